@@ -1,0 +1,53 @@
+"""The error for bad input, and the checks that raise it."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+from typing import Any
+
+
+class LpdError(ValueError):
+    """A problem that the user can fix. Commands print its message without a traceback."""
+
+
+def whole_number(name: str, value: Any, least: int = 1, most: int = 2**31) -> int:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    is_whole = is_number and (isinstance(value, Integral) or float(value).is_integer())
+    if not is_whole or not least <= value <= most:
+        bounds = f"of at least {least}" if most == 2**31 else f"from {least} to {most}"
+        raise LpdError(f"{name} must be a whole number {bounds}, not {value!r}.")
+    return int(value)
+
+
+def finite_number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise LpdError(f"{name} must be a finite number, not {value!r}.")
+    return float(value)
+
+
+def positive_number(name: str, value: Any, *, or_zero: bool = False) -> float:
+    number = finite_number(name, value)
+    if number < 0 or (number == 0 and not or_zero):
+        raise LpdError(f"{name} must be {'zero or ' if or_zero else ''}positive, not {value!r}.")
+    return number
+
+
+def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
+    names = list(choices)
+    if value not in names:
+        raise LpdError(
+            f"{name} must be one of {', '.join(names)}, not {value!r}.{suggest(str(value), names)}"
+        )
+    return str(value)
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    close = difflib.get_close_matches(word, list(choices), n=1)
+    return f" Did you mean {close[0]}?" if close else ""
+
+
+def first_line(error: BaseException) -> str:
+    """Another library's error, short enough to quote in ours."""
+    lines = str(error).strip().splitlines()
+    return lines[0][:200].rstrip(".:") if lines else type(error).__name__

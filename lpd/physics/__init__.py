@@ -1,0 +1,1 @@
+"""Geometries, the ray transform, forward models, noise and FBP."""

@@ -1,0 +1,61 @@
+"""ASTRA's 2D projectors, on the CPU or with CUDA."""
+
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lpd.physics.geometry import FanBeam, Geometry
+
+
+@contextmanager
+def handed_to_astra(device: torch.device) -> Iterator[None]:
+    """ASTRA works on the current GPU, and knows nothing of torch's streams."""
+    if device.type != "cuda":
+        yield
+        return
+    import astra
+
+    with torch.cuda.device(device):
+        astra.set_gpu_index(device.index)
+        torch.cuda.synchronize()
+        yield
+        torch.cuda.synchronize()
+
+
+class AstraProjector:
+    def __init__(self, geometry: Geometry, device: torch.device) -> None:
+        import astra
+
+        self.geometry, self.device = geometry, device
+        is_fan = isinstance(geometry, FanBeam)
+        # In pixel units, since ASTRA's kernels have not always agreed on how to scale.
+        rays = astra.create_proj_geom(
+            "fanflat_vec" if is_fan else "parallel_vec",
+            geometry.detector_count,
+            geometry.vectors() / geometry.pixel_size,
+        )
+        kernel = "cuda" if device.type == "cuda" else "line_fanflat" if is_fan else "linear"
+        self.id = astra.create_projector(kernel, rays, astra.create_vol_geom(*geometry.image_shape))
+        weakref.finalize(self, astra.projector.delete, self.id)
+
+    def project(self, images: Tensor) -> Tensor:
+        from astra.projector import direct_FP
+
+        return self._each(direct_FP, images, self.geometry.sinogram_shape)
+
+    def backproject(self, sinograms: Tensor) -> Tensor:
+        from astra.projector import direct_BP
+
+        return self._each(direct_BP, sinograms, self.geometry.image_shape)
+
+    def _each(self, apply: Any, batch: Tensor, shape: tuple[int, int]) -> Tensor:
+        source = batch.to(self.device, torch.float32).contiguous()
+        results = source.new_zeros(len(source), *shape)
+        with handed_to_astra(self.device):
+            for sample, result in zip(source, results, strict=True):
+                apply(self.id, sample, out=result)
+        return (results * self.geometry.pixel_size).to(batch)

@@ -1,0 +1,66 @@
+"""Picks the projector for a backend name and a device."""
+
+import importlib
+import importlib.util
+import logging
+
+import torch
+
+from lpd.errors import LpdError, first_line
+from lpd.physics.backends import Projector
+from lpd.physics.backends.astra import AstraProjector
+from lpd.physics.backends.native import NativeProjector
+from lpd.physics.backends.probe import check_against_native
+from lpd.physics.backends.tomosipo import TomosipoProjector
+from lpd.physics.geometry import Geometry
+
+BACKENDS = ("auto", "native", "astra", "tomosipo")
+_INSTALL = {
+    "astra": "pip install astra-toolbox (on macOS or ARM, conda install astra-toolbox)",
+    "tomosipo": "pip install '.[tomosipo]' in lpd's folder",
+}
+log = logging.getLogger(__name__)
+
+
+def astra_has_cuda() -> bool:
+    if not (torch.cuda.is_available() and importlib.util.find_spec("astra")):
+        return False
+    return bool(importlib.import_module("astra").use_cuda())
+
+
+def require_backend(backend: str) -> None:
+    # Applying a tomosipo operator without CUDA kills the interpreter, so ask first.
+    if backend == "tomosipo" and not astra_has_cuda():
+        raise LpdError(
+            "operator=tomosipo needs a CUDA GPU that both torch and ASTRA can use, and there is "
+            "none. Use operator=auto or native (in Python, backend='auto')."
+        )
+    if backend in _INSTALL:
+        try:
+            importlib.import_module(backend)
+        except ImportError as error:
+            raise LpdError(
+                f"operator={backend} cannot be imported ({first_line(error)}). "
+                f"Run {_INSTALL[backend]}, or use operator=native."
+            ) from error
+
+
+def resolve_backend(backend: str, device: torch.device) -> str:
+    if backend != "auto":
+        return backend
+    if device.type == "cuda" and astra_has_cuda():
+        return "tomosipo" if importlib.util.find_spec("tomosipo") else "astra"
+    return "native"
+
+
+def make_projector(geometry: Geometry, backend: str, device: torch.device) -> Projector:
+    chosen = resolve_backend(backend, device)
+    log.debug("operator=%s is %s on %s", backend, chosen, device)
+    if chosen == "native":
+        return NativeProjector(geometry)
+    if chosen == "astra" and not (device.type == "cuda" and astra_has_cuda()):
+        return AstraProjector(geometry, torch.device("cpu"))
+    gpu = device if device.type == "cuda" else torch.device("cuda", torch.cuda.current_device())
+    kind = TomosipoProjector if chosen == "tomosipo" else AstraProjector
+    check_against_native(lambda small: kind(small, gpu), geometry, chosen)
+    return kind(geometry, gpu)

@@ -1,0 +1,46 @@
+"""A GPU backend's first-use check: a failed ASTRA projection raises nothing by itself."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lpd.errors import LpdError
+from lpd.physics.backends import Projector
+from lpd.physics.backends.native import NativeProjector
+from lpd.physics.geometry import Geometry
+
+# Kernels differ by a few percent on smooth images; a wrong axis or scale, by far more.
+TOLERANCE = 0.1
+
+
+def check_against_native(
+    build: Callable[[Geometry], Projector], geometry: Geometry, name: str
+) -> None:
+    side = min(geometry.image_shape) * geometry.pixel_size
+    small = geometry.replace(
+        image_shape=(40, 48),
+        pixel_size=side / 48,
+        angles=np.linspace(0.1, 4.0, 11),
+        detector_count=96,
+        detector_spacing=side * geometry.magnification / 80,
+        detector_offset=side / 20,
+    )
+    y, x = torch.meshgrid(torch.linspace(-1, 1, 40), torch.linspace(-1, 1, 48), indexing="ij")
+    images = torch.stack(
+        [(-12 * (x - a) ** 2 - 25 * (y - b) ** 2).exp() for a, b in [(0.4, -0.3), (-0.1, 0.5)]]
+    )
+    native, other = NativeProjector(small), build(small)
+    sinograms = native.project(images)
+    _compare(other.project(images), sinograms, f"{name}'s projection")
+    _compare(other.backproject(sinograms), native.backproject(sinograms), f"{name}'s adjoint")
+
+
+def _compare(result: Tensor, expected: Tensor, what: str) -> None:
+    error = float((result - expected).norm() / expected.norm())
+    if not error < TOLERANCE:
+        raise LpdError(
+            f"On a small probe, {what} is {error:.0%} off the native projector's. "
+            "Check the CUDA driver and the ASTRA version, or use another operator."
+        )

@@ -1,0 +1,156 @@
+"""Forward models: all that a method may know of the physics."""
+
+from functools import cached_property
+from typing import Any, Self
+
+import torch
+from torch import Generator, Tensor, nn
+
+from lpd.errors import LpdError, positive_number
+from lpd.physics.filtered_backprojection import fbp
+from lpd.physics.filters import filter_sinogram
+from lpd.physics.geometry import Geometry
+from lpd.physics.noise import MAX_EXPONENT, Noise, post_log
+from lpd.physics.ray_transform import RayTransform
+from lpd.registry import Registered
+
+
+class ForwardModel(Registered, nn.Module):
+    """An operator K from images `(batch, 1, rows, columns)` to data `(batch, 1, m, n)`.
+
+    A subclass sets `name` and writes `forward`, whose derivative should have a norm near one.
+    The other methods have defaults that suit any linear operator.
+    """
+
+    def __init__(self, geometry: Geometry, backend: str = "auto") -> None:
+        super().__init__()
+        self.geometry = geometry
+        self.backend = backend
+
+    @cached_property
+    def scale(self) -> float:
+        """Measurements times this are in the units of `forward`."""
+        return 1.0
+
+    @cached_property
+    def data_shape(self) -> tuple[int, int]:
+        rows, columns = self(torch.zeros(1, 1, *self.geometry.image_shape)).shape[-2:]
+        return rows, columns
+
+    def forward(self, f: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def adjoint_derivative(self, f: Tensor, h: Tensor) -> Tensor:
+        """[dK(f)]* h."""
+        result: Tensor = torch.func.vjp(self, f)[1](h)[0]
+        return result
+
+    def pseudo_inverse(self, g: Tensor, filter: str = "hann", cutoff: float = 1.0) -> Tensor:
+        """A first image from data: FBP in CT, and by default the adjoint."""
+        return self.adjoint_derivative(self.blank_image(g), g)
+
+    def precondition(self, residual: Tensor) -> Tensor:
+        """A filter P for which K* P K is close to the identity."""
+        return residual
+
+    def linearised(self, g: Tensor) -> tuple["ForwardModel", Tensor]:
+        """A linear model of the same measurement, and the data as it expects them."""
+        return self, g
+
+    def measure(self, f: Tensor, noise: Noise, generator: Generator) -> Tensor:
+        """A noisy measurement of `f`, before scaling."""
+        return noise(self(f) / self.scale, generator)
+
+    def blank_image(self, g: Tensor) -> Tensor:
+        return g.new_zeros(len(g), 1, *self.geometry.image_shape)
+
+    def settings(self) -> dict[str, Any]:
+        return {k: v for k, v in self.arguments.items() if k not in ("geometry", "backend")}
+
+    def on(self, geometry: Geometry) -> Self:
+        """The same model in another geometry."""
+        return type(self)(geometry=geometry, backend=self.backend, **self.settings())
+
+
+class Linear(ForwardModel):
+    """The ray transform over its norm. Measurements are line integrals."""
+
+    name = "linear"
+
+    def __init__(self, geometry: Geometry, backend: str = "auto") -> None:
+        super().__init__(geometry, backend)
+        self.ray = RayTransform(geometry, backend)
+        self.data_shape = geometry.sinogram_shape
+
+    @cached_property
+    def scale(self) -> float:
+        # Power iteration. The leading singular vector is smooth and positive, so a few steps do.
+        image = torch.ones(self.geometry.image_shape)
+        for _ in range(6):
+            image = self.ray.adjoint(self.ray(image / image.norm()))
+            if not image.any():
+                raise LpdError("No ray meets the image. Check geometry.detector_offset.")
+        return float(f"{float(image.double().norm()) ** -0.5:.5g}")
+
+    def forward(self, f: Tensor) -> Tensor:
+        return self.ray.forward(f) * self.scale
+
+    def adjoint_derivative(self, f: Tensor, h: Tensor) -> Tensor:
+        return self.ray.adjoint(h) * self.scale
+
+    def pseudo_inverse(self, g: Tensor, filter: str = "hann", cutoff: float = 1.0) -> Tensor:
+        return fbp(g / self.scale, self.geometry, filter, cutoff)
+
+    def precondition(self, residual: Tensor) -> Tensor:
+        geometry = self.geometry
+        # The transpose gives each pixel a weight of pixel area over ray spacing per view.
+        weight = geometry.pixel_size**2 * geometry.magnification / geometry.detector_spacing
+        return filter_sinogram(residual, geometry, "ramp", 1.0) / (weight * self.scale**2)
+
+    def measure(self, f: Tensor, noise: Noise, generator: Generator) -> Tensor:
+        return noise(self.ray(f), generator)
+
+
+class BeerLambert(ForwardModel):
+    """exp(-mu A f), scaled to a derivative of norm one in air. It measures transmitted fractions.
+
+    `photons` only bounds the logarithm: an empty cell counts as one photon.
+    """
+
+    name = "beer_lambert"
+
+    def __init__(
+        self, geometry: Geometry, backend: str = "auto", mu: float = 0.02, photons: float = 1e4
+    ) -> None:
+        super().__init__(geometry, backend)
+        self.mu = positive_number("mu", mu)
+        self.photons = positive_number("photons", photons)
+        self.linear = Linear(geometry, backend)
+        self.data_shape = geometry.sinogram_shape
+
+    @cached_property
+    def scale(self) -> float:
+        return self.linear.scale / self.mu
+
+    def forward(self, f: Tensor) -> Tensor:
+        exponent = -self.mu * self.linear.ray.forward(f)
+        bounded = exponent.clamp(max=MAX_EXPONENT)
+        # Past the bound it goes on along its tangent: wild iterates keep a finite gradient.
+        return self.scale * bounded.exp() * (1 + (exponent - bounded))
+
+    def adjoint_derivative(self, f: Tensor, h: Tensor) -> Tensor:
+        slope = (-self.mu * self.linear.ray(f)).clamp(max=MAX_EXPONENT).exp()
+        return -self.mu * self.scale * self.linear.ray.adjoint(slope * h)
+
+    def pseudo_inverse(self, g: Tensor, filter: str = "hann", cutoff: float = 1.0) -> Tensor:
+        return fbp(self._line_integrals(g), self.geometry, filter, cutoff)
+
+    def linearised(self, g: Tensor) -> tuple[ForwardModel, Tensor]:
+        self.linear.scale = self.scale * self.mu
+        return self.linear, self._line_integrals(g) * self.linear.scale
+
+    def measure(self, f: Tensor, noise: Noise, generator: Generator) -> Tensor:
+        return noise.transmitted(self.linear.ray(f), self.mu, generator)
+
+    def _line_integrals(self, g: Tensor) -> Tensor:
+        return post_log(g / self.scale, self.mu, self.photons)

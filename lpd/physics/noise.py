@@ -1,0 +1,58 @@
+"""Noise models. Each turns clean line integrals into noisy ones, or into transmitted fractions."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from lpd.errors import positive_number
+
+# exp(4) times the open beam is far beyond any measurement, and far below overflow.
+MAX_EXPONENT = 4.0
+
+
+def post_log(transmitted: Tensor, mu: float, photons: float) -> Tensor:
+    """Line integrals from transmitted fractions; an empty cell counts as one photon."""
+    return -transmitted.clamp(min=1 / photons).log() / mu
+
+
+def _attenuate(line_integrals: Tensor, mu: float) -> Tensor:
+    return (-mu * line_integrals).clamp(max=MAX_EXPONENT).exp()
+
+
+@dataclass(frozen=True)
+class GaussianNoise:
+    """Added to the line integrals, with sigma = level * mean(abs(sinogram)) per sample."""
+
+    level: float = 0.05
+
+    def __post_init__(self) -> None:
+        positive_number("level", self.level, or_zero=True)
+
+    def __call__(self, clean: Tensor, generator: Generator) -> Tensor:
+        sigma = self.level * clean.abs().mean((-2, -1), keepdim=True)
+        return clean + sigma * torch.empty_like(clean).normal_(generator=generator)
+
+    def transmitted(self, clean: Tensor, mu: float, generator: Generator) -> Tensor:
+        return _attenuate(self(clean, generator), mu)
+
+
+@dataclass(frozen=True)
+class PoissonNoise:
+    """Photon counting, with `photons` per cell in the open beam and attenuation `mu` per mm."""
+
+    photons: float = 1e4
+    mu: float = 0.02
+
+    def __post_init__(self) -> None:
+        positive_number("photons", self.photons)
+        positive_number("mu", self.mu)
+
+    def __call__(self, clean: Tensor, generator: Generator) -> Tensor:
+        return post_log(self.transmitted(clean, self.mu, generator), self.mu, self.photons)
+
+    def transmitted(self, clean: Tensor, mu: float, generator: Generator) -> Tensor:
+        return torch.poisson(self.photons * _attenuate(clean, mu), generator) / self.photons
+
+
+Noise = GaussianNoise | PoissonNoise
