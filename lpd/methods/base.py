@@ -1,0 +1,80 @@
+"""What every method is, and the loop that the unrolled ones share."""
+
+from collections import deque
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+
+from lpd.errors import whole_number
+from lpd.physics.forward_models import ForwardModel
+from lpd.registry import Registered
+
+State = tuple[Tensor, Tensor]
+
+
+class Method(Registered, nn.Module):
+    """Maps a forward model and data `(batch, 1, m, n)` to images `(batch, 1, rows, columns)`.
+
+    A subclass sets `name` and writes `forward`. Its constructor's arguments are saved with its
+    weights, so they must be plain values.
+    """
+
+    def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
+        raise NotImplementedError
+
+
+class Tuned(Method):
+    """A classical method with one setting, which validation data choose unless it is given."""
+
+    setting: str
+    first_guess: float
+    largest = float("inf")
+
+    @property
+    def value(self) -> float:
+        given = self.arguments[self.setting]
+        return self.first_guess if given is None else float(given)
+
+
+class Unrolled(Method):
+    """A fixed number of steps on a primal state `f`, whose channel 0 is the image, and `h`."""
+
+    def __init__(self, iterations: int) -> None:
+        super().__init__()
+        self.iterations = whole_number("iterations", iterations, most=1000)
+        self.recompute = False  # Keep only each step's input, and redo the step going backward.
+
+    def start(self, op: ForwardModel, g: Tensor) -> State:
+        raise NotImplementedError
+
+    def step(self, i: int, op: ForwardModel, g: Tensor, f: Tensor, h: Tensor) -> State:
+        raise NotImplementedError
+
+    def iterates(self, op: ForwardModel, g: Tensor) -> Iterator[State]:
+        f, h = self.start(op, g)
+        for i in range(self.iterations):
+            if self.recompute and torch.is_grad_enabled():
+                f, h = checkpoint(self.step, i, op, g, f, h, use_reentrant=False)
+            else:
+                f, h = self.step(i, op, g, f, h)
+            yield f, h
+
+    def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
+        f, _ = deque(self.iterates(op, g), maxlen=1).pop()
+        return f[:, :1]
+
+
+def memory_channels(name: str, count: int, least: int = 1) -> int:
+    return whole_number(name, count, least, most=256)
+
+
+def first_image(op: ForwardModel, g: Tensor, start: str, channels: int) -> Tensor:
+    image = op.pseudo_inverse(g) if start == "fbp" else op.blank_image(g)
+    return image.repeat(1, channels, 1, 1)
+
+
+def evaluation_point(f: Tensor) -> Tensor:
+    """The paper's f^(2), where the operator is evaluated; f^(1) if there is no other."""
+    return f[:, 1:2] if f.shape[1] > 1 else f

@@ -1,0 +1,30 @@
+"""Learned PDHG (the paper's Algorithm 2). All iterations share their weights."""
+
+import torch
+from torch import Tensor, nn
+
+from lpd.methods.base import State, Unrolled, first_image
+from lpd.methods.layers.conv_block import ConvBlock
+from lpd.physics.forward_models import ForwardModel
+
+
+class LearnedPDHG(Unrolled):
+    name = "pdhg"
+
+    def __init__(self, iterations: int = 10, width: int = 32) -> None:
+        super().__init__(iterations)
+        self.dual = ConvBlock(2, 1, width)
+        self.primal = ConvBlock(1, 1, width)
+        self.sigma = nn.Parameter(torch.tensor(0.5))
+        self.tau = nn.Parameter(torch.tensor(0.5))
+        self.theta = nn.Parameter(torch.tensor(1.0))
+
+    def start(self, op: ForwardModel, g: Tensor) -> State:
+        return first_image(op, g, "zero", 2), torch.zeros_like(g)
+
+    def step(self, i: int, op: ForwardModel, g: Tensor, f: Tensor, h: Tensor) -> State:
+        f, f_bar = f.split(1, dim=1)
+        h = h + self.dual(h + self.sigma * op(f_bar), g)
+        change = self.primal(f - self.tau * op.adjoint_derivative(f, h))
+        f = f + change
+        return torch.cat([f, f + self.theta * change], dim=1), h

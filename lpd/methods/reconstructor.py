@@ -1,0 +1,34 @@
+"""A method joined to its forward model: what `lpd.load` returns."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from lpd.methods.base import Method
+from lpd.physics.forward_models import ForwardModel
+from lpd.physics.geometry import Geometry
+from lpd.physics.ray_transform import as_batch, unbatch
+
+
+class Reconstructor(nn.Module):
+    """Measurements `(..., angles, detector)` to images `(..., rows, columns)`.
+
+    `record` says how the weights were made and what they scored.
+    """
+
+    def __init__(self, method: Method, forward_model: ForwardModel) -> None:
+        super().__init__()
+        self.method = method
+        self.forward_model = forward_model
+        self.record: dict[str, Any] = {}
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.forward_model.geometry
+
+    def scaled(self, measurement: Tensor) -> Tensor:
+        batch = as_batch(measurement, self.forward_model.data_shape, "data")
+        return batch[:, None].to(next(self.parameters(), batch).dtype) * self.forward_model.scale
+
+    def forward(self, measurement: Tensor) -> Tensor:
+        return unbatch(self.method(self.forward_model, self.scaled(measurement)), measurement)

@@ -1,0 +1,72 @@
+"""Isotropic total-variation reconstruction by PDHG (the paper's Algorithm 1), from FBP.
+
+It minimises |A f - y|^2 + weight * TV(f) in unscaled units. On pre-log data the first term is
+2 / mu^2 times the Kullback-Leibler divergence of transmitted fractions: the same in air, and
+weaker where fewer photons arrive.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from lpd.errors import positive_number, whole_number
+from lpd.methods.base import Tuned
+from lpd.methods.layers.differences import gradient, gradient_adjoint
+from lpd.physics.forward_models import BeerLambert, ForwardModel
+
+# The share of the image's size by which the TV term may move a pixel in one step.
+_STRIDE = 0.01
+
+DualStep = Callable[[Tensor, Tensor], Tensor]
+
+
+class TV(Tuned):
+    name = "tv"
+    setting, first_guess = "weight", 2.0
+
+    def __init__(self, weight: float | None = None, iterations: int = 1000) -> None:
+        super().__init__()
+        if weight is not None:
+            positive_number("weight", weight)
+        self.iterations = whole_number("iterations", iterations, most=10**6)
+
+    @torch.no_grad()
+    def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
+        f = f_bar = op.pseudo_inverse(g)
+        bound = self.value * op.scale / 2 * (op.mu**2 if isinstance(op, BeerLambert) else op.scale)
+        size = f.square().mean((1, 2, 3), keepdim=True).sqrt().clamp(min=1e-12)
+        tau = _STRIDE * size / bound
+        # The two dual blocks share the budget tau * sigma * |K|^2 < 1; |gradient|^2 is 8.
+        sigma, sigma_tv = 0.45 / tau, 0.45 / 8 / tau
+        if isinstance(op, BeerLambert):
+            dual_step = _kullback_leibler(g, sigma * (op.scale / torch.maximum(op(f), g)) ** 2)
+        else:
+            dual_step = _least_squares(g, sigma)
+
+        h, p = torch.zeros_like(g), gradient(torch.zeros_like(f))
+        for _ in range(self.iterations):
+            h = dual_step(h, op(f_bar))
+            p.addcmul_(gradient(f_bar), sigma_tv)
+            p /= torch.hypot(p[:, :1], p[:, 1:]).div_(bound).clamp_(min=1)
+            change = gradient_adjoint(p).add_(op.adjoint_derivative(f, h)).mul_(tau)
+            f = f - change
+            f_bar = f - change
+        return f
+
+
+def _least_squares(g: Tensor, sigma: Tensor) -> DualStep:
+    return lambda h, projected: torch.lerp(h, projected - g, sigma / (1 + sigma))
+
+
+def _kullback_leibler(g: Tensor, sigma: Tensor) -> DualStep:
+    """Each ray has its own `sigma`, which makes up for how few photons it carries."""
+    g, sigma = g.clamp(min=0), sigma.clamp(max=1e12)
+
+    def step(h: Tensor, projected: Tensor) -> Tensor:
+        shifted = h + sigma * projected - 1
+        root = (shifted.square() + 4 * sigma * g).sqrt()
+        # Two forms of one root, each free of cancellation on its own side.
+        return 1 - torch.where(shifted > 0, 2 * sigma * g / (root + shifted), (root - shifted) / 2)
+
+    return step
