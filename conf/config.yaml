@@ -1,0 +1,34 @@
+defaults:
+  - _self_
+  - method: primal_dual
+  - geometry: parallel # each data set brings its own
+  - data: ellipses
+  - forward_model: linear
+  - operator: auto
+  - recipe: paper
+  - logger: csv
+  - trainer: default
+  - experiment: null
+  - override hydra/job_logging: none
+
+seed: 0
+out: null # the folder to write to; by default a new one under outputs/ or multirun/
+resume: null # a run's folder to carry on with
+weights: null # a shipped model or a model.safetensors to start from
+train: true
+compile: ${recipe.compile}
+recompute: false # activation checkpointing: one more forward pass, far less memory
+checkpoint:
+  every_n_steps: 200
+
+hydra:
+  output_subdir: null
+  job:
+    chdir: false
+  run:
+    dir: ${first_set:${out},${resume},outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}}
+  sweep:
+    dir: ${first_set:${out},multirun/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}}
+  help:
+    app_name: lpd.run
+    header: "Trains a reconstruction method, then tests it: python -m lpd.run [key=value ...]"

@@ -1,0 +1,6 @@
+# Other keys go to wandb.init; add them with +logger.tags=[a,b].
+name: wandb
+project: lpd
+entity: null
+group: null # by default the sweep
+offline: null # by default offline unless you are logged in

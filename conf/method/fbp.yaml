@@ -1,0 +1,3 @@
+name: fbp
+filter: hann
+cutoff: null # tuned on validation data unless given

@@ -1,0 +1,3 @@
+name: pdhg
+iterations: 10
+width: 32

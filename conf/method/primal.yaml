@@ -1,0 +1,5 @@
+name: primal
+iterations: 10
+primal_channels: 5
+width: 32
+start: zero # or fbp

@@ -1,0 +1,3 @@
+name: tv
+weight: null # tuned on validation data unless given
+iterations: 1000

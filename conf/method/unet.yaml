@@ -1,0 +1,3 @@
+name: unet
+width: 64
+levels: 4

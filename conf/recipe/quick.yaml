@@ -1,0 +1,6 @@
+defaults:
+  - fast
+  - _self_
+
+name: quick
+steps: 1500

@@ -1,0 +1,60 @@
+"""What the commands share, and the `lpd` console script."""
+
+import importlib
+import logging
+import os
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from lpd import __version__
+from lpd.errors import LpdError, suggest
+
+COMMANDS = {
+    "run": "train a method, then test it",
+    "prepare": "turn CT scans into a slice store",
+    "reconstruct": "turn a sinogram file into an image",
+    "report": "compare the runs in a folder",
+}
+
+
+def log_to_terminal() -> None:
+    logger = logging.getLogger("lpd")
+    if not logger.handlers:
+        logger.addHandler(logging.StreamHandler())
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """Ends on an expected error with its message and no traceback."""
+    log_to_terminal()
+    # Unwinding on SIGTERM lets half-written files be removed.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    except (LpdError, OSError) as error:
+        sys.exit(f"error: {error}")
+    except MemoryError:
+        sys.exit("error: out of memory. Use a smaller image, batch or number of views.")
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)
+
+
+def main() -> None:
+    command, *arguments = sys.argv[1:] or ["--help"]
+    if command in ("-h", "--help"):
+        print("usage: lpd COMMAND [--help] ...\n")
+        print("\n".join(f"  {name:<12} {purpose}" for name, purpose in COMMANDS.items()))
+    elif command == "--version":
+        print(__version__)
+    elif command not in COMMANDS:
+        sys.exit(f"error: {command} is not one of {', '.join(COMMANDS)}.{suggest(command, COMMANDS)}")
+    elif command == "run" and os.name == "posix":
+        # Lightning starts further ranks by repeating this process's own command line.
+        os.execv(sys.executable, [sys.executable, "-m", "lpd.run", *arguments])
+    else:
+        sys.argv = [f"lpd {command}", *arguments]
+        importlib.import_module(f"lpd.{command}").main()

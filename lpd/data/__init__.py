@@ -1,0 +1,1 @@
+"""Phantoms, the slice store and DataModules."""

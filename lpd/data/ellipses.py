@@ -1,0 +1,50 @@
+"""Random phantoms for training and validation; Shepp-Logan for the test."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from lpd.data.phantoms import random_disc, random_ellipses, shepp_logan
+from lpd.data.simulated import SPLITS, Array, SimulatedScans
+from lpd.errors import one_of, positive_number, whole_number
+from lpd.physics.noise import GaussianNoise
+
+PHANTOMS = {"ellipses": random_ellipses, "disc": random_disc}
+
+
+class Ellipses(SimulatedScans):
+    window = (0.1, 0.4)
+
+    def __init__(
+        self,
+        phantom: str,
+        noise_level: float,
+        test_set: str,
+        val_count: int,
+        test_count: int,
+        **shared: Any,
+    ) -> None:
+        noise = GaussianNoise(positive_number("noise_level", noise_level, or_zero=True))
+        super().__init__(noise=noise, **shared)
+        self.draw = PHANTOMS[one_of("phantom", phantom, PHANTOMS)]
+        self.test_set = one_of("test_set", test_set, ("shepp_logan", "held_out"))
+        self.counts = {
+            "train": sys.maxsize,
+            "val": whole_number("val_count", val_count),
+            "test": whole_number("test_count", test_count),
+        }
+        if test_set == "held_out":
+            self.window = (0.0, 1.4) if phantom == "disc" else (-0.5, 0.5)
+
+    def training_image(self, rng: np.random.Generator, position: int) -> Array:
+        return self.draw(rng, self.shape, self.refine)
+
+    def held_out_image(self, split: str, index: int) -> Array:
+        if split == "test" and self.test_set == "shepp_logan":
+            return shepp_logan(self.shape, self.refine)
+        rng = np.random.default_rng([SPLITS.index(split), index])
+        return self.draw(rng, self.shape, self.refine)
+
+    def count(self, split: str) -> int:
+        return self.counts[split]

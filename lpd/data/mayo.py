@@ -1,0 +1,131 @@
+"""CT slices from a slice store, split by patient, as densities: air 0, water 1."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch.nn.functional import adaptive_avg_pool2d, interpolate
+
+from lpd.data.simulated import Array, SimulatedScans, evenly_spaced
+from lpd.data.slice_store import SliceStore
+from lpd.errors import LpdError, suggest, whole_number
+from lpd.physics.noise import PoissonNoise
+
+PAPER_TEST_PATIENT = "L286"
+log = logging.getLogger(__name__)
+
+
+class Mayo(SimulatedScans):
+    """Every slice fills the geometry's image, whatever its own pixel spacing.
+
+    With `crop`, training images are windows of the slices at their own resolution, turned and
+    mirrored at random: small images that have the texture of large ones.
+    """
+
+    window = (0.8, 1.2)  # -200 to 200 HU
+
+    def __init__(
+        self,
+        path: str,
+        photons: float,
+        mu: float,
+        val_patients: Any,
+        test_patients: Any,
+        val_count: int | None,
+        test_count: int | None,
+        crop: bool,
+        **shared: Any,
+    ) -> None:
+        super().__init__(noise=PoissonNoise(photons, mu), **shared)
+        if not Path(path).is_file():
+            raise LpdError(
+                f"data.path={path} is not a file. Get the Mayo scans (the AAPM 2016 Low Dose CT "
+                "Grand Challenge, or LDCT-and-Projection-data at The Cancer Imaging Archive), or "
+                "use any CT scans.\nThen run: python -m lpd.prepare DOWNLOAD data/mayo.h5"
+            )
+        self.crop = crop
+        self.store = SliceStore(Path(path))
+        self.patients = split_patients(list(self.store.counts), val_patients, test_patients)
+        self.slices = {
+            split: [(name, i) for name in names for i in range(self.store.counts[name])]
+            for split, names in self.patients.items()
+        }
+        for split, count in [("val", val_count), ("test", test_count)]:
+            if count is not None:
+                slices = self.slices[split]
+                kept = evenly_spaced(len(slices), whole_number(f"{split}_count", count))
+                self.slices[split] = [slices[i] for i in kept]
+        for split, names in self.patients.items():
+            log.info("%s: %s (%d slices)", split, ", ".join(names) or "nobody", self.count(split))
+
+    def training_image(self, rng: np.random.Generator, position: int) -> Array:
+        epoch, index = divmod(position, self.count("train"))
+        order = np.random.default_rng([3, self.seed, epoch]).permutation(self.count("train"))
+        density = self._density("train", order[index])
+        return self._resized(_random_window(density, self.shape, rng) if self.crop else density)
+
+    def held_out_image(self, split: str, index: int) -> Array:
+        return self._resized(self._density(split, index))
+
+    def count(self, split: str) -> int:
+        return len(self.slices[split])
+
+    def _density(self, split: str, index: int) -> Array:
+        hu = self.store.read(*self.slices[split][index])
+        density: Array = np.maximum(hu.astype(np.float32) / 1000 + 1, 0)
+        return density
+
+    def _resized(self, density: Array) -> Array:
+        image = torch.from_numpy(density.copy())[None, None]
+        rows, columns = (side * self.refine for side in self.shape)
+        if density.shape[0] >= rows and density.shape[1] >= columns:
+            return adaptive_avg_pool2d(image, (rows, columns))[0, 0].numpy()
+        return interpolate(image, (rows, columns), mode="bicubic").clamp(min=0)[0, 0].numpy()
+
+
+def _random_window(image: Array, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+    image = np.rot90(image if rng.random() < 0.5 else image.T, int(rng.integers(4)))
+    # Central windows are likelier, since the corners of a slice are empty.
+    top, left = (
+        round(max(side - wanted, 0) * rng.triangular(0, 0.5, 1))
+        for side, wanted in zip(image.shape, shape, strict=True)
+    )
+    return image[top : top + shape[0], left : left + shape[1]]
+
+
+def split_patients(everyone: list[str], val: Any, test: Any) -> dict[str, list[str]]:
+    """By default the test is L286 or else the last name, and validation the last name left."""
+    val, test = _named("val_patients", val, everyone), _named("test_patients", test, everyone)
+    if test is None:
+        free = [name for name in everyone if name not in (val or [])]
+        test = [PAPER_TEST_PATIENT] if PAPER_TEST_PATIENT in free else free[-1:]
+        log.info("data.test_patients is not set: using %s", ", ".join(test))
+    if val is None:
+        free = [name for name in everyone if name not in test]
+        val = free[-1:] if len(free) > 1 else []
+    if both := sorted(set(val) & set(test)):
+        raise LpdError(
+            f"data.val_patients and data.test_patients both name {', '.join(both)}. "
+            "A patient can be in one split only."
+        )
+    train = [name for name in everyone if name not in val + test]
+    return {"train": train, "val": val, "test": test}
+
+
+def _named(key: str, given: Any, everyone: list[str]) -> list[str] | None:
+    if given is None:
+        return None
+    # Hydra reads the name 007 as the number 7.
+    numbered = {int(name): name for name in everyone if name.isdecimal()}
+    listed = given if isinstance(given, list) else [given]
+    names = [str(n) if str(n) in everyone else numbered.get(n, str(n)) for n in listed]
+    for name in names:
+        if name not in everyone:
+            raise LpdError(
+                f"data.{key} names {name}, who is not in the store. It holds "
+                f"{', '.join(everyone[:20])}{' and more' * (len(everyone) > 20)}."
+                f"{suggest(name, everyone)}"
+            )
+    return list(dict.fromkeys(names))

@@ -1,0 +1,63 @@
+"""The HDF5 slice store: `patients/<id>/hu`, int16 `(slices, rows, columns)`."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import h5py
+from numpy.typing import NDArray
+
+from lpd.errors import LpdError, first_line
+from lpd.formats import VERSIONS, check_version
+
+MAX_SLICE_SIDE = 8192
+
+
+def create_store(path: Path) -> h5py.File:
+    file = h5py.File(path, "w")
+    file.attrs["format_version"] = VERSIONS["slice store"]
+    file.create_group("patients")
+    return file
+
+
+def add_patient(file: h5py.File, name: str, shape: tuple[int, int]) -> h5py.Dataset:
+    """An empty stack, to be grown one slice at a time."""
+    return file.create_dataset(
+        f"patients/{name}/hu", (0, *shape), "int16", maxshape=(None, *shape), chunks=(1, *shape)
+    )
+
+
+class SliceStore:
+    """Reads slices; each process opens the file for itself, so loader workers can share it."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._open: dict[int, h5py.File] = {}
+        try:
+            with h5py.File(path, "r") as file:
+                # A store that a user wrote in this layout need not name a version.
+                check_version("slice store", file.attrs.get("format_version", 1), path)
+                shapes = {name: group["hu"].shape for name, group in file["patients"].items()}
+        except (OSError, KeyError, ValueError, AttributeError) as error:
+            if isinstance(error, LpdError):
+                raise
+            raise LpdError(
+                f"data.path={path} is truncated or not a slice store ({first_line(error)}). "
+                "Make one with: python -m lpd.prepare SOURCE OUT.h5"
+            ) from error
+        for name, shape in shapes.items():
+            if len(shape) != 3 or 0 in shape or max(shape[1:]) > MAX_SLICE_SIDE:
+                raise LpdError(
+                    f"patients/{name}/hu in {path} has shape {shape}, not (slices, rows, columns) "
+                    f"with sides up to {MAX_SLICE_SIDE}."
+                )
+        self.counts = {name: shapes[name][0] for name in sorted(shapes)}
+
+    def read(self, patient: str, index: int) -> NDArray[Any]:
+        if os.getpid() not in self._open:
+            self._open[os.getpid()] = h5py.File(self.path, "r")
+        hu: NDArray[Any] = self._open[os.getpid()][f"patients/{patient}/hu"][index]
+        return hu
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_open": {}}

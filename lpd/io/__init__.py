@@ -1,0 +1,1 @@
+"""Scan, sinogram, image and model files."""

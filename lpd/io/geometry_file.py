@@ -1,0 +1,130 @@
+"""Geometry YAML files, read the way people save and type them."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from lpd.atomic import write_text
+from lpd.errors import LpdError, first_line, one_of, suggest
+from lpd.physics.geometry import Geometry, geometry_from_dict
+
+MAX_BYTES = 4 * 2**20
+_WORDS = ("beam", "angle_unit")
+_NUMBERS = (
+    "image_shape",
+    "pixel_size",
+    "angles",
+    "detector_count",
+    "detector_spacing",
+    "detector_offset",
+    "source_distance",
+    "detector_distance",
+)
+
+
+def write_geometry(geometry: Geometry, path: Path) -> None:
+    values = geometry.to_dict()
+    if isinstance(values["angles"], list):
+        values["angle_unit"] = "radians"
+    write_text(path, yaml.safe_dump(values, sort_keys=False, default_flow_style=None))
+
+
+def read_geometry(path: Path) -> Geometry:
+    values = read_geometry_values(path)
+    try:
+        return geometry_from_dict(values)
+    except LpdError as error:
+        raise LpdError(f"{path}: {error}") from error
+
+
+def read_geometry_values(path: Path, angle_unit: str | None = None) -> dict[str, Any]:
+    """The keys that the file gives, which need not be all. Listed angles come back in radians."""
+    try:
+        values = _parse(_decode(path))
+        unit = values.pop("angle_unit", angle_unit)
+        if isinstance(values.get("angles"), list):
+            values["angles"] = to_radians(values["angles"], unit, "angle_unit: ")
+        if isinstance(values.get("image_shape"), int):
+            values["image_shape"] = [values["image_shape"]] * 2
+    except (OSError, UnicodeError, yaml.YAMLError, RecursionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        reason = f"line {mark.line + 1}: {getattr(error, 'problem', '')}" if mark else None
+        raise LpdError(f"Cannot read {path} as YAML ({reason or first_line(error)}).") from error
+    except LpdError as error:
+        raise LpdError(f"{path}: {error}") from error
+    return values
+
+
+def to_radians(angles: Any, unit: str | None, setting: str) -> Any:
+    """Without a unit, only what is plain is accepted: a half or whole turn, or far more."""
+    angles = np.asarray(angles, np.float64)
+    if angles.size == 0 or not np.isfinite(angles).all():
+        raise LpdError("The angles are empty, or hold NaN or infinity.")
+    if unit is None:
+        if np.ptp(angles) > 4 * np.pi + 0.1:
+            unit = "degrees"
+        elif 2 < np.ptp(angles) < 2 * np.pi + 0.1:
+            unit = "radians"
+        else:
+            raise LpdError(
+                f"Angles from {angles.min():g} to {angles.max():g} could be degrees or radians. "
+                f"Say which with {setting}degrees or {setting}radians."
+            )
+    spelled = {"deg": "degrees", "degree": "degrees", "rad": "radians", "radian": "radians"}
+    unit = one_of("The angle unit", spelled.get(unit, unit), ("degrees", "radians"))
+    return np.radians(angles) if unit == "degrees" else angles
+
+
+def _decode(path: Path) -> str:
+    with path.open("rb") as file:
+        raw = file.read(MAX_BYTES + 1)
+    if len(raw) > MAX_BYTES:
+        raise LpdError(f"A geometry file can be at most {MAX_BYTES // 2**20} MiB.")
+    # YAML marks encodings as JSON does. A legacy code page can spoil nothing but comments.
+    text = raw.decode(json.detect_encoding(raw), errors="replace")
+    text = re.sub(r"[\t\u00a0\u202f]", " ", text).replace("\u2212", "-")
+    return re.sub("[\ufeff\u200b\x1a]", "", re.sub("[\u2018\u2019\u201c\u201d]", '"', text))
+
+
+def _parse(text: str) -> dict[str, Any]:
+    # As a tree of plain strings: YAML 1.1 would read 1e4 as text and 010 as eight.
+    root = yaml.compose(text, yaml.BaseLoader)
+    if not isinstance(root, yaml.MappingNode):
+        raise LpdError("It must hold lines of `key: value`, such as `pixel_size: 0.5`.")
+    values: dict[str, Any] = {}
+    for key_node, node in root.value:
+        line = f"line {key_node.start_mark.line + 1}"
+        key = re.sub(r"[ -]+", "_", _text(key_node, line))
+        if key in values:
+            raise LpdError(f"{line}: {key} is given twice. Keep one.")
+        if key in _WORDS:
+            values[key] = _text(node, line)
+        elif key not in _NUMBERS:
+            keys = _WORDS + _NUMBERS
+            hint = suggest(key, keys) or f" The keys are {', '.join(keys)}."
+            raise LpdError(f"{line}: {key} is not a geometry key.{hint}")
+        elif isinstance(node, yaml.SequenceNode):
+            values[key] = [_number(key, _text(item, line), line) for item in node.value]
+        else:
+            values[key] = _number(key, _text(node, line), line)
+    return values
+
+
+def _text(node: yaml.Node, line: str) -> str:
+    if not isinstance(node, yaml.ScalarNode):
+        raise LpdError(f"{line}: expected a word, a number or a flat list of numbers.")
+    return str(node.value).strip().lower()
+
+
+def _number(key: str, text: str, line: str) -> float:
+    try:
+        number = float(text)
+    except ValueError:
+        raise LpdError(
+            f"{line}: {key} is {text!r}, not a number. Write it like 1000.5, in mm and with no unit."
+        ) from None
+    return int(number) if number.is_integer() else number

@@ -1,0 +1,109 @@
+"""Self-contained model files: safetensors weights with a JSON description."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from lpd.atomic import write_bytes
+from lpd.errors import LpdError, first_line, positive_number, suggest
+from lpd.formats import VERSIONS, check_version
+from lpd.methods.base import Method
+from lpd.methods.reconstructor import Reconstructor
+from lpd.physics.forward_models import ForwardModel
+from lpd.physics.geometry import Geometry, geometry_from_dict
+
+PRETRAINED = Path(__file__).parents[1] / "pretrained"
+MODEL_FILE = "model.safetensors"
+
+
+def shipped_names() -> list[str]:
+    return sorted(path.stem for path in PRETRAINED.glob("*.safetensors"))
+
+
+def save(model: Reconstructor, path: Path) -> None:
+    op = model.forward_model
+    description = {
+        "method": {"name": model.method.name, **model.method.arguments},
+        "forward_model": {"name": op.name, **op.settings()},
+        "geometry": model.geometry.to_dict(),
+        "scale": op.scale,
+        "record": model.record,
+    }
+    metadata = {"format_version": str(VERSIONS["model"]), "lpd": json.dumps(description)}
+    weights = {name: value.cpu().contiguous() for name, value in model.method.state_dict().items()}
+    write_bytes(path, safetensors.torch.save(weights, metadata))
+
+
+def load(
+    name_or_path: str | Path, *, geometry: Geometry | None = None, backend: str = "auto"
+) -> Reconstructor:
+    """Opens a shipped model or a `model.safetensors`, ready for inference.
+
+    `geometry` moves the weights to another geometry, where they usually need more training.
+    Call `requires_grad_()` on the result to train it.
+    """
+    description, weights = read(name_or_path)
+    try:
+        method_arguments, op_arguments = description["method"], description["forward_model"]
+        name = method_arguments.pop("name")
+        with torch.device("meta"):  # A file must hold the weights of the network it describes.
+            check_fit(Method.build(name, method_arguments), weights, name_or_path)
+        with torch.random.fork_rng(devices=[]):
+            method = Method.build(name, method_arguments)
+        method.load_state_dict(weights)
+        own_geometry = geometry_from_dict(description["geometry"])
+        op_arguments |= {"geometry": geometry or own_geometry, "backend": backend}
+        op = ForwardModel.build(op_arguments.pop("name"), op_arguments)
+        if op.geometry == own_geometry:
+            op.scale = positive_number("scale", description["scale"])
+        model = Reconstructor(method, op)
+        model.record = dict(description["record"])
+    except (KeyError, TypeError, AttributeError) as error:
+        raise LpdError(f"{name_or_path} has a damaged description ({error!r}).") from error
+    return model.eval().requires_grad_(False)
+
+
+def read(name_or_path: str | Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    path = _find(name_or_path)
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            metadata = file.metadata() or {}
+            version = metadata.get("format_version", "")
+            check_version("model", int(version) if version.isdecimal() else None, path)
+            weights = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
+        description = json.loads(metadata["lpd"])
+        if not all(isinstance(description[key], dict) for key in ("method", "forward_model")):
+            raise TypeError("no method is described")
+    except (safetensors.SafetensorError, OSError, KeyError, TypeError, json.JSONDecodeError) as e:
+        raise LpdError(
+            f"{path} is truncated, damaged or not a model.safetensors ({first_line(e)}). "
+            "Copy it again, or write it anew with resume=DIR."
+        ) from e
+    return description, weights
+
+
+def check_fit(method: Method, weights: dict[str, Tensor], source: str | Path) -> None:
+    needed = {key: value.shape for key, value in method.state_dict().items()}
+    if needed != {key: value.shape for key, value in weights.items()}:
+        raise LpdError(
+            f"The weights in {source} do not fit method={method.name} with {method.arguments}."
+        )
+
+
+def _find(name_or_path: str | Path) -> Path:
+    names = shipped_names()
+    if name_or_path in names:
+        return PRETRAINED / f"{name_or_path}.safetensors"
+    path = Path(name_or_path).expanduser()
+    path = path / MODEL_FILE if path.is_dir() else path
+    if not path.is_file():
+        raise LpdError(
+            f"{name_or_path} is neither a model file nor a shipped model ({', '.join(names)})."
+            f"{suggest(str(name_or_path), names)}"
+        )
+    return path

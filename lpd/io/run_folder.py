@@ -1,0 +1,104 @@
+"""The files in a run's folder, other than weights and checkpoints."""
+
+import csv
+import json
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import filelock
+import yaml
+
+from lpd.atomic import remove_partial_files, write_text
+from lpd.errors import LpdError, first_line
+from lpd.formats import VERSIONS, check_version
+from lpd.quoting import shell_override
+
+CONFIG_FILE = "config.yaml"
+METRICS_FILE = "metrics.json"
+CURVES_FILE = "metrics.csv"
+EXAMPLE_FILE = "example.npz"
+ERROR_FILE = "error.txt"
+CURVE_COLUMNS = ("step", "train_loss", "lr", "val_psnr", "val_ssim", "val_ssim_paper")
+
+
+class FolderTaken(LpdError):
+    pass
+
+
+def holds_a_run(folder: Path) -> bool:
+    owned = (CONFIG_FILE, METRICS_FILE, CURVES_FILE, "last.ckpt", "model.safetensors")
+    return any((folder / name).exists() for name in owned)
+
+
+@contextmanager
+def claimed(folder: Path, resuming: bool) -> Iterator[None]:
+    """Keeps other runs out of the folder. The system frees the lock when the process dies."""
+    lock = filelock.FileLock(folder / ".lock", timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout as error:
+        raise FolderTaken(f"Another run is writing to {folder}. Choose another out=DIR.") from error
+    try:
+        if holds_a_run(folder) and not resuming:
+            raise FolderTaken(
+                f"{folder} already holds a run. Choose another out=DIR, or go on with "
+                f"{shell_override('resume', folder)}."
+            )
+        remove_partial_files(folder)
+        (folder / ERROR_FILE).unlink(missing_ok=True)
+        yield
+    finally:
+        lock.release()
+
+
+def note_failure(folder: Path, overrides: list[str], error: Exception) -> None:
+    """Leaves the reason for the report, unless the folder is another run's."""
+    if not isinstance(error, FolderTaken) and not (folder / METRICS_FILE).exists():
+        with suppress(LpdError):  # The disk may be full.
+            write_text(folder / ERROR_FILE, f"{' '.join(overrides)}\n{error}\n")
+
+
+def write_config(folder: Path, config: dict[str, Any], overrides: list[str]) -> None:
+    content = {"format_version": VERSIONS["run config"], "overrides": overrides, "config": config}
+    write_text(folder / CONFIG_FILE, yaml.safe_dump(content, sort_keys=False))
+
+
+def read_config(folder: Path) -> tuple[dict[str, Any], list[str]]:
+    """The run's settings, and the command-line overrides that gave them."""
+    content = _read(folder / CONFIG_FILE, yaml.safe_load, "run config")
+    if not {"config", "overrides"} <= content.keys():
+        raise LpdError(f"{folder / CONFIG_FILE} is truncated. Copy it again.")
+    return content["config"], content["overrides"]
+
+
+def write_metrics(folder: Path, metrics: dict[str, Any]) -> None:
+    # JSON has no NaN or infinity.
+    plain = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in metrics.items()}
+    content = {"format_version": VERSIONS["metrics"], **plain}
+    write_text(folder / METRICS_FILE, json.dumps(content, indent=2) + "\n")
+
+
+def read_metrics(folder: Path) -> dict[str, Any]:
+    return _read(folder / METRICS_FILE, json.loads, "metrics")
+
+
+def read_curves(folder: Path) -> list[dict[str, float]]:
+    path = folder / CURVES_FILE
+    lines = path.read_text().splitlines(keepends=True) if path.exists() else []
+    whole_lines = [line for line in lines if line.endswith("\n")]  # A kill can cut the last.
+    return [
+        {key: int(value) if key == "step" else float(value) for key, value in row.items() if value}
+        for row in csv.DictReader(whole_lines)
+    ]
+
+
+def _read(path: Path, parse: Any, kind: str) -> dict[str, Any]:
+    try:
+        content = dict(parse(path.read_text(encoding="utf-8")))
+    except (OSError, ValueError, TypeError, yaml.YAMLError) as error:
+        raise LpdError(f"{path} is missing, truncated or damaged ({first_line(error)}).") from error
+    check_version(kind, content.get("format_version"), path)
+    return content

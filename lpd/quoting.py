@@ -1,0 +1,13 @@
+"""Keeps users' text as text in the commands that lpd prints."""
+
+import re
+import shlex
+
+
+def shell_override(key: str, value: object) -> str:
+    """`key=value` for lpd.run, quoted first for Hydra and then for the shell."""
+    text = str(value)
+    if not re.fullmatch(r"[\w./-]*[./a-zA-Z][\w./-]*", text, re.ASCII):
+        text = re.sub(r'(\\*)("|\Z)', lambda m: 2 * m[1] + ('\\"' if m[2] else ""), text)
+        text = '"' + text.replace("${", "\\${") + '"'
+    return shlex.quote(f"{key}={text}")

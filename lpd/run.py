@@ -1,0 +1,123 @@
+"""python -m lpd.run [overrides]: trains a method, then tests it."""
+
+import contextlib
+import logging
+import os
+import re
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, OverrideParseException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from lpd.cli import log_to_terminal, plain_errors
+from lpd.errors import LpdError, first_line
+
+_PACKAGE = Path(__file__).parent
+# A wheel carries conf/ inside the package; a checkout has it alongside.
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+log = logging.getLogger("lpd.run")
+
+
+def _register_resolver() -> None:
+    OmegaConf.register_new_resolver(
+        "first_set", lambda *values: next(str(v) for v in values if v is not None), replace=True
+    )
+
+
+def train(
+    cfg: DictConfig, folder: Path, overrides: list[str], sweep: str | None = None
+) -> dict[str, Any]:
+    """Runs one job and returns its metrics; ranks other than the first return nothing."""
+    logging.getLogger("matplotlib").setLevel(logging.WARNING)
+    from lpd.io.run_folder import write_metrics
+    from lpd.reporting.run_outputs import save_example, summary
+    from lpd.training.job import Job
+    from lpd.training.settings import settle
+
+    _quieten_lightning()
+    job = Job(*settle(cfg, overrides), folder)
+    if sweep and job.starts_ranks:
+        raise LpdError(
+            "Lightning starts DDP ranks by repeating the command line, which would repeat the "
+            "whole sweep.\nRun the jobs without -m, each with its own out=DIR, or sweep with "
+            "hydra/launcher=submitit_slurm and hydra.launcher.tasks_per_node=DEVICES."
+        )
+    with contextlib.ExitStack() as stack:
+        if job.trainer.is_global_zero:
+            job.open(stack, sweep)
+        job.fit()
+        if not job.trainer.is_global_zero:
+            return {}
+        outcome = job.test()
+        picture = save_example(folder, outcome.example, outcome.window, outcome.metrics)
+        if job.wandb:
+            job.wandb.experiment.summary.update(outcome.metrics)
+            job.wandb.log_image("reconstruction", [str(picture)] if picture else [])
+        write_metrics(folder, outcome.metrics)
+    print(f"{summary(outcome.metrics)}\nResults: {picture or folder}")
+    return outcome.metrics
+
+
+def _quieten_lightning() -> None:
+    for name in ("pytorch_lightning", "lightning_fabric", "lightning"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    # Advice that is wrong here: data are made on the spot, and the stream resumes by itself.
+    for start in ("does not have many workers", "resuming from a checkpoint that", "LeafSpec"):
+        warnings.filterwarnings("ignore", f".*{start}")
+    warnings.filterwarnings("ignore", ".*sync_dist=True")
+
+
+def _hydra_job(cfg: DictConfig) -> Any:
+    from lpd.io.run_folder import note_failure
+
+    log_to_terminal()
+    state = HydraConfig.get()
+    folder = Path(state.runtime.output_dir)
+    overrides = [re.sub(r"^\++(?=trainer\.)", "", text) for text in state.overrides.task]
+    in_sweep = state.mode == RunMode.MULTIRUN
+    sweep = "/".join(folder.parent.parts[-2:]) if in_sweep else None
+    try:
+        if in_sweep and cfg.resume is not None:
+            raise LpdError("resume=DIR takes one job's folder, without -m.")
+        return train(cfg, folder, overrides, sweep).get("psnr")  # what an optimising sweeper reads
+    except Exception as error:
+        note_failure(folder, overrides, error)
+        if in_sweep:
+            log.error("The job in %s failed: %s", folder, first_line(error))
+        elif isinstance(error, LpdError):
+            sys.exit(f"error: {error}")  # past Hydra, which would add lines of its own
+        raise
+
+
+def _in_one_line(error: Exception) -> str:
+    if isinstance(error, OverrideParseException):
+        return (
+            f"Hydra cannot read {error.override!r}. Write key=value; a value with spaces, commas, "
+            "brackets or accents needs two pairs of quotes: 'key=\"the value\"'."
+        )
+    text = str(error).split("Config search path")[0].split("full_key:")[0]
+    text = re.sub(r"To append to your config.*", "No such key: see --help.", text, flags=re.DOTALL)
+    return " ".join(text.split())
+
+
+def main() -> None:
+    _register_resolver()
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Errors come back here instead of being printed.
+    # Any of Lightning's arguments may be set, without Hydra's + for a new key.
+    sys.argv[1:] = [re.sub(r"^(?=trainer\.)", "++", argument) for argument in sys.argv[1:]]
+    with plain_errors():
+        try:
+            hydra.main(str(CONF), "config", version_base="1.3")(_hydra_job)()
+        except (HydraException, OmegaConfBaseException) as error:
+            raise LpdError(_in_one_line(error)) from error
+
+
+if __name__ == "__main__":
+    main()

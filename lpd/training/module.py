@@ -1,0 +1,75 @@
+"""The one LightningModule, which wraps any method."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import torch
+from pytorch_lightning import LightningModule
+from torch import Tensor
+
+from lpd.errors import LpdError
+from lpd.methods.reconstructor import Reconstructor
+from lpd.training.metrics import all_scores
+from lpd.training.recipe import LOSSES, Recipe
+
+
+class ReconstructionModule(LightningModule):
+    def __init__(self, model: Reconstructor, recipe: Recipe, seed: int = 0) -> None:
+        super().__init__()
+        self.model, self.recipe, self.seed = model, recipe, seed
+        self.recent_losses: list[float] = []
+        self.validation: dict[str, list[float]] = defaultdict(list)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return self.recipe.make_optimizer(self.model)
+
+    @property
+    def rate(self) -> float:
+        return float(self.trainer.optimizers[0].param_groups[0]["lr"])
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        # The rate and any dropout depend on the step alone, so a resumed run repeats them.
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = self.recipe.rate(self.global_step, self.trainer.max_steps)
+        key = np.random.SeedSequence([self.seed, self.global_step, self.global_rank])
+        generator = torch.default_generator
+        if self.device.type == "cuda":
+            generator = torch.cuda.default_generators[self.device.index]
+        generator.manual_seed(int(key.generate_state(1)[0]))
+
+    def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
+        truth, measurement = batch
+        image = self.model(measurement)
+        with torch.autocast(self.device.type, enabled=False):
+            loss = LOSSES[self.recipe.loss](image.to(truth.dtype), truth).mean()
+        self.recent_losses.append(loss.item())
+        if self.trainer.strategy.reduce_boolean_decision(not loss.isfinite(), all=False):
+            raise LpdError(
+                f"The loss is not finite at step {self.global_step + 1}. The last checkpoint is "
+                "untouched: resume with a lower recipe.lr, or with trainer.precision=32-true."
+            )
+        return loss
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        trainer, step = self.trainer, self.global_step
+        if step % trainer.log_every_n_steps == 0 or step in (1, trainer.max_steps):
+            self._report({"train_loss": float(np.mean(self.recent_losses)), "lr": self.rate})
+            self.recent_losses.clear()
+
+    def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
+        """Every rank scores the whole set, so that scores do not depend on their number."""
+        truth, measurement = batch
+        with torch.autocast(self.device.type, enabled=False):
+            for name, values in all_scores(self.model(measurement), truth).items():
+                self.validation[f"val_{name}"] += values.tolist()
+
+    def on_validation_epoch_end(self) -> None:
+        self._report({name: float(np.mean(values)) for name, values in self.validation.items()})
+        self.validation.clear()
+
+    def _report(self, values: dict[str, float]) -> None:
+        shown = {name: values[name] for name in ("train_loss", "val_psnr") if name in values}
+        self.log_dict(shown, prog_bar=True, logger=False, batch_size=1)
+        for logger in self.loggers:
+            logger.log_metrics(values, self.global_step)

@@ -1,0 +1,68 @@
+"""How a network is trained: loss, optimiser and learning-rate schedule."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from lpd.errors import LpdError, finite_number, one_of, positive_number, whole_number
+from lpd.methods.layers.conv_block import ConvBlock
+from lpd.training.metrics import ssim
+from lpd.training.soap import Soap
+
+
+def _mse(image: Tensor, truth: Tensor) -> Tensor:
+    return (image - truth).square().mean((1, 2))
+
+
+# Each gives one value per sample.
+LOSSES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+    "mse": _mse,
+    "log_mse": lambda image, truth: (_mse(image, truth) + 1e-10).log(),
+    "l1": lambda image, truth: (image - truth).abs().mean((1, 2)),
+    # The weights of Zhao et al. 2017.
+    "ssim": lambda image, truth: 0.84 * (1 - ssim(image, truth)) + 0.16 * LOSSES["l1"](image, truth),
+}
+SCHEDULES: dict[str, Callable[[float], float]] = {
+    "cosine": lambda progress: (1 + math.cos(math.pi * progress)) / 2,
+    "linear": lambda progress: 1 - progress,
+}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    loss: str
+    optimizer: str
+    lr: float
+    betas: Sequence[float]
+    schedule: str
+    warmup_steps: int
+    init_gain: float
+    reuse: int
+
+    def __post_init__(self) -> None:
+        one_of("loss", self.loss, LOSSES)
+        one_of("optimizer", self.optimizer, ("adam", "soap"))
+        one_of("schedule", self.schedule, SCHEDULES)
+        positive_number("lr", self.lr)
+        positive_number("init_gain", self.init_gain)
+        whole_number("warmup_steps", self.warmup_steps, least=0)
+        whole_number("reuse", self.reuse)
+        is_pair = isinstance(self.betas, Sequence) and len(self.betas) == 2
+        if not is_pair or not all(0 <= finite_number("betas", beta) < 1 for beta in self.betas):
+            raise LpdError(f"betas must be two numbers from 0 to below 1, not {self.betas}.")
+
+    def initialise(self, network: nn.Module) -> None:
+        for block in network.modules():
+            if isinstance(block, ConvBlock):
+                block.convs[-1].get_parameter("weight").data *= self.init_gain
+
+    def make_optimizer(self, network: nn.Module) -> torch.optim.Optimizer:
+        kind = Soap if self.optimizer == "soap" else torch.optim.Adam
+        return kind(network.parameters(), lr=self.lr, betas=(self.betas[0], self.betas[1]))
+
+    def rate(self, step: int, steps: int) -> float:
+        warmth = min(1, (step + 1) / max(self.warmup_steps, 1))
+        return self.lr * warmth * SCHEDULES[self.schedule](step / steps)

@@ -1,0 +1,77 @@
+"""Mixed precision and compilation, with a fall-back where the machine lacks them."""
+
+import ctypes
+import functools
+import logging
+import os
+import platform
+import shutil
+
+import torch
+from torch import nn
+
+from lpd.errors import LpdError
+from lpd.methods.layers import fused_conv
+from lpd.methods.layers.conv_block import ConvBlock
+
+log = logging.getLogger(__name__)
+
+
+def usable_precision(precision: str | int, device_type: str) -> str:
+    precision = {"32": "32-true", "16": "16-mixed", "bf16": "bf16-mixed"}.get(
+        str(precision), str(precision)
+    )
+    if precision not in ("32-true", "bf16-mixed", "16-mixed"):
+        raise LpdError(
+            f"trainer.precision must be 32-true, bf16-mixed or 16-mixed, not {precision!r}: "
+            "operators and iterates stay float32."
+        )
+    if precision == "16-mixed" and device_type == "cpu":
+        precision = "bf16-mixed"
+    if precision == "bf16-mixed" and not _has_bfloat16(device_type):
+        log.warning("This %s has no bfloat16 hardware: training in float32.", device_type.upper())
+        return "32-true"
+    return precision
+
+
+def _has_bfloat16(device_type: str) -> bool:
+    if device_type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    features = torch.cpu.get_capabilities()
+    return device_type == "cpu" and any(map(features.get, ("avx512_bf16", "amx_bf16", "bf16")))
+
+
+def compile_blocks(network: nn.Module, precision: str, device_type: str) -> None:
+    """Only the convolutional blocks are compiled: the projectors are compiled code already."""
+    blocks = [module for module in network.modules() if isinstance(module, ConvBlock)]
+    if not blocks:
+        return
+    if device_type == "cpu" and precision == "bf16-mixed" and fused_conv.is_available():
+        for block in blocks:
+            block.fused = True
+    elif device_type != "mps" and _compiler_works(device_type):
+        for block in blocks:
+            block.compile(dynamic=False)
+    else:
+        log.warning("compile=true needs a working C++ compiler: training without it.")
+
+
+@functools.cache
+def _compiler_works(device_type: str) -> bool:
+    if "CXX" in os.environ and not shutil.which(os.environ["CXX"]):
+        return False  # A cached trial would hide this.
+    try:
+        torch.compile(torch.sin)(torch.ones(2, device=device_type))
+    except Exception as error:  # Whatever went wrong, eager mode still works.
+        log.debug("torch.compile failed: %s", error)
+        return False
+    return True
+
+
+def keep_freed_memory() -> None:
+    """Stops glibc from returning each step's activations to the system, page by page."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        libc = ctypes.CDLL(None)
+        libc.mallopt(trim_threshold, 2**30)
+        libc.mallopt(mmap_threshold, 2**25)
