@@ -1,5 +1,6 @@
 """What the commands share, and the `lpd` console script."""
 
+import argparse
 import importlib
 import logging
 import os
@@ -7,6 +8,7 @@ import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NoReturn
 
 from lpd import __version__
 from lpd.errors import LpdError, suggest
@@ -17,6 +19,15 @@ COMMANDS = {
     "reconstruct": "turn a sinogram file into an image",
     "report": "compare the runs in a folder",
 }
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, command: str, description: str, epilog: str | None = None) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(f"lpd {command}", None, description, epilog, allow_abbrev=False)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}. See {self.prog} --help.\n")
 
 
 def log_to_terminal() -> None:

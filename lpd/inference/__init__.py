@@ -1,0 +1,1 @@
+"""From a user's sinogram file to images: what `lpd.reconstruct` does."""

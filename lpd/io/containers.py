@@ -1,0 +1,63 @@
+"""Any array file as a flat dictionary of named arrays, none of them read yet."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import scipy.io
+
+from lpd.errors import LpdError
+from lpd.io.arrays import Lazy, NpyArray, TiffStack, npz_members
+from lpd.io.limits import check_loadable
+
+
+class _Transposed:
+    """MATLAB writes its axes to HDF5 in reverse."""
+
+    def __init__(self, dataset: h5py.Dataset) -> None:
+        self.dataset, self.shape, self.dtype = dataset, dataset.shape[::-1], dataset.dtype
+
+    def __getitem__(self, index: Any) -> Any:
+        return np.asarray(self.dataset[index[::-1] if isinstance(index, tuple) else index]).T
+
+
+def open_arrays(path: Path, files: ExitStack) -> dict[str, Lazy]:
+    """The format is told by content. Names inside groups and structs are joined with slashes."""
+    with path.open("rb") as file:
+        start = file.read(8)
+    if start.startswith(b"\x93NUMPY"):
+        return {"": NpyArray(path)}
+    if start.startswith(b"PK"):
+        return dict(npz_members(path))
+    if start[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
+        return {"": TiffStack(path)}
+    if h5py.is_hdf5(path):
+        is_matlab = start.startswith(b"MATLAB") or path.suffix.lower() == ".mat"
+        return _hdf5_datasets(files.enter_context(h5py.File(path, "r")), is_matlab)
+    if start.startswith(b"MATLAB"):
+        for _, shape, _ in scipy.io.whosmat(path):
+            check_loadable(shape, 8)
+        return dict(_flattened(scipy.io.loadmat(path, simplify_cells=True), ""))
+    raise LpdError("it is not a .npy, .npz, TIFF, HDF5 or MATLAB file")
+
+
+def _hdf5_datasets(file: h5py.File, is_matlab: bool) -> dict[str, Lazy]:
+    found: dict[str, Lazy] = {}
+
+    def note(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.shape is not None and not name.startswith("#"):
+            found[name] = _Transposed(item) if is_matlab else item
+
+    file.visititems(note)
+    return found
+
+
+def _flattened(struct: dict[str, Any], prefix: str) -> Iterator[tuple[str, Lazy]]:
+    for name, value in struct.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{name}/")
+        elif isinstance(value, np.ndarray | int | float | str) and not name.startswith("__"):
+            yield prefix + name, np.asarray(value)

@@ -1,0 +1,205 @@
+"""DICOM: sorts files into series by their headers, then reads them slice by slice."""
+
+import hashlib
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pydicom
+from numpy.typing import NDArray
+from pydicom import Dataset, uid
+from pydicom.pixels import pixel_array
+
+from lpd.data.slice_store import MAX_SLICE_SIDE
+from lpd.errors import LpdError
+from lpd.io.limits import check_loadable, check_stack, reading
+from lpd.io.scans import mayo_names
+from lpd.io.scans.entries import Entry
+from lpd.io.scans.series import AIR_HU, Series, Skip, Skipped, as_stored, require_axial
+
+OnDamage = Callable[[Entry, LpdError], None]
+_AXIAL = (1, 0, 0, 0, 1, 0)
+
+
+class _Frame(NamedTuple):
+    height: float | None  # along the slice's normal
+    number: int
+    entry: Entry
+    index: int
+
+
+class DicomIndex:
+    def __init__(self, skipped: Skipped, on_damage: OnDamage) -> None:
+        self.skipped, self.on_damage = skipped, on_damage
+        self.groups: dict[tuple[Any, ...], tuple[Series, list[_Frame]]] = {}
+
+    def add(self, entry: Entry) -> None:
+        if mayo_names.is_projection_folder(entry.path):
+            raise Skip("projection data, not images")
+        header = _read(entry, pixels=False)
+        _require_ct_image(header)
+        count = int(header.get("NumberOfFrames") or 1)
+        shape = int(header.Rows), int(header.Columns)
+        check_stack((count, *shape), MAX_SLICE_SIDE)
+        check_loadable((count, *shape), 2)
+        number = int(header.get("InstanceNumber") or 0)
+        frames = [_Frame(_height(header, i), number, entry, i) for i in range(count)]
+        template = _describe(entry, header, shape[::-1] if _is_turned(header, 0) else shape)
+        traits = template.person, template.mayo_id, template.dose, template.shape
+        key = str(header.get("SeriesInstanceUID")), template.place, template.thickness, *traits
+        self.groups.setdefault(key, (template, []))[1].extend(frames)
+
+    def series(self) -> Iterator[Series]:
+        for template, frames in self.groups.values():
+            frames.sort(key=lambda frame: (frame.height or 0.0, frame.number))
+            kept = frames[:1]
+            for frame in frames[1:]:
+                if _is_repeat(frame, kept[-1]):
+                    self.skipped.add(frame.entry.name, "a second image at the same position")
+                else:
+                    kept.append(frame)
+            yield replace(template, count=len(kept), slices=partial(self._slices, kept))
+
+    def _slices(self, frames: list[_Frame]) -> Iterator[NDArray[Any]]:
+        opened, dataset = None, Dataset()
+        for frame in frames:
+            try:
+                with reading(str(frame.entry)):
+                    if frame.entry is not opened:
+                        dataset, opened = _read(frame.entry, pixels=True), frame.entry
+                    hu = _hounsfield(dataset, frame.index)
+            except LpdError as error:
+                self.on_damage(frame.entry, error)
+            else:
+                yield hu
+
+
+def _is_repeat(frame: _Frame, previous: _Frame) -> bool:
+    if frame.height is None or previous.height is None:
+        return False
+    return frame.entry is not previous.entry and abs(frame.height - previous.height) < 1e-3
+
+
+def _read(entry: Entry, pixels: bool) -> Dataset:
+    with entry.open() as file:
+        start = file.read(132)
+        # Without a preamble, a file starts with an element of group 2 or 8.
+        is_bare = start[:2] in (b"\x02\x00", b"\x08\x00", b"\x00\x08")
+        if start[128:] != b"DICM" and not is_bare:
+            if entry.path.suffix.lower() in (".dcm", ".ima"):
+                raise LpdError("it is damaged: it does not start as a DICOM file does")
+            raise Skip("not DICOM, NIfTI, .npy or TIFF")
+        file.seek(0)
+        dataset = pydicom.dcmread(file, force=True, stop_before_pixels=not pixels)
+    if "TransferSyntaxUID" not in dataset.file_meta:
+        implicit, little = dataset.original_encoding
+        explicit = uid.ExplicitVRLittleEndian if little else uid.ExplicitVRBigEndian
+        dataset.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian if implicit else explicit
+    return dataset
+
+
+def _require_ct_image(header: Dataset) -> None:
+    kind = header.get("SOPClassUID") or header.file_meta.get("MediaStorageSOPClassUID")
+    modality = header.get("Modality")
+    if kind == uid.MediaStorageDirectoryStorage:
+        raise Skip("an index file")
+    if modality and modality != "CT":
+        raise Skip(f"{modality}, not CT")
+    if kind == uid.RawDataStorage or "projections" in str(header.get("SeriesDescription")).lower():
+        raise Skip("projection data, not images")
+    if "Rows" not in header or "Columns" not in header:
+        if kind in (None, uid.CTImageStorage, uid.EnhancedCTImageStorage):
+            raise LpdError("it is damaged or truncated: its header ends before the image")
+        raise Skip("not an image")
+    flavour = str(header.get("ImageType", "")).upper()
+    if any(word in flavour for word in ("LOCALIZER", "SURVIEW", "SCOUT", "TOPOGRAM")):
+        raise Skip("a scout view (localizer)")
+    is_capture = kind == uid.SecondaryCaptureImageStorage and "RescaleIntercept" not in header
+    if is_capture or header.get("SamplesPerPixel", 1) != 1 or "SCREEN SAVE" in flavour:
+        raise Skip("a screen capture")
+
+
+def _describe(entry: Entry, header: Dataset, shape: tuple[int, int]) -> Series:
+    name, path = str(header.get("PatientName", "")), entry.path
+    thickness = _value(header, 0, "PixelMeasuresSequence", "SliceThickness")
+    mayo_id = mayo_names.patient(path, name)
+    dose = mayo_names.dose(path, str(header.get("SeriesDescription", ""))) if mayo_id else None
+    return Series(
+        path.parent if path.parent.name else path.with_suffix(""),
+        0,
+        shape,
+        lambda: iter(()),
+        person=_person(header),
+        mayo_id=mayo_id if dose else None,
+        dose=dose,
+        thickness=(mayo_names.thickness(path) or float(thickness or 0) or None) if dose else None,
+        is_sharp=mayo_names.is_sharp(path),
+        is_derived="DERIVED" in header.get("ImageType", ""),
+    )
+
+
+def _person(header: Dataset) -> str:
+    """Where an anonymiser has blanked the patient, only the study tells people apart."""
+    names = [str(header.get(keyword) or "") for keyword in ("PatientName", "PatientID")]
+    if all(re.fullmatch(r"(anon\w*|unknown|none|0*)", name, re.IGNORECASE) for name in names):
+        names = [str(header.get("StudyInstanceUID"))]
+    return hashlib.sha256(repr(names).encode()).hexdigest()
+
+
+def _value(dataset: Dataset, frame: int, group: str, keyword: str) -> Any:
+    """An attribute from the frame's functional group, the shared one, or the top level."""
+    own = dataset.get("PerFrameFunctionalGroupsSequence") or []
+    shared = dataset.get("SharedFunctionalGroupsSequence") or []
+    for holder in [*own[frame : frame + 1], *shared]:
+        for item in holder.get(group) or []:
+            if item.get(keyword) is not None:
+                return item.get(keyword)
+    return dataset.get(keyword)
+
+
+def _directions(dataset: Dataset, frame: int) -> NDArray[np.float64]:
+    """In which patient direction the column index grows, and the row index."""
+    cosines = _value(dataset, frame, "PlaneOrientationSequence", "ImageOrientationPatient")
+    return np.array(cosines or _AXIAL, np.float64).reshape(2, 3)
+
+
+def _is_turned(dataset: Dataset, frame: int) -> bool:
+    across = _directions(dataset, frame)[0]
+    return bool(abs(across[1]) > abs(across[0]))
+
+
+def _height(dataset: Dataset, frame: int) -> float | None:
+    normal = np.cross(*_directions(dataset, frame))
+    require_axial(normal)
+    position = _value(dataset, frame, "PlanePositionSequence", "ImagePositionPatient")
+    if not position:
+        location = dataset.get("SliceLocation")
+        return None if location is None else float(location)
+    return float(np.array(position, np.float64) @ normal * np.sign(normal[2]))
+
+
+def _hounsfield(dataset: Dataset, frame: int) -> NDArray[np.int16]:
+    stored = pixel_array(dataset, index=frame)
+    slope, intercept = (
+        _value(dataset, frame, "PixelValueTransformationSequence", keyword)
+        for keyword in ("RescaleSlope", "RescaleIntercept")
+    )
+    hu = stored * np.float32(slope or 1) + np.float32(intercept or 0)
+    if (padding := dataset.get("PixelPaddingValue")) is not None:
+        ends = [padding, dataset.get("PixelPaddingRangeLimit", padding)]
+        # Scanners write these with either signedness, whatever the pixels have.
+        ends = [int.from_bytes(e, "little") if isinstance(e, bytes) else e for e in ends]
+        low, high = np.sort(np.array(ends).astype(np.int16 if stored.dtype.kind == "i" else np.uint16))
+        hu[(stored >= low) & (stored <= high)] = AIR_HU
+    across, down = _directions(dataset, frame)
+    if _is_turned(dataset, frame):
+        hu, across, down = hu.T, down, across
+    return as_stored(hu[:: 1 if down[1] >= 0 else -1, :: 1 if across[0] >= 0 else -1])
+
+
+# pydicom warns of every untidy header, quoting values that may name a patient.
+warnings.filterwarnings("ignore", module="pydicom")

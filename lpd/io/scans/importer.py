@@ -1,0 +1,71 @@
+"""From a download to a slice store, one slice in memory at a time."""
+
+import logging
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import h5py
+from tqdm.auto import tqdm
+
+from lpd.atomic import replacing
+from lpd.data.slice_store import add_patient, create_store
+from lpd.errors import LpdError
+from lpd.io.limits import reading
+from lpd.io.scans.dicom import DicomIndex
+from lpd.io.scans.entries import Entry, walk
+from lpd.io.scans.selection import Wanted, choose
+from lpd.io.scans.series import Series, Skip, Skipped
+from lpd.io.scans.volumes import VolumeIndex, is_volume
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Importer:
+    wanted: Wanted
+    skip_damaged: bool
+    skipped: Skipped = field(default_factory=Skipped)
+    taken: list[tuple[str, tuple[int, int, int], str]] = field(default_factory=list)
+
+    def run(self, source: Path, out: Path) -> None:
+        with ExitStack() as archives:
+            chosen = choose(self._find(source, archives), self.wanted, self.skipped)
+            total = sum(series.count for series in chosen.values())
+            with replacing(out) as partial, create_store(partial) as store:
+                with tqdm(total=total, desc="Writing", unit="slice", disable=not total) as bar:
+                    for name, series in chosen.items():
+                        self._write(store, name, series, bar)
+                if not self.taken:
+                    reasons = "; ".join(f"{n} x {why}" for why, n in self.skipped.counts.items())
+                    raise LpdError(f"{source} holds no axial CT slices ({reasons or 'no files'}).")
+
+    def _find(self, source: Path, archives: ExitStack) -> list[Series]:
+        dicom, volumes = DicomIndex(self.skipped, self._on_damage), VolumeIndex()
+        for entry in tqdm(walk(source, archives), desc="Reading headers", unit="file", delay=1):
+            try:
+                with reading(str(entry)):
+                    try:
+                        (volumes if is_volume(entry) else dicom).add(entry)
+                    except Skip as reason:
+                        self.skipped.add(entry.name, str(reason))
+            except LpdError as error:
+                self._on_damage(entry, error)
+        return [*dicom.series(), *volumes.series()]
+
+    def _on_damage(self, entry: Entry, error: LpdError) -> None:
+        if not self.skip_damaged:
+            raise LpdError(f"{error}\nReplace the file, or pass --skip-damaged to go on without it.")
+        log.warning("Skipping: %s", error)
+        self.skipped.add(entry.name, "damaged")
+
+    def _write(self, store: h5py.File, name: str, series: Series, bar: "tqdm[None]") -> None:
+        stack = add_patient(store, name, series.shape)
+        for hu in series.slices():
+            stack.resize(len(stack) + 1, axis=0)
+            stack[-1] = hu
+            bar.update()
+        if len(stack):
+            self.taken.append((name, stack.shape, str(series.place)))
+        else:
+            del store[f"patients/{name}"]

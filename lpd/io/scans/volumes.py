@@ -1,0 +1,111 @@
+"""NIfTI, .npy and TIFF volumes in HU."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import nibabel
+import numpy as np
+from numpy.typing import NDArray
+
+from lpd.data.slice_store import MAX_SLICE_SIDE
+from lpd.errors import LpdError
+from lpd.io.arrays import Lazy, NpyArray, TiffStack, require_numbers
+from lpd.io.limits import check_loadable, check_stack, reading
+from lpd.io.scans.entries import Entry
+from lpd.io.scans.series import Series, Skip, as_stored
+
+_ENDING = re.compile(r"\.(nii|nii\.gz|npy|tiff?)$", re.IGNORECASE)
+
+
+def is_volume(entry: Entry) -> bool:
+    return bool(_ENDING.search(entry.name))
+
+
+class _Nifti:
+    """Indexed as (slice from the feet up, row from the front, column from the patient's right)."""
+
+    def __init__(self, path: Path) -> None:
+        image: Any = nibabel.load(path, keep_file_open=True, mmap=False)
+        require_numbers(image.get_data_dtype())
+        sizes = [*image.shape, 1]
+        if np.prod(sizes[3:]) != 1:
+            raise LpdError(f"it has shape {image.shape}. Save one 3D volume per file")
+        orientation = nibabel.io_orientation(image.affine)  # towards right, front and head
+        self.axes = [int(np.flatnonzero(orientation[:, 0] == i)[0]) for i in (2, 1, 0)]
+        self.steps = [int(orientation[axis, 1]) * s for axis, s in zip(self.axes, (1, -1, -1), strict=True)]
+        self.shape = tuple(sizes[axis] for axis in self.axes)
+        self.data = image.dataobj.reshape(sizes[:3]) if image.ndim != 3 else image.dataobj
+        self.is_streamed = self.axes[0] == 2 and (self.steps[0] == 1 or path.suffix != ".gz")
+
+    def __getitem__(self, number: int) -> NDArray[Any]:
+        if not self.is_streamed:  # Each slice would unpack the whole file again.
+            check_loadable(self.shape, 4)
+            self.data, self.is_streamed = np.asarray(self.data, np.float32), True
+        index: list[Any] = [slice(None)] * 3
+        index[self.axes[0]] = number if self.steps[0] == 1 else self.shape[0] - 1 - number
+        plane = np.asarray(self.data[tuple(index)])
+        plane = plane.T if self.axes[1] > self.axes[2] else plane
+        return plane[:: self.steps[1], :: self.steps[2]]
+
+
+def _open(path: Path) -> Lazy:
+    ending = path.name.lower()
+    if ending.endswith(".npy"):
+        return NpyArray(path)
+    return TiffStack(path) if ending.endswith((".tif", ".tiff")) else _Nifti(path)
+
+
+def _plane(volume: Lazy, number: int) -> NDArray[Any]:
+    plane: NDArray[Any] = volume[number] if len(volume.shape) == 3 else volume[...]
+    return plane
+
+
+def _slices(entries: list[Entry]) -> Iterator[NDArray[Any]]:
+    for entry in entries:
+        with reading(str(entry)), entry.on_disk() as path:
+            volume = _open(path)
+            for number in range(volume.shape[0] if len(volume.shape) == 3 else 1):
+                yield as_stored(_plane(volume, number))
+
+
+class VolumeIndex:
+    """A 3D file is one series; so are all the 2D files of one size in a folder."""
+
+    def __init__(self) -> None:
+        self.groups: dict[tuple[PurePosixPath, Any], tuple[Series, list[Entry]]] = {}
+
+    def add(self, entry: Entry) -> None:
+        with entry.on_disk() as path:
+            volume = _open(path)
+            if len(volume.shape) not in (2, 3):
+                raise LpdError(f"it has shape {volume.shape}, not (slices, rows, columns)")
+            count, rows, columns = (1, *volume.shape)[-3:]
+            check_stack((count, rows, columns), MAX_SLICE_SIDE)
+            is_stack = len(volume.shape) == 3
+            if is_stack and isinstance(volume, NpyArray | TiffStack) and count == rows > 2 * columns:
+                raise LpdError(f"it has shape {volume.shape}. Put the slice axis first")
+            _require_hounsfield(volume, count)
+        stem = PurePosixPath(_ENDING.sub("", entry.name))
+        place = stem if is_stack or not stem.parent.name else stem.parent
+        template = Series(place, count, (rows, columns), lambda: iter(()))
+        key = place, entry.name if is_stack else (rows, columns)
+        self.groups.setdefault(key, (template, []))[1].append(entry)
+
+    def series(self) -> Iterator[Series]:
+        for template, entries in self.groups.values():
+            entries.sort(key=lambda entry: re.sub(r"\d+", lambda m: m[0].zfill(20), entry.name))
+            count = template.count * len(entries)
+            yield replace(template, count=count, slices=partial(_slices, entries))
+
+
+def _require_hounsfield(volume: Lazy, count: int) -> None:
+    """Masks and normalised images lie beside the scans in many data sets."""
+    for number in sorted({0, count // 2, count - 1}):
+        plane = _plane(volume, number)
+        if not np.isfinite(plane).all() or plane.min() < -20 or plane.max() > 255:
+            return
+    raise Skip("its values are not HU (air -1000, water 0): a mask, or a normalised image")

@@ -1,0 +1,53 @@
+"""python -m lpd.prepare SOURCE OUT.h5: turns CT scans into a slice store."""
+
+import argparse
+from pathlib import Path
+
+from lpd.atomic import refuse_to_overwrite
+from lpd.cli import Parser, plain_errors
+from lpd.errors import LpdError
+from lpd.text_table import text_table
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = Parser(
+        "prepare",
+        "Turns axial CT scans into the HDF5 slice store that data=mayo trains on.",
+        epilog="Limits: slices of up to 8192x8192, and 100,000 of them in one file.",
+    )
+    add = parser.add_argument
+    add("source", type=Path, help="a folder, a zip or one file: DICOM, NIfTI, .npy or TIFF in HU")
+    add("out", type=Path, help="the HDF5 file to write")
+    add("--overwrite", action="store_true", help="replace OUT if it exists")
+    add("--skip-damaged", action="store_true", help="name damaged files and go on without them")
+    add = parser.add_argument_group("Mayo downloads").add_argument
+    add("--dose", choices=["full", "low", "quarter"], default="full", help="low and quarter agree")
+    add("--thickness", type=float, metavar="MM", help="default: 3, where there is a choice")
+    add("--kernel", choices=["soft", "sharp"], default="soft")
+    return parser
+
+
+def main() -> None:
+    args = _parser().parse_args()
+    with plain_errors():
+        refuse_to_overwrite(args.out, args.overwrite)
+        if args.out.resolve() == args.source.resolve():
+            raise LpdError("OUT is the source itself. Give it another name.")
+        from lpd.io.scans.importer import Importer
+        from lpd.io.scans.selection import Wanted
+
+        dose = "low" if args.dose == "quarter" else args.dose
+        importer = Importer(Wanted(dose, args.thickness, args.kernel), args.skip_damaged)
+        importer.run(args.source, args.out)
+
+        taken = [(name, n, f"{h}x{w}", place) for name, (n, h, w), place in importer.taken]
+        print(text_table(["Patient", "Slices", "Size", "From"], taken))
+        if examples := importer.skipped.examples:
+            counts = importer.skipped.counts
+            rows = [(counts[why], why, ", ".join(names)) for why, names in examples.items()]
+            print("\n" + text_table(["Skipped", "Why", "Such as"], rows))
+        print(f"\nWrote {sum(row[1] for row in taken)} slices to {args.out}")
+
+
+if __name__ == "__main__":
+    main()
