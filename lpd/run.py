@@ -75,14 +75,14 @@ def _quieten_lightning() -> None:
 
 
 def _hydra_job(cfg: DictConfig) -> Any:
-    from lpd.io.run_folder import note_failure
+    from lpd.io.run_folder import note_failure, sweep_name
 
     log_to_terminal()
     state = HydraConfig.get()
     folder = Path(state.runtime.output_dir)
     overrides = [re.sub(r"^\++(?=trainer\.)", "", text) for text in state.overrides.task]
     in_sweep = state.mode == RunMode.MULTIRUN
-    sweep = "/".join(folder.parent.parts[-2:]) if in_sweep else None
+    sweep = sweep_name(folder.parent) if in_sweep else None
     try:
         if in_sweep and cfg.resume is not None:
             raise LpdError("resume=DIR takes one job's folder, without -m.")

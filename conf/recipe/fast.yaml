@@ -4,7 +4,11 @@ batch_size: 2
 reuse: 1
 loss: log_mse
 optimizer: soap
-lr: 3.0e-3
+lr: 6.0e-3
+bias_rate: 0.03
+slope_rate: 0.5
+weight_decay: 0.05
+iterate_loss: 0.7
 betas: [0.95, 0.99]
 schedule: linear
 warmup_steps: 50

@@ -5,6 +5,10 @@ reuse: 10 # steps in a row on each batch
 loss: mse # mse, log_mse, l1 or ssim
 optimizer: adam
 lr: 1.0e-3
+bias_rate: 1.0 # relative to lr
+slope_rate: 1.0 # relative to lr, for PReLU slopes and step lengths
+weight_decay: 0.0
+iterate_loss: 0.0 # weight of the loss on earlier iterates, fading to zero
 betas: [0.9, 0.99]
 schedule: cosine # or linear; both end at zero
 warmup_steps: 0

@@ -28,6 +28,11 @@ class FolderTaken(LpdError):
     pass
 
 
+def sweep_name(folder: Path) -> str:
+    """Two parts, since Hydra's folders are a date and a time."""
+    return "/".join(folder.resolve().parts[1:][-2:])
+
+
 def holds_a_run(folder: Path) -> bool:
     owned = (CONFIG_FILE, METRICS_FILE, CURVES_FILE, "last.ckpt", "model.safetensors")
     return any((folder / name).exists() for name in owned)

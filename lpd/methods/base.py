@@ -31,6 +31,7 @@ class Tuned(Method):
     setting: str
     first_guess: float
     largest = float("inf")
+    tuning_pixels = 2**21  # How much of the validation set each trial value is scored on.
 
     @property
     def value(self) -> float:

@@ -16,7 +16,7 @@ from lpd.methods.layers.differences import gradient, gradient_adjoint
 from lpd.physics.forward_models import BeerLambert, ForwardModel
 
 # The share of the image's size by which the TV term may move a pixel in one step.
-_STRIDE = 0.01
+_STRIDE = 0.03
 
 DualStep = Callable[[Tensor, Tensor], Tensor]
 
@@ -24,6 +24,7 @@ DualStep = Callable[[Tensor, Tensor], Tensor]
 class TV(Tuned):
     name = "tv"
     setting, first_guess = "weight", 2.0
+    tuning_pixels = 2**17
 
     def __init__(self, weight: float | None = None, iterations: int = 1000) -> None:
         super().__init__()

@@ -80,8 +80,7 @@ def tune(
     """Sets FBP's cutoff or TV's weight to the value with the best validation PSNR."""
     method = model.method
     assert isinstance(method, Tuned)
-    # One number needs few images, and TV takes minutes on a large one.
-    wanted = max(2, 2**17 // math.prod(data.shape))
+    wanted = max(2, method.tuning_pixels // math.prod(data.shape))
     truth, measurement = held_out(data, "val", evenly_spaced(batches[-1].stop, wanted), device)
 
     def quality(value: float) -> float:

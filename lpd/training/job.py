@@ -12,6 +12,7 @@ import torch
 from pytorch_lightning import Trainer
 from pytorch_lightning.loggers import WandbLogger
 
+from lpd.data.mayo import Mayo
 from lpd.data.simulated import SimulatedScans
 from lpd.errors import LpdError, one_of
 from lpd.io import model_file, run_folder
@@ -20,7 +21,8 @@ from lpd.methods.reconstructor import Reconstructor
 from lpd.physics.backends.choice import resolve_backend
 from lpd.training import assembly, evaluation, speed
 from lpd.training.checkpoints import CHECKPOINT_FILE, AtomicCheckpointIO, KeepLast, read_checkpoint
-from lpd.training.loggers import CurveLogger, start_wandb
+from lpd.training.curve_logger import CurveLogger
+from lpd.io.wandb_run import wandb_run
 from lpd.training.module import ReconstructionModule
 from lpd.training.progress import StepProgress
 from lpd.training.settings import Settings
@@ -111,21 +113,15 @@ class Job:
             # A finished run that is trained further is unfinished again.
             (self.folder / run_folder.METRICS_FILE).unlink(missing_ok=True)
         if (options := self.settings["logger"])["name"] == "wandb":
-            options = options | {"group": options["group"] or sweep}
             name = " ".join(self.overrides)[:120] or self.model.method.name
-            self.wandb = start_wandb(options, self.folder, name, self.settings)
-            # Finished however the job ends, or the sweep's next job would log into it.
-            stack.push(lambda kind, *_: self._finish_wandb(failed=kind is not None))
+            run = wandb_run(options, self.folder, name=name, group=sweep, config=self.settings)
+            self.wandb = WandbLogger(experiment=stack.enter_context(run))
             self.trainer.loggers = [self.curves, self.wandb]
         backend = resolve_backend(self.model.forward_model.backend, self.device)
         log.info(
             "%s with %s parameters, on the %s operator (%s). Writing to %s",
             *(self.model.method.name, f"{self.parameters:,}", backend, self.device, self.folder),
         )
-
-    def _finish_wandb(self, failed: bool) -> None:
-        if self.wandb:
-            self.wandb.experiment.finish(exit_code=int(failed))
 
     def fit(self) -> None:
         module = ReconstructionModule(self.model, self.recipe, self.settings["seed"])
@@ -156,8 +152,11 @@ class Job:
         method = model.method
         tuned = {method.setting: method.value} if isinstance(method, Tuned) else {}
         budget = {key: model.record.get(key) for key in ("steps", "batch_size", "train_minutes")}
+        budget["started_from"] = model.record.get("started_from")
         names = {"method": method.name, "forward_model": model.forward_model.name}
         metrics = names | scores | {"parameters": self.parameters + len(tuned)} | tuned | budget
+        if isinstance(self.data, Mayo):
+            metrics["test_patients"] = self.data.patients["test"]
         return Outcome(metrics, example, self.data.window)
 
     def _record(self) -> dict[str, Any]:

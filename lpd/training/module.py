@@ -9,6 +9,7 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 
 from lpd.errors import LpdError
+from lpd.methods.base import Unrolled
 from lpd.methods.reconstructor import Reconstructor
 from lpd.training.metrics import all_scores
 from lpd.training.recipe import LOSSES, Recipe
@@ -30,8 +31,9 @@ class ReconstructionModule(LightningModule):
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         # The rate and any dropout depend on the step alone, so a resumed run repeats them.
+        rate = self.recipe.rate(self.global_step, self.trainer.max_steps)
         for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = self.recipe.rate(self.global_step, self.trainer.max_steps)
+            group["lr"] = rate * group["relative_rate"]
         key = np.random.SeedSequence([self.seed, self.global_step, self.global_rank])
         generator = torch.default_generator
         if self.device.type == "cuda":
@@ -40,16 +42,28 @@ class ReconstructionModule(LightningModule):
 
     def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
         truth, measurement = batch
-        image = self.model(measurement)
+        images = self._scored_images(measurement)
         with torch.autocast(self.device.type, enabled=False):
-            loss = LOSSES[self.recipe.loss](image.to(truth.dtype), truth).mean()
+            *earlier, loss = (LOSSES[self.recipe.loss](f.float(), truth).mean() for f in images)
         self.recent_losses.append(loss.item())
+        if earlier:
+            fading = 1 - self.global_step / self.trainer.max_steps
+            loss = loss + self.recipe.iterate_loss * fading * torch.stack(earlier).mean()
         if self.trainer.strategy.reduce_boolean_decision(not loss.isfinite(), all=False):
             raise LpdError(
                 f"The loss is not finite at step {self.global_step + 1}. The last checkpoint is "
                 "untouched: resume with a lower recipe.lr, or with trainer.precision=32-true."
             )
         return loss
+
+    def _scored_images(self, measurement: Tensor) -> list[Tensor]:
+        """The result, after the iterates from the third on if the recipe scores them too."""
+        model = self.model
+        if not (self.recipe.iterate_loss and isinstance(model.method, Unrolled)):
+            return [model(measurement)]
+        states = model.method.iterates(model.forward_model, model.scaled(measurement))
+        *earlier, last = (f[:, 0] for f, _ in states)
+        return [*earlier[2:], last]
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         trainer, step = self.trainer, self.global_step

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -36,6 +37,10 @@ class Recipe:
     loss: str
     optimizer: str
     lr: float
+    bias_rate: float
+    slope_rate: float
+    weight_decay: float
+    iterate_loss: float
     betas: Sequence[float]
     schedule: str
     warmup_steps: int
@@ -46,8 +51,10 @@ class Recipe:
         one_of("loss", self.loss, LOSSES)
         one_of("optimizer", self.optimizer, ("adam", "soap"))
         one_of("schedule", self.schedule, SCHEDULES)
-        positive_number("lr", self.lr)
-        positive_number("init_gain", self.init_gain)
+        for name in ("lr", "bias_rate", "slope_rate", "init_gain"):
+            positive_number(name, getattr(self, name))
+        for name in ("weight_decay", "iterate_loss"):
+            positive_number(name, getattr(self, name), or_zero=True)
         whole_number("warmup_steps", self.warmup_steps, least=0)
         whole_number("reuse", self.reuse)
         is_pair = isinstance(self.betas, Sequence) and len(self.betas) == 2
@@ -60,8 +67,16 @@ class Recipe:
                 block.convs[-1].get_parameter("weight").data *= self.init_gain
 
     def make_optimizer(self, network: nn.Module) -> torch.optim.Optimizer:
-        kind = Soap if self.optimizer == "soap" else torch.optim.Adam
-        return kind(network.parameters(), lr=self.lr, betas=(self.betas[0], self.betas[1]))
+        groups: list[dict[str, Any]] = [
+            {"params": [], "relative_rate": 1.0, "weight_decay": self.weight_decay},
+            {"params": [], "relative_rate": self.bias_rate, "weight_decay": 0.0},
+            {"params": [], "relative_rate": self.slope_rate, "weight_decay": 0.0},
+        ]
+        for name, parameter in network.named_parameters():
+            group = 0 if name.endswith("weight") else 1 if name.endswith("bias") else 2
+            groups[group]["params"].append(parameter)
+        kind = Soap if self.optimizer == "soap" else torch.optim.AdamW
+        return kind(groups, lr=self.lr, betas=(self.betas[0], self.betas[1]))
 
     def rate(self, step: int, steps: int) -> float:
         warmth = min(1, (step + 1) / max(self.warmup_steps, 1))

@@ -23,9 +23,10 @@ class Soap(torch.optim.Optimizer):
         betas: tuple[float, float] = (0.95, 0.99),
         refresh_every: int = 10,
         eps: float = 1e-8,
+        weight_decay: float = 0.0,
     ) -> None:
         defaults = {"lr": lr, "betas": tuple(betas), "refresh_every": refresh_every, "eps": eps}
-        super().__init__(params, defaults)
+        super().__init__(params, defaults | {"weight_decay": weight_decay})
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         loss = None if closure is None else closure()
@@ -61,6 +62,7 @@ class Soap(torch.optim.Optimizer):
         for side in sides:
             change = _rotate(change, state[f"basis{side}"].mT, side)
         for parameter, own in zip(alike, change, strict=True):
+            parameter.mul_(1 - group["lr"] * group["weight_decay"])
             parameter.sub_(own.reshape(parameter.shape), alpha=group["lr"] / (1 - beta1**step))
 
         for side in sides:

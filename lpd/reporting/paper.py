@@ -1,0 +1,65 @@
+"""The paper's Tables 1 and 2, and whether a run's set-up is theirs."""
+
+import inspect
+from typing import Any, NamedTuple
+
+from lpd.methods.base import Method
+from lpd.physics.geometry import FanBeam, ParallelBeam, geometry_from_dict
+
+
+class Published(NamedTuple):
+    psnr: float
+    ssim: float
+
+
+TITLES = {
+    "fbp": "FBP",
+    "tv": "TV",
+    "unet": "FBP + U-Net",
+    "residual": "FBP + residual",
+    "gradient": "Learned Gradient",
+    "pdhg": "Learned PDHG",
+    "primal": "Learned Primal",
+    "primal_dual": "Learned Primal-Dual",
+    "primal_dual_fbp": "Primal-Dual FBP (ours)",
+}
+_PUBLISHED = {
+    ("ellipses", "linear", "fbp"): Published(19.75, 0.597),
+    ("ellipses", "linear", "tv"): Published(28.06, 0.929),
+    ("ellipses", "linear", "unet"): Published(29.20, 0.944),
+    ("ellipses", "linear", "residual"): Published(32.38, 0.972),
+    ("ellipses", "linear", "gradient"): Published(32.29, 0.981),
+    ("ellipses", "linear", "pdhg"): Published(28.32, 0.909),
+    ("ellipses", "linear", "primal"): Published(36.97, 0.986),
+    ("ellipses", "linear", "primal_dual"): Published(38.28, 0.989),
+    ("mayo", "linear", "fbp"): Published(33.65, 0.830),
+    ("mayo", "beer_lambert", "tv"): Published(37.48, 0.946),
+    ("mayo", "linear", "unet"): Published(41.92, 0.941),
+    ("mayo", "linear", "primal_dual"): Published(44.11, 0.969),
+    ("mayo", "beer_lambert", "primal_dual"): Published(43.91, 0.969),
+}
+_DATA = {
+    "ellipses": {"phantom": "ellipses", "noise_level": 0.05, "test_set": "shepp_logan"},
+    "mayo": {"photons": 1e4, "mu": 0.02},
+}
+_GEOMETRIES = {
+    "ellipses": ParallelBeam((128, 128), 1.0, 30, 182, 0.9946),
+    "mayo": FanBeam((512, 512), 0.5, 1000, 1000, 0.72, 500, 500),
+}
+
+
+def published(config: dict[str, Any], metrics: dict[str, Any]) -> Published | None:
+    """The recipe may differ; data, geometry and network may not."""
+    data = config["data"]
+    figures = _PUBLISHED.get((data["name"], metrics["forward_model"], metrics["method"]))
+    if figures is None:
+        return None
+    defaults = inspect.signature(Method.known[metrics["method"]].__init__).parameters.values()
+    network = {p.name: p.default for p in defaults if p.default not in (None, p.empty)}
+    is_theirs = (
+        (_DATA[data["name"]] | {"downscale": 1, "refine": 1}).items() <= data.items()
+        and network.items() <= config["method"].items()
+        and geometry_from_dict(config["geometry"]) == _GEOMETRIES[data["name"]]
+        and metrics.get("test_patients", ["L286"]) == ["L286"]
+    )
+    return figures if is_theirs else None

@@ -1,0 +1,54 @@
+"""Learning curves, to `metrics.csv`."""
+
+import csv
+import io
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from pytorch_lightning.loggers import Logger
+from pytorch_lightning.utilities import rank_zero_only
+
+from lpd.atomic import write_text
+from lpd.errors import LpdError
+from lpd.io.run_folder import CURVE_COLUMNS, CURVES_FILE, read_curves
+
+
+class CurveLogger(Logger):
+    """Appends to one file across resumes; Lightning's CSVLogger would start it anew."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__()
+        self.folder = folder
+
+    @property
+    def name(self) -> str:
+        return "csv"
+
+    @property
+    def version(self) -> None:
+        return None
+
+    def rewind(self, step: int) -> None:
+        """Drops what was logged after the checkpoint, since those steps are taken again."""
+        text = io.StringIO()
+        writer = csv.DictWriter(text, CURVE_COLUMNS)
+        writer.writeheader()
+        writer.writerows(row for row in read_curves(self.folder) if row["step"] <= step)
+        write_text(self.folder / CURVES_FILE, text.getvalue())
+
+    @rank_zero_only
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        path = self.folder / CURVES_FILE
+        try:
+            with path.open("a", newline="") as file:
+                writer = csv.DictWriter(file, CURVE_COLUMNS, extrasaction="ignore")
+                writer.writerow({**metrics, "step": step})
+        except OSError as error:
+            raise LpdError(
+                f"Cannot write {path}: {error.strerror}. The last checkpoint is untouched; "
+                "free some space and resume."
+            ) from error
+
+    def log_hyperparams(self, *_: Any, **__: Any) -> None:
+        """They are in the folder's config.yaml."""
