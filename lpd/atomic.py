@@ -1,6 +1,5 @@
 """Files that appear whole or not at all."""
 
-import glob
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -42,8 +41,8 @@ def write_text(path: Path, text: str) -> None:
 
 def remove_partial_files(folder: Path) -> None:
     """Clears up after a killed process. Call it only when no other can be writing there."""
-    for name in glob.glob(".partial-*", root_dir=folder):
-        (folder / name).unlink()
+    for path in folder.glob(".partial-*"):
+        path.unlink()
 
 
 def refuse_to_overwrite(path: Path, overwrite: bool) -> None:

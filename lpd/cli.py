@@ -62,7 +62,9 @@ def main() -> None:
     elif command == "--version":
         print(__version__)
     elif command not in COMMANDS:
-        sys.exit(f"error: {command} is not one of {', '.join(COMMANDS)}.{suggest(command, COMMANDS)}")
+        sys.exit(
+            f"error: {command} is not one of {', '.join(COMMANDS)}.{suggest(command, COMMANDS)}"
+        )
     elif command == "run" and os.name == "posix":
         # Lightning starts further ranks by repeating this process's own command line.
         os.execv(sys.executable, [sys.executable, "-m", "lpd.run", *arguments])

@@ -6,7 +6,14 @@ from typing import Any
 
 from lpd.errors import LpdError
 
-VERSIONS = {"model": 1, "checkpoint": 1, "slice store": 1, "metrics": 1, "run config": 1, "image": 1}
+VERSIONS = {
+    "model": 1,
+    "checkpoint": 1,
+    "slice store": 1,
+    "metrics": 1,
+    "run config": 1,
+    "image": 1,
+}
 
 
 def check_version(kind: str, found: Any, path: Path) -> None:

@@ -80,7 +80,7 @@ def _hydra_job(cfg: DictConfig) -> Any:
     log_to_terminal()
     state = HydraConfig.get()
     folder = Path(state.runtime.output_dir)
-    overrides = [re.sub(r"^\++(?=trainer\.)", "", text) for text in state.overrides.task]
+    overrides = [re.sub(r"^\++(?=trainer\.|data\.path=)", "", text) for text in state.overrides.task]
     in_sweep = state.mode == RunMode.MULTIRUN
     sweep = sweep_name(folder.parent) if in_sweep else None
     try:
@@ -110,8 +110,10 @@ def _in_one_line(error: Exception) -> str:
 def main() -> None:
     _register_resolver()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Errors come back here instead of being printed.
-    # Any of Lightning's arguments may be set, without Hydra's + for a new key.
-    sys.argv[1:] = [re.sub(r"^(?=trainer\.)", "++", argument) for argument in sys.argv[1:]]
+    # These need no + for a new key: Lightning's arguments, and the path of a resumed run's data.
+    is_resuming = any(argument.startswith("resume=") for argument in sys.argv)
+    free = ("trainer.", "data.path=") if is_resuming else ("trainer.",)
+    sys.argv[1:] = ["++" * argument.startswith(free) + argument for argument in sys.argv[1:]]
     with plain_errors():
         try:
             hydra.main(str(CONF), "config", version_base="1.3")(_hydra_job)()

@@ -45,7 +45,7 @@ def random_disc(rng: np.random.Generator, shape: tuple[int, int], refine: int = 
     denser, as beam hardening makes it look, and edges are anti-aliased.
     """
 
-    def covered(count: int, least: float, most: float, reach: float) -> Array:
+    def covered(count: Any, least: float, most: float, reach: float) -> Array:
         half_axes, centres = rng.uniform(least, most, (2, count)), rng.uniform(-1, 1, (2, count))
         table = [np.ones(count), *half_axes, *(reach * centres), rng.uniform(0, np.pi, count)]
         return draw_ellipses(np.column_stack(table), shape, 2 * refine) > 0

@@ -87,13 +87,17 @@ def scan_geometry(values: Values, views: int, cells: int, binning: int) -> Geome
     rays = geometry_from_dict(values | {"image_shape": (1, 1), "pixel_size": 1e-9})
     width = cells * rays.detector_spacing / rays.magnification
     if "image_shape" not in values:
-        pixel_size = positive_number("pixel_size", values.get("pixel_size", binning * width / cells))
+        pixel_size = positive_number(
+            "pixel_size", values.get("pixel_size", binning * width / cells)
+        )
         values["image_shape"] = [max(1, round(width / pixel_size))] * 2
     shape = rays.replace(image_shape=values["image_shape"]).image_shape
     return geometry_from_dict({"pixel_size": width / max(shape)} | values)
 
 
-def completed_by_model(values: Values, model: Geometry, shape: tuple[int, int], binning: int) -> Values:
+def completed_by_model(
+    values: Values, model: Geometry, shape: tuple[int, int], binning: int
+) -> Values:
     """Takes from the model what nothing else says. Its detector is the binned one."""
     own = model.to_dict()
     if values.get("beam", model.beam) != model.beam:
@@ -142,5 +146,7 @@ def differences(scan: Geometry, model: Geometry) -> list[str]:
     for key in [key for key in ours if key not in ("beam", "angles")]:
         slack = scan.detector_spacing / 4 if key == "detector_offset" else 0
         if not np.allclose(ours[key], theirs[key], rtol=2e-4, atol=slack):
-            found.append(f"{key} {np.round(ours[key], 5).tolist()}, not {np.round(theirs[key], 5).tolist()}")
+            found.append(
+                f"{key} {np.round(ours[key], 5).tolist()}, not {np.round(theirs[key], 5).tolist()}"
+            )
     return found

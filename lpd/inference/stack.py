@@ -14,6 +14,7 @@ from lpd.physics.geometry import MAX_RAYS, MAX_SINOGRAM_SIDE
 Array = NDArray[Any]
 # Files stored view by view are slow to read one slice at a time.
 _BLOCK_VALUES = 2**23
+_FEWEST_VIEWS = 8
 
 
 class Stack:
@@ -30,7 +31,9 @@ class Stack:
         with reading(file.path):
             check_stack((self.slices, self.views, self.cells), MAX_SINOGRAM_SIDE)
             if self.views * self.cells > MAX_RAYS:
-                raise LpdError(f"it claims {self.views}x{self.cells} rays, over the limit of {MAX_RAYS}")
+                raise LpdError(
+                    f"it claims {self.views}x{self.cells} rays, over the limit of {MAX_RAYS}"
+                )
         self._block = range(0), np.empty(0)
 
     def __getitem__(self, number: int) -> Array:
@@ -74,13 +77,16 @@ class Stack:
         for sinogram, is_dead in zip(values, beam[:, 0] <= 0, strict=True):
             if is_dead.mean() > 0.5:
                 raise LpdError("its flats are no brighter than its darks. Are they swapped?")
-            for view in sinogram if is_dead.any() else ():
-                view[is_dead] = np.interp(*map(np.flatnonzero, (is_dead, ~is_dead)), view[~is_dead])
+            dead, alive = np.flatnonzero(is_dead), np.flatnonzero(~is_dead)
+            for view in sinogram if len(dead) else ():
+                view[dead] = np.interp(dead, alive, view[alive])
         return values
 
 
-def open_stack(file: SinogramFile, layout: str | None, views: int | None, cells: int | None) -> Stack:
-    """Without a stated layout only the default one is taken, and only where the data bear it out."""
+def open_stack(
+    file: SinogramFile, layout: str | None, views: int | None, cells: int | None
+) -> Stack:
+    """Without a stated layout only the default is taken, and only if the data bear it out."""
     if layout or file.layout:
         return Stack(file, (layout or file.layout or "").lower())
     shape = tuple(file.data.shape)
@@ -91,6 +97,8 @@ def open_stack(file: SinogramFile, layout: str | None, views: int | None, cells:
         for order in map("".join, itertools.permutations(default))
         if views in (None, shape[order.index("a")]) and cells in (None, shape[order.index("d")])
     ]
+    if views is None:  # An axis this short holds slices.
+        fitting = [o for o in fitting if o == default or shape[o.index("a")] >= _FEWEST_VIEWS]
     if fitting and default not in fitting:
         raise LpdError(
             f"{file.path} has shape {shape}, which looks transposed: the axes should be (slice,) "
@@ -100,7 +108,8 @@ def open_stack(file: SinogramFile, layout: str | None, views: int | None, cells:
         other = "asd" if "asd" in fitting else default[:-2] + "da"
         raise LpdError(
             f"The shape {shape} of {file.path} does not tell which axis holds the angles, so it "
-            f"may be transposed. Pass --layout {default} or --layout {other} (a: angle, d: detector)."
+            f"may be transposed. Pass --layout {default} or --layout {other} "
+            "(a: angle, d: detector)."
         )
     return stack
 

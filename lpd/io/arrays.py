@@ -25,7 +25,9 @@ def require_numbers(dtype: Any) -> None:
 
 
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
-    read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    read = (
+        npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    )
     shape, _, dtype = read(file)
     return shape, dtype
 
@@ -38,7 +40,10 @@ class NpyArray:
         with path.open("rb") as file:
             self.shape, self.dtype = _npy_header(file)
             require_numbers(self.dtype)
-            if file.tell() + np.prod(self.shape, dtype=float) * self.dtype.itemsize > path.stat().st_size:
+            if (
+                file.tell() + np.prod(self.shape, dtype=float) * self.dtype.itemsize
+                > path.stat().st_size
+            ):
                 raise LpdError(f"it is truncated: too small for the shape {self.shape} it claims")
 
     def __getitem__(self, index: Any) -> Any:
@@ -96,7 +101,9 @@ class TiffStack:
             with tifffile.TiffFile(self.path) as file:
                 if isinstance(index[0], int):
                     return _page(file, self._offsets[index[0]])[index[1:]]
-                return np.stack([_page(file, at)[index[1:]].copy() for at in self._offsets[index[0]]])
+                return np.stack(
+                    [_page(file, at)[index[1:]].copy() for at in self._offsets[index[0]]]
+                )
         if self._values is None:
             check_loadable(self.shape, self.dtype.itemsize)
             self._values = tifffile.imread(self.path)

@@ -125,6 +125,6 @@ def _number(key: str, text: str, line: str) -> float:
         number = float(text)
     except ValueError:
         raise LpdError(
-            f"{line}: {key} is {text!r}, not a number. Write it like 1000.5, in mm and with no unit."
+            f"{line}: {key} is {text!r}, not a number. Write it like 1000.5, in mm, with no unit."
         ) from None
     return int(number) if number.is_integer() else number

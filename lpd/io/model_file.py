@@ -12,13 +12,13 @@ from torch import Tensor
 from lpd.atomic import write_bytes
 from lpd.errors import LpdError, first_line, positive_number, suggest
 from lpd.formats import VERSIONS, check_version
+from lpd.io.run_folder import MODEL_FILE
 from lpd.methods.base import Method
 from lpd.methods.reconstructor import Reconstructor
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry, geometry_from_dict
 
 PRETRAINED = Path(__file__).parents[1] / "pretrained"
-MODEL_FILE = "model.safetensors"
 
 
 def shipped_names() -> list[str]:

@@ -17,6 +17,8 @@ from lpd.formats import VERSIONS, check_version
 from lpd.quoting import shell_override
 
 CONFIG_FILE = "config.yaml"
+CHECKPOINT_FILE = "last.ckpt"
+MODEL_FILE = "model.safetensors"
 METRICS_FILE = "metrics.json"
 CURVES_FILE = "metrics.csv"
 EXAMPLE_FILE = "example.npz"
@@ -34,7 +36,7 @@ def sweep_name(folder: Path) -> str:
 
 
 def holds_a_run(folder: Path) -> bool:
-    owned = (CONFIG_FILE, METRICS_FILE, CURVES_FILE, "last.ckpt", "model.safetensors")
+    owned = (CONFIG_FILE, METRICS_FILE, CURVES_FILE, CHECKPOINT_FILE, MODEL_FILE)
     return any((folder / name).exists() for name in owned)
 
 
@@ -81,7 +83,9 @@ def read_config(folder: Path) -> tuple[dict[str, Any], list[str]]:
 
 def write_metrics(folder: Path, metrics: dict[str, Any]) -> None:
     # JSON has no NaN or infinity.
-    plain = {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in metrics.items()}
+    plain = {
+        k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in metrics.items()
+    }
     content = {"format_version": VERSIONS["metrics"], **plain}
     write_text(folder / METRICS_FILE, json.dumps(content, indent=2) + "\n")
 

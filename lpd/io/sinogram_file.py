@@ -47,7 +47,9 @@ def open_sinogram(path: Path, key: str | None, files: ExitStack) -> SinogramFile
         file = SinogramFile(path, arrays[name])
         require_numbers(file.data.dtype)
         if len(file.data.shape) not in (2, 3):
-            raise LpdError(f"it has shape {file.data.shape}; a sinogram has two axes, a stack three")
+            raise LpdError(
+                f"it has shape {file.data.shape}; a sinogram has two axes, a stack three"
+            )
         folder = name[: name.rfind("/") + 1]
         beside = {k.removeprefix(folder): v for k, v in arrays.items() if k.startswith(folder)}
         _read_named_geometry(file, beside)
@@ -75,7 +77,9 @@ def _pick(arrays: dict[str, Lazy], key: str | None) -> str:
 
 def _numbers(array: Lazy) -> Any:
     if np.prod(array.shape, dtype=float) > MAX_SINOGRAM_SIDE:
-        raise LpdError(f"it claims {array.shape} angles or values, over the limit of {MAX_SINOGRAM_SIDE}")
+        raise LpdError(
+            f"it claims {array.shape} angles or values, over the limit of {MAX_SINOGRAM_SIDE}"
+        )
     require_numbers(array.dtype)
     return np.asarray(array[...], np.float64).ravel()
 
@@ -92,7 +96,9 @@ def _read_named_geometry(file: SinogramFile, arrays: dict[str, Lazy]) -> None:
     arrays = {name.lower(): array for name, array in arrays.items()}
     if name := next((name for name in _ANGLE_NAMES if name in arrays), None):
         file.angles, file.angle_unit = _numbers(arrays[name]), _attribute(arrays[name], "units")
-    file.geometry = {name: _numbers(arrays[name]).item() for name in _LENGTH_NAMES if name in arrays}
+    file.geometry = {
+        name: _numbers(arrays[name]).item() for name in _LENGTH_NAMES if name in arrays
+    }
 
 
 def _read_helsinki(file: SinogramFile, arrays: dict[str, Lazy]) -> None:

@@ -29,14 +29,14 @@ def wandb_run(logger: dict[str, Any], folder: Path, **defaults: Any) -> Iterator
     id_file = folder / "wandb_id.txt"
     if not id_file.exists():
         write_text(id_file, uuid.uuid4().hex[:12])
-    own = {"id": id_file.read_text().strip(), "dir": folder, "mode": mode}
+    own: dict[str, Any] = {"id": id_file.read_text().strip(), "dir": folder, "mode": mode}
     if mode == "online":
         own["resume"] = "allow"
     try:
         run = wandb.init(**defaults | own | options)
     except (wandb.Error, TypeError) as error:
         raise LpdError(
-            f"wandb did not start ({first_line(error)}). Check logger.*, or set logger.offline=true."
+            f"wandb did not start ({first_line(error)}). Check logger.* or set logger.offline=true."
         ) from error
     run.define_metric("*", step_metric="trainer/global_step")
     failed = True
@@ -45,6 +45,7 @@ def wandb_run(logger: dict[str, Any], folder: Path, **defaults: Any) -> Iterator
         failed = False
     finally:
         run.finish(exit_code=int(failed))
+        wandb.teardown()  # Only now is an offline run sure to be on disk.
 
 
 def _logged_in() -> bool:

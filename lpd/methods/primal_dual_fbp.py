@@ -20,7 +20,11 @@ class PrimalDualFBP(Unrolled):
     name = "primal_dual_fbp"
 
     def __init__(
-        self, iterations: int = 10, primal_channels: int = 5, dual_channels: int = 5, width: int = 32
+        self,
+        iterations: int = 10,
+        primal_channels: int = 5,
+        dual_channels: int = 5,
+        width: int = 32,
     ) -> None:
         super().__init__(iterations)
         self.n_primal = memory_channels("primal_channels", primal_channels)

@@ -48,7 +48,14 @@ def learning_curves(results: list[Result]) -> dict[str, bytes]:
         figure, axes = _figure("Step", title)
         for number, label, points in curves:
             marker = "o" if len(points) < 25 else ""
-            axes.plot(*zip(*points, strict=True), label=label, marker=marker, lw=1.2, ms=4, **_style(number))
+            axes.plot(
+                *zip(*points, strict=True),
+                label=label,
+                marker=marker,
+                lw=1.2,
+                ms=4,
+                **_style(number),
+            )
         if column == "train_loss" and all(y > 0 for *_, points in curves for _, y in points):
             axes.set_yscale("log")
         charts[title] = _png(figure, axes)
@@ -70,8 +77,16 @@ def ablations(results: list[Result]) -> dict[str, bytes]:
         ticks = list(dict.fromkeys(map(str, sorted(values) if is_numeric else values)))
         figure, axes = _figure(key.removesuffix(".name"), "Test PSNR (dB)")
         for number, (label, line) in enumerate(lines.items()):
-            points = [(ticks.index(str(r.varied[key])), r.mean("psnr"), r.spread("psnr")) for r in line]
-            axes.errorbar(*zip(*sorted(points), strict=True), label=label, marker="o", capsize=3, **_style(number))
+            points = [
+                (ticks.index(str(r.varied[key])), r.mean("psnr"), r.spread("psnr")) for r in line
+            ]
+            axes.errorbar(
+                *zip(*sorted(points), strict=True),
+                label=label,
+                marker="o",
+                capsize=3,
+                **_style(number),
+            )
         axes.set_xticks(range(len(ticks)), ticks, parse_math=False)
         charts[key] = _png(figure, axes)
     return charts

@@ -17,7 +17,9 @@ def render(title: str, results: list[Result], problems: list[Problem]) -> str:
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
-    environment.filters["uri"] = lambda png: f"data:image/png;base64,{base64.b64encode(png).decode()}"
+    environment.filters["uri"] = lambda png: (
+        f"data:image/png;base64,{base64.b64encode(png).decode()}"
+    )
     same_truth: dict[bytes, list[Result]] = defaultdict(list)
     for result in results:
         if result.first.example:
@@ -49,7 +51,9 @@ def _gallery(results: list[Result]) -> dict[str, Any]:
         }
 
     cards = [card("Truth", "", truth)]
-    cards += [card(r.label(), f"{r.mean('psnr'):.2f} dB", r.first.example["image"]) for r in results]
+    cards += [
+        card(r.label(), f"{r.mean('psnr'):.2f} dB", r.first.example["image"]) for r in results
+    ]
     (rows, columns), (height, width) = region, truth.shape
     return {
         "window": pictures.describe_window(window, first.config["data"]["name"] == "mayo"),
@@ -66,7 +70,7 @@ def _gallery(results: list[Result]) -> dict[str, Any]:
 def _iterates(result: Result) -> dict[str, Any]:
     example = result.first.example
     channels = {f"Primal {i + 1}": f for i, f in enumerate(example["primal"].swapaxes(0, 1))}
-    channels |= {"Dual 1": h for h in example["dual"].swapaxes(0, 1)}
+    channels |= {f"Dual {i + 1}": h for i, h in enumerate(example["dual"].swapaxes(0, 1))}
     return {
         "label": result.label(),
         "open": result.first.metrics["method"] == "primal_dual",

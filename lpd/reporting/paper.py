@@ -38,7 +38,7 @@ _PUBLISHED = {
     ("mayo", "linear", "primal_dual"): Published(44.11, 0.969),
     ("mayo", "beer_lambert", "primal_dual"): Published(43.91, 0.969),
 }
-_DATA = {
+_DATA: dict[str, dict[str, Any]] = {
     "ellipses": {"phantom": "ellipses", "noise_level": 0.05, "test_set": "shepp_logan"},
     "mayo": {"photons": 1e4, "mu": 0.02},
 }

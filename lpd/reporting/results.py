@@ -32,7 +32,7 @@ class Run:
 
     @cached_property
     def settings(self) -> dict[str, Any]:
-        flat = {}
+        flat: dict[str, Any] = {}
         for group, values in self.config.items():
             nested = isinstance(values, dict)
             flat |= {f"{group}.{k}": v for k, v in values.items()} if nested else {group: values}
@@ -62,7 +62,9 @@ class Result:
         return TITLES.get(name, name)
 
     def label(self, separator: str = ", ", without: str = "") -> str:
-        settings = [f"{k.removesuffix('.name')}={v}" for k, v in self.varied.items() if k != without]
+        settings = [
+            f"{k.removesuffix('.name')}={v}" for k, v in self.varied.items() if k != without
+        ]
         return separator.join([self.title, *settings])
 
     def mean(self, name: str) -> float:
@@ -93,7 +95,9 @@ def collect(root: Path) -> tuple[list[Result], list[Problem]]:
         if {run_folder.CONFIG_FILE, run_folder.METRICS_FILE, run_folder.ERROR_FILE} & set(files):
             found = _read(Path(name), root)
             if isinstance(found, Run):
-                alike[json.dumps([found.metrics["method"], found.settings], sort_keys=True)].append(found)
+                alike[json.dumps([found.metrics["method"], found.settings], sort_keys=True)].append(
+                    found
+                )
             else:
                 problems.append(found)
     if not alike and not problems:

@@ -20,7 +20,9 @@ def log_comparison(results: list[Result], folder: Path, logger: dict[str, Any]) 
             return [None, None]
         image, truth, window = (example[key] for key in ("image", "truth", "window"))
         pngs = pictures.windowed(image, window), pictures.error_map(image, truth, window)
-        return [wandb.Image((255 * imread(io.BytesIO(png))).round().astype("uint8")) for png in pngs]
+        return [
+            wandb.Image((255 * imread(io.BytesIO(png))).round().astype("uint8")) for png in pngs
+        ]
 
     own = folder / "wandb" / "report"  # apart from the run's, if the folder is a single run
     with wandb_run(logger, own, name="report", group=sweep_name(folder), job_type="report") as run:

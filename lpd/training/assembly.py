@@ -49,7 +49,7 @@ def _construct(kind: Any, values: dict[str, Any], **extra: Any) -> Any:
         return kind.build(values.pop("name"), values | extra)
     target = values.pop("_target_")
     try:
-        own = hydra.utils.get_class(target)
+        own: Any = hydra.utils.get_class(target)
     except (ImportError, ValueError) as error:
         raise LpdError(f"_target_ {target} cannot be imported. Is it on PYTHONPATH?") from error
     if not issubclass(own, kind) or "name" not in vars(own):
@@ -121,21 +121,30 @@ def build_trainer(settings: Settings, **parts: Any) -> Trainer:
         options["val_check_interval"] = steps * options.get("accumulate_grad_batches", 1)
     if options["accelerator"] == "auto" and not torch.cuda.is_available():
         options["accelerator"] = "cpu"  # On Apple's GPU every projection would be a round trip.
-    device_type = {"auto": "cuda", "gpu": "cuda"}.get(options["accelerator"], options["accelerator"])
+    device_type = {"auto": "cuda", "gpu": "cuda"}.get(
+        options["accelerator"], options["accelerator"]
+    )
     if device_type == "cuda" and not torch.cuda.is_available():
         raise LpdError("trainer.accelerator asks for a GPU, but torch finds none. Use cpu or auto.")
     options["precision"] = usable_precision(options["precision"], device_type)
     if not options.get("enable_progress_bar", True):
         parts["callbacks"] = [c for c in parts["callbacks"] if not isinstance(c, ProgressBar)]
-    defaults = {
+    defaults: dict[str, Any] = {
         "max_epochs": -1,
         "check_val_every_n_epoch": None,
         "num_sanity_val_steps": 0,
         "use_distributed_sampler": False,
         "enable_model_summary": False,
     }
+    options["enable_checkpointing"] = True  # KeepLast always saves.
+    with lightning_errors(ValueError, TypeError):
+        return Trainer(**defaults | parts | options)
+
+
+@contextmanager
+def lightning_errors(*also: type[Exception]) -> Iterator[None]:
+    kinds: tuple[type[Exception], ...] = (MisconfigurationException, *also)
     try:
-        # KeepLast always saves, whatever enable_checkpointing says.
-        return Trainer(**defaults | parts | options | {"enable_checkpointing": True})
-    except (MisconfigurationException, ValueError, TypeError) as error:
+        yield
+    except kinds as error:
         raise LpdError(f"Lightning refuses the trainer.* settings: {first_line(error)}.") from error

@@ -15,9 +15,9 @@ from pytorch_lightning.plugins.io import TorchCheckpointIO
 from lpd.atomic import write_bytes
 from lpd.errors import LpdError, first_line, whole_number
 from lpd.formats import VERSIONS, check_version
+from lpd.io.run_folder import CHECKPOINT_FILE
 from lpd.quoting import shell_override
 
-CHECKPOINT_FILE = "last.ckpt"
 # A full-size step takes seconds, so a count of steps alone could put hours at risk.
 MAX_UNSAVED_SECONDS = 600
 

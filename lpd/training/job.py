@@ -16,13 +16,14 @@ from lpd.data.mayo import Mayo
 from lpd.data.simulated import SimulatedScans
 from lpd.errors import LpdError, one_of
 from lpd.io import model_file, run_folder
+from lpd.io.run_folder import CHECKPOINT_FILE, MODEL_FILE
+from lpd.io.wandb_run import wandb_run
 from lpd.methods.base import Tuned
 from lpd.methods.reconstructor import Reconstructor
 from lpd.physics.backends.choice import resolve_backend
 from lpd.training import assembly, evaluation, speed
-from lpd.training.checkpoints import CHECKPOINT_FILE, AtomicCheckpointIO, KeepLast, read_checkpoint
+from lpd.training.checkpoints import AtomicCheckpointIO, KeepLast, read_checkpoint
 from lpd.training.curve_logger import CurveLogger
-from lpd.io.wandb_run import wandb_run
 from lpd.training.module import ReconstructionModule
 from lpd.training.progress import StepProgress
 from lpd.training.settings import Settings
@@ -100,7 +101,7 @@ class Job:
 
     def open(self, stack: ExitStack, sweep: str | None) -> None:
         """Claims the folder and starts the logs. Rank zero alone does this."""
-        in_place = self.resumed is not None and self.resumed.samefile(self.folder)
+        in_place = self.resumed is not None and self.resumed.resolve() == self.folder.resolve()
         stack.enter_context(run_folder.claimed(self.folder, in_place))
         if self.resumed and not in_place:
             for name in (run_folder.CURVES_FILE, CHECKPOINT_FILE):
@@ -133,7 +134,8 @@ class Job:
                 speed.compile_blocks(self.model, str(self.trainer.precision), self.device.type)
             if not self.data.count("val"):
                 self.trainer.limit_val_batches = 0
-            self.trainer.fit(module, self.data, ckpt_path=self.checkpoint, weights_only=True)
+            with assembly.lightning_errors():
+                self.trainer.fit(module, self.data, ckpt_path=self.checkpoint, weights_only=True)
 
     def test(self) -> Outcome:
         """Saves the model before testing it, so that a failed test loses nothing."""
@@ -143,12 +145,12 @@ class Job:
         is_new = self.tunes or (self.folder / CHECKPOINT_FILE).exists()
         if is_new:
             model.record = self._record()
-        model_file.save(model, self.folder / model_file.MODEL_FILE)
+        model_file.save(model, self.folder / MODEL_FILE)
         with torch.compiler.set_stance("force_eager"):
             scores, example = evaluation.score(model, self.data, self._batches("test"), self.device)
         if is_new:
             model.record["scores"] = scores
-            model_file.save(model, self.folder / model_file.MODEL_FILE)
+            model_file.save(model, self.folder / MODEL_FILE)
         method = model.method
         tuned = {method.setting: method.value} if isinstance(method, Tuned) else {}
         budget = {key: model.record.get(key) for key in ("steps", "batch_size", "train_minutes")}

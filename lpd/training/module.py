@@ -25,10 +25,6 @@ class ReconstructionModule(LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return self.recipe.make_optimizer(self.model)
 
-    @property
-    def rate(self) -> float:
-        return float(self.trainer.optimizers[0].param_groups[0]["lr"])
-
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         # The rate and any dropout depend on the step alone, so a resumed run repeats them.
         rate = self.recipe.rate(self.global_step, self.trainer.max_steps)
@@ -45,7 +41,7 @@ class ReconstructionModule(LightningModule):
         images = self._scored_images(measurement)
         with torch.autocast(self.device.type, enabled=False):
             *earlier, loss = (LOSSES[self.recipe.loss](f.float(), truth).mean() for f in images)
-        self.recent_losses.append(loss.item())
+        self._log_loss(loss, batch_idx)
         if earlier:
             fading = 1 - self.global_step / self.trainer.max_steps
             loss = loss + self.recipe.iterate_loss * fading * torch.stack(earlier).mean()
@@ -65,10 +61,15 @@ class ReconstructionModule(LightningModule):
         *earlier, last = (f[:, 0] for f, _ in states)
         return [*earlier[2:], last]
 
-    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        trainer, step = self.trainer, self.global_step
-        if step % trainer.log_every_n_steps == 0 or step in (1, trainer.max_steps):
-            self._report({"train_loss": float(np.mean(self.recent_losses)), "lr": self.rate})
+    def _log_loss(self, loss: Tensor, batch_idx: int) -> None:
+        """Before the step's checkpoint, so that no row is missing after a resume."""
+        self.recent_losses.append(loss.item())
+        trainer: Any = self.trainer
+        step = self.global_step + 1
+        is_due = step % trainer.log_every_n_steps == 0 or step in (1, trainer.max_steps)
+        if is_due and (batch_idx + 1) % trainer.accumulate_grad_batches == 0:
+            rate = self.recipe.rate(step - 1, trainer.max_steps)
+            self._report({"train_loss": float(np.mean(self.recent_losses)), "lr": rate}, step)
             self.recent_losses.clear()
 
     def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
@@ -79,11 +80,14 @@ class ReconstructionModule(LightningModule):
                 self.validation[f"val_{name}"] += values.tolist()
 
     def on_validation_epoch_end(self) -> None:
-        self._report({name: float(np.mean(values)) for name, values in self.validation.items()})
+        means = {name: float(np.mean(values)) for name, values in self.validation.items()}
+        self._report(means, self.global_step)
         self.validation.clear()
 
-    def _report(self, values: dict[str, float]) -> None:
-        shown = {name: values[name] for name in ("train_loss", "val_psnr") if name in values}
+    def _report(self, values: dict[str, float], step: int) -> None:
+        shown = {
+            name: value for name, value in values.items() if name in ("train_loss", "val_psnr")
+        }
         self.log_dict(shown, prog_bar=True, logger=False, batch_size=1)
         for logger in self.loggers:
-            logger.log_metrics(values, self.global_step)
+            logger.log_metrics(values, step)

@@ -24,7 +24,9 @@ LOSSES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
     "log_mse": lambda image, truth: (_mse(image, truth) + 1e-10).log(),
     "l1": lambda image, truth: (image - truth).abs().mean((1, 2)),
     # The weights of Zhao et al. 2017.
-    "ssim": lambda image, truth: 0.84 * (1 - ssim(image, truth)) + 0.16 * LOSSES["l1"](image, truth),
+    "ssim": lambda image, truth: (
+        0.84 * (1 - ssim(image, truth)) + 0.16 * LOSSES["l1"](image, truth)
+    ),
 }
 SCHEDULES: dict[str, Callable[[float], float]] = {
     "cosine": lambda progress: (1 + math.cos(math.pi * progress)) / 2,
@@ -64,7 +66,7 @@ class Recipe:
     def initialise(self, network: nn.Module) -> None:
         for block in network.modules():
             if isinstance(block, ConvBlock):
-                block.convs[-1].get_parameter("weight").data *= self.init_gain
+                block.convs[-1].weight.data *= self.init_gain
 
     def make_optimizer(self, network: nn.Module) -> torch.optim.Optimizer:
         groups: list[dict[str, Any]] = [

@@ -8,7 +8,7 @@ from omegaconf import DictConfig, OmegaConf
 from lpd.errors import LpdError
 from lpd.io import model_file
 from lpd.io.geometry_file import read_geometry
-from lpd.io.run_folder import CONFIG_FILE, read_config
+from lpd.io.run_folder import CHECKPOINT_FILE, CONFIG_FILE, read_config
 
 Settings = dict[str, Any]
 
@@ -76,10 +76,15 @@ def _resumed(given: Settings, overrides: list[str]) -> tuple[Settings, list[str]
     if not (folder / CONFIG_FILE).is_file():
         raise LpdError(f"resume={folder} holds no run: there is no {CONFIG_FILE} in it.")
     settings, old_overrides = read_config(folder)
+    if (folder / CHECKPOINT_FILE).exists():  # Testing a run once must not stop it training later.
+        settings["train"] = True
+        old_overrides = [text for text in old_overrides if _key(text) != "train"]
     new_overrides = [text for text in overrides if text not in old_overrides]
     for key in map(_key, new_overrides):
         group, _, leaf = key.partition(".")
-        holder, source = (settings.get(group, {}), given.get(group, {})) if leaf else (settings, given)
+        holder, source = (
+            (settings.get(group, {}), given.get(group, {})) if leaf else (settings, given)
+        )
         leaf = leaf or group
         if group in _CHANGEABLE or key in _CHANGEABLE:
             holder[leaf] = source.get(leaf)

@@ -29,7 +29,7 @@ class _Frame(NamedTuple):
     height: float | None  # along the slice's normal
     number: int
     entry: Entry
-    index: int
+    place_in_file: int
 
 
 class DicomIndex:
@@ -71,7 +71,7 @@ class DicomIndex:
                 with reading(str(frame.entry)):
                     if frame.entry is not opened:
                         dataset, opened = _read(frame.entry, pixels=True), frame.entry
-                    hu = _hounsfield(dataset, frame.index)
+                    hu = _hounsfield(dataset, frame.place_in_file)
             except LpdError as error:
                 self.on_damage(frame.entry, error)
             else:
@@ -193,7 +193,9 @@ def _hounsfield(dataset: Dataset, frame: int) -> NDArray[np.int16]:
         ends = [padding, dataset.get("PixelPaddingRangeLimit", padding)]
         # Scanners write these with either signedness, whatever the pixels have.
         ends = [int.from_bytes(e, "little") if isinstance(e, bytes) else e for e in ends]
-        low, high = np.sort(np.array(ends).astype(np.int16 if stored.dtype.kind == "i" else np.uint16))
+        low, high = np.sort(
+            np.array(ends).astype(np.int16 if stored.dtype.kind == "i" else np.uint16)
+        )
         hu[(stored >= low) & (stored <= high)] = AIR_HU
     across, down = _directions(dataset, frame)
     if _is_turned(dataset, frame):

@@ -55,7 +55,9 @@ class Importer:
 
     def _on_damage(self, entry: Entry, error: LpdError) -> None:
         if not self.skip_damaged:
-            raise LpdError(f"{error}\nReplace the file, or pass --skip-damaged to go on without it.")
+            raise LpdError(
+                f"{error}\nReplace the file, or pass --skip-damaged to go on without it."
+            )
         log.warning("Skipping: %s", error)
         self.skipped.add(entry.name, "damaged")
 

@@ -55,7 +55,11 @@ def choose(found: list[Series], wanted: Wanted, skipped: Skipped) -> dict[str, S
         while unique in chosen:
             unique = f"{name}-{(number := number + 1)}"
         chosen[unique] = best
-        if best.person and not best.mayo_id and first_with.setdefault(best.person, unique) != unique:
+        if (
+            best.person
+            and not best.mayo_id
+            and first_with.setdefault(best.person, unique) != unique
+        ):
             log.warning(
                 "%s and %s have the same patient header. If they are one person, keep them in "
                 "the same split.",
@@ -87,7 +91,9 @@ def _folder_names(found: list[Series]) -> list[str]:
     prefixes = []
     for parts in places:
         depths = range(min(shared + 1, len(parts)), len(parts) + 1)
-        prefixes.append(parts[: next((d for d in depths if len(under[parts[:d]]) == 1), len(parts))])
+        prefixes.append(
+            parts[: next((d for d in depths if len(under[parts[:d]]) == 1), len(parts))]
+        )
     uses = Counter(prefix[-1] for prefix in set(prefixes))
     return [
         _as_key(prefix[-1] if uses[prefix[-1]] == 1 else "-".join(prefix[shared:] or prefix[-1:]))

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from lpd.errors import LpdError
 
 AIR_HU = -1000
-LOWEST_HU = -1024  # Anything below is padding.
+LOWEST_HU = -1024
+PADDING_BELOW_HU = -1500  # Scanners pad with -2000 or less, whatever their headers say.
 
 
 class Skip(Exception):
@@ -50,7 +51,8 @@ class Skipped:
 def as_stored(hu: NDArray[Any]) -> NDArray[np.int16]:
     if not np.isfinite(hu).all():
         raise LpdError("it holds NaN or infinity. Replace them, with -1000 for air")
-    return np.rint(np.where(hu < LOWEST_HU, AIR_HU, hu).astype(np.float32)).clip(max=32767).astype(np.int16)
+    hu = np.where(hu < PADDING_BELOW_HU, AIR_HU, hu.astype(np.float32))
+    return np.rint(hu).clip(LOWEST_HU, 32767).astype(np.int16)
 
 
 def require_axial(normal: Any) -> None:

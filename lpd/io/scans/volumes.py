@@ -36,7 +36,9 @@ class _Nifti:
             raise LpdError(f"it has shape {image.shape}. Save one 3D volume per file")
         orientation = nibabel.io_orientation(image.affine)  # towards right, front and head
         self.axes = [int(np.flatnonzero(orientation[:, 0] == i)[0]) for i in (2, 1, 0)]
-        self.steps = [int(orientation[axis, 1]) * s for axis, s in zip(self.axes, (1, -1, -1), strict=True)]
+        self.steps = [
+            int(orientation[axis, 1]) * s for axis, s in zip(self.axes, (1, -1, -1), strict=True)
+        ]
         self.shape = tuple(sizes[axis] for axis in self.axes)
         self.data = image.dataobj.reshape(sizes[:3]) if image.ndim != 3 else image.dataobj
         self.is_streamed = self.axes[0] == 2 and (self.steps[0] == 1 or path.suffix != ".gz")
@@ -86,7 +88,11 @@ class VolumeIndex:
             count, rows, columns = (1, *volume.shape)[-3:]
             check_stack((count, rows, columns), MAX_SLICE_SIDE)
             is_stack = len(volume.shape) == 3
-            if is_stack and isinstance(volume, NpyArray | TiffStack) and count == rows > 2 * columns:
+            if (
+                is_stack
+                and isinstance(volume, NpyArray | TiffStack)
+                and count == rows > 2 * columns
+            ):
                 raise LpdError(f"it has shape {volume.shape}. Put the slice axis first")
             _require_hounsfield(volume, count)
         stem = PurePosixPath(_ENDING.sub("", entry.name))

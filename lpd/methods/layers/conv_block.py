@@ -1,6 +1,7 @@
 """The small network that stands in for a proximal operator."""
 
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -27,7 +28,7 @@ class ConvBlock(nn.Module):
         super().__init__()
         width = whole_number("width", width, most=1024)
         sizes = pairwise([inputs, width, width, outputs])
-        self.convs = nn.ModuleList(
+        self.convs: Any = nn.ModuleList(
             xavier_conv(*size, gain=gain)
             for size, gain in zip(sizes, [1, 1, last_gain], strict=True)
         )
@@ -49,11 +50,15 @@ class ConvBlock(nn.Module):
             return x
         x = x.contiguous(memory_format=torch.channels_last)
         for slopes, conv in layers:
-            x = conv2d(x if slopes is None else _prelu(x, slopes), conv.weight, conv.bias, padding=1)
+            x = conv2d(
+                x if slopes is None else _prelu(x, slopes), conv.weight, conv.bias, padding=1
+            )
         return x.to(dtype).contiguous()
 
 
 def _prelu(x: Tensor, slopes: Tensor) -> Tensor:
-    if torch.compiler.is_compiling():  # The compiler fuses this form's gradient, not the built-in's.
+    if (
+        torch.compiler.is_compiling()
+    ):  # The compiler fuses this form's gradient, not the built-in's.
         return torch.where(x > 0, x, x * slopes.to(x.dtype)[:, None, None])
     return prelu(x, slopes)

@@ -41,7 +41,7 @@ def _vector_at(builder: Any, data: Any, number: Any, index: Any, length: int) ->
 @contextmanager
 def _along_ray(builder: Any, image: Any, number: Any, trace: Any) -> Iterator[tuple[Any, Any]]:
     """Emits a loop over rows; yields the address of each pixel pair and its weights."""
-    first, stop, start, step = trace
+    first, stop, start, step = cgutils.unpack_tuple(builder, trace, 4)
     pair = ir.VectorType(number, 2 * LANES)
     width = builder.extract_value(image.shape, 1)
     # With the row's offset folded into the step, the integer part is the flat pixel index.
@@ -71,31 +71,31 @@ def _unpack(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any,
 
 
 @intrinsic
-def _gather(_: Any, image: Any, sums: Any, ray: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+def _gather(_: Any, image: Any, sums: Any, ray: Any, trace: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         array, number, result = _unpack(context, builder, signature, args)
         total = cgutils.alloca_once_value(builder, ir.VectorType(number, 2 * LANES)(None))
-        with _along_ray(builder, array, number, args[3:]) as (pixels, weights):
+        with _along_ray(builder, array, number, args[3]) as (pixels, weights):
             term = builder.fmul(builder.load(pixels, align=4), weights)
             builder.store(builder.fadd(builder.load(total), term), total)
         both = builder.load(total)
         left, right = (_shuffle(builder, both, range(i, i + LANES)) for i in (0, LANES))
         builder.store(builder.fadd(left, right), result, align=4)
 
-    return types.void(image, sums, *[types.int64] * 5), emit
+    return types.void(image, sums, types.int64, trace), emit
 
 
 @intrinsic
-def _scatter(_: Any, image: Any, sums: Any, ray: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+def _scatter(_: Any, image: Any, sums: Any, ray: Any, trace: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         array, number, source = _unpack(context, builder, signature, args)
         values = _shuffle(builder, builder.load(source, align=4), [*range(LANES)] * 2)
-        with _along_ray(builder, array, number, args[3:]) as (pixels, weights):
+        with _along_ray(builder, array, number, args[3]) as (pixels, weights):
             term = builder.fmul(values, weights, flags=_FAST)
             updated = builder.fadd(builder.load(pixels, align=4), term, flags=_FAST)
             builder.store(updated, pixels, align=4)
 
-    return types.void(image, sums, *[types.int64] * 5), emit
+    return types.void(image, sums, types.int64, trace), emit
 
 
 @njit(inline="always")
@@ -119,7 +119,8 @@ def project(upper: Array, lower: Array, traces: Array, sums: Array) -> None:
                 lanes[row, column + 1, lane] = upper[pixel]
                 lanes[row, column + 1, lane + 4] = lower[pixel]
     for ray in prange(len(traces)):
-        _gather(lanes, sums, ray, traces[ray, 0], traces[ray, 1], traces[ray, 2], traces[ray, 3])
+        trace = traces[ray, 0], traces[ray, 1], traces[ray, 2], traces[ray, 3]
+        _gather(lanes, sums, ray, trace)  # type: ignore[call-arg]
 
 
 @njit(parallel=True, cache=True)
@@ -133,7 +134,8 @@ def backproject(upper: Array, lower: Array, traces: Array, sums: Array) -> None:
         for ray in range(len(traces)):
             first, stop = max(traces[ray, 0], top), min(traces[ray, 1], top + _BAND_ROWS)
             if first < stop:
-                _scatter(lanes, sums, ray, first, stop, traces[ray, 2], traces[ray, 3])
+                trace = first, stop, traces[ray, 2], traces[ray, 3]
+                _scatter(lanes, sums, ray, trace)  # type: ignore[call-arg]
     for unsigned_row in prange(rows):
         row = np.int64(unsigned_row)
         for column in range(columns):

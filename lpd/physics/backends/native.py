@@ -8,7 +8,6 @@ rays with the same magnitudes share one trace through eight mirrored copies of t
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
 

@@ -1,0 +1,103 @@
+"""The paper's network in lpd, beside plain eager float32 PyTorch on ASTRA's CPU projector."""
+
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from common import ELLIPSES, HUMAN, seconds
+from hydra import compose, initialize_config_dir
+from pytorch_lightning import Callback
+from torch import Tensor, nn
+
+from lpd.methods.primal_dual import PrimalDual
+from lpd.methods.reconstructor import Reconstructor
+from lpd.physics.forward_models import Linear
+from lpd.run import CONF
+from lpd.training.job import Job
+from lpd.training.settings import settle
+
+
+class Plain(nn.Module):
+    """Learned Primal-Dual as one would first write it."""
+
+    def __init__(self, op: Linear) -> None:
+        super().__init__()
+        self.op = op
+        self.dual, self.primal = (nn.ModuleList(self.block(n) for _ in range(10)) for n in (7, 6))
+
+    @staticmethod
+    def block(inputs: int) -> nn.Module:
+        first, second, last = (
+            nn.Conv2d(*n, 3, padding=1) for n in [(inputs, 32), (32, 32), (32, 5)]
+        )
+        return nn.Sequential(first, nn.PReLU(32, 0), second, nn.PReLU(32, 0), last)
+
+    def forward(self, g: Tensor) -> Tensor:
+        f, h = (x.repeat(1, 5, 1, 1) for x in (self.op.blank_image(g), 0 * g))
+        for dual, primal in zip(self.dual, self.primal, strict=True):
+            h = h + dual(torch.cat([h, self.op(f[:, 1:2]), g], 1))
+            f = f + primal(torch.cat([f, self.op.adjoint_derivative(f, h[:, :1])], 1))
+        return f[:, :1]
+
+
+class StepClock(Callback):
+    def __init__(self) -> None:
+        self.ticks: list[float] = []
+
+    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        self.ticks.append(time.perf_counter())
+
+
+def plain_step() -> float:
+    network = Plain(Linear(ELLIPSES, "astra"))
+    adam = torch.optim.Adam(network.parameters())
+    truth = torch.rand(5, 1, 128, 128)
+    g = network.op(truth)
+
+    def step() -> None:
+        adam.zero_grad()
+        nn.functional.mse_loss(network(g), truth).backward()
+        nn.utils.clip_grad_norm_(network.parameters(), 1)
+        adam.step()
+
+    return seconds(step, budget=8)
+
+
+def lightning_step() -> tuple[float, float]:
+    """A whole step, with fresh phantoms each time; and the data's part of it."""
+    overrides = ["trainer.precision=bf16-mixed", "compile=true", "trainer.max_steps=30"]
+    overrides += [
+        "recipe.reuse=1",
+        "trainer.limit_val_batches=0",
+        "+trainer.enable_progress_bar=false",
+    ]
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        settings = settle(compose("config", overrides), overrides)
+    with tempfile.TemporaryDirectory() as folder:
+        job, clock = Job(*settings, Path(folder)), StepClock()
+        vars(job.trainer)["callbacks"].append(clock)
+        job.fit()
+    data = seconds(lambda: job.data.simulate(*job.data.training_batch(0, 1, 0)), budget=0.5)
+    return float(np.median(np.diff(clock.ticks))), data
+
+
+@torch.no_grad()
+def reconstruction() -> tuple[float, float]:
+    """Ours is float32, just as `lpd.load` runs it."""
+    ours, plain = Reconstructor(PrimalDual(), Linear(HUMAN)), Plain(Linear(HUMAN, "astra"))
+    plain.op.scale = ours.forward_model.scale
+    g = torch.rand(1, 1, *HUMAN.sinogram_shape)
+    return seconds(lambda: plain(g), warm_up=False), seconds(lambda: ours(g), budget=8)
+
+
+if __name__ == "__main__":
+    before, after = reconstruction()
+    print(f"Reconstructing 512^2: plain {before:.1f} s, lpd {after:.2f} s ({before / after:.1f}x)")
+    before, (after, data) = plain_step(), lightning_step()
+    print(
+        f"Training step, batch 5: plain {before:.2f} s, lpd {after:.3f} s ({before / after:.1f}x)"
+    )
+    print(f"Making and measuring the phantoms: {data / after:.1%} of that step")

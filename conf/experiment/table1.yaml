@@ -1,0 +1,10 @@
+# @package _global_
+# The paper's Table 1, with our variant added.
+defaults:
+  - override /recipe: fast
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      method: fbp,tv,unet,residual,gradient,pdhg,primal,primal_dual,primal_dual_fbp

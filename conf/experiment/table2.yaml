@@ -1,0 +1,12 @@
+# @package _global_
+# The paper's Table 2: its five rows are among these eight.
+defaults:
+  - override /data: mayo
+  - override /recipe: fast
+
+hydra:
+  mode: MULTIRUN
+  sweeper:
+    params:
+      method: fbp,tv,unet,primal_dual
+      forward_model: linear,beer_lambert

@@ -1,0 +1,2 @@
+_target_: deblur.Blur
+size: 5

@@ -1,0 +1,2 @@
+_target_: deblur.Landweber
+iterations: 8

@@ -1,0 +1,64 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from hydra import compose, initialize_config_dir
+
+from lpd import run as run_command
+
+ROOT = Path(__file__).parents[1]
+# The tests run in several processes, which would fight over the cores.
+os.environ.update(OMP_NUM_THREADS="1", WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
+torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _seeded(tmp_path, monkeypatch):
+    torch.manual_seed(0)
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = Path(os.environ.get("LPD_TEST_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("needs real scans, which are not distributed: set LPD_TEST_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def train():
+    """lpd.run in this process; returns the metrics."""
+
+    def call(folder, *overrides):
+        with initialize_config_dir(str(run_command.CONF), version_base="1.3"):
+            cfg = compose("config", list(overrides))
+        return run_command.train(cfg, Path(folder), list(overrides))
+
+    return call
+
+
+@pytest.fixture(scope="session")
+def command():
+    """A command in a process of its own."""
+
+    def call(name, *arguments, **options):
+        line = [sys.executable, "-m", f"lpd.{name}", *map(str, arguments)]
+        return subprocess.run(line, capture_output=True, text=True, timeout=300, **options)
+
+    return call
+
+
+@pytest.fixture
+def cli(monkeypatch, capsys):
+    """prepare, reconstruct or report in this process. An error is a SystemExit with its text."""
+
+    def call(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        __import__(f"lpd.{name}", fromlist=["main"]).main()
+        return capsys.readouterr().out
+
+    return call

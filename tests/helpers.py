@@ -1,0 +1,72 @@
+"""Small inputs and closed forms that several test files use."""
+
+import h5py
+import numpy as np
+import torch
+
+import lpd
+
+TINY_DATA = ["data.downscale=8", "data.val_count=2", "data.test_count=2"]
+TINY = [*TINY_DATA, "method.iterations=2", "method.width=4", "trainer.max_steps=4"]
+PARALLEL = lpd.ParallelBeam((18, 22), 1.5, 12, 33, 1.4)
+FAN = lpd.FanBeam((20, 20), 2.0, 24, 36, 3.0, 90, 70)
+
+
+def relative_error(result, expected):
+    result, expected = np.asarray(result, float), np.asarray(expected, float)
+    return np.linalg.norm(result - expected) / np.linalg.norm(expected)
+
+
+def random_geometry(seed):
+    rng = np.random.default_rng(seed)
+    rows, columns = rng.integers(24, 60, 2)
+    pixel, views = rng.uniform(0.2, 3), int(rng.integers(1, 30))
+    shared = {
+        "image_shape": (rows, rows if seed % 3 else columns),
+        "pixel_size": pixel,
+        "angles": views if seed % 4 < 2 else rng.uniform(-7, 7, views),
+        "detector_count": int(rng.integers(60, 120)),
+        "detector_spacing": pixel * rng.uniform(0.7, 1.4),
+        "detector_offset": pixel * rng.uniform(-3, 3) * (seed % 5 < 2),
+    }
+    if seed % 2:
+        return lpd.FanBeam(**shared, source_distance=120 * pixel, detector_distance=50 * pixel)
+    return lpd.ParallelBeam(**shared)
+
+
+def blob(geometry):
+    """An off-centre Gaussian and its line integrals, from ASTRA's documented conventions."""
+    g, (rows, columns) = geometry, geometry.image_shape
+    size = min(rows, columns) * g.pixel_size
+    cx, cy, sigma = 0.13 * size, -0.08 * size, 0.09 * size
+    x = (np.arange(columns) - (columns - 1) / 2) * g.pixel_size
+    y = ((rows - 1) / 2 - np.arange(rows))[:, None] * g.pixel_size
+    image = np.exp(-((x - cx) ** 2 + (y - cy) ** 2) / (2 * sigma**2))
+
+    cos, sin = np.cos(g.angles)[:, None], np.sin(g.angles)[:, None]
+    u = (np.arange(g.detector_count) - (g.detector_count - 1) / 2) * g.detector_spacing
+    u = u + g.detector_offset
+    along, towards_detector = cx * cos + cy * sin, -cx * sin + cy * cos
+    distance = u - along
+    if isinstance(g, lpd.FanBeam):
+        length = g.source_distance + g.detector_distance
+        distance = (u * (g.source_distance + towards_detector) - along * length) / np.hypot(
+            u, length
+        )
+    sinogram = np.sqrt(2 * np.pi) * sigma * np.exp(-(distance**2) / (2 * sigma**2))
+    return torch.tensor(image).float(), torch.tensor(sinogram).float()
+
+
+def write_store(path, names=("a", "b", "c"), side=32):
+    """Three slices per patient; a slice's centre is 100 * patient + slice HU."""
+    y, x = np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j]
+    with h5py.File(path, "w") as file:
+        for number, name in enumerate(names):
+            hu = [np.where(x**2 + y**2 < 0.6, 100 * number + i, -1000) for i in range(3)]
+            file[f"patients/{name}/hu"] = np.array(hu, np.int16)
+    return path
+
+
+def same_weights(first, second):
+    a, b = (lpd.load(folder).state_dict() for folder in (first, second))
+    return all(torch.equal(a[key], b[key]) for key in a)

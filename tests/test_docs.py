@@ -1,0 +1,48 @@
+import os
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import lpd
+from lpd.io.run_folder import read_curves
+
+ROOT = Path(__file__).parents[1]
+EXTENDING = (ROOT / "docs/extending.md").read_text(encoding="utf-8")
+
+
+def code_block(language):
+    return re.search(f"```{language}\n(.*?)```", EXTENDING, re.DOTALL)[1]
+
+
+def test_the_command_that_trains_a_users_operator_and_method(command, monkeypatch):
+    Path("docs").symlink_to(ROOT / "docs")
+    setting, _, _, _, *arguments = shlex.split(code_block("sh"))
+    result = command("run", *arguments, env=os.environ | dict([setting.split("=")]))
+    assert result.returncode == 0, result.stderr
+    for job in ("0", "1"):
+        curve = read_curves(Path("outputs/deblur", job))
+        losses = [row["train_loss"] for row in curve if "train_loss" in row]
+        assert min(losses[1:]) < losses[0]
+
+    with pytest.raises(lpd.LpdError, match="import the module that defines it"):
+        lpd.load("outputs/deblur/1")
+    monkeypatch.syspath_prepend(ROOT / "docs/examples")
+    deblur = __import__("deblur")
+    assert isinstance(lpd.load("outputs/deblur/1").method, deblur.Landweber)
+
+
+def test_the_python_example():
+    names = {}
+    exec(code_block("python"), names)
+    errors = [(names[image] - names["truth"]).norm() for image in ("learned", "classical")]
+    assert errors[0] < errors[1] / 3
+
+
+@pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *ROOT.glob("docs/*.md")], ids=lambda p: p.name
+)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []

@@ -1,0 +1,144 @@
+"""What can be checked without a GPU, and (marked gpu) what needs one."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import FAN, PARALLEL, TINY, blob, random_geometry, relative_error
+
+import lpd
+from lpd.physics.backends import choice
+from lpd.physics.backends.native import NativeProjector
+from lpd.physics.backends.probe import check_against_native
+from lpd.physics.backends.tomosipo import TomosipoProjector, tomosipo_geometry
+
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+
+
+class OnTheCpu:
+    """Runs a tomosipo geometry, as ASTRA's 3D vectors, through ASTRA's 2D CPU kernels."""
+
+    def __init__(self, volume, rays):
+        astra = pytest.importorskip("astra")
+        rays, volume = rays.to_astra(), volume.to_astra()
+        vectors, window = rays["Vectors"], volume["option"]
+        assert not vectors[:, [2, 5, 8, 9, 10]].any() and (vectors[:, 11] == 1).all()
+        assert window["WindowMaxZ"] == -window["WindowMinZ"] == rays["DetectorRowCount"] / 2
+        is_fan = rays["type"] == "cone_vec"
+        flat = astra.create_proj_geom(
+            "fanflat_vec" if is_fan else "parallel_vec",
+            rays["DetectorColCount"],
+            vectors[:, [0, 1, 3, 4, 6, 7]],
+        )
+        edges = [window[f"Window{end}{axis}"] for axis in "XY" for end in ("Min", "Max")]
+        grid = astra.create_vol_geom(volume["GridRowCount"], volume["GridColCount"], *edges)
+        self.astra, self.slices = astra, volume["GridSliceCount"]
+        self.id = astra.create_projector("line_fanflat" if is_fan else "linear", flat, grid)
+
+    # ASTRA's 3D volumes have y growing with the row, and its 2D ones falling.
+    def __call__(self, images, out):
+        assert len(images) == self.slices
+        for image, result in zip(images, out, strict=True):
+            result[:] = torch.tensor(self.astra.create_sino(image.flip(0).numpy(), self.id)[1])
+
+    def T(self, sinograms, out):
+        for sinogram, result in zip(sinograms, out, strict=True):
+            image = self.astra.create_backprojection(sinogram.numpy(), self.id)[1]
+            result[:] = torch.tensor(image).flip(0)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_tomosipos_geometry_equals_ours(seed, monkeypatch):
+    pytest.importorskip("tomosipo")
+    g = random_geometry(seed)
+    projector = TomosipoProjector(g, torch.device("cpu"))
+    monkeypatch.setattr(projector, "_operator", lambda n: OnTheCpu(*tomosipo_geometry(g, n)))
+    images, ours = torch.rand(3, *g.image_shape), lpd.RayTransform(g, "astra")
+    assert relative_error(projector.project(images), ours(images)) < 1e-3
+    assert relative_error(projector.backproject(ours(images)), ours.adjoint(ours(images))) < 1e-3
+    assert relative_error(projector.project(blob(g)[0][None])[0], blob(g)[1]) < 0.05
+
+
+@pytest.mark.parametrize("g", [PARALLEL, FAN], ids=["parallel", "fan"])
+def test_tomosipos_operator_takes_our_shapes(g):
+    pytest.importorskip("tomosipo")
+    operator = TomosipoProjector(g, torch.device("cpu"))._operator(1)
+    assert operator.domain_shape == (1, *g.image_shape)
+    assert operator.range_shape == (1, *g.sinogram_shape)
+
+
+@pytest.mark.parametrize("g", [PARALLEL, FAN], ids=["parallel", "fan"])
+@pytest.mark.parametrize("method", ["project", "backproject"])
+@pytest.mark.parametrize(
+    "fault", [lambda x: x.flip(-1), lambda x: x.flip(0), lambda x: 1.2 * x, lambda x: x * np.nan]
+)
+def test_the_probe_stops_a_wrong_backend(g, method, fault):
+    def faulty(small):
+        projector = NativeProjector(small)
+        right = getattr(projector, method)
+        setattr(projector, method, lambda x: fault(right(x)))
+        return projector
+
+    with pytest.raises(lpd.LpdError, match="off the native projector"):
+        check_against_native(faulty, g, "it")
+
+
+@pytest.mark.parametrize("g", [PARALLEL, FAN], ids=["parallel", "fan"])
+def test_the_probe_passes_another_kernel(g):
+    pytest.importorskip("astra")
+    built = []
+
+    def build(small):
+        built.append(choice.AstraProjector(small, torch.device("cpu")))
+        return built[0]
+
+    check_against_native(build, g, "astra")
+    assert built[0].geometry.beam == g.beam
+
+
+@pytest.mark.parametrize(
+    ("device", "cuda", "installed", "expected"),
+    [
+        ("cuda", True, True, "tomosipo"),
+        ("cuda", True, None, "astra"),
+        ("cuda", False, True, "native"),
+        ("cpu", True, True, "native"),
+    ],
+)
+def test_auto_picks_in_order(device, cuda, installed, expected, monkeypatch):
+    monkeypatch.setattr(choice, "astra_has_cuda", lambda: cuda)
+    monkeypatch.setattr(choice.importlib.util, "find_spec", lambda _: installed)
+    assert choice.resolve_backend("auto", torch.device(device)) == expected
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")
+def test_tomosipo_without_cuda_is_an_error():
+    with pytest.raises(lpd.LpdError, match="needs a CUDA GPU"):
+        lpd.RayTransform(FAN, "tomosipo")
+
+
+@pytest.mark.gpu
+@needs_gpu
+@pytest.mark.parametrize("backend", ["astra", "tomosipo"])
+@pytest.mark.parametrize("seed", range(8))
+def test_on_a_gpu_backends_match_the_native_one(backend, seed):
+    pytest.importorskip(backend)
+    g, gpu = random_geometry(seed), torch.device("cuda", seed % torch.cuda.device_count())
+    image, sinogram = blob(g)
+    ray, scales = lpd.RayTransform(g, backend), torch.arange(1.0, 4.0)[:, None, None]
+    x = (scales * image).to(gpu).requires_grad_()
+    y = ray(x)
+    y.backward((scales * sinogram).to(gpu))
+    assert y.device == x.grad.device == gpu
+    assert relative_error(y.detach().cpu(), scales * sinogram) < 0.05
+    assert relative_error(x.grad.cpu(), lpd.RayTransform(g).adjoint(scales * sinogram)) < 0.15
+
+
+@pytest.mark.gpu
+@needs_gpu
+@pytest.mark.parametrize("backend", ["astra", "tomosipo"])
+def test_weights_trained_on_a_gpu_work_on_the_cpu(backend, train):
+    pytest.importorskip(backend)
+    options = [*TINY, "method=primal_dual_fbp", "data.noise_level=0"]
+    there = train("gpu", *options, f"operator={backend}")
+    here = train("cpu", *options, "weights=gpu", "train=false", "trainer.accelerator=cpu")
+    assert here["psnr"] == pytest.approx(there["psnr"], abs=1)

@@ -1,0 +1,79 @@
+import logging
+
+import numpy as np
+import pytest
+import torch
+from helpers import relative_error
+from torch.nn.functional import conv2d, prelu
+
+from lpd.methods.layers import fused_conv
+from lpd.methods.layers.conv_block import ConvBlock
+from lpd.training import speed
+
+
+@pytest.fixture
+def kernel():
+    if not fused_conv.is_available():
+        pytest.skip("needs AVX-512 BF16 and a C compiler")
+
+
+@pytest.fixture
+def warnings(caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("lpd"), "propagate", True)
+    return caplog
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_fused_layer_is_exact_on_small_integers(seed, kernel):
+    """bfloat16 holds them exactly, so any difference from torch is a bug."""
+    rng = np.random.default_rng(seed)
+    batch, inputs, outputs, rows, columns = rng.integers(1, [3, 12, 14, 70, 140]).tolist()
+    x, slopes, weight, bias, dy = (
+        torch.randint(-2, 3, shape).float().requires_grad_()
+        for shape in [
+            (batch, inputs, rows, columns),
+            (inputs,),
+            (outputs, inputs, 3, 3),
+            (outputs,),
+            (batch, outputs, rows, columns),
+        ]
+    )
+    leaves = [x, weight, bias] + [slopes] * (seed % 2)
+    expected = conv2d(prelu(x, slopes) if seed % 2 else x, weight, bias, padding=1)
+    source, target = ([torch.float32, torch.bfloat16][seed >> bit & 1] for bit in (1, 2))
+    torch.set_num_threads(1 + seed % 3)
+    try:
+        result = fused_conv.prelu_conv(
+            x.to(source), slopes if seed % 2 else None, weight, bias, target
+        )
+        gradients = torch.autograd.grad(result, leaves, dy.to(target))
+    finally:
+        torch.set_num_threads(1)
+    assert torch.equal(result.float(), expected)
+    assert all(map(torch.equal, gradients, torch.autograd.grad(expected, leaves, dy)))
+
+
+def test_a_fused_block_stays_close_to_float32(kernel):
+    block, x = ConvBlock(6, 5, 32), torch.randn(2, 6, 40, 70)
+    expected = block(x).detach()
+    speed.compile_blocks(block, "bf16-mixed", "cpu")
+    with torch.autocast("cpu"):
+        result = block(x)
+    assert "_Layer" in result.grad_fn.name() and result.dtype == torch.float32
+    assert relative_error(result.detach(), expected) < 0.01
+    assert torch.equal(block(x), expected)
+
+
+def test_without_bfloat16_hardware_it_says_so(monkeypatch, warnings):
+    monkeypatch.setattr(torch.cpu, "get_capabilities", dict)
+    assert speed.usable_precision("bf16-mixed", "cpu") == "32-true"
+    assert "no bfloat16 hardware" in warnings.text
+
+
+def test_without_a_compiler_it_says_so(monkeypatch, warnings):
+    monkeypatch.setenv("CC", "no-such-compiler")
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    monkeypatch.setattr(fused_conv, "_library", fused_conv._library.__wrapped__)
+    block = ConvBlock(2, 1, 4)
+    speed.compile_blocks(block, "bf16-mixed", "cpu")
+    assert not block.fused and "compiler" in warnings.text

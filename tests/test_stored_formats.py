@@ -1,0 +1,98 @@
+"""Files from earlier releases must open for ever. Add samples for a new version; change none."""
+
+import json
+import shutil
+import sys
+import zipfile
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import safetensors.torch
+import torch
+
+import lpd
+from lpd.data.slice_store import SliceStore
+from lpd.io.model_file import read
+from lpd.io.run_folder import read_metrics
+from lpd.training.checkpoints import read_checkpoint
+
+SAMPLES = Path(__file__).parent / "samples"
+
+
+@pytest.fixture(autouse=True)
+def _unpacked(_seeded):
+    with zipfile.ZipFile(SAMPLES / "version-1.zip") as archive:
+        archive.extractall()
+
+
+def rewrite_model(version="1", **changes):
+    description, weights = read("finished")
+    metadata = {"format_version": version, "lpd": json.dumps(description | changes)}
+    safetensors.torch.save_file(weights, "changed.safetensors", metadata)
+    return "changed.safetensors"
+
+
+def test_a_model_gives_the_image_it_gave():
+    pair = np.load("input-and-output.npz")
+    image = lpd.load("finished/model.safetensors")(torch.tensor(pair["input"]))
+    np.testing.assert_allclose(image, pair["output"], atol=1e-5)
+
+
+def test_a_checkpoint_resumes_to_the_weights_it_led_to(train):
+    train("stopped", "resume=stopped", "++data.path=slices.h5")
+    resumed, finished = (lpd.load(name).state_dict() for name in ("stopped", "finished"))
+    torch.testing.assert_close(resumed, finished, atol=2e-3, rtol=0)
+
+
+def test_a_slice_store_opens():
+    store = SliceStore(Path("slices.h5"))
+    assert store.counts == {"a": 3, "b": 3, "c": 3} and store.read("c", 1)[8, 8] == 201
+
+
+def test_metrics_and_a_run_folder_reach_the_report(cli):
+    assert f"{read_metrics(Path('finished'))['psnr']:.2f}" in cli("report", "finished")
+    assert "Iterates" in Path("finished/report.html").read_text()
+
+
+READERS = {
+    "finished/model.safetensors": lpd.load,
+    "stopped/last.ckpt": read_checkpoint,
+    "slices.h5": SliceStore,
+    "finished/metrics.json": lambda path: read_metrics(path.parent),
+}
+
+
+@pytest.mark.parametrize("name", READERS)
+@pytest.mark.parametrize("share", [0, 0.1, 0.9])
+def test_a_truncated_file_is_named(name, share):
+    content = Path(name).read_bytes()
+    Path(name).write_bytes(content[: int(share * len(content))])
+    with pytest.raises(lpd.LpdError, match=f"{name}.*truncated"):
+        READERS[name](Path(name))
+
+
+@pytest.mark.parametrize("name", READERS)
+def test_a_newer_version_asks_for_an_upgrade(name):
+    shutil.move(rewrite_model(version="2"), "finished/model.safetensors")
+    torch.save({"format_version": 2}, "stopped/last.ckpt")
+    Path("finished/metrics.json").write_text('{"format_version": 2}')
+    with h5py.File("slices.h5", "r+") as file:
+        file.attrs["format_version"] = 2
+    with pytest.raises(lpd.LpdError, match="Upgrade lpd"):
+        READERS[name](Path(name))
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        {"name": "this.s"},
+        {"name": "primal_dual", "_target_": "this.s"},
+        {"name": "primal_dual", "width": 1024, "iterations": 50},
+    ],
+)
+def test_a_model_file_cannot_import_or_allocate_what_it_names(method):
+    with pytest.raises(lpd.LpdError):
+        lpd.load(rewrite_model(method=method))
+    assert "this" not in sys.modules

@@ -1,0 +1,121 @@
+import csv
+import json
+import shutil
+import struct
+from pathlib import Path
+
+import pytest
+import yaml
+from helpers import TINY, TINY_DATA, same_weights
+from hydra import compose, initialize_config_dir
+from wandb.proto.wandb_internal_pb2 import Record
+
+from lpd.reporting.tables import spreadsheet_text
+from lpd.run import CONF
+
+
+def wandb_records(folder):
+    """Reads offline runs back. Their files are LevelDB logs: records cut to fit 32 KiB blocks."""
+    for path in sorted(Path(folder).glob("wandb/offline-run-*/*.wandb")):
+        content, at, pending = path.read_bytes(), 7, b""
+        while at + 7 <= len(content):
+            _, size, kind = struct.unpack_from("<IHB", content, at)
+            pending, at = pending + content[at + 7 : at + 7 + size], at + 7 + size
+            at += -at % 32768 if -at % 32768 < 7 else 0
+            if kind in (1, 4):
+                yield Record.FromString(pending)
+                pending = b""
+
+
+def wandb_run(folder):
+    records = list(wandb_records(folder))
+    keys = {i.key or i.nested_key[0] for record in records for i in record.history.item}
+    return [record.run for record in records if record.HasField("run")], keys
+
+
+@pytest.fixture(scope="module")
+def sweep(tmp_path_factory, command):
+    folder = tmp_path_factory.mktemp("sweep")
+    options = [*TINY_DATA, "method.width=4", "trainer.max_steps=4", "logger=wandb"]
+    result = command("run", "-m", *options, "method.iterations=1,0,2", f"out={folder}", cwd=folder)
+    assert result.returncode == 1 and "Traceback" not in result.stderr, result.stderr
+    return folder
+
+
+def test_a_job_is_untouched_by_those_before_it(sweep, train):
+    train("alone", *TINY)
+    assert same_weights(sweep / "2", "alone")
+
+
+def test_each_job_has_its_own_wandb_run_in_the_sweeps_group(sweep):
+    (first, keys), (second, _) = wandb_run(sweep / "0"), wandb_run(sweep / "2")
+    assert first[0].run_id != second[0].run_id
+    assert first[0].run_group == second[0].run_group != ""
+    assert {"train_loss", "val_psnr", "reconstruction"} <= keys
+    config = {item.key: json.loads(item.value_json) for item in second[0].config.update}
+    assert config["method"]["iterations"] == 2
+
+
+def test_a_resumed_run_continues_its_wandb_run(sweep, train):
+    shutil.copytree(sweep / "0", "run", symlinks=True)
+    train("run", "resume=run", "trainer.max_steps=6")
+    runs, _ = wandb_run("run")
+    assert len(runs) >= 2 and len({run.run_id for run in runs}) == 1
+
+
+def test_the_report_holds_results_failures_and_unfinished_jobs(sweep, cli):
+    shutil.copytree(sweep, "runs", symlinks=True)
+    shutil.copytree("runs/0", "runs/<script>", symlinks=True)
+    Path("runs/<script>/metrics.json").unlink()
+    printed = cli("report", "runs")
+    assert "failed" in printed and "method.iterations must be" in printed
+    assert "unfinished" in printed
+
+    rows = list(csv.DictReader(Path("runs/report.csv").read_text().splitlines()))
+    psnr = json.loads(Path("runs/2/metrics.json").read_text())["psnr"]
+    assert rows[1]["method"] == "Learned Primal-Dual, method.iterations=2"
+    assert float(rows[1]["psnr"]) == psnr and rows[1]["published_psnr"] == ""
+    assert f"{psnr:.2f} $\\pm$" in Path("runs/report.tex").read_text()
+
+    page = Path("runs/report.html").read_text()
+    assert "<script>" not in page and "&lt;script&gt;" in page
+    assert page.count('src="') == page.count('src="data:image/png') > 10
+    assert all(
+        f">{h}<" in page for h in ("Reconstructions", "Ablations", "Learning curves", "Iterates")
+    )
+
+    assert "comparison" in wandb_run("runs/wandb/report")[1]
+    (table,) = Path("runs/wandb/report").rglob("comparison*.table.json")
+    table = json.loads(table.read_text())
+    logged = dict(zip(table["columns"], table["data"][1], strict=True))
+    assert logged["psnr"] == psnr and "image" in str(logged["reconstruction"]).lower()
+
+
+def test_seeds_merge_and_the_papers_figure_needs_the_papers_set_up(train, cli):
+    options = ["method=fbp", "method.cutoff=1", "data.test_count=2"]
+    for name, change in [("a", "seed=0"), ("b", "seed=1"), ("c", "geometry.angles=20")]:
+        train(f"runs/{name}", *options, change)
+    cli("report", "runs")
+    rows = list(csv.DictReader(Path("runs/report.csv").read_text().splitlines()))
+    assert [(row["seeds"], row["published_psnr"]) for row in rows] == [("2", "19.75"), ("1", "")]
+
+
+def test_text_is_not_a_formula():
+    assert [spreadsheet_text(v) for v in ("=1+1", " @x", "FBP", -1.5)] == [
+        "'=1+1",
+        "' @x",
+        "FBP",
+        -1.5,
+    ]
+
+
+@pytest.mark.parametrize(
+    "preset", sorted((CONF / "experiment").glob("*.yaml")), ids=lambda p: p.stem
+)
+def test_every_value_of_every_preset_is_a_valid_setting(preset):
+    swept = yaml.safe_load(preset.read_text())["hydra"]["sweeper"]["params"]
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        for key, values in swept.items():
+            overrides = [f"{key}={value}" for value in values.split(",")]
+            configs = {str(compose("config", [f"experiment={preset.stem}", o])) for o in overrides}
+            assert len(configs) == len(overrides)
