@@ -3,4 +3,4 @@ defaults:
   - _self_
 
 name: quick
-steps: 1500
+steps: 1200

@@ -41,8 +41,8 @@ def random_ellipses(rng: np.random.Generator, shape: tuple[int, int], refine: in
 def random_disc(rng: np.random.Generator, shape: tuple[int, int], refine: int = 1) -> Array:
     """A solid of density near one with holes in it, as in industrial CT.
 
-    Holes overlap and are cut by other ellipses, which gives them corners. The rim is a little
-    denser, as beam hardening makes it look, and edges are anti-aliased.
+    Holes overlap and are cut by other ellipses, which gives them corners. As with beam hardening,
+    the rim looks denser and holes not quite empty. Edges are anti-aliased.
     """
 
     def covered(count: Any, least: float, most: float, reach: float) -> Array:
@@ -54,8 +54,9 @@ def random_disc(rng: np.random.Generator, shape: tuple[int, int], refine: int = 
     body = covered(1, radius - 0.03, radius, 1 - radius)
     holes = covered(rng.integers(2, 20), 0.02, 0.28, 0.6) & ~covered(rng.poisson(4), 0.02, 0.4, 0.8)
     y, x = (np.linspace(-1, 1, side) for side in body.shape)
-    density = rng.uniform(0.7, 1.2) * (1 + rng.uniform(0, 0.25) * (x**2 + y[:, None] ** 2) ** 2)
-    fine = (density * (body & ~holes)).astype(np.float32)
+    density = rng.uniform(0.6, 1.2) * (1 + rng.uniform(0, 0.6) * (x**2 + y[:, None] ** 2) ** 2)
+    density = density + 0.05 * random_ellipses(rng, shape, 2 * refine)
+    fine = (body * np.where(holes, rng.uniform(0, 0.2), density)).astype(np.float32)
     return (fine[::2, ::2] + fine[1::2, ::2] + fine[::2, 1::2] + fine[1::2, 1::2]) / 4
 
 

@@ -49,6 +49,12 @@ INLINE void store(const Tensor *t, int64_t at, __mmask16 mask, __m512 v) {
     else _mm256_mask_storeu_epi16((uint16_t *)t->data + at, mask, (__m256i)_mm512_cvtneps_pbh(v));
 }
 
+// A tile's rows are too short for the hardware to see them coming. Prefetching never faults.
+INLINE void prefetch_row(const Tensor *t, int64_t at) {
+    const char *row = (char *)t->data + at * (t->is_float ? 4 : 2);
+    UNROLL for (int line = 0; line < 4; line++) _mm_prefetch(row + 64 * line, _MM_HINT_T1);
+}
+
 INLINE __mmask16 not_positive(__m512 v) {
     return _mm512_cmp_ps_mask(v, _mm512_setzero_ps(), _CMP_LE_OQ);
 }
@@ -81,6 +87,7 @@ static void stage_pairs(Tensor x, const float *slopes, Tile tile, uint32_t *stag
             if (row < 0 || row >= x.height) { memset(to, 0, PAIR_ROW * 4); continue; }
             int64_t a = offset(&x, tile.sample, first, row, tile.left - 1);
             int64_t b = offset(&x, tile.sample, second, row, tile.left - 1);
+            prefetch_row(&x, a + 2 * x.height * x.width), prefetch_row(&x, b + 2 * x.height * x.width);
             UNROLL for (int v = 0; v < 5; v++) {
                 __m512 low = load(&x, a + 16 * v, masks[v]), high = load(&x, b + 16 * v, masks[v]);
                 if (slopes) low = prelu(low, slope_a), high = prelu(high, slope_b);
@@ -105,6 +112,7 @@ INLINE void stage_planes(Tensor x, const float *slopes, Tile tile, int border, u
             int row = tile.top - border + r;
             if (row < 0 || row >= x.height) { memset(to, 0, stride * 2); continue; }
             int64_t at = offset(&x, tile.sample, channel, row, tile.left - border);
+            prefetch_row(&x, at + x.height * x.width);
             __m512 row_total = _mm512_setzero_ps();
             UNROLL for (int v = 0; v < 4 + border; v++) {
                 __m512 value = load(&x, at + 16 * v, masks[v]);
@@ -143,6 +151,8 @@ INLINE void convolve_row(int count, const uint32_t *staged, int pairs, const uin
     UNROLL for (int o = 0; o < count; o++)
         UNROLL for (int v = 0; v < 4; v++)
             sums[o][v] = _mm512_set1_ps(finish->bias ? finish->bias[first + o] : 0);
+    UNROLL for (int o = 0; o < count; o++)
+        prefetch_row(&y, offset(&y, tile.sample, first + o, tile.top + r + 1, tile.left));
     weights += first;
     for (int pair = 0; pair < pairs; pair++)
         for (int dy = 0; dy < 3; dy++) {
