@@ -80,7 +80,9 @@ def _hydra_job(cfg: DictConfig) -> Any:
     log_to_terminal()
     state = HydraConfig.get()
     folder = Path(state.runtime.output_dir)
-    overrides = [re.sub(r"^\++(?=trainer\.|data\.path=)", "", text) for text in state.overrides.task]
+    overrides = [
+        re.sub(r"^\++(?=trainer\.|data\.path=)", "", text) for text in state.overrides.task
+    ]
     in_sweep = state.mode == RunMode.MULTIRUN
     sweep = sweep_name(folder.parent) if in_sweep else None
     try:

@@ -123,7 +123,7 @@ def test_volumes_in_other_formats(prepare):
     Path("v/pages").mkdir(parents=True)
     np.save("v/array.npy", np.asfortranarray(VOLUME.astype(">f8")))
     np.save("v/mask.npy", (VOLUME > 0).astype(np.uint8))
-    tifffile.imwrite("v/stack.tif", VOLUME, photometric="minisblack", compression="zlib")
+    tifffile.imwrite("v/stack.tif", VOLUME, photometric="minisblack", compression="lzw")
     for number, image in zip((9, 10, 11), VOLUME, strict=True):
         tifffile.imwrite(f"v/pages/{number}.tiff", image)
     like_dicom = nibabel.Nifti1Image(VOLUME.T, np.diag([-1, -1, 1, 1]))

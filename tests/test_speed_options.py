@@ -64,6 +64,23 @@ def test_a_fused_block_stays_close_to_float32(kernel):
     assert torch.equal(block(x), expected)
 
 
+def test_a_block_compiled_by_torch_has_the_same_gradients():
+    block, x = ConvBlock(2, 1, 4), torch.randn(1, 2, 8, 8)
+    block.slopes.data.normal_()
+
+    def gradients():
+        result = block(x)
+        return result.grad_fn.name(), torch.autograd.grad(result.sum(), list(block.parameters()))
+
+    _, expected = gradients()
+    speed.compile_blocks(block, "32-true", "cpu")
+    if not speed._compiler_works("cpu"):
+        pytest.skip("needs a C++ compiler")
+    name, compiled = gradients()
+    assert "Compiled" in name
+    torch.testing.assert_close(compiled, expected)
+
+
 def test_without_bfloat16_hardware_it_says_so(monkeypatch, warnings):
     monkeypatch.setattr(torch.cpu, "get_capabilities", dict)
     assert speed.usable_precision("bf16-mixed", "cpu") == "32-true"
@@ -74,6 +91,7 @@ def test_without_a_compiler_it_says_so(monkeypatch, warnings):
     monkeypatch.setenv("CC", "no-such-compiler")
     monkeypatch.setenv("CXX", "no-such-compiler")
     monkeypatch.setattr(fused_conv, "_library", fused_conv._library.__wrapped__)
+    monkeypatch.setattr(speed, "_compiler_works", speed._compiler_works.__wrapped__)
     block = ConvBlock(2, 1, 4)
     speed.compile_blocks(block, "bf16-mixed", "cpu")
     assert not block.fused and "compiler" in warnings.text

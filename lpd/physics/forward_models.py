@@ -84,10 +84,13 @@ class Linear(ForwardModel):
 
     @cached_property
     def scale(self) -> float:
+        # Always the native projector's, so that it is the same number on every backend and rank.
+        is_native = self.backend in ("auto", "native")
+        ray = self.ray if is_native else RayTransform(self.geometry, "native")
         # Power iteration. The leading singular vector is smooth and positive, so a few steps do.
         image = torch.ones(self.geometry.image_shape)
         for _ in range(6):
-            image = self.ray.adjoint(self.ray(image / image.norm()))
+            image = ray.adjoint(ray(image / image.norm()))
             if not image.any():
                 raise LpdError("No ray meets the image. Check geometry.detector_offset.")
         return float(f"{float(image.double().norm()) ** -0.5:.5g}")

@@ -36,7 +36,12 @@ class Run:
         for group, values in self.config.items():
             nested = isinstance(values, dict)
             flat |= {f"{group}.{k}": v for k, v in values.items()} if nested else {group: values}
-        return {key: value for key, value in flat.items() if not _INCIDENTAL.fullmatch(key)}
+        unused = () if self.config["train"] else ("recipe.", "trainer.")
+        return {
+            key: value
+            for key, value in flat.items()
+            if not (_INCIDENTAL.fullmatch(key) or key.startswith(unused))
+        }
 
     @cached_property
     def example(self) -> dict[str, Any]:
@@ -138,5 +143,6 @@ def _note_what_varies(results: list[Result]) -> None:
         is_about_training = key.startswith(("recipe", "trainer", "weights", "method", "data.batch"))
         for result in holders:
             peers = [r for r in holders if r.title == result.title or not is_about_training]
-            if len({str(peer.first.settings[key]) for peer in peers}) > 1:
+            is_set = result.first.settings[key] is not None
+            if is_set and len({str(peer.first.settings[key]) for peer in peers}) > 1:
                 result.varied[key] = result.first.settings[key]

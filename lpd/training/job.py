@@ -77,9 +77,9 @@ class Job:
                 "data.val_patients and data.test_patients."
             )
         if isinstance(method, Tuned) and self.tunes and not self._batches("val"):
-            raise LpdError(
-                f"There are no validation data to tune on. Set method.{method.setting}, or check "
-                "data.val_patients and trainer.limit_val_batches."
+            self.tunes = False
+            log.warning(
+                "No validation data to tune on: method.%s=%g.", method.setting, method.value
             )
         if self.parameters and not (self.trains or self.checkpoint or self.settings["weights"]):
             log.warning("train=false without weights=NAME_OR_PATH tests an untrained network.")
