@@ -7,13 +7,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 paths = [Path(name) for name in sys.argv[1:]]
-reference = np.load(paths[0])
+fine, *images = map(np.load, paths)
+size = len(images[0])
+reference = fine.reshape(size, len(fine) // size, size, -1).mean((1, 3))  # on the others' grid
 y, x = np.meshgrid(*(np.linspace(-1, 1, side) for side in reference.shape), indexing="ij")
 seen = x**2 + y**2 < 1  # The corners are outside the field of view, where FBP is wrong.
 
 figure = Figure(figsize=(3 * len(paths), 3.3), layout="constrained")
-for axes, path in zip(figure.subplots(1, len(paths)), paths, strict=True):
-    image, title = np.load(path), path.stem
+panels = figure.subplots(1, len(paths))
+for axes, path, image in zip(panels, paths, [reference, *images], strict=True):
+    title = path.stem
     if path != paths[0]:
         error = np.sqrt(np.mean((image - reference)[seen] ** 2))
         title += f": {20 * np.log10(np.ptp(reference[seen]) / error):.2f} dB"
