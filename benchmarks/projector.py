@@ -1,6 +1,4 @@
-"""Forward plus adjoint: the native projector beside ASTRA's CPU one, and deepinv's if installed."""
-
-import importlib.util
+"""Forward plus adjoint: the native projector beside ASTRA's CPU one."""
 
 import numpy as np
 import torch
@@ -17,27 +15,13 @@ CASES = {
 }
 
 
-def ours(geometry: Geometry, images: torch.Tensor, backend: str) -> float:
+def round_trip(geometry: Geometry, images: torch.Tensor, backend: str) -> float:
     ray = lpd.RayTransform(geometry, backend)
     return seconds(lambda: ray.adjoint(ray(images)), warm_up=backend == "native")
 
 
-def deepinv_parallel(geometry: Geometry, images: torch.Tensor) -> float:
-    from deepinv.physics import Tomography
-
-    physics = Tomography(len(geometry.angles), geometry.image_shape[0], normalize=False)
-    return seconds(lambda: physics.A_adjoint(physics.A(images)))
-
-
 if __name__ == "__main__":
-    importlib.import_module("astra")
     for name, (geometry, batch) in CASES.items():
-        images = torch.rand(batch, 1, *geometry.image_shape)
-        native = ours(geometry, images, "native")
-        others = {"ASTRA": ours(geometry, images, "astra")}
-        if geometry is ELLIPSES and importlib.util.find_spec("deepinv"):
-            others["deepinv"] = deepinv_parallel(geometry, images)
-        beside = (
-            f"{who} {1e3 * time:.1f} ms ({time / native:.1f}x)" for who, time in others.items()
-        )
-        print(f"{name}: native {1e3 * native:.1f} ms, {', '.join(beside)}")
+        images = torch.rand(batch, *geometry.image_shape)
+        ours, astra = (1e3 * round_trip(geometry, images, b) for b in ("native", "astra"))
+        print(f"{name}: native {ours:.1f} ms, ASTRA {astra:.1f} ms ({astra / ours:.1f}x)")

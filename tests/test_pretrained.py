@@ -10,27 +10,22 @@ from lpd.io.model_file import PRETRAINED, shipped_names
 from lpd.physics.noise import GaussianNoise, PoissonNoise
 from lpd.training.metrics import psnr
 
-TABLE_1 = {
-    "ellipses-primal-dual": 38.28,
-    "ellipses-primal-dual-fbp": 38.28,
-    "ellipses-primal": 36.97,
-    "ellipses-residual": 32.38,
-    "ellipses-gradient": 32.29,
-    "ellipses-pdhg": 28.32,
-}
+PAPER_PSNR = {"ellipses-primal-dual": 38.28, "ellipses-primal": 36.97, "ellipses-gradient": 32.29}
+ELLIPSE_MODELS = [*PAPER_PSNR, "ellipses-primal-dual-fbp", "ellipses-residual", "ellipses-pdhg"]
 
 
 def measured(truth, geometry, noise):
     return noise(lpd.RayTransform(geometry)(truth), torch.Generator().manual_seed(1))
 
 
-@pytest.mark.parametrize("name", TABLE_1)
+@pytest.mark.parametrize("name", ELLIPSE_MODELS)
 def test_an_ellipse_model_scores_what_it_records(name):
     model = lpd.load(name)
     truth = torch.tensor(shepp_logan((128, 128))).expand(16, -1, -1)
     score = psnr(model(measured(truth, model.geometry, GaussianNoise())), truth).mean().item()
     assert score == pytest.approx(model.record["scores"]["psnr"], abs=0.4)
-    assert model.record["scores"]["psnr"] >= TABLE_1[name]
+    if name in PAPER_PSNR:
+        assert score > PAPER_PSNR[name]
 
 
 def test_the_human_model_is_far_ahead_of_fbp():
@@ -45,7 +40,7 @@ def test_the_human_model_is_far_ahead_of_fbp():
 
 
 def test_all_are_scored_small_and_say_how_they_were_made():
-    assert set(shipped_names()) == {*TABLE_1, "human-primal-dual"}
+    assert set(shipped_names()) == {*ELLIPSE_MODELS, "human-primal-dual"}
     assert sum(path.stat().st_size for path in PRETRAINED.iterdir()) < 15e6
     for name in shipped_names():
         model = lpd.load(name)

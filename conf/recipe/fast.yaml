@@ -1,5 +1,5 @@
 name: fast
-steps: 20000
+steps: 15000
 batch_size: 2
 reuse: 1
 loss: log_mse

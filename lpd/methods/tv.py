@@ -17,6 +17,8 @@ from lpd.physics.forward_models import BeerLambert, ForwardModel
 
 # The share of the image's size by which the TV term may move a pixel in one step.
 _STRIDE = 0.03
+# With longer steps the dual steps get so short that fine detail rings for thousands of iterations.
+_LONGEST_STEP = 30
 
 DualStep = Callable[[Tensor, Tensor], Tensor]
 
@@ -37,7 +39,9 @@ class TV(Tuned):
         f = f_bar = op.pseudo_inverse(g)
         bound = self.value * op.scale / 2 * (op.mu**2 if isinstance(op, BeerLambert) else op.scale)
         size = f.square().mean((1, 2, 3), keepdim=True).sqrt().clamp(min=1e-12)
-        tau = _STRIDE * size / bound
+        # The pre-log data term is curved by about 0.3 / scale, for a typical transmission of 0.3.
+        longest = _LONGEST_STEP * (op.scale / 0.3 if isinstance(op, BeerLambert) else 1)
+        tau = (_STRIDE * size / bound).clamp(max=longest)
         # The two dual blocks share the budget tau * sigma * |K|^2 < 1; |gradient|^2 is 8.
         sigma, sigma_tv = 0.45 / tau, 0.45 / 8 / tau
         if isinstance(op, BeerLambert):
