@@ -66,6 +66,14 @@ def test_a_saved_model_scores_as_its_run_did(train, method):
     assert (again["method"], again["psnr"], again["steps"]) == (method, trained["psnr"], 4)
 
 
+def test_the_unet_trains_with_the_fast_recipe(train):
+    options = [*TINY_DATA, "method=unet", "method.width=4", "recipe=fast", "recipe.warmup_steps=0"]
+    assert (
+        train("a", *options, "trainer.max_steps=30")["psnr"]
+        > train("b", *options, "train=false")["psnr"]
+    )
+
+
 @pytest.mark.parametrize(("method", "key"), [("fbp", "cutoff"), ("tv", "weight")])
 def test_classical_methods_are_tuned_and_record_it(train, method, key):
     options = [*TINY_DATA, f"method={method}"] + ["method.iterations=30"] * (method == "tv")
