@@ -90,6 +90,14 @@ def test_any_leading_axes_and_strides(backend):
     assert ray(x.bfloat16()).dtype == torch.float32
 
 
+@pytest.mark.parametrize("shape", [(200, 200), (180, 230)])
+def test_a_batch_that_takes_several_calls_equals_its_samples(shape):
+    ray = lpd.RayTransform(lpd.ParallelBeam(shape, 1.0, 7, 300, 1.0), "native")
+    x, y = torch.randn(7, *shape), torch.randn(7, 7, 300)
+    assert torch.equal(ray(x), torch.stack([ray(image) for image in x]))
+    assert torch.equal(ray.adjoint(y), torch.stack([ray.adjoint(sinogram) for sinogram in y]))
+
+
 def test_transposed_input_is_named():
     with pytest.raises(lpd.LpdError, match="Swap the last two axes"):
         lpd.RayTransform(PARALLEL).adjoint(torch.zeros(33, 12))

@@ -99,61 +99,74 @@ def _scatter(_: Any, image: Any, sums: Any, ray: Any, trace: Any) -> Any:
 
 
 @njit(inline="always")
-def _mirrors(lane: int, row: int, column: int, rows: int, columns: int) -> tuple[int, int]:
-    """The pixel that a lane shows at (row, column): bit 0 mirrors columns, bit 1 rows."""
-    return (rows - 1 - row if lane & 2 else row), (columns - 1 - column if lane & 1 else column)
+def _spread_row(upper: Array, lower: Array, row: int, lanes: Array) -> None:
+    """Lanes 0 to 3 show `upper` and 4 to 7 `lower`; bit 0 mirrors columns, and bit 1 rows."""
+    rows, columns = upper.shape
+    sources = upper[row], upper[rows - 1 - row], lower[row], lower[rows - 1 - row]
+    lanes[0] = 0
+    lanes[columns + 1 :] = 0
+    inner = lanes[1:]
+    for column in range(columns):
+        # Numba checks a signed index for wrapping round.
+        left, right = np.uint64(column), np.uint64(columns - 1 - column)
+        for pair in range(4):
+            inner[left, 2 * pair] = sources[pair][left]
+            inner[left, 2 * pair + 1] = sources[pair][right]
+
+
+@njit(inline="always")
+def _fold_row(lanes: Array, row: int, upper: Array, lower: Array) -> None:
+    """The transpose of `_spread_row`, for one row of `upper` and of `lower`."""
+    near, far = lanes[row, 1:], lanes[len(lanes) - 1 - row, 1:]
+    for column in range(len(upper)):
+        left, right = np.uint64(column), np.uint64(len(upper) - 1 - column)
+        upper[left] = near[left, 0] + near[right, 1] + far[left, 2] + far[right, 3]
+        lower[left] = near[left, 4] + near[right, 5] + far[left, 6] + far[right, 7]
 
 
 @njit(parallel=True, cache=True)
 def project(upper: Array, lower: Array, traces: Array, sums: Array) -> None:
-    """Sums along each trace: lanes 0 to 3 mirror `upper`, and lanes 4 to 7 mirror `lower`."""
-    rows, columns = upper.shape
-    lanes = np.empty((rows, columns + PADDING, LANES), upper.dtype)
-    for unsigned_row in prange(rows):
-        row = np.int64(unsigned_row)
-        lanes[row, 0] = 0
-        lanes[row, columns + 1 :] = 0
-        for column in range(columns):
-            for lane in range(4):
-                pixel = _mirrors(lane, row, column, rows, columns)  # type: ignore[arg-type]
-                lanes[row, column + 1, lane] = upper[pixel]
-                lanes[row, column + 1, lane + 4] = lower[pixel]
-    for ray in prange(len(traces)):
+    """Sums along each trace, through each image of a batch."""
+    batch, rows, columns = upper.shape
+    lanes = np.empty((batch, rows, columns + PADDING, LANES), upper.dtype)
+    for job in prange(batch * rows):
+        image, row = divmod(np.int64(job), rows)
+        _spread_row(upper[image], lower[image], row, lanes[image, row])  # type: ignore[arg-type]
+    for job in prange(batch * len(traces)):
+        image, ray = divmod(np.int64(job), len(traces))
         trace = traces[ray, 0], traces[ray, 1], traces[ray, 2], traces[ray, 3]
-        _gather(lanes, sums, ray, trace)  # type: ignore[call-arg]
+        _gather(lanes[image], sums[image], ray, trace)  # type: ignore[call-arg]
 
 
 @njit(parallel=True, cache=True)
 def backproject(upper: Array, lower: Array, traces: Array, sums: Array) -> None:
     """The transpose of `project`. Threads own rows, so the result is the same on any number."""
-    rows, columns = upper.shape
-    lanes = np.empty((rows, columns + PADDING, LANES), upper.dtype)
-    for band in prange((rows + _BAND_ROWS - 1) // _BAND_ROWS):
-        top = np.int64(band) * _BAND_ROWS
-        lanes[top : top + _BAND_ROWS] = 0
+    batch, rows, columns = upper.shape
+    lanes = np.empty((batch, rows, columns + PADDING, LANES), upper.dtype)
+    bands = (rows + _BAND_ROWS - 1) // _BAND_ROWS
+    for job in prange(batch * bands):
+        image, band = divmod(np.int64(job), bands)
+        own, values, top = lanes[image], sums[image], band * _BAND_ROWS
+        own[top : top + _BAND_ROWS].reshape(-1)[:] = 0
         for ray in range(len(traces)):
             first, stop = max(traces[ray, 0], top), min(traces[ray, 1], top + _BAND_ROWS)
             if first < stop:
                 trace = first, stop, traces[ray, 2], traces[ray, 3]
-                _scatter(lanes, sums, ray, trace)  # type: ignore[call-arg]
-    for unsigned_row in prange(rows):
-        row = np.int64(unsigned_row)
-        for column in range(columns):
-            above, below = upper.dtype.type(0), upper.dtype.type(0)
-            for lane in range(4):
-                i, j = _mirrors(lane, row, column, rows, columns)  # type: ignore[arg-type]
-                above = above + lanes[i, j + 1, lane]
-                below = below + lanes[i, j + 1, lane + 4]
-            upper[row, column], lower[row, column] = above, below
+                _scatter(own, values, ray, trace)  # type: ignore[call-arg]
+    for job in prange(batch * rows):
+        image, row = divmod(np.int64(job), rows)
+        _fold_row(lanes[image], row, upper[image, row], lower[image, row])  # type: ignore[arg-type]
 
 
 @njit(cache=True)
-def read_rays(sums: Array, rays: Array, slots: Array, lengths: Array, sinogram: Array) -> None:
-    for i in range(len(rays)):
-        sinogram[rays[i]] = sums[slots[i]] * lengths[i]
+def read_rays(sums: Array, rays: Array, slots: Array, lengths: Array, sinograms: Array) -> None:
+    for image in range(len(sums)):
+        for i in range(len(rays)):
+            sinograms[image, rays[i]] = sums[image, slots[i]] * lengths[i]
 
 
 @njit(cache=True)
-def write_rays(sums: Array, rays: Array, slots: Array, lengths: Array, sinogram: Array) -> None:
-    for i in range(len(rays)):
-        sums[slots[i]] += sinogram[rays[i]] * lengths[i]
+def write_rays(sums: Array, rays: Array, slots: Array, lengths: Array, sinograms: Array) -> None:
+    for image in range(len(sums)):
+        for i in range(len(rays)):
+            sums[image, slots[i]] += sinograms[image, rays[i]] * lengths[i]

@@ -5,6 +5,8 @@ same in the transposed image. Mirroring the image flips the signs of offset and 
 rays with the same magnitudes share one trace through eight mirrored copies of the image.
 """
 
+import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +19,8 @@ from lpd.physics.geometry import FanBeam, Geometry
 from lpd.physics.threads import follow_torch_threads
 
 Array = NDArray[Any]
+# Small images share a call to the kernels, as long as their mirrored copies stay in the cache.
+_GROUP_PIXELS = 2**17
 
 
 class _Pass(NamedTuple):
@@ -38,28 +42,33 @@ class NativeProjector:
         follow_torch_threads()
         source = images.cpu().contiguous()
         sinograms = source.new_zeros(len(source), *self.geometry.sinogram_shape)
-        for image, sinogram in zip(source.numpy(), sinograms.numpy(), strict=True):
+        for group, rays in self._groups(source, sinograms):
             for step in self.passes:
-                upper, lower = (image.T.copy() if turn else image for turn in step.transposed)
-                sums = np.empty(len(step.traces) * LANES, image.dtype)
-                kernels.project(upper, lower, step.traces, sums)
-                kernels.read_rays(sums, step.rays, step.slots, step.lengths, sinogram.ravel())
+                upper, lower = ((group.mT if t else group).contiguous() for t in step.transposed)
+                sums = np.empty((len(group), len(step.traces) * LANES), rays.dtype)
+                kernels.project(upper.numpy(), lower.numpy(), step.traces, sums)
+                kernels.read_rays(sums, step.rays, step.slots, step.lengths, rays)
         return sinograms.to(images.device)
 
     def backproject(self, sinograms: Tensor) -> Tensor:
         follow_torch_threads()
         source = sinograms.cpu().contiguous()
         images = source.new_zeros(len(source), *self.geometry.image_shape)
-        for image, sinogram in zip(images.numpy(), source.numpy(), strict=True):
+        for group, rays in self._groups(images, source):
             for step in self.passes:
-                sums = np.zeros(len(step.traces) * LANES, image.dtype)
-                kernels.write_rays(sums, step.rays, step.slots, step.lengths, sinogram.ravel())
-                shape = image.T.shape if step.transposed[0] else image.shape
-                halves = np.empty((2, *shape), image.dtype)
-                kernels.backproject(halves[0], halves[1], step.traces, sums)
+                sums = np.zeros((len(group), len(step.traces) * LANES), rays.dtype)
+                kernels.write_rays(sums, step.rays, step.slots, step.lengths, rays)
+                halves = group.new_empty(2, *(group.mT if step.transposed[0] else group).shape)
+                kernels.backproject(*halves.numpy(), step.traces, sums)
                 for half, turn in zip(halves, step.transposed, strict=True):
-                    image += half.T if turn else half
+                    group.add_(half.mT if turn else half)
         return images.to(sinograms.device)
+
+    def _groups(self, images: Tensor, sinograms: Tensor) -> Iterator[tuple[Tensor, Array]]:
+        """Views of a few images at a time, with their flattened sinograms."""
+        size = max(1, _GROUP_PIXELS // math.prod(self.geometry.image_shape))
+        for first in range(0, len(images), size):
+            yield images[first : first + size], sinograms[first : first + size].flatten(1).numpy()
 
 
 def _lines(geometry: Geometry) -> tuple[Array, Array, Array]:
