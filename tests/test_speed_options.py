@@ -6,7 +6,7 @@ import torch
 from helpers import relative_error
 from torch.nn.functional import conv2d, prelu
 
-from lpd.methods.layers import fused_conv
+from lpd.methods.layers import conv_block, fused_conv
 from lpd.methods.layers.conv_block import ConvBlock
 from lpd.training import speed
 
@@ -62,6 +62,23 @@ def test_a_fused_block_stays_close_to_float32(kernel):
     assert "_Layer" in result.grad_fn.name() and result.dtype == torch.float32
     assert relative_error(result.detach(), expected) < 0.01
     assert torch.equal(block(x), expected)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_inference_in_strips_equals_the_whole_image(seed, monkeypatch):
+    monkeypatch.setattr(conv_block, "STRIP_PIXELS", 600)
+    batch, rows, columns = np.random.default_rng(seed).integers(1, [6, 100, 40]).tolist()
+    block, x = ConvBlock(3, 2, 4), torch.randn(batch, 3, rows, columns)
+    for weight in block.parameters():
+        weight.data.normal_(std=0.3)  # Biases too: they make a wrong border show.
+    whole = block(x)
+    with torch.no_grad():
+        torch.testing.assert_close(block(x), whole)
+
+
+def test_a_frozen_block_passes_gradients_to_its_input():
+    block, x = ConvBlock(2, 1, 4).double().requires_grad_(False), torch.randn(1, 2, 5, 5).double()
+    assert torch.autograd.gradcheck(block, x.requires_grad_())
 
 
 def test_a_block_compiled_by_torch_has_the_same_gradients():

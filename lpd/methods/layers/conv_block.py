@@ -1,6 +1,6 @@
 """The small network that stands in for a proximal operator."""
 
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any
 
 import torch
@@ -9,6 +9,8 @@ from torch.nn.functional import conv2d, prelu
 
 from lpd.errors import whole_number
 from lpd.methods.layers import fused_conv
+
+STRIP_PIXELS = 2**16
 
 
 def xavier_conv(inputs: int, outputs: int, size: int = 3, gain: float = 1.0) -> nn.Conv2d:
@@ -41,24 +43,47 @@ class ConvBlock(nn.Module):
 
     def forward(self, *parts: Tensor) -> Tensor:
         x = torch.cat(parts, dim=1)
-        dtype = x.dtype
-        layers = zip([None, *self.slopes], self.convs, strict=True)
         if self.fused and torch.is_autocast_enabled("cpu"):
-            for slopes, conv in layers:
-                result = dtype if conv is self.convs[-1] else torch.bfloat16
-                x = fused_conv.prelu_conv(x, slopes, conv.weight, conv.bias, result)
-            return x
+            return self._fused(x)
+        needs_gradient = torch.is_grad_enabled() and (
+            x.requires_grad or any(weight.requires_grad for weight in self.parameters())
+        )
+        if needs_gradient or x.device.type != "cpu" or torch.compiler.is_compiling():
+            return self._plain(x).contiguous()
+        return self._in_strips(x)
+
+    def _fused(self, x: Tensor) -> Tensor:
+        dtype = x.dtype
+        for slopes, conv in zip([None, *self.slopes], self.convs, strict=True):
+            result = dtype if conv is self.convs[-1] else torch.bfloat16
+            x = fused_conv.prelu_conv(x, slopes, conv.weight, conv.bias, result)
+        return x
+
+    def _plain(self, x: Tensor) -> Tensor:
+        dtype = x.dtype
         x = x.contiguous(memory_format=torch.channels_last)
-        for slopes, conv in layers:
+        for slopes, conv in zip([None, *self.slopes], self.convs, strict=True):
             x = conv2d(
                 x if slopes is None else _prelu(x, slopes), conv.weight, conv.bias, padding=1
             )
-        return x.to(dtype).contiguous()
+        return x.to(dtype)
+
+    def _in_strips(self, x: Tensor) -> Tensor:
+        """The same result, a few rows at a time, so that the hidden layers stay in the cache."""
+        batch, _, rows, columns = x.shape
+        halo = len(self.convs)
+        height = max(STRIP_PIXELS // columns, 8 * halo)
+        together = max(STRIP_PIXELS // (rows * columns), 1)
+        y = x.new_empty(batch, self.convs[-1].out_channels, rows, columns)
+        for first, top in product(range(0, batch, together), range(0, rows, height)):
+            samples, above = slice(first, first + together), min(halo, top)
+            strip = self._plain(x[samples, :, top - above : top + height + halo])
+            y[samples, :, top : top + height] = strip[:, :, above : above + height]
+        return y
 
 
 def _prelu(x: Tensor, slopes: Tensor) -> Tensor:
-    if (
-        torch.compiler.is_compiling()
-    ):  # The compiler fuses this form's gradient, not the built-in's.
+    # The compiler fuses this form's gradient, not the built-in's.
+    if torch.compiler.is_compiling():
         return torch.where(x > 0, x, x * slopes.to(x.dtype)[:, None, None])
     return prelu(x, slopes)
