@@ -56,6 +56,24 @@ def test_a_batch_equals_its_samples_and_every_weight_learns(name, kind, geometry
         assert all(d.isfinite().all() for d in torch.autograd.grad(together.sum(), weights))
 
 
+def test_a_residual_network_starts_from_the_fbp_it_is_given():
+    op = Linear(PARALLEL)
+    g = noisy_data(op, 1)
+    for arguments, name in [({}, "hann"), ({"filter": "ramp"}, "ramp")]:
+        f, _ = lpd.Method.build("residual", arguments).start(op, g)
+        torch.testing.assert_close(f[:, :1], lpd.fbp(g / op.scale, PARALLEL, name))
+    with pytest.raises(lpd.LpdError, match="filter"):
+        lpd.Method.build("residual", {"filter": "box"})
+
+
+def test_learned_pdhg_starts_from_the_authors_step_lengths_or_the_given_ones():
+    for arguments, expected in [({}, [0.5, 0.5, 1]), ({"tau": 100, "theta": 8}, [0.5, 100, 8])]:
+        method = lpd.Method.build("pdhg", arguments)
+        assert [method.sigma.item(), method.tau.item(), method.theta.item()] == expected
+    with pytest.raises(lpd.LpdError, match="sigma"):
+        lpd.Method.build("pdhg", {"sigma": "large"})
+
+
 class Formula(nn.Module):
     def __init__(self, function):
         super().__init__()

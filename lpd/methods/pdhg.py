@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from lpd.errors import finite_number
 from lpd.methods.base import State, Unrolled, first_image
 from lpd.methods.layers.conv_block import ConvBlock
 from lpd.physics.forward_models import ForwardModel
@@ -11,13 +12,21 @@ from lpd.physics.forward_models import ForwardModel
 class LearnedPDHG(Unrolled):
     name = "pdhg"
 
-    def __init__(self, iterations: int = 10, width: int = 32) -> None:
+    def __init__(
+        self,
+        iterations: int = 10,
+        width: int = 32,
+        sigma: float = 0.5,
+        tau: float = 0.5,
+        theta: float = 1.0,
+    ) -> None:
+        """`sigma`, `tau` and `theta` are learned; these are their values before training."""
         super().__init__(iterations)
         self.dual = ConvBlock(2, 1, width)
         self.primal = ConvBlock(1, 1, width)
-        self.sigma = nn.Parameter(torch.tensor(0.5))
-        self.tau = nn.Parameter(torch.tensor(0.5))
-        self.theta = nn.Parameter(torch.tensor(1.0))
+        self.sigma = nn.Parameter(torch.tensor(finite_number("sigma", sigma)))
+        self.tau = nn.Parameter(torch.tensor(finite_number("tau", tau)))
+        self.theta = nn.Parameter(torch.tensor(finite_number("theta", theta)))
 
     def start(self, op: ForwardModel, g: Tensor) -> State:
         return first_image(op, g, "zero", 2), torch.zeros_like(g)
