@@ -75,7 +75,7 @@ def _quieten_lightning() -> None:
 
 
 def _hydra_job(cfg: DictConfig) -> Any:
-    from lpd.io.run_folder import note_failure, sweep_name
+    from lpd.io.run_folder import note_refusal, sweep_name
 
     log_to_terminal()
     state = HydraConfig.get()
@@ -90,7 +90,7 @@ def _hydra_job(cfg: DictConfig) -> Any:
             raise LpdError("resume=DIR takes one job's folder, without -m.")
         return train(cfg, folder, overrides, sweep).get("psnr")  # what an optimising sweeper reads
     except Exception as error:
-        note_failure(folder, overrides, error)
+        note_refusal(folder, overrides, error)
         if in_sweep:
             log.error("The job in %s failed: %s", folder, first_line(error))
         elif isinstance(error, LpdError):

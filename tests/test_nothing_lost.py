@@ -129,7 +129,7 @@ def test_a_new_run_never_overwrites_an_old_one(train):
     before = {path: path.read_bytes() for path in Path("out").glob("[!.]*")}
     with pytest.raises(lpd.LpdError, match="already holds a run"):
         train("out", *TINY, "seed=1")
-    with claimed(Path("out"), True), pytest.raises(lpd.LpdError, match="Another run is writing"):
+    with claimed(Path("out"), True, []), pytest.raises(lpd.LpdError, match="Another run is writ"):
         train("out", "resume=out")
     assert before == {path: path.read_bytes() for path in Path("out").glob("[!.]*")}
 
@@ -140,6 +140,19 @@ def test_a_finished_run_can_be_tested_again_or_trained_further(train):
     assert train("out", "resume=out", "trainer.max_steps=6")["steps"] == 6
     with pytest.raises(lpd.LpdError, match=r"method\.width cannot change"):
         train("out", "resume=out", "method.width=8")
+
+
+def test_a_refused_resume_leaves_an_unfinished_run_unfinished(train, command):
+    train("out", *TINY)
+    Path("out/metrics.json").unlink()
+    assert "cannot change" in command("run", "resume=out", "method.width=8").stderr
+    assert not Path("out/error.txt").exists()
+
+
+def test_a_run_that_fails_midway_leaves_its_reason(train):
+    with pytest.raises(lpd.LpdError, match="not finite"):
+        train("out", *TINY, "recipe.lr=1e30")
+    assert "not finite" in Path("out/error.txt").read_text()
 
 
 @pytest.mark.parametrize("path", ["a b, [c] é", "it's $(x) `y`", 'q"\\', "${seed}", "12", "a/b.c"])

@@ -35,14 +35,21 @@ def sweep_name(folder: Path) -> str:
     return "/".join(folder.resolve().parts[1:][-2:])
 
 
+def override_key(override: str) -> str:
+    return override.lstrip("+~").partition("=")[0]
+
+
 def holds_a_run(folder: Path) -> bool:
     owned = (CONFIG_FILE, METRICS_FILE, CURVES_FILE, CHECKPOINT_FILE, MODEL_FILE)
     return any((folder / name).exists() for name in owned)
 
 
 @contextmanager
-def claimed(folder: Path, resuming: bool) -> Iterator[None]:
-    """Keeps other runs out of the folder. The system frees the lock when the process dies."""
+def claimed(folder: Path, resuming: bool, overrides: list[str]) -> Iterator[None]:
+    """Keeps other runs out of the folder, and leaves the reason for a failure in it.
+
+    The system frees the lock when the process dies.
+    """
     lock = filelock.FileLock(folder / ".lock", timeout=0)
     try:
         lock.acquire()
@@ -56,16 +63,25 @@ def claimed(folder: Path, resuming: bool) -> Iterator[None]:
             )
         remove_partial_files(folder)
         (folder / ERROR_FILE).unlink(missing_ok=True)
-        yield
+        try:
+            yield
+        except Exception as error:
+            if not (folder / METRICS_FILE).exists():
+                _write_error(folder, overrides, error)
+            raise
     finally:
         lock.release()
 
 
-def note_failure(folder: Path, overrides: list[str], error: Exception) -> None:
-    """Leaves the reason for the report, unless the folder is another run's."""
-    if not isinstance(error, FolderTaken) and not (folder / METRICS_FILE).exists():
-        with suppress(LpdError):  # The disk may be full.
-            write_text(folder / ERROR_FILE, f"{' '.join(overrides)}\n{error}\n")
+def note_refusal(folder: Path, overrides: list[str], error: Exception) -> None:
+    """Tells the report why a job never started, unless the folder is another run's."""
+    if not isinstance(error, FolderTaken) and not holds_a_run(folder):
+        _write_error(folder, overrides, error)
+
+
+def _write_error(folder: Path, overrides: list[str], error: Exception) -> None:
+    with suppress(LpdError):  # The disk may be full.
+        write_text(folder / ERROR_FILE, f"{' '.join(overrides)}\n{error}\n")
 
 
 def write_config(folder: Path, config: dict[str, Any], overrides: list[str]) -> None:

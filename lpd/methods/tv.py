@@ -19,6 +19,8 @@ from lpd.physics.forward_models import BeerLambert, ForwardModel
 _STRIDE = 0.03
 # With longer steps the dual steps get so short that fine detail rings for thousands of iterations.
 _LONGEST_STEP = 30
+# Each of the two dual blocks takes this much of the budget tau * sigma * |K|^2 < 1.
+_DUAL_SHARE = 0.45
 
 DualStep = Callable[[Tensor, Tensor], Tensor]
 
@@ -37,17 +39,18 @@ class TV(Tuned):
     @torch.no_grad()
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
         f = f_bar = op.pseudo_inverse(g)
-        bound = self.value * op.scale / 2 * (op.mu**2 if isinstance(op, BeerLambert) else op.scale)
-        size = f.square().mean((1, 2, 3), keepdim=True).sqrt().clamp(min=1e-12)
-        # The pre-log data term is curved by about 0.3 / scale, for a typical transmission of 0.3.
-        longest = _LONGEST_STEP * (op.scale / 0.3 if isinstance(op, BeerLambert) else 1)
-        tau = (_STRIDE * size / bound).clamp(max=longest)
-        # The two dual blocks share the budget tau * sigma * |K|^2 < 1; |gradient|^2 is 8.
-        sigma, sigma_tv = 0.45 / tau, 0.45 / 8 / tau
         if isinstance(op, BeerLambert):
-            dual_step = _kullback_leibler(g, sigma * (op.scale / torch.maximum(op(f), g)) ** 2)
+            bound = self.value * op.scale / 2 * op.mu**2
+            # The data term is curved by about 0.3 / scale, for a typical transmission of 0.3.
+            tau = _primal_step(f, bound, _LONGEST_STEP * (op.scale / 0.3))
+            dual_step = _kullback_leibler(
+                g, _DUAL_SHARE / tau * (op.scale / torch.maximum(op(f), g)) ** 2
+            )
         else:
-            dual_step = _least_squares(g, sigma)
+            bound = self.value * op.scale / 2 * op.scale
+            tau = _primal_step(f, bound, _LONGEST_STEP)
+            dual_step = _least_squares(g, _DUAL_SHARE / tau)
+        sigma_tv = _DUAL_SHARE / 8 / tau  # |gradient|^2 is 8.
 
         h, p = torch.zeros_like(g), gradient(torch.zeros_like(f))
         for _ in range(self.iterations):
@@ -58,6 +61,11 @@ class TV(Tuned):
             f = f - change
             f_bar = f - change
         return f
+
+
+def _primal_step(f: Tensor, bound: float, longest: float) -> Tensor:
+    size = f.square().mean((1, 2, 3), keepdim=True).sqrt().clamp(min=1e-12)
+    return (_STRIDE * size / bound).clamp(max=longest)
 
 
 def _least_squares(g: Tensor, sigma: Tensor) -> DualStep:

@@ -134,7 +134,7 @@ def _read(folder: Path, root: Path) -> Run | Problem:
 
 def _note_what_varies(results: list[Result]) -> None:
     """Of the keys that somebody set, those whose values differ; the budget has its own column."""
-    keys = {o.lstrip("+~").partition("=")[0] for r in results for o in r.first.overrides}
+    keys = {run_folder.override_key(o) for r in results for o in r.first.overrides}
     named = {"geometry": "geometry.beam", "operator": "operator.backend"}
     for given in sorted(keys):
         key = named.get(given, given if "." in given or given == "weights" else f"{given}.name")

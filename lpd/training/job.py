@@ -102,7 +102,7 @@ class Job:
     def open(self, stack: ExitStack, sweep: str | None) -> None:
         """Claims the folder and starts the logs. Rank zero alone does this."""
         in_place = self.resumed is not None and self.resumed.resolve() == self.folder.resolve()
-        stack.enter_context(run_folder.claimed(self.folder, in_place))
+        stack.enter_context(run_folder.claimed(self.folder, in_place, self.overrides))
         if self.resumed and not in_place:
             for name in (run_folder.CURVES_FILE, CHECKPOINT_FILE):
                 if (self.resumed / name).exists():

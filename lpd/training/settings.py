@@ -8,7 +8,7 @@ from omegaconf import DictConfig, OmegaConf
 from lpd.errors import LpdError
 from lpd.io import model_file
 from lpd.io.geometry_file import read_geometry
-from lpd.io.run_folder import CHECKPOINT_FILE, CONFIG_FILE, read_config
+from lpd.io.run_folder import CHECKPOINT_FILE, CONFIG_FILE, override_key, read_config
 
 Settings = dict[str, Any]
 
@@ -30,7 +30,7 @@ _CHANGEABLE = (
 def settle(cfg: DictConfig, overrides: list[str]) -> tuple[Settings, list[str]]:
     """Plain settings, and the overrides that describe the run."""
     settings: Any = OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True)
-    overrides = [text for text in overrides if _key(text) not in ("out", "resume")]
+    overrides = [text for text in overrides if override_key(text) not in ("out", "resume")]
     for key in ("train", "compile", "recompute"):
         if not isinstance(settings[key], bool):
             raise LpdError(f"{key} must be true or false, not {settings[key]!r}.")
@@ -45,12 +45,10 @@ def settle(cfg: DictConfig, overrides: list[str]) -> tuple[Settings, list[str]]:
     return settings, overrides
 
 
-def _key(override: str) -> str:
-    return override.lstrip("+~").partition("=")[0]
-
-
 def _use_geometry_file(settings: Settings, path: Path, overrides: list[str]) -> None:
-    given = {key.partition(".")[2] for key in map(_key, overrides) if key.startswith("geometry.")}
+    given = {
+        key.partition(".")[2] for key in map(override_key, overrides) if key.startswith("geometry.")
+    }
     changed = {key: value for key, value in settings["geometry"].items() if key in given}
     settings["geometry"] = read_geometry(path).to_dict() | changed
 
@@ -59,16 +57,16 @@ def _follow_weights(settings: Settings, overrides: list[str]) -> None:
     """The model file names the method and the forward model, unless the command does."""
     description, _ = model_file.read(str(settings["weights"]))
     settings["weights_record"] = description["record"]
-    keys = set(map(_key, overrides))
+    keys = set(map(override_key, overrides))
     for group in ("method", "forward_model"):
         stored, composed = description[group], settings[group]
         if "_target_" in composed:
             continue
         if group not in keys or composed["name"] == stored["name"]:
             # A Beer-Lambert model's constants belong to the data in hand.
-            inherited = {k: settings["data"][k] for k in stored if k in settings["data"]}
+            inherited = {k: v for k, v in settings["data"].items() if k in stored and k != "name"}
             given = {k: value for k, value in composed.items() if f"{group}.{k}" in keys}
-            settings[group] = stored | inherited | {"name": stored["name"]} | given
+            settings[group] = stored | inherited | given
 
 
 def _resumed(given: Settings, overrides: list[str]) -> tuple[Settings, list[str]]:
@@ -78,9 +76,9 @@ def _resumed(given: Settings, overrides: list[str]) -> tuple[Settings, list[str]
     settings, old_overrides = read_config(folder)
     if (folder / CHECKPOINT_FILE).exists():  # Testing a run once must not stop it training later.
         settings["train"] = True
-        old_overrides = [text for text in old_overrides if _key(text) != "train"]
+        old_overrides = [text for text in old_overrides if override_key(text) != "train"]
     new_overrides = [text for text in overrides if text not in old_overrides]
-    for key in map(_key, new_overrides):
+    for key in map(override_key, new_overrides):
         group, _, leaf = key.partition(".")
         holder, source = (
             (settings.get(group, {}), given.get(group, {})) if leaf else (settings, given)
@@ -93,6 +91,6 @@ def _resumed(given: Settings, overrides: list[str]) -> tuple[Settings, list[str]
                 f"{key} cannot change when a run is resumed. Leave it out, or start a new run "
                 "from this one's model with weights=DIR."
             )
-    replaced = set(map(_key, new_overrides))
-    kept = [text for text in old_overrides if _key(text) not in replaced]
+    replaced = set(map(override_key, new_overrides))
+    kept = [text for text in old_overrides if override_key(text) not in replaced]
     return settings | {"resume": str(folder)}, kept + new_overrides
