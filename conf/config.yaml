@@ -9,6 +9,7 @@ defaults:
   - logger: csv
   - trainer: default
   - experiment: null
+  - optional experiment/per_method: ${experiment}_${method} # where one method needs other settings
   - override hydra/job_logging: none
 
 seed: 0

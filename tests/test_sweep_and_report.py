@@ -119,3 +119,19 @@ def test_every_value_of_every_preset_is_a_valid_setting(preset):
             overrides = [f"{key}={value}" for value in values.split(",")]
             configs = {str(compose("config", [f"experiment={preset.stem}", o])) for o in overrides}
             assert len(configs) == len(overrides)
+
+
+def test_the_table_presets_give_each_method_its_own_settings():
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        pdhg, residual, primal, unet, asked = (
+            compose("config", overrides.split())
+            for overrides in [
+                "experiment=table1 method=pdhg",
+                "experiment=table1 method=residual",
+                "experiment=table1 method=primal",
+                "experiment=table2 method=unet",
+                "experiment=table1 method=unet recipe.lr=0.5",
+            ]
+        )
+    assert (pdhg.method.tau, pdhg.data.batch_size, residual.method.filter) == (100, 1, "ramp")
+    assert unet.recipe.lr < primal.recipe.lr < asked.recipe.lr == 0.5

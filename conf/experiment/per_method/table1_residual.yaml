@@ -1,0 +1,4 @@
+# @package _global_
+# The network never sees the data, so it cannot recover what a window takes away.
+method:
+  filter: ramp
