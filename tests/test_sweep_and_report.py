@@ -10,8 +10,10 @@ from helpers import TINY, TINY_DATA, same_weights
 from hydra import compose, initialize_config_dir
 from wandb.proto.wandb_internal_pb2 import Record
 
+from lpd.reporting.paper import published
 from lpd.reporting.tables import spreadsheet_text
 from lpd.run import CONF
+from lpd.training.settings import settle
 
 
 def wandb_records(folder):
@@ -98,6 +100,24 @@ def test_seeds_merge_and_the_papers_figure_needs_the_papers_set_up(train, cli):
     cli("report", "runs")
     rows = list(csv.DictReader(Path("runs/report.csv").read_text().splitlines()))
     assert [(row["seeds"], row["published_psnr"]) for row in rows] == [("2", "19.75"), ("1", "")]
+
+
+@pytest.mark.parametrize(
+    ("method", "psnr"),
+    [
+        ({"name": "pdhg", "iterations": 10, "width": 32}, 28.32),  # as the first release wrote it
+        ({"name": "pdhg", "iterations": 10, "width": 32, "tau": 100}, 28.32),
+        ({"name": "pdhg", "iterations": 10, "width": 8}, None),
+        ({"name": "residual", "iterations": 10, "primal_channels": 5, "width": 32}, 32.38),
+        ({"name": "fbp", "filter": "ramp"}, None),
+    ],
+)
+def test_the_papers_figure_ignores_only_what_the_paper_leaves_open(method, psnr):
+    with initialize_config_dir(str(CONF), version_base="1.3"):
+        config, _ = settle(compose("config"), [])
+    metrics = {"method": method["name"], "forward_model": "linear"}
+    figures = published(config | {"method": method}, metrics)
+    assert (figures and figures.psnr) == psnr
 
 
 def test_text_is_not_a_formula():

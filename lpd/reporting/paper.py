@@ -38,6 +38,8 @@ _PUBLISHED = {
     ("mayo", "linear", "primal_dual"): Published(44.11, 0.969),
     ("mayo", "beer_lambert", "primal_dual"): Published(43.91, 0.969),
 }
+# Arguments on which the paper is silent.
+_LEFT_OPEN = {"pdhg": ("sigma", "tau", "theta"), "residual": ("filter",)}
 _DATA: dict[str, dict[str, Any]] = {
     "ellipses": {"phantom": "ellipses", "noise_level": 0.05, "test_set": "shepp_logan"},
     "mayo": {"photons": 1e4, "mu": 0.02},
@@ -56,6 +58,8 @@ def published(config: dict[str, Any], metrics: dict[str, Any]) -> Published | No
         return None
     defaults = inspect.signature(Method.known[metrics["method"]].__init__).parameters.values()
     network = {p.name: p.default for p in defaults if p.default not in (None, p.empty)}
+    for name in _LEFT_OPEN.get(metrics["method"], ()):
+        del network[name]
     is_theirs = (
         (_DATA[data["name"]] | {"downscale": 1, "refine": 1}).items() <= data.items()
         and network.items() <= config["method"].items()
