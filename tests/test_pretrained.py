@@ -10,8 +10,13 @@ from lpd.io.model_file import PRETRAINED, shipped_names
 from lpd.physics.noise import GaussianNoise, PoissonNoise
 from lpd.training.metrics import psnr
 
-PAPER_PSNR = {"ellipses-primal-dual": 38.28, "ellipses-primal": 36.97, "ellipses-gradient": 32.29}
-ELLIPSE_MODELS = [*PAPER_PSNR, "ellipses-primal-dual-fbp", "ellipses-residual", "ellipses-pdhg"]
+PAPER_PSNR = {
+    "ellipses-primal-dual": 38.28,
+    "ellipses-primal": 36.97,
+    "ellipses-pdhg": 28.32,
+    "ellipses-gradient": 32.29,
+}
+ELLIPSE_MODELS = [*PAPER_PSNR, "ellipses-primal-dual-fbp", "ellipses-residual"]
 
 
 def measured(truth, geometry, noise):
