@@ -15,8 +15,9 @@ PAPER_PSNR = {
     "ellipses-primal": 36.97,
     "ellipses-pdhg": 28.32,
     "ellipses-gradient": 32.29,
+    "ellipses-residual": 32.38,
 }
-ELLIPSE_MODELS = [*PAPER_PSNR, "ellipses-primal-dual-fbp", "ellipses-residual"]
+ELLIPSE_MODELS = [*PAPER_PSNR, "ellipses-primal-dual-fbp"]
 
 
 def measured(truth, geometry, noise):
