@@ -19,6 +19,8 @@ from lpd.run import CONF
 from lpd.training.job import Job
 from lpd.training.settings import settle
 
+ROUNDS = 5
+
 
 class Plain(nn.Module):
     """Learned Primal-Dual as one would first write it."""
@@ -96,8 +98,12 @@ def reconstruction() -> tuple[float, float]:
 if __name__ == "__main__":
     before, after = reconstruction()
     print(f"Reconstructing 512^2: plain {before:.1f} s, lpd {after:.2f} s ({before / after:.1f}x)")
-    before, (after, data) = plain_step(), lightning_step()
+    # Taking turns keeps a drift in the machine's speed out of the ratio.
+    rounds = np.array([(plain_step(), *lightning_step()) for _ in range(ROUNDS)])
+    before, after, data = np.median(rounds, axis=0)
+    ratios = rounds[:, 0] / rounds[:, 1]
     print(
-        f"Training step, batch 5: plain {before:.2f} s, lpd {after:.3f} s ({before / after:.1f}x)"
+        f"Training step, batch 5: plain {before:.2f} s, lpd {after:.3f} s ({before / after:.1f}x; "
+        f"{ratios.min():.1f}x to {ratios.max():.1f}x over {ROUNDS} rounds)"
     )
     print(f"Making and measuring the phantoms: {data / after:.1%} of that step")

@@ -8,8 +8,8 @@ defaults:
   - recipe: paper
   - logger: csv
   - trainer: default
+  - optional experiment/per_method: null
   - experiment: null
-  - optional experiment/per_method: ${experiment}_${method} # where one method needs other settings
   - override hydra/job_logging: none
 
 seed: 0

@@ -2,6 +2,7 @@
 # The paper's Table 1, with our variant added.
 defaults:
   - override /recipe: fast
+  - override /experiment/per_method: ${method}
 
 hydra:
   mode: MULTIRUN

@@ -3,6 +3,7 @@
 defaults:
   - override /data: mayo
   - override /recipe: fast
+  - override /experiment/per_method: ${method}
 
 hydra:
   mode: MULTIRUN

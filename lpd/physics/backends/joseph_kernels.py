@@ -131,7 +131,7 @@ def project(upper: Array, lower: Array, traces: Array, sums: Array) -> None:
     lanes = np.empty((batch, rows, columns + PADDING, LANES), upper.dtype)
     for job in prange(batch * rows):
         image, row = divmod(np.int64(job), rows)
-        _spread_row(upper[image], lower[image], row, lanes[image, row])  # type: ignore[arg-type]
+        _spread_row(upper[image], lower[image], row, lanes[image, row])
     for job in prange(batch * len(traces)):
         image, ray = divmod(np.int64(job), len(traces))
         trace = traces[ray, 0], traces[ray, 1], traces[ray, 2], traces[ray, 3]
@@ -155,7 +155,7 @@ def backproject(upper: Array, lower: Array, traces: Array, sums: Array) -> None:
                 _scatter(own, values, ray, trace)  # type: ignore[call-arg]
     for job in prange(batch * rows):
         image, row = divmod(np.int64(job), rows)
-        _fold_row(lanes[image], row, upper[image, row], lower[image, row])  # type: ignore[arg-type]
+        _fold_row(lanes[image], row, upper[image, row], lower[image, row])
 
 
 @njit(cache=True)

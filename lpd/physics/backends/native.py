@@ -59,7 +59,8 @@ class NativeProjector:
                 sums = np.zeros((len(group), len(step.traces) * LANES), rays.dtype)
                 kernels.write_rays(sums, step.rays, step.slots, step.lengths, rays)
                 halves = group.new_empty(2, *(group.mT if step.transposed[0] else group).shape)
-                kernels.backproject(*halves.numpy(), step.traces, sums)
+                upper, lower = halves.numpy()
+                kernels.backproject(upper, lower, step.traces, sums)
                 for half, turn in zip(halves, step.transposed, strict=True):
                     group.add_(half.mT if turn else half)
         return images.to(sinograms.device)
