@@ -39,7 +39,7 @@ def training_step(downscale: int, iterations: int, precision: str, recompute: bo
             loss = network(op, g).square().mean()
         loss.backward()
 
-    return seconds(step, budget=1)
+    return seconds(step, budget=1, warm_up=False)
 
 
 def measure(case: Callable[..., float], *arguments: Any) -> None:
