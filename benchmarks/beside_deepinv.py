@@ -9,7 +9,7 @@ from lpd.physics.geometry import FanBeam, Geometry
 
 CASES = {
     "128^2, 30x182 parallel, batch 5": (ELLIPSES, 5),
-    "512^2, 1000x1000 fan": (HUMAN, 1),
+    "128^2, 250x250 fan": (HUMAN.downscaled(4), 1),  # At full size deepinv is too slow to wait for.
 }
 
 
