@@ -1,4 +1,4 @@
 # @package _global_
-# Wide layers need a lower rate.
+# The rate of the runs in docs/results.md.
 recipe:
   lr: 1.0e-3
