@@ -71,8 +71,10 @@ def memory_channels(name: str, count: int, least: int = 1) -> int:
     return whole_number(name, count, least, most=256)
 
 
-def first_image(op: ForwardModel, g: Tensor, start: str, channels: int) -> Tensor:
-    image = op.pseudo_inverse(g) if start == "fbp" else op.blank_image(g)
+def first_image(
+    op: ForwardModel, g: Tensor, start: str, channels: int, filter: str = "hann"
+) -> Tensor:
+    image = op.pseudo_inverse(g, filter) if start == "fbp" else op.blank_image(g)
     return image.repeat(1, channels, 1, 1)
 
 

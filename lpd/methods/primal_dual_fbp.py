@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from torch import Tensor, nn
 
-from lpd.methods.base import State, Unrolled, evaluation_point, memory_channels
+from lpd.methods.base import State, Unrolled, evaluation_point, first_image, memory_channels
 from lpd.methods.layers.conv_block import ConvBlock
 from lpd.physics.forward_models import ForwardModel
 
@@ -41,7 +41,7 @@ class PrimalDualFBP(Unrolled):
         return super().iterates(*op.linearised(g))
 
     def start(self, op: ForwardModel, g: Tensor) -> State:
-        f = op.pseudo_inverse(g, "ramp").repeat(1, self.n_primal, 1, 1)
+        f = first_image(op, g, "fbp", self.n_primal, "ramp")
         return f, g.new_zeros(len(g), self.n_dual, *g.shape[2:])
 
     def step(self, i: int, op: ForwardModel, g: Tensor, f: Tensor, h: Tensor) -> State:

@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from lpd.methods.base import State, Unrolled, memory_channels
+from lpd.methods.base import State, Unrolled, first_image, memory_channels
 from lpd.methods.layers.conv_block import ConvBlock
 from lpd.physics.filters import check_filter
 from lpd.physics.forward_models import ForwardModel
@@ -23,7 +23,7 @@ class Residual(Unrolled):
         )
 
     def start(self, op: ForwardModel, g: Tensor) -> State:
-        return op.pseudo_inverse(g, self.filter).repeat(1, self.n_primal, 1, 1), g[:, :0]
+        return first_image(op, g, "fbp", self.n_primal, self.filter), g[:, :0]
 
     def step(self, i: int, op: ForwardModel, g: Tensor, f: Tensor, h: Tensor) -> State:
         return f + self.primal[i](f), h
