@@ -15,7 +15,8 @@
 enum { ROWS = 32, COLUMNS = 64, PAIR_ROW = 80, PLANE_ROW = 96, PLANE = (ROWS + 2) * PLANE_ROW };
 
 typedef struct { void *data; int64_t is_float, batch, channels, height, width; } Tensor;
-typedef struct { int sample, top, left, rows; } Tile;
+// A row of a tile fills 4, 2 or 1 `vectors`; narrower tiles are summed 2 or 4 rows at a time.
+typedef struct { int sample, top, left, rows, vectors; } Tile;
 
 INLINE int min(int a, int b) { return a < b ? a : b; }
 INLINE int tiles_across(const Tensor *t) { return (t->width + COLUMNS - 1) / COLUMNS; }
@@ -24,7 +25,9 @@ INLINE int tile_count(const Tensor *t) { return t->batch * tiles_down(t) * tiles
 
 INLINE Tile tile_at(const Tensor *t, int index) {
     int across = tiles_across(t), down = tiles_down(t), top = index / across % down * ROWS;
-    return (Tile){index / across / down, top, index % across * COLUMNS, min(ROWS, t->height - top)};
+    int left = index % across * COLUMNS, width = t->width - left;
+    int vectors = width > 32 ? 4 : width > 16 ? 2 : 1;
+    return (Tile){index / across / down, top, left, min(ROWS, t->height - top), vectors};
 }
 
 INLINE int64_t offset(const Tensor *t, int sample, int channel, int row, int column) {
@@ -89,6 +92,7 @@ static void stage_pairs(Tensor x, const float *slopes, Tile tile, uint32_t *stag
             int64_t b = offset(&x, tile.sample, second, row, tile.left - 1);
             prefetch_row(&x, a + 2 * x.height * x.width), prefetch_row(&x, b + 2 * x.height * x.width);
             UNROLL for (int v = 0; v < 5; v++) {
+                if (v > tile.vectors) break;
                 __m512 low = load(&x, a + 16 * v, masks[v]), high = load(&x, b + 16 * v, masks[v]);
                 if (slopes) low = prelu(low, slope_a), high = prelu(high, slope_b);
                 __m512i both = (__m512i)_mm512_cvtne2ps_pbh(high, low);
@@ -115,6 +119,7 @@ INLINE void stage_planes(Tensor x, const float *slopes, Tile tile, int border, u
             prefetch_row(&x, at + x.height * x.width);
             __m512 row_total = _mm512_setzero_ps();
             UNROLL for (int v = 0; v < 4 + border; v++) {
+                if (tile.vectors < 4 && v == 2 + border) break;
                 __m512 value = load(&x, at + 16 * v, masks[v]);
                 if (slopes) value = prelu(value, slope);
                 row_total += value;
@@ -145,9 +150,17 @@ static uint32_t *pack_weights(const float *weights, int inputs, int outputs, int
 typedef struct { const float *bias, *slopes; Tensor x; __m512 *slope_sums; } Finish;
 
 INLINE void convolve_row(int count, const uint32_t *staged, int pairs, const uint32_t *weights,
-                         int first, Tensor y, Tile tile, int r, const __mmask16 *masks,
-                         const Finish *finish) {
+                         int first, Tensor y, Tile tile, int r, const Finish *finish) {
     __m512 sums[6][4];
+    __mmask16 masks[4];
+    int64_t source[4], target[4];
+    UNROLL for (int v = 0; v < 4; v++) {
+        int shift = tile.vectors / 2, down = v >> shift, column = 16 * (v & (tile.vectors - 1));
+        int is_inside = r + down < tile.rows;
+        masks[v] = is_inside ? inside(&y, tile.left + column) : 0;
+        source[v] = is_inside * down * pairs * PAIR_ROW + column;
+        target[v] = down * y.width + column;
+    }
     UNROLL for (int o = 0; o < count; o++)
         UNROLL for (int v = 0; v < 4; v++)
             sums[o][v] = _mm512_set1_ps(finish->bias ? finish->bias[first + o] : 0);
@@ -159,7 +172,7 @@ INLINE void convolve_row(int count, const uint32_t *staged, int pairs, const uin
             const uint32_t *from = staged + ((r + dy) * pairs + pair) * PAIR_ROW;
             _Pragma("GCC unroll 1") for (int dx = 0; dx < 3; dx++, weights += y.channels) {
                 __m512i pixels[4];
-                UNROLL for (int v = 0; v < 4; v++) pixels[v] = _mm512_loadu_si512(from + dx + 16 * v);
+                UNROLL for (int v = 0; v < 4; v++) pixels[v] = _mm512_loadu_si512(from + dx + source[v]);
                 UNROLL for (int o = 0; o < count; o++) {
                     __m512i weight = _mm512_set1_epi32(weights[o]);
                     UNROLL for (int v = 0; v < 4; v++) sums[o][v] = dot(sums[o][v], pixels[v], weight);
@@ -172,26 +185,24 @@ INLINE void convolve_row(int count, const uint32_t *staged, int pairs, const uin
             __m512 slope = _mm512_set1_ps(finish->slopes[first + o]);
             __m512 total = finish->slope_sums[first + o];
             UNROLL for (int v = 0; v < 4; v++) {
-                __m512 x = load(&finish->x, at + 16 * v, masks[v]);
+                __m512 x = load(&finish->x, at + target[v], masks[v]);
                 total = _mm512_mask3_fmadd_ps(x, sums[o][v], total, not_positive(x));
                 sums[o][v] = _mm512_mask_mul_ps(sums[o][v], not_positive(x), sums[o][v], slope);
             }
             finish->slope_sums[first + o] = total;
         }
-        UNROLL for (int v = 0; v < 4; v++) store(&y, at + 16 * v, masks[v], sums[o][v]);
+        UNROLL for (int v = 0; v < 4; v++) store(&y, at + target[v], masks[v], sums[o][v]);
     }
 }
 
 static void convolve(const uint32_t *staged, int inputs, const uint32_t *weights, Tensor y,
                      Tile tile, Finish finish) {
-    __mmask16 masks[4];
-    for (int v = 0; v < 4; v++) masks[v] = inside(&y, tile.left + 16 * v);
     int pairs = (inputs + 1) / 2;
     for (int first = 0, count; first < y.channels; first += count) {
         count = y.channels - first <= 6 ? y.channels - first : 4;
-        for (int r = 0; r < tile.rows; r++)
+        for (int r = 0; r < tile.rows; r += 4 / tile.vectors)
             switch (count) {  // A constant count keeps the sums in registers.
-#define CASE(n) case n: convolve_row(n, staged, pairs, weights, first, y, tile, r, masks, &finish); break;
+#define CASE(n) case n: convolve_row(n, staged, pairs, weights, first, y, tile, r, &finish); break;
                 CASE(1) CASE(2) CASE(3) CASE(4) CASE(5) CASE(6)
             }
     }
@@ -209,11 +220,12 @@ INLINE __m512 sum_each(__m512 *vectors) {
 }
 
 // Adds the nine taps' gradients of one input and `count` outputs.
-INLINE void correlate(int count, const uint16_t *x, const uint16_t *dy, int rows, float *gradient,
+INLINE void correlate(int count, const uint16_t *x, const uint16_t *dy, Tile tile, float *gradient,
                       int inputs) {
     __m512 sums[32];
     UNROLL for (int i = 0; i < 32; i++) sums[i] = _mm512_setzero_ps();
-    _Pragma("GCC unroll 1") for (int half = 0; half < 2 * rows; half++) {
+    int stride = tile.vectors == 4 ? 1 : 2;
+    _Pragma("GCC unroll 1") for (int half = 0; half < 2 * tile.rows; half += stride) {
         const uint16_t *from = x + half / 2 * PLANE_ROW + half % 2 * 32;
         __m512i errors[3];
         UNROLL for (int o = 0; o < count; o++) errors[o] = _mm512_load_si512(dy + o * PLANE + half * 32);
@@ -271,9 +283,9 @@ void backward(const Tensor *x, const float *slopes, const float *weights, const 
                 for (int i = 0; i < inputs; i++) {
                     const uint16_t *a = x_planes + i * PLANE, *b = dy_planes + o * PLANE;
                     float *gradient = own + (o * inputs + i) * 9;
-                    if (outputs - o == 1) correlate(1, a, b, tile.rows, gradient, inputs);
-                    else if (outputs - o == 2) correlate(2, a, b, tile.rows, gradient, inputs);
-                    else correlate(3, a, b, tile.rows, gradient, inputs);
+                    if (outputs - o == 1) correlate(1, a, b, tile, gradient, inputs);
+                    else if (outputs - o == 2) correlate(2, a, b, tile, gradient, inputs);
+                    else correlate(3, a, b, tile, gradient, inputs);
                 }
             stage_pairs(*dy, NULL, tile, staged);
             convolve(staged, outputs, packed, *dx, tile, (Finish){NULL, slopes, *x, slope_sums});
