@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from lpd.data.base import SPLITS
 from lpd.data.phantoms import random_disc, random_ellipses, shepp_logan
-from lpd.data.simulated import SPLITS, Array, SimulatedScans
+from lpd.data.simulated import Array, SimulatedScans
 from lpd.errors import one_of, positive_number, whole_number
 from lpd.physics.noise import GaussianNoise
 

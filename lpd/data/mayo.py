@@ -8,13 +8,52 @@ import numpy as np
 import torch
 from torch.nn.functional import adaptive_avg_pool2d, interpolate
 
-from lpd.data.simulated import Array, SimulatedScans, evenly_spaced
+from lpd.data.base import evenly_spaced
+from lpd.data.simulated import Array, SimulatedScans
 from lpd.data.slice_store import SliceStore
 from lpd.errors import LpdError, suggest, whole_number
 from lpd.physics.noise import PoissonNoise
 
 PAPER_TEST_PATIENT = "L286"
 log = logging.getLogger(__name__)
+
+
+class PatientSlices:
+    def __init__(
+        self,
+        path: str | Path,
+        val_patients: Any,
+        test_patients: Any,
+        val_count: int | None = None,
+        test_count: int | None = None,
+    ) -> None:
+        if not Path(path).is_file():
+            raise LpdError(
+                f"data.path={path} is not a file. Get the Mayo scans (the AAPM 2016 Low Dose CT "
+                "Grand Challenge, or LDCT-and-Projection-data at The Cancer Imaging Archive), or "
+                "use any CT scans.\nThen run: python -m lpd.prepare DOWNLOAD data/mayo.h5"
+            )
+        self.store = SliceStore(Path(path))
+        self.patients = split_patients(list(self.store.counts), val_patients, test_patients)
+        self.slices = {
+            split: [(name, i) for name in names for i in range(self.store.counts[name])]
+            for split, names in self.patients.items()
+        }
+        for split, count in [("val", val_count), ("test", test_count)]:
+            if count is not None:
+                slices = self.slices[split]
+                kept = evenly_spaced(len(slices), whole_number(f"{split}_count", count))
+                self.slices[split] = [slices[i] for i in kept]
+        for split, names in self.patients.items():
+            log.info("%s: %s (%d slices)", split, ", ".join(names) or "nobody", self.count(split))
+
+    def count(self, split: str) -> int:
+        return len(self.slices[split])
+
+    def density(self, split: str, index: int) -> Array:
+        hu = self.store.read(*self.slices[split][index])
+        density: Array = np.maximum(hu.astype(np.float32) / 1000 + 1, 0)
+        return density
 
 
 class Mayo(SimulatedScans):
@@ -39,43 +78,21 @@ class Mayo(SimulatedScans):
         **shared: Any,
     ) -> None:
         super().__init__(noise=PoissonNoise(photons, mu), **shared)
-        if not Path(path).is_file():
-            raise LpdError(
-                f"data.path={path} is not a file. Get the Mayo scans (the AAPM 2016 Low Dose CT "
-                "Grand Challenge, or LDCT-and-Projection-data at The Cancer Imaging Archive), or "
-                "use any CT scans.\nThen run: python -m lpd.prepare DOWNLOAD data/mayo.h5"
-            )
         self.crop = crop
-        self.store = SliceStore(Path(path))
-        self.patients = split_patients(list(self.store.counts), val_patients, test_patients)
-        self.slices = {
-            split: [(name, i) for name in names for i in range(self.store.counts[name])]
-            for split, names in self.patients.items()
-        }
-        for split, count in [("val", val_count), ("test", test_count)]:
-            if count is not None:
-                slices = self.slices[split]
-                kept = evenly_spaced(len(slices), whole_number(f"{split}_count", count))
-                self.slices[split] = [slices[i] for i in kept]
-        for split, names in self.patients.items():
-            log.info("%s: %s (%d slices)", split, ", ".join(names) or "nobody", self.count(split))
+        self.slices = PatientSlices(path, val_patients, test_patients, val_count, test_count)
+        self.patients = self.slices.patients
 
     def training_image(self, rng: np.random.Generator, position: int) -> Array:
         epoch, index = divmod(position, self.count("train"))
         order = np.random.default_rng([3, self.seed, epoch]).permutation(self.count("train"))
-        density = self._density("train", order[index])
+        density = self.slices.density("train", order[index])
         return self._resized(_random_window(density, self.shape, rng) if self.crop else density)
 
     def held_out_image(self, split: str, index: int) -> Array:
-        return self._resized(self._density(split, index))
+        return self._resized(self.slices.density(split, index))
 
     def count(self, split: str) -> int:
-        return len(self.slices[split])
-
-    def _density(self, split: str, index: int) -> Array:
-        hu = self.store.read(*self.slices[split][index])
-        density: Array = np.maximum(hu.astype(np.float32) / 1000 + 1, 0)
-        return density
+        return self.slices.count(split)
 
     def _resized(self, density: Array) -> Array:
         image = torch.from_numpy(density.copy())[None, None]

@@ -21,6 +21,8 @@ class Method(Registered, nn.Module):
     weights, so they must be plain values.
     """
 
+    fits_any_geometry = False  # It needs neither training for a geometry nor the operator's norm.
+
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
         raise NotImplementedError
 

@@ -26,9 +26,11 @@ class Reconstructor(nn.Module):
     def geometry(self) -> Geometry:
         return self.forward_model.geometry
 
-    def scaled(self, measurement: Tensor) -> Tensor:
-        batch = as_batch(measurement, self.forward_model.data_shape, "data")
-        return batch[:, None].to(next(self.parameters(), batch).dtype) * self.forward_model.scale
+    def scaled(self, measurement: Tensor, op: ForwardModel | None = None) -> Tensor:
+        op = op or self.forward_model
+        batch = as_batch(measurement, op.data_shape, "data")
+        return batch[:, None].to(next(self.parameters(), batch).dtype) * op.scale
 
-    def forward(self, measurement: Tensor) -> Tensor:
-        return unbatch(self.method(self.forward_model, self.scaled(measurement)), measurement)
+    def forward(self, measurement: Tensor, op: ForwardModel | None = None) -> Tensor:
+        op = op or self.forward_model
+        return unbatch(self.method(op, self.scaled(measurement, op)), measurement)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from lpd.errors import LpdError, one_of, positive_number
 from lpd.physics.geometry import FanBeam, Geometry
+from lpd.physics.redundancy import view_shares
 
 Array = NDArray[Any]
 
@@ -55,7 +56,7 @@ def _filter(geometry: Geometry, name: str, cutoff: float) -> tuple[Array, Array]
 
 def _ray_weights(geometry: Geometry) -> Array:
     """The angle that each ray stands for, shared among the rays that measure the same line."""
-    shares, start, arc = _view_shares(geometry.angles, geometry.period)
+    shares, start, arc = view_shares(geometry.angles, geometry.period)
     if not isinstance(geometry, FanBeam):
         return shares[:, None]
     distance = geometry.source_distance + geometry.detector_distance
@@ -73,19 +74,3 @@ def _ray_weights(geometry: Geometry) -> Array:
     own = presence(geometry.angles[:, None]) + 1e-12
     opposite = presence(geometry.angles[:, None] + np.pi - 2 * fan_angle)
     return weights * own / (own + opposite)
-
-
-def _view_shares(angles: Array, period: float) -> tuple[Array, float, float]:
-    """Half the gap to each neighbouring view; and the start and length of the scanned arc."""
-    folded = np.round(angles % period, 6) % round(period, 6)
-    distinct, owner, repeats = np.unique(folded, return_inverse=True, return_counts=True)
-    after = np.diff(distinct, append=distinct[0] + period)
-    start, arc = 0.0, period
-    if len(after) > 2:
-        widest, runner_up = np.argsort(after)[:-3:-1]
-        if after[widest] > max(3 * after[runner_up], math.radians(5)):
-            missing = after[widest] - after[runner_up]
-            after[widest] = after[runner_up]
-            start, arc = distinct[widest] + after[widest] / 2 + missing, period - missing
-    shares = (after + np.roll(after, 1)) / 2 / repeats
-    return shares[owner], start, arc

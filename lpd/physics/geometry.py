@@ -78,6 +78,25 @@ class Geometry:
         """How much larger the detector sees an object on the axis."""
         return 1.0
 
+    @property
+    def cell_in_pixels(self) -> float:
+        """The width of a detector cell, as seen on the axis."""
+        return self.detector_spacing / self.magnification / self.pixel_size
+
+    @property
+    def field_radius(self) -> float:
+        """How far from the axis the outermost ray passes."""
+        return self.detector_count * self.detector_spacing / 2 + abs(self.detector_offset)
+
+    def field_of_view(self) -> NDArray[np.bool_]:
+        """The pixels within `field_radius`."""
+        y, x = (np.arange(side) - (side - 1) / 2 for side in self.image_shape[-2:])
+        return np.hypot(x, y[:, None]) * self.pixel_size <= self.field_radius
+
+    def fan_angles(self) -> NDArray[np.float64]:
+        """Each cell's ray against the one through the axis."""
+        return np.zeros(self.detector_count)
+
     def detector_positions(self) -> NDArray[np.float64]:
         cells = np.arange(self.detector_count) - (self.detector_count - 1) / 2
         return cells * self.detector_spacing + self.detector_offset
@@ -190,6 +209,15 @@ class FanBeam(Geometry):
     @property
     def magnification(self) -> float:
         return 1 + self.detector_distance / self.source_distance
+
+    @property
+    def field_radius(self) -> float:
+        distance = self.source_distance + self.detector_distance
+        return self.source_distance * math.sin(math.atan(super().field_radius / distance))
+
+    def fan_angles(self) -> NDArray[np.float64]:
+        distance = self.source_distance + self.detector_distance
+        return np.arctan(self.detector_positions() / distance)
 
 
 BEAMS: dict[str, type[Geometry]] = {"parallel": ParallelBeam, "fan": FanBeam}

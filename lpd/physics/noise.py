@@ -56,3 +56,14 @@ class PoissonNoise:
 
 
 Noise = GaussianNoise | PoissonNoise
+
+
+def local_noise(line_integrals: Tensor, window: int = 16) -> Tensor:
+    """Sigma per `window` cells, from fourth differences, which hold little else but noise."""
+    if line_integrals.shape[-1] <= 4:
+        return torch.zeros_like(line_integrals[..., :1])
+    ripple = line_integrals.diff(4).abs()
+    window = min(window, ripple.shape[-1])
+    first = ripple.shape[-1] % window // 2
+    medians: Tensor = ripple[..., first:].unfold(-1, window, window).median(-1).values
+    return medians * 1.4826 / 70**0.5

@@ -12,9 +12,10 @@ from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import ProgressBar
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
+from lpd.data.base import ScanData
 from lpd.data.ellipses import Ellipses
 from lpd.data.mayo import Mayo
-from lpd.data.simulated import SimulatedScans
+from lpd.data.varied import Varied
 from lpd.errors import LpdError, first_line, one_of, positive_number, suggest, whole_number
 from lpd.io import model_file
 from lpd.methods.base import Method, Unrolled
@@ -26,7 +27,7 @@ from lpd.training.recipe import Recipe
 from lpd.training.settings import Settings
 from lpd.training.speed import usable_precision
 
-DATA: dict[str, Callable[..., SimulatedScans]] = {"ellipses": Ellipses, "mayo": Mayo}
+DATA: dict[str, Callable[..., ScanData]] = {"ellipses": Ellipses, "mayo": Mayo, "varied": Varied}
 log = logging.getLogger(__name__)
 
 
@@ -96,7 +97,7 @@ def start_from(model: Reconstructor, source: str) -> None:
         log.info("Moving the weights of %s to another geometry.", source)
 
 
-def build_data(settings: Settings, model: Reconstructor, recipe: Recipe) -> SimulatedScans:
+def build_data(settings: Settings, model: Reconstructor, recipe: Recipe) -> ScanData:
     with _section(settings, "data") as values:
         del values["downscale"]
         kind = DATA[one_of("name", values.pop("name"), DATA)]

@@ -12,46 +12,48 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from lpd.data.simulated import SimulatedScans, evenly_spaced
+from lpd.data.base import Batch, ScanData, evenly_spaced
 from lpd.methods.base import Tuned, Unrolled
 from lpd.methods.reconstructor import Reconstructor
+from lpd.physics.forward_models import ForwardModel
 from lpd.training.metrics import all_scores, psnr
 
 log = logging.getLogger(__name__)
 Limit = int | float | None
 
 
-def limited_batches(data: SimulatedScans, split: str, limit: Limit) -> list[range]:
+def limited_batches(data: ScanData, split: str, limit: Limit) -> list[range]:
     """As in Lightning, a whole number counts batches and a float is a share of them."""
     batches = data.batches(split)
     return batches[: math.ceil(limit * len(batches)) if isinstance(limit, float) else limit]
 
 
-def held_out(
-    data: SimulatedScans, split: str, indices: Sequence[int], device: torch.device
-) -> tuple[Tensor, Tensor]:
-    images, seeds = data.held_out_batch(split, indices)
-    return data.simulate(images.to(device), seeds)
+def on_device(data: ScanData, batch: Any, device: torch.device) -> Batch:
+    return Batch(*data.on_after_batch_transfer(data.transfer_batch_to_device(batch, device, 0), 0))
+
+
+def held_out(data: ScanData, split: str, indices: Sequence[int], device: torch.device) -> Batch:
+    return on_device(data, data.held_out_batch(split, indices), device)
 
 
 @torch.no_grad()
 def score(
-    model: Reconstructor, data: SimulatedScans, batches: list[range], device: torch.device
+    model: Reconstructor, data: ScanData, batches: list[range], device: torch.device
 ) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """Means and spreads over the test images, and the middle one for pictures."""
     values: dict[str, list[float]] = defaultdict(list)
     example: dict[str, Tensor] = {}
     for indices in tqdm(batches, desc="Testing", unit="batch", disable=None):
-        truth, measurement = held_out(data, "test", indices, device)
+        batch = held_out(data, "test", indices, device)
         started = time.perf_counter()
-        image = model(measurement).cpu()
+        image, truth = (each.cpu() for each in batch.comparable(model(batch.measurement, batch.op)))
         values["runtime_ms"].append(1000 * (time.perf_counter() - started) / len(image))
         for name, scores in all_scores(image, truth.cpu()).items():
             values[name] += scores.tolist()
         if (middle := batches[-1].stop // 2) in indices:
             i = indices.index(middle)
             example = {"truth": truth[i].cpu(), "image": image[i]}
-            example |= _iterates(model, measurement[i])
+            example |= _iterates(model, batch.measurement[i], batch.op or model.forward_model)
     # The lower median leaves out the first call, which builds the projector.
     runtimes = sorted(values.pop("runtime_ms", []))
     results: dict[str, Any] = dict.fromkeys(["psnr", "ssim", "ssim_paper", "runtime_ms"])
@@ -61,27 +63,28 @@ def score(
     return results | {"test_images": len(values["psnr"])}, example
 
 
-def _iterates(model: Reconstructor, measurement: Tensor) -> dict[str, Tensor]:
+def _iterates(model: Reconstructor, measurement: Tensor, op: ForwardModel) -> dict[str, Tensor]:
     """The first two primal channels and the first dual one, after up to five of the steps."""
     method = model.method
     if not isinstance(method, Unrolled):
         return {}
     shown = sorted({math.ceil(method.iterations * k / 5) for k in range(1, 6)})
-    states = enumerate(method.iterates(model.forward_model, model.scaled(measurement)), start=1)
-    kept = [(f[0, :2].cpu(), h[0, :1].cpu()) for number, (f, h) in states if number in shown]
+    states = [
+        (f[0, :2].cpu(), h[0, :1].cpu())
+        for f, h in method.iterates(op, model.scaled(measurement, op))
+    ]
+    kept = [states[number - 1 - method.iterations] for number in shown]
     primal, dual = (torch.stack(parts).half() for parts in zip(*kept, strict=True))
     return {"iterations": torch.tensor(shown), "primal": primal, "dual": dual}
 
 
 @torch.no_grad()
-def tune(
-    model: Reconstructor, data: SimulatedScans, batches: list[range], device: torch.device
-) -> None:
+def tune(model: Reconstructor, data: ScanData, batches: list[range], device: torch.device) -> None:
     """Sets FBP's cutoff or TV's weight to the value with the best validation PSNR."""
     method = model.method
     assert isinstance(method, Tuned)
     wanted = max(2, method.tuning_pixels // math.prod(data.shape))
-    truth, measurement = held_out(data, "val", evenly_spaced(batches[-1].stop, wanted), device)
+    truth, measurement, *_ = held_out(data, "val", evenly_spaced(batches[-1].stop, wanted), device)
 
     def quality(value: float) -> float:
         method.arguments[method.setting] = value
@@ -113,12 +116,12 @@ def maximise(quality: Callable[[float], float], start: float, largest: float) ->
 
 
 @torch.no_grad()
-def data_range(model: Reconstructor, data: SimulatedScans, device: torch.device) -> list[float]:
+def data_range(model: Reconstructor, data: ScanData, device: torch.device) -> list[float]:
     """The least and greatest RMS line integral in a sample of the training data."""
     sizes = []
     for number in range(8):
-        images, seeds = data.training_batch(0, 1, number * data.reuse)
-        _, measurement = data.simulate(images.to(device), seeds)
-        op, g = model.forward_model.linearised(model.scaled(measurement))
+        batch = on_device(data, data.training_batch(0, 1, number * data.reuse), device)
+        op = batch.op or model.forward_model
+        op, g = op.linearised(model.scaled(batch.measurement, op))
         sizes += (g / op.scale).square().mean((1, 2, 3)).sqrt().tolist()
     return [min(sizes), max(sizes)]

@@ -12,8 +12,8 @@ import torch
 from pytorch_lightning import Trainer
 from pytorch_lightning.loggers import WandbLogger
 
+from lpd.data.base import ScanData
 from lpd.data.mayo import Mayo
-from lpd.data.simulated import SimulatedScans
 from lpd.errors import LpdError, one_of
 from lpd.io import model_file, run_folder
 from lpd.io.run_folder import CHECKPOINT_FILE, MODEL_FILE
@@ -45,7 +45,7 @@ class Job:
         self.settings, self.overrides, self.folder = settings, overrides, folder
         self.recipe = assembly.build_recipe(settings)
         self.model: Reconstructor = assembly.build_model(settings, self.recipe)
-        self.data: SimulatedScans = assembly.build_data(settings, self.model, self.recipe)
+        self.data: ScanData = assembly.build_data(settings, self.model, self.recipe)
         self.keeper = KeepLast(folder, settings["checkpoint"]["every_n_steps"])
         self.curves = CurveLogger(folder)
         self.trainer: Trainer = assembly.build_trainer(

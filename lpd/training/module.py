@@ -8,6 +8,7 @@ import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor
 
+from lpd.data.base import Batch
 from lpd.errors import LpdError
 from lpd.methods.base import Unrolled
 from lpd.methods.reconstructor import Reconstructor
@@ -36,11 +37,13 @@ class ReconstructionModule(LightningModule):
             generator = torch.cuda.default_generators[self.device.index]
         generator.manual_seed(int(key.generate_state(1)[0]))
 
-    def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
-        truth, measurement = batch
-        images = self._scored_images(measurement)
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        batch = Batch(*batch)
+        images = self._scored_images(batch)
         with torch.autocast(self.device.type, enabled=False):
-            *earlier, loss = (LOSSES[self.recipe.loss](f.float(), truth).mean() for f in images)
+            *earlier, loss = (
+                LOSSES[self.recipe.loss](*batch.comparable(f.float())).mean() for f in images
+            )
         self._log_loss(loss, batch_idx)
         if earlier:
             fading = 1 - self.global_step / self.trainer.max_steps
@@ -52,12 +55,12 @@ class ReconstructionModule(LightningModule):
             )
         return loss
 
-    def _scored_images(self, measurement: Tensor) -> list[Tensor]:
+    def _scored_images(self, batch: Batch) -> list[Tensor]:
         """The result, after the iterates from the third on if the recipe scores them too."""
-        model = self.model
+        model, op = self.model, batch.op or self.model.forward_model
         if not (self.recipe.iterate_loss and isinstance(model.method, Unrolled)):
-            return [model(measurement)]
-        states = model.method.iterates(model.forward_model, model.scaled(measurement))
+            return [model(batch.measurement, op)]
+        states = model.method.iterates(op, model.scaled(batch.measurement, op))
         *earlier, last = (f[:, 0] for f, _ in states)
         return [*earlier[2:], last]
 
@@ -72,11 +75,12 @@ class ReconstructionModule(LightningModule):
             self._report({"train_loss": float(np.mean(self.recent_losses)), "lr": rate}, step)
             self.recent_losses.clear()
 
-    def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
         """Every rank scores the whole set, so that scores do not depend on their number."""
-        truth, measurement = batch
+        batch = Batch(*batch)
         with torch.autocast(self.device.type, enabled=False):
-            for name, values in all_scores(self.model(measurement), truth).items():
+            image = self.model(batch.measurement, batch.op)
+            for name, values in all_scores(*batch.comparable(image)).items():
                 self.validation[f"val_{name}"] += values.tolist()
 
     def on_validation_epoch_end(self) -> None:

@@ -40,7 +40,7 @@ def settle(cfg: DictConfig, overrides: list[str]) -> tuple[Settings, list[str]]:
         return _resumed(settings, overrides)
     if settings["weights"] is not None:
         _follow_weights(settings, overrides)
-    if "path" in settings["data"]:
+    if settings["data"].get("path") is not None:
         settings["data"]["path"] = str(Path(str(settings["data"]["path"])).expanduser().absolute())
     return settings, overrides
 

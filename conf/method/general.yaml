@@ -1,0 +1,5 @@
+# Ours, not the paper's: one network for any geometry. Train it with data=varied.
+name: general
+iterations: 6 # on each grid, from coarse to fine
+memory_channels: 10
+width: 32

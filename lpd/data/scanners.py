@@ -1,0 +1,84 @@
+"""Random scanners: their geometry, dose and flaws. Lengths are in pixels."""
+
+import math
+
+import numpy as np
+from scipy.ndimage import gaussian_filter, gaussian_filter1d
+
+from lpd.data.painting import Array, log_uniform
+from lpd.physics.geometry import FanBeam, Geometry, ParallelBeam
+
+Rng = np.random.Generator
+
+
+def random_geometry(rng: Rng, side: int) -> Geometry:
+    """Images are up to `side` pixels wide."""
+    if rng.random() < 0.3:
+        side = round(side * rng.triangular(0.35, 1, 1))
+    shape = (side, side)
+    if rng.random() < 0.08:
+        shape = (side, round(side * rng.uniform(0.6, 1)))[:: rng.choice([1, -1])]
+    is_fan = rng.random() < 0.4
+    cell = rng.choice([1, rng.uniform(0.66, 1.55), 0.5], p=[0.55, 0.37, 0.08])
+    # Over the image's side: the usual circle, the corners too, or less than the object.
+    span = rng.choice([1, rng.uniform(1, 1.45), rng.uniform(0.65, 0.95)], p=[0.55, 0.38, 0.07])
+    cells = round(span * side / cell)
+    angles = _random_angles(rng, side, is_fan)
+    offset = cells * cell * rng.uniform(-0.05, 0.05) * (rng.random() < 0.25)
+    if rng.random() < 0.04:  # half acquisition
+        cells = round(side / cell * rng.uniform(0.56, 0.85))
+        offset = (side - cells * cell) / 2 * rng.choice([1, -1])
+        angles = np.arange(2 * len(angles)) * np.pi / len(angles)
+    if not is_fan:
+        return ParallelBeam(shape, 1.0, angles, cells, cell, offset)
+    source = side * log_uniform(rng, 1.2, 8)
+    return FanBeam(shape, 1.0, angles, cells, 2 * cell, source, source, 2 * offset)
+
+
+def _random_angles(rng: Rng, side: int, is_fan: bool) -> Array:
+    views = max(6, 2 * round(side / 2 * math.exp(rng.triangular(-3.1, -1.5, 0.9))))
+    arc = 2 * np.pi if is_fan else np.pi
+    kind = rng.choice(["whole", "limited", "other", "uneven"], p=[0.66, 0.16, 0.1, 0.08])
+    if kind == "limited":
+        arc = math.radians(rng.triangular(25, 90, 170))
+        views = max(views, round(side * arc / np.pi * rng.uniform(0.2, 1.2)))
+    elif kind == "other":
+        arc = rng.uniform(1.05, 1.6) * np.pi if is_fan else 2 * np.pi
+        views += rng.integers(2)
+    steps = np.arange(views) + rng.choice([0, 0.5])
+    if kind == "uneven":
+        steps = steps + rng.normal(0, log_uniform(rng, 0.1, 3), views)
+    is_turned = rng.random() < (0.1 if kind == "whole" else 0.7)
+    angles: Array = steps * arc / views + is_turned * rng.uniform(0, 2 * np.pi)
+    return angles
+
+
+def detected(rng: Rng, fine: Array, geometry: Geometry, level: float) -> Array:
+    """What a detector makes of two exact rays per cell, for an object with values near `level`."""
+    if rng.random() < 0.2:  # The stage wobbles, and the axis is not known exactly.
+        shift = rng.normal(0, 0.2) + rng.normal(0, log_uniform(rng, 0.02, 0.3), (len(fine), 1))
+        fine = fine + shift * np.gradient(fine, axis=1)
+    if rng.random() < 0.45:
+        fine = gaussian_filter1d(fine, rng.uniform(0.3, 1.1), mode="nearest")
+    clean = (fine[:, ::2] + fine[:, 1::2]) / 2
+    if rng.random() < 0.2:  # cells much narrower than their spacing
+        clean = clean - rng.uniform(0.02, 0.06) * np.diff(np.pad(clean, [[0], [1]], "edge"), 2)
+
+    # The dose is drawn by its effect, the noise in FBP, so that it spans that of larger images.
+    in_image = level * math.exp(rng.triangular(math.log(0.002), math.log(0.07), math.log(3)))
+    sigma = in_image * math.sqrt(len(geometry.angles)) * geometry.cell_in_pixels
+    noise = rng.standard_normal(clean.shape)
+    if rng.random() < 0.3:  # Light spreads in the scintillator.
+        noise = gaussian_filter1d(noise, rng.uniform(0.35, 1.0)) + rng.uniform(0, 0.3) * noise
+    if rng.random() < 0.6:  # Fewer photons get through the thick parts.
+        noise *= np.exp(rng.uniform(0, 3) * np.abs(clean) / (np.abs(clean).max() + 1e-12))
+    noise /= noise.std()
+    if rng.random() < 0.2:  # stripes
+        noise += log_uniform(rng, 0.03, 0.4) * rng.standard_t(4, clean.shape[1])
+    if rng.random() < 0.2:  # The beam flickers.
+        noise += log_uniform(rng, 0.1, 1.5) * rng.standard_normal((len(clean), 1))
+    if rng.random() < 0.2:  # scatter and drift
+        drift = gaussian_filter(rng.standard_normal(clean.shape), (2, rng.uniform(2, 15)))
+        noise += log_uniform(rng, 0.1, 1) * drift / drift.std()
+    measured: Array = clean + sigma * noise
+    return measured.astype(np.float32)

@@ -1,0 +1,100 @@
+"""Scans that differ in everything: each draws its own geometry, object, dose and flaws."""
+
+import logging
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from lpd.data.base import SPLITS, Batch, ScanData
+from lpd.data.mayo import PatientSlices
+from lpd.data.objects import Studio, random_object, slice_window
+from lpd.data.scanners import detected, random_geometry
+from lpd.errors import LpdError, whole_number
+from lpd.physics.forward_models import Linear
+from lpd.physics.geometry import Geometry
+from lpd.physics.ray_transform import RayTransform
+
+SLICE_SHARE = 0.3
+log = logging.getLogger(__name__)
+
+
+class Varied(ScanData):
+    """`sides` lists the largest image sides to draw from. `path` adds a slice store's patients."""
+
+    window = (0.0, 1.2)
+
+    def __init__(
+        self,
+        sides: Sequence[int] = (128,),
+        path: str | Path | None = None,
+        val_patients: Any = None,
+        test_patients: Any = None,
+        val_count: int = 64,
+        test_count: int = 128,
+        **shared: Any,
+    ) -> None:
+        super().__init__(**shared)
+        listed = sides if isinstance(sides, Sequence) else [sides]
+        if not listed:
+            raise LpdError("sides must list at least one image side, such as [128].")
+        self.sides = [whole_number("sides", side, least=32, most=4096) for side in listed]
+        self.counts = {
+            "train": sys.maxsize,
+            "val": whole_number("val_count", val_count),
+            "test": whole_number("test_count", test_count),
+        }
+        self.slices = None if path is None else PatientSlices(path, val_patients, test_patients)
+        if path is None:
+            log.info("Drawing synthetic objects alone; data.path=STORE.h5 adds CT slices.")
+
+    def count(self, split: str) -> int:
+        return self.counts[split]
+
+    def batches(self, split: str) -> list[range]:
+        return [range(i, i + 1) for i in range(self.count(split))]
+
+    def training_batch(self, rank: int, ranks: int, number: int) -> Batch:
+        number //= self.reuse
+        # Ranks share the geometry, so that none waits for another's larger one.
+        rng = np.random.default_rng([4, self.seed, number])
+        geometry = random_geometry(rng, rng.choice(self.sides))
+        rng = np.random.default_rng([5, self.seed, number, rank])
+        return self._scans(rng, geometry, "train", self.batch_size)
+
+    def held_out_batch(self, split: str, indices: Sequence[int]) -> Batch:
+        rng = np.random.default_rng([6, SPLITS.index(split), indices[0]])
+        return self._scans(rng, random_geometry(rng, min(self.sides)), split, 1)
+
+    def _scans(self, rng: np.random.Generator, geometry: Geometry, split: str, count: int) -> Batch:
+        fine_geometry = geometry.refined(2).replace(
+            detector_count=2 * geometry.detector_count,
+            detector_spacing=geometry.detector_spacing / 2,
+        )
+        reach, side = geometry.field_radius, max(geometry.image_shape)
+        is_cut_off = reach < 0.475 * side
+        radius = side if is_cut_off else min(2 * reach, side * rng.choice([1, 1, 1.2]))
+        objects = [
+            self._object(Studio(rng, fine_geometry.image_shape, radius), split)
+            for _ in range(count)
+        ]
+        fine = torch.from_numpy(np.stack(objects))
+        rays = RayTransform(fine_geometry, "native")(fine).numpy()
+        truth = torch.nn.functional.avg_pool2d(fine[:, None], 2)[:, 0]
+        levels = truth.abs().flatten(1).quantile(0.995, 1).tolist()
+        data = [detected(rng, g, geometry, level) for g, level in zip(rays, levels, strict=True)]
+        region = torch.from_numpy(geometry.field_of_view()) if is_cut_off else None
+        op = Linear(geometry, self.backend)
+        op.scale = 1.0
+        return Batch(truth, torch.from_numpy(np.stack(data)), op, region)
+
+    def _object(self, studio: Studio, split: str) -> Any:
+        if self.slices and self.slices.count(split) and studio.chance(SLICE_SHARE):
+            index = int(studio.rng.integers(self.slices.count(split)))
+            image = slice_window(studio, self.slices.density(split, index))
+            if image.mean() > 0.05:  # not a window of air
+                return image
+        return random_object(studio)

@@ -1,0 +1,171 @@
+"""One network for any geometry. It is ours, not the paper's.
+
+Learned Primal with shared weights and a preconditioned residual, run on each grid of a pyramid
+from coarse to fine. No layer sees a sinogram, so none depends on the geometry; and a large image
+only adds grids, on each of which the task looks as it did in training.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool2d, interpolate, pad, pixel_shuffle, pixel_unshuffle
+from torch.utils.checkpoint import checkpoint
+
+from lpd.errors import whole_number
+from lpd.methods.base import State, Unrolled
+from lpd.methods.base import memory_channels as checked_channels
+from lpd.methods.layers.conditioned_unet import ConditionedUNet
+from lpd.physics.forward_models import ForwardModel
+from lpd.physics.noise import local_noise
+from lpd.physics.pyramid import WIDEST_CELL, Level, doubled, grids
+
+_FACTS, _CONDITIONS = 8, 64
+
+
+class _Task(NamedTuple):
+    """What stays fixed on one grid."""
+
+    level: Level
+    g: Tensor
+    maps: Tensor  # the local noise and the share of views that see a pixel, at half size
+    facts: Tensor
+
+
+class General(Unrolled):
+    name = "general"
+    fits_any_geometry = True
+
+    def __init__(self, iterations: int = 6, memory_channels: int = 10, width: int = 32) -> None:
+        """`iterations` are taken on each grid."""
+        super().__init__(iterations)
+        self.n_memory = checked_channels("memory_channels", memory_channels)
+        width = whole_number("width", width, most=512)
+        self.network = ConditionedUNet(14 + self.n_memory, 8 + self.n_memory, width, _CONDITIONS)
+        self.describe = nn.Sequential(
+            nn.Linear(_FACTS + 1 + self.iterations, _CONDITIONS),
+            nn.SiLU(),
+            nn.Linear(_CONDITIONS, _CONDITIONS),
+            nn.SiLU(),
+        )
+        self._pyramid: tuple[Any, list[Level]] = None, []
+
+    def iterates(self, op: ForwardModel, g: Tensor) -> Iterator[State]:
+        """Those of the finest grid come last, and have the geometry's shape."""
+        op, g = op.linearised(g)
+        levels = self._levels(op)
+        skipped = grids(op.geometry)[: -len(levels)][::-1]
+        with torch.no_grad():
+            size, f = _first_image(levels[0], g / op.scale)
+        g = g / (op.scale * torch.where(size > 0, size, 1))
+        maps = _noise_and_sight(levels[0], g.detach())
+        for level in levels:
+            shape = level.geometry.image_shape
+            f = f if level is levels[0] else doubled(f, shape)
+            task = _task(level, g, maps, is_first=level is levels[0])
+            memory = f.new_zeros(len(f), self.n_memory, *task.maps.shape[2:])
+            for i in range(self.iterations):
+                if self.recompute and torch.is_grad_enabled():
+                    f, memory, h = checkpoint(self._step, i, task, f, memory, use_reentrant=False)
+                else:
+                    f, memory, h = self._step(i, task, f, memory)
+                image = f * size
+                for grid in skipped if level is levels[-1] else ():
+                    image = doubled(image, grid.image_shape)
+                yield image, h
+
+    def _step(self, i: int, task: _Task, f: Tensor, memory: Tensor) -> tuple[Tensor, ...]:
+        residual = task.g - task.level.project(f)
+        u = task.level.update(residual)
+        misfit = u.detach().square().mean((1, 2, 3), keepdim=True).sqrt() + 1e-3
+        unit = (0.1 * misfit).sqrt()  # Corrections shrink with the misfit, but more slowly.
+        with torch.autocast(f.device.type, enabled=False):
+            number = torch.eye(self.iterations).to(f)[i].expand(len(f), -1)
+            conditions = self.describe(torch.cat([task.facts, _log(misfit)[:, 0, 0], number], 1))
+
+        image, change = _folded(f + 0.5 * u), _folded(u)
+        detail = (image - _smoothed(image.mean(1, keepdim=True))) / unit
+        seen = [image, _compressed(detail), change / (2 * misfit), task.maps, memory]
+        out = self.network(torch.cat(seen, 1), conditions)
+        correction, gate, remembered = out.split([4, 4, self.n_memory], 1)
+        image = image + 4 * unit * correction + gate.tanh() * change
+        rows, columns = f.shape[2:]
+        return pixel_shuffle(image, 2)[..., :rows, :columns], memory + remembered, residual
+
+    def _levels(self, op: ForwardModel) -> list[Level]:
+        """From the coarsest on. Those of the last geometry are kept, for a stack's next slice."""
+        if self._pyramid[0] != (op.geometry, op.backend):
+            every = grids(op.geometry)[::-1]
+            usable = [grid for grid in every if grid.cell_in_pixels <= WIDEST_CELL] or every[:1]
+            self._pyramid = (op.geometry, op.backend), [Level(g, op.backend) for g in usable]
+        return self._pyramid[1]
+
+
+def _first_image(level: Level, line_integrals: Tensor) -> tuple[Tensor, Tensor]:
+    """The object's typical top value, and a rough image in units of it."""
+    g = level.data(line_integrals)
+    peak = g.abs().amax((1, 2, 3), keepdim=True)
+    g = g / torch.where(peak > 0, peak, 1)  # Squares of very small or large data stay finite.
+    f = level.update(g)
+    for _ in range(2):
+        f = f + 0.7 * level.update(g - level.project(f))
+    values = f.abs().flatten(1)
+    size = torch.maximum(values.quantile(0.98, 1), values.amax(1) / 3).view(-1, 1, 1, 1)
+    return size * peak, f / torch.where(size > 0, size, 1)
+
+
+def _noise_and_sight(level: Level, line_integrals: Tensor) -> Tensor:
+    """Per pixel, the RMS noise of the rays through it, and how many rays those are."""
+    shape = level.geometry.sinogram_shape
+    variance = interpolate(local_noise(line_integrals).square(), shape, mode="bilinear")
+    rays = level.backproject(torch.ones_like(variance))
+    most = rays.amax((1, 2, 3), keepdim=True) + 1e-30
+    noise = (level.backproject(variance).clamp(min=0) / (rays + 1e-3 * most)).sqrt()
+    return torch.cat([noise, rays / most], 1)
+
+
+def _task(level: Level, line_integrals: Tensor, maps: Tensor, is_first: bool) -> _Task:
+    geometry = level.geometry
+    half = [math.ceil(side / 2) for side in geometry.image_shape]
+    noise, sight = interpolate(maps, half, mode="bilinear").split(1, 1)
+    noise = noise * level.filter.noise_gain / (geometry.pixel_size * math.sqrt(level.merged))
+    noise = _log(noise + 1e-3)
+    lean = np.exp(2j * geometry.angles).mean()  # Where the views crowd, if some are missing.
+    facts = [
+        math.log(max(level.filter.coverage, 0.01)) / 2 + 0.5,
+        2 * math.log(geometry.cell_in_pixels),
+        *(2 * part for part in (lean.real, lean.imag, abs(lean))),
+        float(is_first),
+        float(level.merged > 1),
+    ]
+    known = noise.new_tensor(facts).expand(len(noise), -1)
+    return _Task(
+        level,
+        level.data(line_integrals),
+        torch.cat([noise / 2, sight - 1], 1),
+        torch.cat([known, noise.mean((2, 3))], 1),
+    )
+
+
+def _log(size: Tensor) -> Tensor:
+    return size.log() / 2 + 1.8
+
+
+def _folded(image: Tensor) -> Tensor:
+    """Each 2x2 block as four channels."""
+    rows, columns = image.shape[2:]
+    if rows % 2 or columns % 2:
+        image = pad(image, (0, columns % 2, 0, rows % 2), mode="replicate")
+    return pixel_unshuffle(image, 2)
+
+
+def _smoothed(image: Tensor) -> Tensor:
+    return avg_pool2d(image, 3, 1, 1, count_include_pad=False)
+
+
+def _compressed(detail: Tensor) -> Tensor:
+    """Linear for faint detail, and like a square root for edges."""
+    return detail * (1 + detail.abs()).rsqrt()

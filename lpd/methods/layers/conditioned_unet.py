@@ -1,0 +1,49 @@
+"""A small U-Net of ConvBlocks, whose features are scaled and shifted by a few numbers."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool2d, interpolate
+
+from lpd.methods.layers.conv_block import ConvBlock
+
+
+class ConditionedUNet(nn.Module):
+    def __init__(self, inputs: int, outputs: int, width: int, conditions: int) -> None:
+        super().__init__()
+        wider = width * 3 // 2
+        self.enter = ConvBlock(inputs, width, width)
+        self.down = ConvBlock(width, wider, wider)
+        self.middle = ConvBlock(wider, wider, 2 * width)
+        self.up = ConvBlock(wider, width, wider)
+        self.leave = ConvBlock(width, outputs, width, last_gain=0.1)
+        self.sizes = [inputs, width, wider, wider, width]
+        self.modulation = nn.Linear(conditions, 2 * sum(self.sizes))
+        nn.init.zeros_(self.modulation.weight)
+        nn.init.zeros_(self.modulation.bias)
+
+    def forward(self, x: Tensor, conditions: Tensor) -> Tensor:
+        with torch.autocast(x.device.type, enabled=False):
+            # Damped, so that one step of the optimiser does not shake whole channels.
+            gains, shifts = self.modulation(conditions / 8)[..., None, None].chunk(2, 1)
+        pairs = list(
+            zip((1 + gains).split(self.sizes, 1), shifts.split(self.sizes, 1), strict=True)
+        )
+
+        def modulated(number: int, features: Tensor) -> Tensor:
+            return torch.addcmul(pairs[number][1], features, pairs[number][0])
+
+        fine = self.enter(modulated(0, x))
+        half = self.down(modulated(1, _halved(fine)))
+        half = half + _like(self.middle(modulated(2, _halved(half))), half)
+        fine = fine + _like(self.up(modulated(3, half)), fine)
+        result: Tensor = self.leave(modulated(4, fine))
+        return result
+
+
+def _halved(x: Tensor) -> Tensor:
+    return avg_pool2d(x, 2, ceil_mode=True)
+
+
+def _like(coarse: Tensor, fine: Tensor) -> Tensor:
+    doubled: Tensor = interpolate(coarse, scale_factor=2)
+    return doubled[..., : fine.shape[-2], : fine.shape[-1]]

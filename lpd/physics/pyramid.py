@@ -1,0 +1,91 @@
+"""One scan on grids of halving size, for methods that work from coarse to fine."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, interpolate, pad
+
+from lpd.errors import LpdError
+from lpd.physics.geometry import Geometry
+from lpd.physics.preconditioner import Preconditioner
+from lpd.physics.ray_transform import RayTransform
+
+COARSEST_SIDE = 48  # A grid is halved until it is smaller.
+# In pixels. Narrower cells are merged, and a grid that wider ones would leave gaps in is skipped.
+NARROWEST_CELL, WIDEST_CELL = 0.66, 1.6
+
+
+class Level:
+    """The scan on one grid. Images are `(batch, 1, rows, columns)`; lengths are in its pixels."""
+
+    def __init__(self, geometry: Geometry, backend: str) -> None:
+        cells = geometry.detector_count
+        if geometry.cell_in_pixels < NARROWEST_CELL:
+            cells = max(1, round(cells * geometry.cell_in_pixels))
+        self.merged = geometry.detector_count / cells
+        self.geometry = geometry.replace(
+            detector_count=cells, detector_spacing=geometry.detector_spacing * self.merged
+        )
+        self.ray = RayTransform(self.geometry, backend)
+        self.filter = Preconditioner(self.geometry)
+
+    def data(self, line_integrals: Tensor) -> Tensor:
+        return merge_cells(line_integrals, self.geometry.detector_count) / self.geometry.pixel_size
+
+    def project(self, f: Tensor) -> Tensor:
+        return self.ray.forward(f) / self.geometry.pixel_size
+
+    def backproject(self, g: Tensor) -> Tensor:
+        return self.ray.adjoint(g) / self.geometry.pixel_size
+
+    def update(self, residual: Tensor) -> Tensor:
+        """A* P r, shortened where a whole step would overshoot."""
+        filtered = self.filter(residual)
+        u = self.backproject(filtered)
+        with torch.no_grad():
+            energy = (residual * filtered).sum((1, 2, 3), keepdim=True)
+            size = u.square().sum((1, 2, 3), keepdim=True)
+            share = (1.3 * energy / (size + 1e-30)).clamp(0, 1)
+        return u * share
+
+
+def grids(geometry: Geometry) -> list[Geometry]:
+    """From `geometry` itself to the coarsest."""
+    found = [geometry]
+    while (side := max(found[-1].image_shape)) >= COARSEST_SIDE or (
+        side > 1 and found[-1].cell_in_pixels > WIDEST_CELL
+    ):
+        shape = tuple(math.ceil(side / 2) for side in found[-1].image_shape)
+        try:
+            found.append(geometry.replace(image_shape=shape, pixel_size=2 * found[-1].pixel_size))
+        except LpdError:  # Rounding up has brought a corner to the source.
+            break
+    return found
+
+
+def merge_cells(sinogram: Tensor, count: int) -> Tensor:
+    """Means over `count` equal parts of the detector."""
+    cells = sinogram.shape[-1]
+    if cells % count == 0:
+        return sinogram.unflatten(-1, (count, -1)).mean(-1)
+    sums = pad(sinogram.double().cumsum(-1), (1, 0)).reshape(1, -1, cells + 1)
+    at_edges = interpolate(sums, count + 1, mode="linear", align_corners=True)
+    return (at_edges.diff() * count / cells).reshape(*sinogram.shape[:-1], count).to(sinogram)
+
+
+def doubled(image: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """On the next finer grid. An odd side has its pixels halfway between an even one's."""
+    fine: Tensor = interpolate(image, scale_factor=2, mode="bicubic")
+    if shape[-2] % 2:
+        fine = (fine[..., 1:, :] + fine[..., :-1, :]) / 2
+    if shape[-1] % 2:
+        fine = (fine[..., 1:] + fine[..., :-1]) / 2
+    return fine
+
+
+def halved(images: Tensor) -> Tensor:
+    """Means on the next coarser grid, of `(batch, rows, columns)`."""
+    rows, columns = (side % 2 for side in images.shape[-2:])
+    padded = pad(images, (columns, columns, rows, rows))
+    return avg_pool2d(avg_pool2d(padded, (1 + rows, 1 + columns), 1), 2)
