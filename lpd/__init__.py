@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from lpd.errors import LpdError
     from lpd.io.model_file import load
     from lpd.methods.base import Method
+    from lpd.methods.tv_weight import tv
+    from lpd.physics.cone_beam import ConeBeam
     from lpd.physics.filtered_backprojection import fbp
     from lpd.physics.forward_models import ForwardModel
     from lpd.physics.geometry import FanBeam, ParallelBeam
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "ConeBeam",
     "FanBeam",
     "ForwardModel",
     "LpdError",
@@ -25,10 +28,12 @@ __all__ = [
     "RayTransform",
     "fbp",
     "load",
+    "tv",
 ]
 
 # Imported on first use, so that `--help` does not wait for torch.
 _HOMES = {
+    "ConeBeam": "physics.cone_beam",
     "FanBeam": "physics.geometry",
     "ForwardModel": "physics.forward_models",
     "LpdError": "errors",
@@ -37,6 +42,7 @@ _HOMES = {
     "RayTransform": "physics.ray_transform",
     "fbp": "physics.filtered_backprojection",
     "load": "io.model_file",
+    "tv": "methods.tv_weight",
 }
 
 

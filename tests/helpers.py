@@ -50,11 +50,43 @@ def blob(geometry):
     distance = u - along
     if isinstance(g, lpd.FanBeam):
         length = g.source_distance + g.detector_distance
+        u = length * np.tan(u / length) if g.detector == "curved" else u
         distance = (u * (g.source_distance + towards_detector) - along * length) / np.hypot(
             u, length
         )
     sinogram = np.sqrt(2 * np.pi) * sigma * np.exp(-(distance**2) / (2 * sigma**2))
     return torch.tensor(image).float(), torch.tensor(sinogram).float()
+
+
+# value, centre and half-axes as (z, y, x), in shares of the volume's half sides
+ELLIPSOIDS = [
+    (1.0, (0, 0, 0), (0.8, 0.85, 0.8)),
+    (0.6, (0.3, 0.3, -0.25), (0.25, 0.2, 0.3)),
+    (-0.7, (-0.3, -0.3, 0.2), (0.2, 0.3, 0.2)),
+    (0.8, (-0.1, 0.35, 0.4), (0.12, 0.12, 0.12)),
+]
+
+
+def ellipsoids(g, table=ELLIPSOIDS):
+    """Voxel means and exact line integrals for a cone beam."""
+    half = np.array(g.image_shape) * g.pixel_size / 2
+    z, y, x = ((np.arange(2 * n) + 0.5) / n - 1 for n in g.image_shape)
+    points = np.meshgrid(z, -y, x, indexing="ij", sparse=True)
+    cos, sin = np.cos(g.angles)[:, None], np.sin(g.angles)[:, None]
+    u, far = g.detector_positions(), g.source_distance + g.detector_distance
+    source = [0, -g.source_distance * cos, g.source_distance * sin]
+    ray = [g.row_positions()[:, None, None], u * sin + far * cos, u * cos - far * sin]
+    volume = integrals = 0
+    for value, centre, axes in table:
+        inside = sum(((p - c) / a) ** 2 for p, c, a in zip(points, centre, axes, strict=True)) < 1
+        volume = volume + value * inside
+        o = [(source[i] / half[i] - centre[i]) / axes[i] for i in range(3)]
+        e = [ray[i] / half[i] / axes[i] for i in range(3)]
+        ee, oe, oo = (sum(a[i] * b[i] for i in range(3)) for a, b in [(e, e), (o, e), (o, o)])
+        chord = 2 * np.sqrt(np.maximum(oe**2 - ee * (oo - 1), 0)) / ee
+        integrals = integrals + value * chord * np.sqrt(sum(part**2 for part in ray))
+    volume = torch.nn.functional.avg_pool3d(torch.tensor(volume)[None], 2)[0]
+    return volume.float(), torch.tensor(integrals).float()
 
 
 def write_store(path, names=("a", "b", "c"), side=32):

@@ -107,7 +107,7 @@ def test_the_probe_passes_another_kernel(g):
 def test_auto_picks_in_order(device, cuda, installed, expected, monkeypatch):
     monkeypatch.setattr(choice, "astra_has_cuda", lambda: cuda)
     monkeypatch.setattr(choice.importlib.util, "find_spec", lambda _: installed)
-    assert choice.resolve_backend("auto", torch.device(device)) == expected
+    assert choice.resolve_backend("auto", torch.device(device), FAN) == expected
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 import scipy.fft
-from numba import njit
 from numpy.typing import NDArray
+
+from lpd.physics.jit import kernel
 
 Array = NDArray[Any]
 ELLIPSE = 0  # as a number of corners
@@ -24,7 +25,7 @@ def paint(image: Array, shapes: Array, warp: Array | None = None, adds: bool = F
     return image
 
 
-@njit(cache=True, fastmath=True, error_model="numpy")
+@kernel(fastmath=True)
 def _paint(image: Array, shapes: Array, warp: Array, slack: float, adds: bool) -> None:
     rows, columns = image.shape
     for value, a, b, x0, y0, angle, corners in shapes:

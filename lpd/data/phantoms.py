@@ -4,8 +4,9 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
+
+from lpd.physics.jit import kernel
 
 Array = NDArray[Any]
 
@@ -71,7 +72,7 @@ def draw_ellipses(table: Array, shape: tuple[int, int], refine: int = 1) -> Arra
     return image
 
 
-@njit(cache=True, error_model="numpy")
+@kernel()
 def _add_ellipses(image: Array, x: Array, y: Array, table: Array) -> None:
     for value, a, b, centre_x, centre_y, angle in table:
         cos, sin = math.cos(angle), math.sin(angle)

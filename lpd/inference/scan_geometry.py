@@ -12,7 +12,8 @@ from lpd.io.arrays import NpyArray
 from lpd.io.geometry_file import read_geometry_values, to_radians
 from lpd.io.limits import check_loadable, reading
 from lpd.io.sinogram_file import SinogramFile
-from lpd.physics.geometry import Geometry, geometry_from_dict
+from lpd.physics.beams import geometry_from_dict
+from lpd.physics.geometry import Geometry
 
 Values = dict[str, Any]
 _FLAGS = (

@@ -10,7 +10,8 @@ import yaml
 
 from lpd.atomic import write_text
 from lpd.errors import LpdError, first_line, one_of, suggest
-from lpd.physics.geometry import Geometry, geometry_from_dict
+from lpd.physics.beams import geometry_from_dict
+from lpd.physics.geometry import Geometry
 
 MAX_BYTES = 4 * 2**20
 _WORDS = ("beam", "angle_unit")

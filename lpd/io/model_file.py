@@ -15,8 +15,9 @@ from lpd.formats import VERSIONS, check_version
 from lpd.io.run_folder import MODEL_FILE
 from lpd.methods.base import Method
 from lpd.methods.reconstructor import Reconstructor
-from lpd.physics.forward_models import ForwardModel
-from lpd.physics.geometry import Geometry, geometry_from_dict
+from lpd.physics.beams import geometry_from_dict
+from lpd.physics.forward_models import ForwardModel, Linear
+from lpd.physics.geometry import Geometry
 
 PRETRAINED = Path(__file__).parents[1] / "pretrained"
 
@@ -59,7 +60,9 @@ def load(
         own_geometry = geometry_from_dict(description["geometry"])
         op_arguments |= {"geometry": geometry or own_geometry, "backend": backend}
         op = ForwardModel.build(op_arguments.pop("name"), op_arguments)
-        if op.geometry == own_geometry:
+        if method.fits_any_geometry and type(op) is Linear:
+            op.scale = 1.0
+        elif op.geometry == own_geometry:
             op.scale = positive_number("scale", description["scale"])
         model = Reconstructor(method, op)
         model.record = dict(description["record"])

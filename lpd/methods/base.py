@@ -1,14 +1,17 @@
 """What every method is, and the loop that the unrolled ones share."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from lpd.errors import whole_number
-from lpd.physics.forward_models import ForwardModel
+from lpd.errors import LpdError, whole_number
+from lpd.physics.batches import as_batch
+from lpd.physics.extent import covering, cropped
+from lpd.physics.forward_models import ForwardModel, Linear
 from lpd.registry import Registered
 
 State = tuple[Tensor, Tensor]
@@ -67,6 +70,33 @@ class Unrolled(Method):
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
         f, _ = deque(self.iterates(op, g), maxlen=1).pop()
         return f[:, :1]
+
+
+def finite_batch(data: Any, shape: tuple[int, ...]) -> Tensor:
+    batch = as_batch(data, shape, "data")
+    if not batch.isfinite().all():
+        raise LpdError("The data hold NaN or infinity. Fill them in from their neighbours.")
+    return batch
+
+
+def on_covering_grid(
+    solve: Callable[[ForwardModel, Tensor], Tensor], op: ForwardModel, g: Tensor
+) -> Tensor:
+    """Solves for each sample on a grid that holds its object, and keeps the part asked for."""
+    if type(op) is not Linear or len(g) == 0:
+        return solve(op, g)
+    grids = [covering(sample[0], op.geometry) for sample in g.detach().cpu().numpy()]
+    if all(grid.image_shape == op.geometry.image_shape for grid in grids):
+        return solve(op, g)
+    images = g.new_empty(len(g), 1, *op.geometry.image_shape)
+    for shape, grid in {grid.image_shape: grid for grid in grids}.items():
+        chosen = [i for i, own in enumerate(grids) if own.image_shape == shape]
+        wide = op.on(grid)
+        if op.scale == 1:  # The method has no use for the operator's norm.
+            wide.scale = 1.0
+        result = solve(wide, g[chosen] * (wide.scale / op.scale))
+        images[chosen] = cropped(result, op.geometry.image_shape).to(images)
+    return images
 
 
 def memory_channels(name: str, count: int, least: int = 1) -> int:

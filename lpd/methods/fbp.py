@@ -3,8 +3,9 @@
 from torch import Tensor
 
 from lpd.methods.base import Tuned
+from lpd.physics.filtered_backprojection import fbp
 from lpd.physics.filters import check_filter
-from lpd.physics.forward_models import ForwardModel
+from lpd.physics.forward_models import BeerLambert, ForwardModel, Linear
 
 
 class FBP(Tuned):
@@ -17,4 +18,11 @@ class FBP(Tuned):
         self.filter = filter
 
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
-        return op.pseudo_inverse(g, self.filter, self.value)
+        return best_fbp(op, g, self.filter, self.value)
+
+
+def best_fbp(op: ForwardModel, g: Tensor, filter: str = "hann", cutoff: float = 1.0) -> Tensor:
+    if type(op) not in (Linear, BeerLambert):
+        return op.pseudo_inverse(g, filter, cutoff)
+    linear, g = op.linearised(g)
+    return fbp(g / linear.scale, op.geometry, filter, cutoff)

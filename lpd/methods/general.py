@@ -16,7 +16,7 @@ from torch.nn.functional import avg_pool2d, interpolate, pad, pixel_shuffle, pix
 from torch.utils.checkpoint import checkpoint
 
 from lpd.errors import whole_number
-from lpd.methods.base import State, Unrolled
+from lpd.methods.base import State, Unrolled, on_covering_grid
 from lpd.methods.base import memory_channels as checked_channels
 from lpd.methods.layers.conditioned_unet import ConditionedUNet
 from lpd.physics.forward_models import ForwardModel
@@ -52,6 +52,9 @@ class General(Unrolled):
             nn.SiLU(),
         )
         self._pyramid: tuple[Any, list[Level]] = None, []
+
+    def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
+        return on_covering_grid(super().forward, *op.linearised(g))
 
     def iterates(self, op: ForwardModel, g: Tensor) -> Iterator[State]:
         """Those of the finest grid come last, and have the geometry's shape."""

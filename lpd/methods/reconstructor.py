@@ -5,9 +5,9 @@ from typing import Any
 from torch import Tensor, nn
 
 from lpd.methods.base import Method
+from lpd.physics.batches import as_batch, unbatch
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
-from lpd.physics.ray_transform import as_batch, unbatch
 
 
 class Reconstructor(nn.Module):

@@ -6,12 +6,14 @@ weaker where fewer photons arrive.
 """
 
 from collections.abc import Callable
+from functools import reduce
 
 import torch
 from torch import Tensor
 
 from lpd.errors import positive_number, whole_number
-from lpd.methods.base import Tuned
+from lpd.methods.base import Tuned, on_covering_grid
+from lpd.methods.fbp import best_fbp
 from lpd.methods.layers.differences import gradient, gradient_adjoint
 from lpd.physics.forward_models import BeerLambert, ForwardModel
 
@@ -36,35 +38,44 @@ class TV(Tuned):
             positive_number("weight", weight)
         self.iterations = whole_number("iterations", iterations, most=10**6)
 
-    @torch.no_grad()
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
-        f = f_bar = op.pseudo_inverse(g)
-        if isinstance(op, BeerLambert):
-            bound = self.value * op.scale / 2 * op.mu**2
-            # The data term is curved by about 0.3 / scale, for a typical transmission of 0.3.
-            tau = _primal_step(f, bound, _LONGEST_STEP * (op.scale / 0.3))
-            dual_step = _kullback_leibler(
-                g, _DUAL_SHARE / tau * (op.scale / torch.maximum(op(f), g)) ** 2
-            )
-        else:
-            bound = self.value * op.scale / 2 * op.scale
-            tau = _primal_step(f, bound, _LONGEST_STEP)
-            dual_step = _least_squares(g, _DUAL_SHARE / tau)
-        sigma_tv = _DUAL_SHARE / 8 / tau  # |gradient|^2 is 8.
+        def solve(op: ForwardModel, g: Tensor) -> Tensor:
+            return minimise(op, g, g.new_full((len(g),), self.value), self.iterations)
 
-        h, p = torch.zeros_like(g), gradient(torch.zeros_like(f))
-        for _ in range(self.iterations):
-            h = dual_step(h, op(f_bar))
-            p.addcmul_(gradient(f_bar), sigma_tv)
-            p /= torch.hypot(p[:, :1], p[:, 1:]).div_(bound).clamp_(min=1)
-            change = gradient_adjoint(p).add_(op.adjoint_derivative(f, h)).mul_(tau)
-            f = f - change
-            f_bar = f - change
-        return f
+        return on_covering_grid(solve, op, g)
 
 
-def _primal_step(f: Tensor, bound: float, longest: float) -> Tensor:
-    size = f.square().mean((1, 2, 3), keepdim=True).sqrt().clamp(min=1e-12)
+@torch.no_grad()
+def minimise(op: ForwardModel, g: Tensor, weights: Tensor, iterations: int) -> Tensor:
+    """Each sample has its own weight."""
+    f = f_bar = best_fbp(op, g)
+    weights = weights.view(-1, *[1] * (f.ndim - 1))
+    if isinstance(op, BeerLambert):
+        bound = weights * op.scale / 2 * op.mu**2
+        # The data term is curved by about 0.3 / scale, for a typical transmission of 0.3.
+        tau = _primal_step(f, bound, _LONGEST_STEP * (op.scale / 0.3))
+        dual_step = _kullback_leibler(
+            g, _DUAL_SHARE / tau * (op.scale / torch.maximum(op(f), g)) ** 2
+        )
+    else:
+        bound = weights * op.scale / 2 * op.scale
+        tau = _primal_step(f, bound, _LONGEST_STEP)
+        dual_step = _least_squares(g, _DUAL_SHARE / tau)
+    sigma_tv = _DUAL_SHARE / (4 * (f.ndim - 2)) / tau  # |gradient|^2 is 4 per axis.
+
+    h, p = torch.zeros_like(g), gradient(torch.zeros_like(f))
+    for _ in range(iterations):
+        h = dual_step(h, op(f_bar))
+        p.addcmul_(gradient(f_bar), sigma_tv)
+        p /= reduce(torch.hypot, p.split(1, 1)).div_(bound).clamp_(min=1)
+        change = gradient_adjoint(p).add_(op.adjoint_derivative(f, h)).mul_(tau)
+        f = f - change
+        f_bar = f - change
+    return f
+
+
+def _primal_step(f: Tensor, bound: Tensor, longest: float) -> Tensor:
+    size = f.flatten(1).square().mean(1).sqrt().clamp(min=1e-12).view_as(bound)
     return (_STRIDE * size / bound).clamp(max=longest)
 
 

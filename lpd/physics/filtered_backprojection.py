@@ -1,92 +1,137 @@
-"""Filtered back-projection.
+"""Filtered back-projection, and FDK for cone beams.
 
 It back-projects pixel by pixel, not with the ray transform's transpose, which lacks the fan's
 distance weight and leaves moire where rays lie further apart than pixels.
 """
 
-from typing import Any
+import math
 
 import numpy as np
 import torch
-from numba import njit, prange
-from numpy.typing import NDArray
 from torch import Tensor
-from torch.nn.functional import pad
 
-from lpd.physics.filters import filter_sinogram
-from lpd.physics.geometry import FanBeam, Geometry
-from lpd.physics.ray_transform import as_batch, unbatch
-from lpd.physics.threads import follow_torch_threads
+from lpd.physics.batches import as_batch, unbatch
+from lpd.physics.cone_beam import ConeBeam
+from lpd.physics.filters import check_filter, filter_sinogram
+from lpd.physics.geometry import DivergentBeam, Geometry, require_geometry
+from lpd.physics.smearing import Layout, layout, smear, smear_cone
+from lpd.physics.vectors import WIDTH
 
-Array = NDArray[Any]
 
-
-def fbp(sinogram: Tensor, geometry: Geometry, filter: str = "hann", cutoff: float = 1.0) -> Tensor:
-    """Reconstructs `(..., rows, columns)` from line integrals `(..., angles, detector)`.
+def fbp(
+    sinogram: Tensor,
+    geometry: Geometry,
+    filter: str = "hann",
+    cutoff: float = 1.0,
+    *,
+    truncated: bool = False,
+) -> Tensor:
+    """Reconstructs `(..., *image_shape)` from line integrals `(..., *sinogram_shape)`.
 
     `filter` is ramp, shepp-logan, cosine, hamming or hann. `cutoff` is the highest frequency
-    kept, as a share of the detector's Nyquist frequency.
+    kept, as a share of the detector's Nyquist frequency. `truncated` continues each view past the
+    detector's ends, for an object that is wider than it.
     """
+    require_geometry(geometry)
+    check_filter(filter, cutoff)
     batch = as_batch(sinogram, geometry.sinogram_shape, "a sinogram")
     if len(batch) == 0:
-        return unbatch(batch.new_zeros(0, *geometry.image_shape), sinogram)
-    filtered = pad(filter_sinogram(batch, geometry, filter, cutoff), (1, 2))
-    if filtered.requires_grad or filtered.device.type != "cpu":
-        return unbatch(_smear_with_torch(filtered, geometry), sinogram)
-    follow_torch_threads()
-    images = filtered.new_zeros(len(filtered), *geometry.image_shape)
-    layout = [array.astype(images.numpy().dtype) for array in _layout(geometry)]
-    for views, image in zip(filtered.contiguous().numpy(), images.numpy(), strict=True):
-        _smear(views, image, *layout)
+        images = batch.new_zeros(0, *geometry.image_shape)
+    elif isinstance(geometry, ConeBeam):
+        every = range(geometry.image_shape[0])
+        images = torch.stack(
+            [fdk(rows, geometry, every, filter, cutoff, truncated) for rows in batch]
+        )
+    else:
+        parts = [
+            smear(*_filtered(part, geometry, filter, cutoff, truncated))
+            for part in batch.split(WIDTH)
+        ]
+        images = torch.cat(parts) if len(parts) > 1 else parts[0]
     return unbatch(images, sinogram)
 
 
-def _layout(geometry: Geometry) -> tuple[Array, Array, Array]:
-    """Pixel centres x and y, and per view the map from them to a padded detector cell.
+def first_fbp(sinogram: Tensor, geometry: Geometry, filter: str, cutoff: float) -> Tensor:
+    """What networks start from: `fbp` without its care for an offset detector.
 
-    cell = (a x + b y) / (1 + c x + d y) + centre, and the denominator is the relative depth.
+    Stored weights were trained on this image, so it cannot change.
     """
-    rows, columns = geometry.image_shape
-    x = (np.arange(columns) - (columns - 1) / 2) * geometry.pixel_size
-    y = ((rows - 1) / 2 - np.arange(rows)) * geometry.pixel_size
-    cos, sin = np.cos(geometry.angles), np.sin(geometry.angles)
-    cells = geometry.magnification / geometry.detector_spacing
-    depth = 1 / geometry.source_distance if isinstance(geometry, FanBeam) else 0.0
-    centre = np.full_like(cos, 1 - geometry.detector_positions()[0] / geometry.detector_spacing)
-    return x, y, np.stack([cells * cos, cells * sin, -depth * sin, depth * cos, centre], axis=1)
+    if isinstance(geometry, ConeBeam) or geometry.is_curved or len(sinogram) == 0:
+        return fbp(sinogram, geometry, filter, cutoff)
+    batch = as_batch(sinogram, geometry.sinogram_shape, "a sinogram")
+    where = layout(geometry, geometry.detector_positions()[0], geometry.detector_spacing)
+    return unbatch(smear(filter_sinogram(batch, geometry, filter, cutoff), where), sinogram)
 
 
-@njit(parallel=True, cache=True, fastmath={"contract"}, error_model="numpy")
-def _smear(views: Array, image: Array, x: Array, y: Array, maps: Array) -> None:
-    zero, one, last = x.dtype.type(0), x.dtype.type(1), x.dtype.type(views.shape[1] - 2)
-    for row in prange(len(y)):
-        cells = np.empty(len(x), np.uint32)
-        left, right = np.empty_like(x), np.empty_like(x)
-        for view in range(len(views)):
-            a, b, c, d, centre = maps[view]
-            along, deep = b * y[row], one + d * y[row]
-            # Two loops, so that the arithmetic is vectorised although the look-ups are not.
-            for i in range(len(x)):
-                nearness = one / (deep + c * x[i])
-                cell = min(max((a * x[i] + along) * nearness + centre, zero), last)
-                cells[i] = np.int32(cell)
-                right[i] = (cell - np.floor(cell)) * nearness * nearness
-                left[i] = nearness * nearness - right[i]
-            for i in range(len(x)):
-                below, above = cells[i], np.uint32(cells[i] + 1)
-                image[row, i] += left[i] * views[view, below] + right[i] * views[view, above]
+def fdk(
+    rows: Tensor,
+    geometry: ConeBeam,
+    slices: range,
+    filter: str,
+    cutoff: float,
+    truncated: bool,
+    first_row: int = 0,
+) -> Tensor:
+    """Some slices of the volume, from the detector rows that start at `first_row`."""
+    g = geometry
+    heights = g.row_positions()[first_row : first_row + len(rows)]
+    sideways = np.hypot(g.source_distance + g.detector_distance, g.detector_positions())
+    slant = torch.from_numpy(1 / np.hypot(1, heights[:, None, None] / sideways)).to(rows)
+    views, where = _filtered(rows * slant, g.fan, filter, cutoff, truncated)
+    rise = 1 / g.row_in_pixels
+    lowest = (slices.start - (g.image_shape[0] - 1) / 2) * rise
+    return smear_cone(views, where, len(slices), (lowest, rise, -heights[0] / g.row_spacing))
 
 
-def _smear_with_torch(views: Tensor, geometry: Geometry) -> Tensor:
-    """The same sum on any device, and differentiable."""
-    x, y, maps = (torch.from_numpy(array).to(views) for array in _layout(geometry))
-    images = views.new_zeros(len(views), *geometry.image_shape)
-    at_once = max(1, 2**23 // images.numel())
-    for chunk in torch.arange(len(maps), device=views.device).split(at_once):
-        a, b, c, d, centre = maps[chunk].T[..., None, None]
-        nearness = 1 / (1 + c * x + d * y[:, None])
-        cell = ((a * x + b * y[:, None]) * nearness + centre).clamp(0, views.shape[-1] - 2)
-        view, below = chunk[:, None, None], cell.long()
-        values = torch.lerp(views[:, view, below], views[:, view, below + 1], cell - below)
-        images = images + (values * nearness**2).sum(1)
-    return images
+def rows_that_see(geometry: ConeBeam, slices: range) -> range:
+    g = geometry
+    depth = math.hypot(*g.image_shape[1:]) * g.pixel_size / 2 / g.source_distance
+    z = np.array([[slices[0]], [slices[-1]]]) - (g.image_shape[0] - 1) / 2
+    rows = z / g.row_in_pixels / [1 - depth, 1 + depth] - g.row_positions()[0] / g.row_spacing
+    first = min(max(math.floor(rows.min()), 0), g.detector_rows - 1)
+    return range(first, min(max(math.ceil(rows.max()), first) + 1, g.detector_rows))
+
+
+def _filtered(
+    batch: Tensor, geometry: Geometry, filter: str, cutoff: float, truncated: bool
+) -> tuple[Tensor, Layout]:
+    margins = _margins(geometry)
+    views = filter_sinogram(batch, geometry, filter, cutoff, margins, truncated)
+    spacing = geometry.detector_spacing
+    first = geometry.detector_positions()[0] - margins[0] * spacing
+    if isinstance(geometry, DivergentBeam) and geometry.is_curved:
+        views, first, spacing = _flattened(views, geometry, first)
+    return views, layout(geometry, first, spacing)
+
+
+def _margins(geometry: Geometry) -> tuple[int, int]:
+    """The filter's tails that an offset detector needs, in cells before and after it."""
+    if geometry.detector_offset == 0:
+        return 0, 0
+    radius = math.hypot(*geometry.image_shape) * geometry.pixel_size / 2
+    reach = min(radius / geometry.field_radius, 1.6) * geometry.outer_edge
+    if isinstance(geometry, DivergentBeam):
+        distance = geometry.source_distance + geometry.detector_distance
+        angle = min(math.asin(radius / geometry.source_distance), 1.3)
+        reach = distance * (angle if geometry.is_curved else math.tan(angle))
+    reach = min(reach, 2 * geometry.outer_edge)
+    ends = geometry.detector_positions()[[0, -1]] * [-1, 1]
+    before, after = np.ceil((reach - ends) / geometry.detector_spacing).clip(
+        0, 4 * geometry.detector_count
+    )
+    return int(before), int(after)
+
+
+def _flattened(views: Tensor, geometry: DivergentBeam, first: float) -> tuple[Tensor, float, float]:
+    """Filtered views of a curved detector, on a flat one with cells half as wide."""
+    distance = geometry.source_distance + geometry.detector_distance
+    step, count = geometry.detector_spacing, views.shape[-1]
+    ends = distance * np.tan(
+        (np.array([first, first + (count - 1) * step]) / distance).clip(-1.4, 1.4)
+    )
+    angles = np.arctan(np.arange(ends[0], ends[1] + step / 4, step / 2) / distance)
+    cells = torch.from_numpy((angles * distance - first) / step).clamp(0, count - 1)
+    below = cells.long().to(views.device)
+    above = (below + 1).clamp(max=count - 1)
+    flat = torch.lerp(views[..., below], views[..., above], cells.frac().to(views))
+    return flat * torch.from_numpy(np.cos(angles) ** 2).to(views), ends[0], step / 2

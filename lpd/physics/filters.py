@@ -9,10 +9,11 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import pad
 
 from lpd.errors import LpdError, one_of, positive_number
-from lpd.physics.geometry import FanBeam, Geometry
-from lpd.physics.redundancy import view_shares
+from lpd.physics.geometry import Geometry
+from lpd.physics.redundancy import ray_weights
 
 Array = NDArray[Any]
 
@@ -33,44 +34,60 @@ def check_filter(name: str, cutoff: float) -> None:
         raise LpdError(f"cutoff is a share of the Nyquist frequency: at most 1, not {cutoff}.")
 
 
-def filter_sinogram(sinogram: Tensor, geometry: Geometry, name: str, cutoff: float) -> Tensor:
-    weights, response = _filter(geometry, name, cutoff)
+def filter_sinogram(
+    sinogram: Tensor,
+    geometry: Geometry,
+    name: str,
+    cutoff: float,
+    margins: tuple[int, int] | None = None,
+    truncated: bool = False,
+) -> Tensor:
+    """`margins` keeps that many cells of the filter's tails, and weighs an offset detector."""
+    cells, (before, after) = geometry.detector_count, margins or (0, 0)
+    continued = cells // 2 if truncated else 0
+    span = cells + continued + max(before, after)
+    weights, response = _filter(geometry, name, cutoff, span, margins is not None)
+    weights, response = weights.to(sinogram), response.to(sinogram)
     size = 2 * (len(response) - 1)
-    spectrum = torch.fft.rfft(sinogram * torch.from_numpy(weights).to(sinogram), size)
-    filtered: Tensor = torch.fft.irfft(spectrum * torch.from_numpy(response).to(sinogram), size)
-    return filtered[..., : geometry.detector_count]
+    fade = torch.linspace(0, math.pi / 2, continued + 2)[1:-1].cos().square().to(sinogram)
+    front = max(before, continued)
+
+    def filtered(views: Tensor) -> Tensor:
+        views = views * weights
+        if continued:
+            first, last = views[..., :3].mean(-1, True), views[..., -3:].mean(-1, True)
+            views = torch.cat([first * fade.flip(0), views, last * fade], -1)
+        spectrum = torch.fft.rfft(pad(views, (front - continued, 0)), size)
+        whole: Tensor = torch.fft.irfft(spectrum * response, size)
+        return whole[..., front - before : front + cells + after]
+
+    if sinogram.requires_grad or sinogram.device.type != "cpu":
+        return filtered(sinogram)
+    # A few slices at a time, so that their spectra stay in the cache.
+    at_once = max(1, 2**18 // (size * sinogram.shape[-2]))
+    result = sinogram.new_empty(*sinogram.shape[:-1], before + cells + after)
+    parts = (each.flatten(0, -3).split(at_once) for each in (sinogram[None], result[None]))
+    for views, out in zip(*parts, strict=True):
+        out.copy_(filtered(views))
+    return result
 
 
 @lru_cache(maxsize=4)
-def _filter(geometry: Geometry, name: str, cutoff: float) -> tuple[Array, Array]:
+def _filter(
+    geometry: Geometry, name: str, cutoff: float, span: int, is_displaced: bool
+) -> tuple[Tensor, Tensor]:
     check_filter(name, cutoff)
-    size = max(64, 2 ** math.ceil(math.log2(2 * geometry.detector_count)))
+    size = max(64, 2 ** math.ceil(math.log2(2 * span)))
+    if span > geometry.detector_count and size * 3 // 4 >= 2 * span:
+        size = size * 3 // 4
     # Sampled in space rather than in frequency, the ramp keeps the image's mean (Kak and Slaney).
-    distance = np.abs(np.fft.fftfreq(size, 1 / size))
+    distance = np.abs(np.rint(np.fft.fftfreq(size, 1 / size)))
     kernel = -(distance % 2) / (np.pi * np.maximum(distance, 1)) ** 2
     kernel[0] = 0.25
+    if geometry.is_curved:
+        angle = geometry.fan_angles(distance * geometry.detector_spacing)
+        kernel /= np.sinc(np.minimum(angle, 2.9) / np.pi) ** 2
     ramp = np.fft.rfft(kernel).real * geometry.magnification / geometry.detector_spacing
     frequency = np.linspace(0, 1, len(ramp)) / cutoff
-    return _ray_weights(geometry), ramp * WINDOWS[name](frequency) * (frequency <= 1)
-
-
-def _ray_weights(geometry: Geometry) -> Array:
-    """The angle that each ray stands for, shared among the rays that measure the same line."""
-    shares, start, arc = view_shares(geometry.angles, geometry.period)
-    if not isinstance(geometry, FanBeam):
-        return shares[:, None]
-    distance = geometry.source_distance + geometry.detector_distance
-    fan_angle = np.arctan(geometry.detector_positions() / distance)
-    weights = shares[:, None] * np.cos(fan_angle)
-    if arc == geometry.period:
-        return weights / 2
-
-    def presence(angle: Array) -> Array:
-        """One inside the scanned arc, falling smoothly to zero at its ends (Noo et al. 2002)."""
-        position = (angle - start) % geometry.period
-        depth = np.clip(np.minimum(position, arc - position) / math.radians(15), 0, 1)
-        return np.sin(depth * np.pi / 2) ** 2
-
-    own = presence(geometry.angles[:, None]) + 1e-12
-    opposite = presence(geometry.angles[:, None] + np.pi - 2 * fan_angle)
-    return weights * own / (own + opposite)
+    response = ramp * WINDOWS[name](frequency) * (frequency <= 1)
+    return torch.from_numpy(ray_weights(geometry, is_displaced)), torch.from_numpy(response)

@@ -1,5 +1,6 @@
 """Forward models: all that a method may know of the physics."""
 
+import itertools
 from functools import cached_property
 from typing import Any, Self
 
@@ -7,7 +8,7 @@ import torch
 from torch import Generator, Tensor, nn
 
 from lpd.errors import LpdError, positive_number
-from lpd.physics.filtered_backprojection import fbp
+from lpd.physics.filtered_backprojection import first_fbp
 from lpd.physics.filters import filter_sinogram
 from lpd.physics.geometry import Geometry
 from lpd.physics.noise import MAX_EXPONENT, Noise, post_log
@@ -33,9 +34,11 @@ class ForwardModel(Registered, nn.Module):
         return 1.0
 
     @cached_property
-    def data_shape(self) -> tuple[int, int]:
-        rows, columns = self(torch.zeros(1, 1, *self.geometry.image_shape)).shape[-2:]
-        return rows, columns
+    def data_shape(self) -> tuple[int, ...]:
+        own = next(itertools.chain(self.parameters(), self.buffers()), torch.empty(0))
+        return tuple(
+            self(torch.zeros(1, 1, *self.geometry.image_shape, device=own.device)).shape[2:]
+        )
 
     def forward(self, f: Tensor) -> Tensor:
         raise NotImplementedError
@@ -102,7 +105,7 @@ class Linear(ForwardModel):
         return self.ray.adjoint(h) * self.scale
 
     def pseudo_inverse(self, g: Tensor, filter: str = "hann", cutoff: float = 1.0) -> Tensor:
-        return fbp(g / self.scale, self.geometry, filter, cutoff)
+        return first_fbp(g / self.scale, self.geometry, filter, cutoff)
 
     def precondition(self, residual: Tensor) -> Tensor:
         geometry = self.geometry
@@ -146,7 +149,7 @@ class BeerLambert(ForwardModel):
         return -self.mu * self.scale * self.linear.ray.adjoint(slope * h)
 
     def pseudo_inverse(self, g: Tensor, filter: str = "hann", cutoff: float = 1.0) -> Tensor:
-        return fbp(self._line_integrals(g), self.geometry, filter, cutoff)
+        return first_fbp(self._line_integrals(g), self.geometry, filter, cutoff)
 
     def linearised(self, g: Tensor) -> tuple[ForwardModel, Tensor]:
         self.linear.scale = self.scale * self.mu

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from lpd.errors import LpdError, finite_number, one_of, positive_number, suggest, whole_number
+from lpd.errors import LpdError, finite_number, one_of, positive_number, whole_number
 
 MAX_IMAGE_SIDE = 16384
 MAX_SINOGRAM_SIDE = 65536
@@ -17,12 +17,12 @@ MAX_RAYS = 2**28
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
 class Geometry:
-    """What both beams share. The image is centred on the rotation axis, with row 0 on top."""
+    """What all beams share. The image is centred on the rotation axis, with row 0 on top."""
 
     beam: ClassVar[str]
     period: ClassVar[float]
 
-    image_shape: tuple[int, int]
+    image_shape: tuple[int, ...]
     pixel_size: float
     angles: NDArray[np.float64]
     detector_count: int
@@ -31,7 +31,7 @@ class Geometry:
 
     def __init__(
         self,
-        image_shape: tuple[int, int],
+        image_shape: tuple[int, ...],
         pixel_size: float,
         angles: int | ArrayLike,
         detector_count: int,
@@ -70,7 +70,7 @@ class Geometry:
         return radians
 
     @property
-    def sinogram_shape(self) -> tuple[int, int]:
+    def sinogram_shape(self) -> tuple[int, ...]:
         return len(self.angles), self.detector_count
 
     @property
@@ -84,18 +84,30 @@ class Geometry:
         return self.detector_spacing / self.magnification / self.pixel_size
 
     @property
-    def field_radius(self) -> float:
-        """How far from the axis the outermost ray passes."""
+    def is_curved(self) -> bool:
+        return False
+
+    @property
+    def outer_edge(self) -> float:
+        """How far the detector reaches from the ray through the axis."""
         return self.detector_count * self.detector_spacing / 2 + abs(self.detector_offset)
 
+    @property
+    def field_radius(self) -> float:
+        return float(self.ray_distances(np.array(self.outer_edge)))
+
     def field_of_view(self) -> NDArray[np.bool_]:
-        """The pixels within `field_radius`."""
+        """The pixels of a slice that lie within the outermost ray."""
         y, x = (np.arange(side) - (side - 1) / 2 for side in self.image_shape[-2:])
         return np.hypot(x, y[:, None]) * self.pixel_size <= self.field_radius
 
-    def fan_angles(self) -> NDArray[np.float64]:
-        """Each cell's ray against the one through the axis."""
-        return np.zeros(self.detector_count)
+    def fan_angles(self, positions: NDArray[np.float64] | None = None) -> NDArray[np.float64]:
+        """Of the rays to these places on the detector, by default its cells."""
+        return np.zeros(self.detector_count if positions is None else positions.shape)
+
+    def ray_distances(self, positions: NDArray[np.float64] | None = None) -> NDArray[np.float64]:
+        """How far from the axis those rays pass."""
+        return self.detector_positions() if positions is None else positions
 
     def detector_positions(self) -> NDArray[np.float64]:
         cells = np.arange(self.detector_count) - (self.detector_count - 1) / 2
@@ -109,22 +121,25 @@ class Geometry:
         along = np.stack([np.cos(self.angles), np.sin(self.angles)], axis=1)
         to_source = np.stack([along[:, 1], -along[:, 0]], axis=1)
         centre = self.detector_offset * along
-        if isinstance(self, FanBeam):
+        if isinstance(self, DivergentBeam):
             centre = centre - self.detector_distance * to_source
             to_source = self.source_distance * to_source
         return np.hstack([to_source, centre, self.detector_spacing * along])
 
+    def arguments(self) -> dict[str, Any]:
+        """The constructor's."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON or YAML; `geometry_from_dict` is the inverse."""
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        values = {k: list(v) if isinstance(v, tuple) else v for k, v in self.arguments().items()}
         count = len(self.angles)
         is_regular = np.array_equal(self.angles, self._radians(count))
         values["angles"] = count if is_regular else self.angles.tolist()
-        values["image_shape"] = list(self.image_shape)
         return {"beam": self.beam, **values}
 
     def replace(self, **changes: Any) -> Self:
-        return dataclasses.replace(self, **changes)
+        return type(self)(**self.arguments() | changes)
 
     def downscaled(self, factor: int) -> Self:
         """The same field of view with `factor` times fewer pixels, views and cells per axis."""
@@ -169,13 +184,9 @@ class ParallelBeam(Geometry):
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
-class FanBeam(Geometry):
-    """A point source and a flat detector, both distances measured from the rotation axis.
+class DivergentBeam(Geometry):
+    """What fan and cone share: a point source, and distances measured from the rotation axis."""
 
-    `angles` is a count (midpoints of [0, 2 pi)) or an array in radians.
-    """
-
-    beam = "fan"
     period = 2 * math.pi
 
     source_distance: float
@@ -183,7 +194,7 @@ class FanBeam(Geometry):
 
     def __init__(
         self,
-        image_shape: tuple[int, int],
+        image_shape: tuple[int, ...],
         pixel_size: float,
         angles: int | ArrayLike,
         detector_count: int,
@@ -210,26 +221,57 @@ class FanBeam(Geometry):
     def magnification(self) -> float:
         return 1 + self.detector_distance / self.source_distance
 
+    def fan_angles(self, positions: NDArray[np.float64] | None = None) -> NDArray[np.float64]:
+        positions = self.detector_positions() if positions is None else positions
+        ratios = positions / (self.source_distance + self.detector_distance)
+        return ratios if self.is_curved else np.arctan(ratios)
+
+    def ray_distances(self, positions: NDArray[np.float64] | None = None) -> NDArray[np.float64]:
+        return self.source_distance * np.sin(self.fan_angles(positions))
+
+
+@dataclass(frozen=True, eq=False, repr=False, init=False)
+class FanBeam(DivergentBeam):
+    """A point source and a detector, both distances measured from the rotation axis.
+
+    `angles` is a count (midpoints of [0, 2 pi)) or an array in radians. A `curved` detector is an
+    arc about the source, and its spacing and offset are lengths along that arc.
+    """
+
+    beam = "fan"
+
+    detector: str
+
+    def __init__(
+        self,
+        image_shape: tuple[int, ...],
+        pixel_size: float,
+        angles: int | ArrayLike,
+        detector_count: int,
+        detector_spacing: float,
+        source_distance: float,
+        detector_distance: float,
+        detector_offset: float = 0.0,
+        detector: str = "flat",
+    ) -> None:
+        rays = angles, detector_count, detector_spacing, source_distance, detector_distance
+        super().__init__(image_shape, pixel_size, *rays, detector_offset)
+        vars(self).update(detector=one_of("detector", detector, ("flat", "curved")))
+        if self.is_curved and (angle := self.fan_angles(np.array(self.outer_edge))) > 1.4:
+            raise LpdError(
+                f"detector_spacing={self.detector_spacing:g} bends the curved detector to "
+                f"{np.degrees(angle):.0f} degrees from its middle ray. Give the spacing in mm "
+                "along the arc, and check both distances."
+            )
+
     @property
-    def field_radius(self) -> float:
-        distance = self.source_distance + self.detector_distance
-        return self.source_distance * math.sin(math.atan(super().field_radius / distance))
+    def is_curved(self) -> bool:
+        return self.detector == "curved"
 
-    def fan_angles(self) -> NDArray[np.float64]:
-        distance = self.source_distance + self.detector_distance
-        return np.arctan(self.detector_positions() / distance)
+    def arguments(self) -> dict[str, Any]:
+        return {k: v for k, v in super().arguments().items() if k != "detector" or self.is_curved}
 
 
-BEAMS: dict[str, type[Geometry]] = {"parallel": ParallelBeam, "fan": FanBeam}
-
-
-def geometry_from_dict(values: dict[str, Any]) -> Geometry:
-    values = dict(values)
-    kind = BEAMS[one_of("beam", values.pop("beam", None), BEAMS)]
-    keys = [field.name for field in dataclasses.fields(kind)]
-    for key in values:
-        if key not in keys:
-            raise LpdError(f"{key} is not a key of a {kind.beam} beam.{suggest(key, keys)}")
-    if missing := [key for key in keys if key not in values and key != "detector_offset"]:
-        raise LpdError(f"{', '.join(missing)} must be given for a {kind.beam} beam.")
-    return kind(**values)
+def require_geometry(geometry: Any) -> None:
+    if not isinstance(geometry, Geometry):
+        raise LpdError(f"geometry must be a ParallelBeam, FanBeam or ConeBeam, not {geometry!r}.")

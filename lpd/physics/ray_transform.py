@@ -1,83 +1,113 @@
 """The differentiable ray transform."""
 
-from collections.abc import Callable
+import itertools
+import weakref
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from lpd.errors import LpdError, one_of
+from lpd.errors import one_of
 from lpd.physics.backends import Projector
 from lpd.physics.backends.choice import BACKENDS, make_projector, require_backend
-from lpd.physics.geometry import Geometry
+from lpd.physics.batches import as_batch, unbatch
+from lpd.physics.geometry import Geometry, require_geometry
 
-Map = Callable[[Tensor], Tensor]
-
-
-def as_batch(array: Any, shape: tuple[int, int], what: str) -> Tensor:
-    """`(..., *shape)` as `(batch, *shape)`, in float32 unless it is float64."""
-    tensor = torch.as_tensor(array)
-    if tuple(tensor.shape[-2:]) != shape:
-        is_transposed = tuple(tensor.shape[-2:]) == shape[::-1]
-        raise LpdError(
-            f"The geometry needs {what} of shape (..., {shape[0]}, {shape[1]}), not "
-            f"{tuple(tensor.shape)}.{' Swap the last two axes.' if is_transposed else ''}"
-        )
-    if tensor.is_complex():
-        raise LpdError(f"Got {what} of complex numbers. Pass real and imaginary parts separately.")
-    return (tensor if tensor.dtype == torch.float64 else tensor.float()).reshape(-1, *shape)
-
-
-def unbatch(batch: Tensor, like: Any) -> Tensor:
-    """Gives a result the leading axes that `as_batch` took from its input."""
-    return batch.reshape(*like.shape[:-2], *batch.shape[-2:])
-
-
-class _LinearMap(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, apply: Map, transpose: Map) -> Tensor:
-        ctx.maps = transpose, apply
-        return apply(x.detach())
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
-        return _LinearMap.apply(gradients[0], *ctx.maps), None, None
+# A compiled graph can hold a number, but not a projector.
+_NUMBERED: "weakref.WeakValueDictionary[int, RayTransform]" = weakref.WeakValueDictionary()
+_numbers = itertools.count()
 
 
 class RayTransform(nn.Module):
-    """Line integrals in mm: `(..., rows, columns)` to `(..., angles, detector)`.
+    """Line integrals in mm: `(..., *image_shape)` to `(..., *sinogram_shape)`.
 
     `backend` is `auto`, `native`, `astra` or `tomosipo`. Results stay on the input's device.
     """
 
     def __init__(self, geometry: Geometry, backend: str = "auto") -> None:
         super().__init__()
-        if not isinstance(geometry, Geometry):
-            raise LpdError(f"geometry must be a ParallelBeam or a FanBeam, not {geometry!r}.")
+        require_geometry(geometry)
         self.geometry = geometry
         self.backend = one_of("backend", backend, BACKENDS)
-        require_backend(backend)
-        self._projectors: dict[torch.device, Projector] = {}
+        require_backend(backend, geometry)
+        self._enrol()
 
     def forward(self, image: Tensor) -> Tensor:
-        batch = as_batch(image, self.geometry.image_shape, "an image")
-        projector = self._projector(batch.device)
-        return unbatch(_LinearMap.apply(batch, projector.project, projector.backproject), image)
+        return unbatch(self._traced(as_batch(image, self._shapes[0], "an image"), False), image)
 
     def adjoint(self, sinogram: Tensor) -> Tensor:
         """The plain transpose."""
-        batch = as_batch(sinogram, self.geometry.sinogram_shape, "a sinogram")
-        projector = self._projector(batch.device)
-        return unbatch(_LinearMap.apply(batch, projector.backproject, projector.project), sinogram)
+        batch = as_batch(sinogram, self._shapes[1], "a sinogram")
+        return unbatch(self._traced(batch, True), sinogram)
 
-    def _projector(self, device: torch.device) -> Projector:
-        if device not in self._projectors:
-            self._projectors[device] = make_projector(self.geometry, self.backend, device)
-        return self._projectors[device]
+    def _traced(self, batch: Tensor, transposed: bool) -> Tensor:
+        # The compiler takes no function with forward derivatives, and torch.func no operator.
+        if torch.compiler.is_compiling():
+            shape = list(self._shapes[0 if transposed else 1])
+            result: Tensor = _operator(batch, self._number, transposed, shape)
+            return result
+        return _LinearMap.apply(batch, self, transposed)
+
+    def _computed(self, batch: Tensor, transposed: bool) -> Tensor:
+        if batch.device not in self._projectors:
+            made = make_projector(self.geometry, self.backend, batch.device)
+            self._projectors[batch.device] = made
+        projector = self._projectors[batch.device]
+        return (projector.backproject if transposed else projector.project)(batch.detach())
+
+    def _enrol(self) -> None:
+        self._projectors: dict[torch.device, Projector] = {}
+        self._shapes = self.geometry.image_shape, self.geometry.sinogram_shape
+        self._number = next(_numbers)
+        _NUMBERED[self._number] = self
 
     def __getstate__(self) -> dict[str, Any]:
         # ASTRA's handles mean nothing in a copy or in another process.
         return vars(self) | {"_projectors": {}}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._enrol()
+
     def __repr__(self) -> str:
         return f"RayTransform({self.geometry!r}, backend={self.backend!r})"
+
+
+class _LinearMap(torch.autograd.Function):
+    @staticmethod
+    def forward(x: Tensor, ray: RayTransform, transposed: bool) -> Tensor:
+        return ray._computed(x, transposed)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        _, ctx.ray, ctx.transposed = inputs
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+        return _LinearMap.apply(gradients[0], ctx.ray, not ctx.transposed), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Any:
+        return _LinearMap.apply(tangents[0], ctx.ray, ctx.transposed)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Tensor, int]:
+        x = inputs[0].movedim(in_dims[0], 0)
+        return _LinearMap.apply(x.flatten(0, 1), *inputs[1:]).unflatten(0, x.shape[:2]), 0
+
+
+@torch.library.custom_op("lpd::ray_transform", mutates_args=())
+def _operator(x: Tensor, number: int, transposed: bool, shape: list[int]) -> Tensor:
+    return _NUMBERED[number]._computed(x, transposed)
+
+
+def _remember(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+    x, number, transposed, _ = inputs
+    ctx.transpose = number, not transposed, list(x.shape[1:])
+
+
+_operator.register_fake(lambda x, number, transposed, shape: x.new_empty(x.shape[0], *shape))
+_operator.register_autograd(
+    lambda ctx, gradient: (_operator(gradient, *ctx.transpose), None, None, None),
+    setup_context=_remember,
+)

@@ -6,23 +6,52 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lpd.physics.geometry import Geometry
+from lpd.physics.geometry import DivergentBeam, Geometry
 
 Array = NDArray[Any]
 
 
+def ray_weights(geometry: Geometry, is_displaced: bool) -> Array:
+    """The angle that each ray stands for, shared among the rays that measure the same line."""
+    own, opposite = _cell_presence(geometry) if is_displaced else (np.ones(1), np.ones(1))
+    is_halved = is_whole_turn(geometry) and np.any(own != opposite)
+    if not (isinstance(geometry, DivergentBeam) or is_halved):
+        return view_shares(geometry.angles, np.pi)[0][:, None]
+    shares, start, arc = view_shares(geometry.angles, 2 * np.pi)
+    fan_angle = geometry.fan_angles()
+
+    def presence(angle: Array) -> Array:
+        """One inside the scanned arc, falling smoothly to zero at its ends (Noo et al. 2002)."""
+        position = (angle - start) % (2 * np.pi)
+        return _rising(np.minimum(position, arc - position) / math.radians(15))
+
+    if arc < 2 * np.pi:
+        own = own * presence(geometry.angles[:, None])
+        opposite = opposite * presence(geometry.angles[:, None] + np.pi - 2 * fan_angle)
+    weights: Array = shares[:, None] * np.cos(fan_angle) * (own + 1e-12) / (own + 1e-12 + opposite)
+    return weights
+
+
 def displaced_weights(geometry: Geometry) -> Array:
     """Per cell, in a whole turn: two where the opposite view misses the line, else about one."""
+    own, opposite = _cell_presence(geometry)
+    return 2 * own / (own + opposite) if is_whole_turn(geometry) else np.ones_like(own)
+
+
+def is_whole_turn(geometry: Geometry) -> bool:
+    return view_shares(geometry.angles, 2 * np.pi)[2] == 2 * np.pi and len(geometry.angles) > 2
+
+
+def _cell_presence(geometry: Geometry) -> tuple[Array, Array]:
+    """Of each cell and of its mirror image: one, falling to zero at the detector's nearer end."""
     positions, spacing = geometry.detector_positions(), geometry.detector_spacing
     offset = geometry.detector_offset
-    if abs(offset) < spacing or view_shares(geometry.angles, 2 * np.pi)[2] < 2 * np.pi:
-        return np.ones(len(positions))
+    if abs(offset) < spacing:
+        return np.ones(len(positions)), np.ones(len(positions))
     overlap = max(len(positions) * spacing / 2 - abs(offset), spacing / 2)
     outward = positions * np.sign(offset)
     fade = min(overlap, 2 * abs(offset))
-    own, opposite = (_rising((overlap + side * outward) / fade) for side in (1, -1))
-    weights: Array = 2 * own / (own + opposite)
-    return weights
+    return _rising((overlap + outward) / fade), _rising((overlap - outward) / fade)
 
 
 def _rising(depth: Array) -> Array:

@@ -4,7 +4,8 @@ import inspect
 from typing import Any, NamedTuple
 
 from lpd.methods.base import Method
-from lpd.physics.geometry import FanBeam, ParallelBeam, geometry_from_dict
+from lpd.physics.beams import geometry_from_dict
+from lpd.physics.geometry import FanBeam, ParallelBeam
 
 
 class Published(NamedTuple):

@@ -20,8 +20,8 @@ from lpd.errors import LpdError, first_line, one_of, positive_number, suggest, w
 from lpd.io import model_file
 from lpd.methods.base import Method, Unrolled
 from lpd.methods.reconstructor import Reconstructor
+from lpd.physics.beams import geometry_from_dict
 from lpd.physics.forward_models import ForwardModel
-from lpd.physics.geometry import geometry_from_dict
 from lpd.training.metrics import WINDOW
 from lpd.training.recipe import Recipe
 from lpd.training.settings import Settings

@@ -118,7 +118,9 @@ class Job:
             run = wandb_run(options, self.folder, name=name, group=sweep, config=self.settings)
             self.wandb = WandbLogger(experiment=stack.enter_context(run))
             self.trainer.loggers = [self.curves, self.wandb]
-        backend = resolve_backend(self.model.forward_model.backend, self.device)
+        backend = resolve_backend(
+            self.model.forward_model.backend, self.device, self.model.geometry
+        )
         log.info(
             "%s with %s parameters, on the %s operator (%s). Writing to %s",
             *(self.model.method.name, f"{self.parameters:,}", backend, self.device, self.folder),

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lpd.errors import LpdError
 from lpd.physics.geometry import FanBeam, Geometry
 
 
@@ -24,6 +25,20 @@ def handed_to_astra(device: torch.device) -> Iterator[None]:
         torch.cuda.synchronize()
         yield
         torch.cuda.synchronize()
+
+
+@contextmanager
+def astra_errors() -> Iterator[None]:
+    """When ASTRA cannot get GPU memory, it logs that and returns as if all were well."""
+    from astra.log_c import log_getLastErrMsg
+
+    log_getLastErrMsg()  # Reading clears what an earlier call left.
+    yield
+    if message := log_getLastErrMsg():
+        raise LpdError(
+            f"ASTRA failed: {message.strip()}. It allocates GPU memory of its own on each call, so "
+            "leave it some: use recompute=true, a smaller batch, or operator=native."
+        )
 
 
 class AstraProjector:
@@ -52,10 +67,11 @@ class AstraProjector:
 
         return self._each(direct_BP, sinograms, self.geometry.image_shape)
 
-    def _each(self, apply: Any, batch: Tensor, shape: tuple[int, int]) -> Tensor:
+    def _each(self, apply: Any, batch: Tensor, shape: tuple[int, ...]) -> Tensor:
         source = batch.to(self.device, torch.float32).contiguous()
         results = source.new_zeros(len(source), *shape)
         with handed_to_astra(self.device):
             for sample, result in zip(source, results, strict=True):
-                apply(self.id, sample, out=result)
+                with astra_errors():
+                    apply(self.id, sample, out=result)
         return (results * self.geometry.pixel_size).to(batch)

@@ -9,9 +9,10 @@ import torch
 from lpd.errors import LpdError, first_line
 from lpd.physics.backends import Projector
 from lpd.physics.backends.astra import AstraProjector
-from lpd.physics.backends.native import NativeProjector
+from lpd.physics.backends.native import native_projector
 from lpd.physics.backends.probe import check_against_native
 from lpd.physics.backends.tomosipo import TomosipoProjector
+from lpd.physics.cone_beam import ConeBeam
 from lpd.physics.geometry import Geometry
 
 BACKENDS = ("auto", "native", "astra", "tomosipo")
@@ -28,7 +29,15 @@ def astra_has_cuda() -> bool:
     return bool(importlib.import_module("astra").use_cuda())
 
 
-def require_backend(backend: str) -> None:
+def _lacks(backend: str, geometry: Geometry) -> str | None:
+    if backend in _INSTALL and geometry.is_curved:
+        return "curved detector"
+    return "cone beam" if backend == "astra" and isinstance(geometry, ConeBeam) else None
+
+
+def require_backend(backend: str, geometry: Geometry) -> None:
+    if feature := _lacks(backend, geometry):
+        raise LpdError(f"operator={backend} has no {feature}. Use auto or native.")
     # Applying a tomosipo operator without CUDA kills the interpreter, so ask first.
     if backend == "tomosipo" and not astra_has_cuda():
         raise LpdError(
@@ -45,19 +54,20 @@ def require_backend(backend: str) -> None:
             ) from error
 
 
-def resolve_backend(backend: str, device: torch.device) -> str:
+def resolve_backend(backend: str, device: torch.device, geometry: Geometry) -> str:
     if backend != "auto":
         return backend
     if device.type == "cuda" and astra_has_cuda():
-        return "tomosipo" if importlib.util.find_spec("tomosipo") else "astra"
+        best = "tomosipo" if importlib.util.find_spec("tomosipo") else "astra"
+        return "native" if _lacks(best, geometry) else best
     return "native"
 
 
 def make_projector(geometry: Geometry, backend: str, device: torch.device) -> Projector:
-    chosen = resolve_backend(backend, device)
+    chosen = resolve_backend(backend, device, geometry)
     log.debug("operator=%s is %s on %s", backend, chosen, device)
     if chosen == "native":
-        return NativeProjector(geometry)
+        return native_projector(geometry)
     if chosen == "astra" and not (device.type == "cuda" and astra_has_cuda()):
         return AstraProjector(geometry, torch.device("cpu"))
     gpu = device if device.type == "cuda" else torch.device("cuda", torch.cuda.current_device())

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from lpd.errors import LpdError
 from lpd.physics.backends import Projector
-from lpd.physics.backends.native import NativeProjector
+from lpd.physics.backends.native import native_projector
+from lpd.physics.cone_beam import ConeBeam
 from lpd.physics.geometry import Geometry
 
 # Kernels differ by a few percent on smooth images; a wrong axis or scale, by far more.
@@ -18,20 +19,28 @@ TOLERANCE = 0.1
 def check_against_native(
     build: Callable[[Geometry], Projector], geometry: Geometry, name: str
 ) -> None:
-    side = min(geometry.image_shape) * geometry.pixel_size
+    side = min(geometry.image_shape[-2:]) * geometry.pixel_size
+    is_cone = isinstance(geometry, ConeBeam)
+    cell = side * geometry.magnification / 80
+    rows = {"detector_rows": 56, "row_spacing": 1.2 * cell, "row_offset": 3 * cell}
     small = geometry.replace(
-        image_shape=(40, 48),
+        **(rows if is_cone else {}),
+        image_shape=(24, 40, 48) if is_cone else (40, 48),
         pixel_size=side / 48,
         angles=np.linspace(0.1, 4.0, 11),
         detector_count=96,
-        detector_spacing=side * geometry.magnification / 80,
+        detector_spacing=cell,
         detector_offset=side / 20,
     )
     y, x = torch.meshgrid(torch.linspace(-1, 1, 40), torch.linspace(-1, 1, 48), indexing="ij")
     images = torch.stack(
         [(-12 * (x - a) ** 2 - 25 * (y - b) ** 2).exp() for a, b in [(0.4, -0.3), (-0.1, 0.5)]]
     )
-    native, other = NativeProjector(small), build(small)
+    if is_cone:
+        images = (
+            images[:, None] * (-8 * (torch.linspace(-1, 1, 24)[:, None, None] - 0.25) ** 2).exp()
+        )
+    native, other = native_projector(small), build(small)
     sinograms = native.project(images)
     _compare(other.project(images), sinograms, f"{name}'s projection")
     _compare(other.backproject(sinograms), native.backproject(sinograms), f"{name}'s adjoint")

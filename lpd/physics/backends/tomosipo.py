@@ -1,4 +1,4 @@
-"""tomosipo's CUDA operators. A parallel batch is one volume; a fan needs a call per sample."""
+"""tomosipo's CUDA operators. A parallel batch is one volume; other beams need a call per sample."""
 
 import weakref
 from typing import Any
@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lpd.physics.backends.astra import handed_to_astra
-from lpd.physics.geometry import FanBeam, Geometry
+from lpd.physics.backends.astra import astra_errors, handed_to_astra
+from lpd.physics.cone_beam import ConeBeam
+from lpd.physics.geometry import DivergentBeam, FanBeam, Geometry
 
 
 def tomosipo_geometry(geometry: Geometry, slices: int) -> tuple[Any, Any]:
@@ -20,15 +21,19 @@ def tomosipo_geometry(geometry: Geometry, slices: int) -> tuple[Any, Any]:
     source, centre, step = (
         np.stack([np.zeros(len(flat)), -flat[:, i + 1], flat[:, i]], axis=1) for i in (0, 2, 4)
     )
+    rows, up = slices, np.tile([1.0, 0.0, 0.0], (len(flat), 1))
+    shape = (slices, *geometry.image_shape)[-3:]
+    if isinstance(geometry, ConeBeam):
+        centre = centre + up * geometry.row_offset / geometry.pixel_size
+        rows, up = geometry.detector_rows, up * geometry.row_spacing / geometry.pixel_size
     detector = {
-        "shape": (slices, geometry.detector_count),
+        "shape": (rows, geometry.detector_count),
         "det_pos": centre,
         "det_u": step,
-        "det_v": np.tile([1.0, 0.0, 0.0], (len(flat), 1)),
+        "det_v": up,
     }
-    shape = (slices, *geometry.image_shape)
     volume = ts.volume(shape=shape, size=shape)
-    if isinstance(geometry, FanBeam):
+    if isinstance(geometry, DivergentBeam):
         return volume, ts.cone_vec(src_pos=source, **detector)
     return volume, ts.parallel_vec(ray_dir=source * geometry.pixel_size, **detector)
 
@@ -46,15 +51,17 @@ class TomosipoProjector:
     def backproject(self, sinograms: Tensor) -> Tensor:
         return self._apply(sinograms, self.geometry.image_shape, transposed=True)
 
-    def _apply(self, batch: Tensor, shape: tuple[int, int], transposed: bool) -> Tensor:
+    def _apply(self, batch: Tensor, shape: tuple[int, ...], transposed: bool) -> Tensor:
         source = batch.to(self.device, torch.float32).contiguous()
         results = source.new_zeros(len(source), *shape)
-        at_once = 1 if isinstance(self.geometry, FanBeam) else 1024
+        at_once = 1 if isinstance(self.geometry, DivergentBeam) else 1024
         with handed_to_astra(self.device):
             for first in range(0, len(source), at_once):
                 part = slice(first, first + at_once)
                 operator = self._operator(len(source[part]))
-                (operator.T if transposed else operator)(source[part], out=results[part])
+                volume, out = (each[part].flatten(0, -3) for each in (source, results))
+                with astra_errors():
+                    (operator.T if transposed else operator)(volume, out=out)
         return (results * self.geometry.pixel_size).to(batch)
 
     def _operator(self, slices: int) -> Any:

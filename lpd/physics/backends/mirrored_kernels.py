@@ -3,8 +3,6 @@
 The images lie side by side as `(rows, 1 + columns + 2, LANES)`, with zero columns at the edges.
 The two pixels that a ray interpolates in a row are then 16 adjacent numbers: one vector. LLVM
 does not find that by itself, so the loop along a ray is written as IR.
-
-A trace is `(first row, stop row, column at row 0, step per row)`, columns in 32.32 fixed point.
 """
 
 from collections.abc import Iterator
@@ -18,9 +16,11 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from lpd.physics.backends.traces import FIXED_ONE
+from lpd.physics.jit import kernel
+
 LANES = 8
 PADDING = 3
-FIXED_ONE = 2**32
 _BAND_ROWS = 64
 _FAST = ("contract", "reassoc")
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
@@ -124,7 +124,7 @@ def _fold_row(lanes: Array, row: int, upper: Array, lower: Array) -> None:
         lower[left] = near[left, 4] + near[right, 5] + far[left, 6] + far[right, 7]
 
 
-@njit(parallel=True, cache=True)
+@kernel(parallel=True)
 def project(upper: Array, lower: Array, traces: Array, sums: Array) -> None:
     """Sums along each trace, through each image of a batch."""
     batch, rows, columns = upper.shape
@@ -138,7 +138,7 @@ def project(upper: Array, lower: Array, traces: Array, sums: Array) -> None:
         _gather(lanes[image], sums[image], ray, trace)  # type: ignore[call-arg]
 
 
-@njit(parallel=True, cache=True)
+@kernel(parallel=True)
 def backproject(upper: Array, lower: Array, traces: Array, sums: Array) -> None:
     """The transpose of `project`. Threads own rows, so the result is the same on any number."""
     batch, rows, columns = upper.shape
@@ -158,14 +158,14 @@ def backproject(upper: Array, lower: Array, traces: Array, sums: Array) -> None:
         _fold_row(lanes[image], row, upper[image, row], lower[image, row])
 
 
-@njit(cache=True)
+@kernel()
 def read_rays(sums: Array, rays: Array, slots: Array, lengths: Array, sinograms: Array) -> None:
     for image in range(len(sums)):
         for i in range(len(rays)):
             sinograms[image, rays[i]] = sums[image, slots[i]] * lengths[i]
 
 
-@njit(cache=True)
+@kernel()
 def write_rays(sums: Array, rays: Array, slots: Array, lengths: Array, sinograms: Array) -> None:
     for image in range(len(sums)):
         for i in range(len(rays)):

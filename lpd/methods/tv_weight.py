@@ -1,0 +1,91 @@
+"""`lpd.tv`, and the choice of TV's weight from a scan's own views."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lpd.errors import LpdError
+from lpd.methods.base import finite_batch
+from lpd.methods.tv import TV, minimise
+from lpd.physics.batches import unbatch
+from lpd.physics.cone_beam import ConeBeam
+from lpd.physics.extent import covering, noise_level
+from lpd.physics.forward_models import Linear
+from lpd.physics.geometry import Geometry
+from lpd.physics.left_out import FEWEST_VIEWS, Judge, split_views
+
+# The trials of one round share the projector's vectors, so they cost little more than one.
+_TRIALS, _RATIO, _ITERATIONS = 6, 2.0, 200
+_CONE_ROWS = 12
+
+
+def tv(
+    sinogram: Any, geometry: Geometry, weight: float | None = None, iterations: int = 1000
+) -> Tensor:
+    """Minimises |A f - sinogram|^2 + weight * TV(f), for line integrals `(..., *sinogram_shape)`.
+
+    The default weight is the one that best predicts views left out, on the busiest sinogram.
+    """
+    op = Linear(geometry)
+    batch = finite_batch(sinogram, op.data_shape)
+    if len(batch) == 0:
+        return unbatch(batch.new_zeros(0, *geometry.image_shape), sinogram)
+    if weight is None:
+        weight = choose_weight(batch[batch.flatten(1).std(1).argmax()], geometry)
+    return unbatch(TV(weight, iterations)(op, batch[:, None] * op.scale)[:, 0], sinogram)
+
+
+@torch.no_grad()
+def choose_weight(sinogram: Tensor, geometry: Geometry) -> float:
+    if isinstance(geometry, ConeBeam):
+        sinogram, geometry = _middle_slab(sinogram, geometry)
+    guess = _guess(sinogram.cpu().numpy(), geometry)
+    if len(geometry.angles) < FEWEST_VIEWS or not sinogram.any():
+        return guess
+    geometry = covering(sinogram.cpu().numpy(), geometry)
+    kept, left_out = split_views(geometry)
+    op = Linear(geometry.replace(angles=geometry.angles[kept]))
+    g = (sinogram[..., kept, :] * op.scale).expand(_TRIALS, 1, *op.data_shape)
+    judge = Judge(sinogram[..., left_out, :], geometry.replace(angles=geometry.angles[left_out]))
+
+    errors: dict[int, float] = {}
+    first = -(_TRIALS // 2)
+    for _ in range(3):
+        powers = range(first, first + _TRIALS)
+        weights = g.new_tensor([guess * _RATIO**power for power in powers])
+        found = judge.errors(minimise(op, g, weights, _ITERATIONS)).log().tolist()
+        errors |= dict(zip(powers, found, strict=True))
+        best = min(errors, key=errors.__getitem__)
+        # Where the error has levelled off, a yet smaller or larger weight would change nothing.
+        inner = errors.get(best + 1, errors.get(best - 1, 0.0))
+        if {best - 1, best + 1} <= errors.keys() or inner - errors[best] < 0.01:
+            break
+        first = best + 1 if best == max(errors) else best - _TRIALS
+    if not math.isfinite(errors[best]):
+        raise LpdError("TV's weight cannot be chosen from these data. Give one.")
+    shift = 0.0
+    if {best - 1, best + 1} <= errors.keys():
+        low, middle, high = (errors[best + step] for step in (-1, 0, 1))
+        shift = (low - high) / (2 * (low - 2 * middle + high) + 1e-30)
+    more_views = math.sqrt(len(geometry.angles) / len(kept))
+    return float(f"{guess * _RATIO ** (best + shift) * more_views:.3g}")
+
+
+def _guess(sinogram: np.ndarray[Any, Any], g: Geometry) -> float:
+    """From the size of back-projected noise, which the TV term has to balance."""
+    noise = max(noise_level(sinogram), 0.005 * float(np.abs(sinogram).mean()), 1e-30)
+    return float(f"{2.5 * noise * g.pixel_size * math.sqrt(len(g.angles) / g.cell_in_pixels):.3g}")
+
+
+def _middle_slab(sinogram: Tensor, g: ConeBeam) -> tuple[Tensor, ConeBeam]:
+    rows = min(_CONE_ROWS, g.detector_rows)
+    first = int(np.clip(np.abs(g.row_positions()).argmin() - rows // 2, 0, g.detector_rows - rows))
+    slab = g.replace(
+        image_shape=(min(g.image_shape[0], math.ceil(rows * g.row_in_pixels)), *g.image_shape[1:]),
+        detector_rows=rows,
+        row_offset=g.row_positions()[first : first + rows].mean(),
+    )
+    return sinogram[first : first + rows], slab

@@ -1,0 +1,48 @@
+"""Users' arrays as batches of tensors, and back."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lpd.errors import LpdError
+
+
+def as_tensor(array: Any, what: str = "an array") -> Tensor:
+    if isinstance(array, Tensor):
+        return array
+    is_list = isinstance(array, list | tuple)
+    if is_list and array and all(isinstance(part, Tensor) for part in array):
+        return torch.stack(list(array))
+    try:
+        values = np.asarray(array, np.float32 if is_list else None)
+        # torch takes neither negative strides nor another byte order.
+        return torch.from_numpy(np.require(values, values.dtype.newbyteorder("="), "CW").view())
+    except (TypeError, ValueError) as error:
+        raise LpdError(
+            f"Cannot read {what} of numbers from this {type(array).__name__}."
+        ) from error
+
+
+def as_batch(array: Any, shape: tuple[int, ...], what: str) -> Tensor:
+    """`(..., *shape)` as `(batch, *shape)`, in float32 unless it is float64."""
+    if isinstance(array, np.ndarray) and min(array.strides, default=0) < 0:
+        array = array.copy()  # Even a flipped axis of length one, which NumPy calls contiguous.
+    tensor = as_tensor(array, what)
+    found = tuple(tensor.shape[-len(shape) :])
+    if found != shape:
+        hint = " Swap the last two axes." if len(shape) == 2 else " Reorder the last three axes."
+        raise LpdError(
+            f"The geometry needs {what} of shape (..., {', '.join(map(str, shape))}), not "
+            f"{tuple(tensor.shape)}.{hint if sorted(found) == sorted(shape) else ''}"
+        )
+    if tensor.is_complex():
+        raise LpdError(f"Got {what} of complex numbers. Pass real and imaginary parts separately.")
+    return (tensor if tensor.dtype == torch.float64 else tensor.float()).reshape(-1, *shape)
+
+
+def unbatch(batch: Tensor, like: Any) -> Tensor:
+    """Gives a result `(batch, *shape)` the leading axes that `as_batch` took from its input."""
+    given = like.shape if hasattr(like, "shape") else as_tensor(like).shape
+    return batch.reshape(*given[: 1 - batch.ndim], *batch.shape[1:])

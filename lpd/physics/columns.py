@@ -1,0 +1,87 @@
+"""Linear interpolation between a column of voxels and a column of detector cells.
+
+A source column has `length` values after one zero, and zeros up to `padded(length)`.
+"""
+
+import math
+from typing import Any
+
+from numba import njit
+from numba.extending import register_jitable
+from numpy.typing import NDArray
+
+from lpd.physics.vectors import (
+    WIDTH,
+    floor,
+    lane_numbers,
+    larger,
+    load,
+    pick_far,
+    pick_near,
+    smaller,
+    store,
+)
+
+Array = NDArray[Any]
+_NEAR_STEP = 1.95  # Up to this step, 16 results draw on no more than 32 neighbours.
+
+
+@register_jitable
+def whole_vectors(count: int) -> int:
+    return (count + WIDTH - 1) // WIDTH * WIDTH
+
+
+@njit(inline="always", error_model="numpy")
+def padded(length: int) -> int:
+    return 2 * whole_vectors(length + 2) + 3 * WIDTH
+
+
+@njit(inline="always", error_model="numpy")
+def blend(out: Array, source: Array, a: int, b: int, share: float, gain: float, count: int) -> None:
+    """Between the columns that start at `a` and `b`."""
+    for i in range(0, count, WIDTH):
+        store(
+            out,
+            i,
+            load(source, a + i) * (gain - gain * share) + load(source, b + i) * (gain * share),
+        )
+
+
+@njit(inline="always", error_model="numpy")
+def add_sampled(
+    out: Array, at: int, count: int, source: Array, length: int, start: float, step: float
+) -> None:
+    """out[at + i] += source(start + step * i), where position 1 is the first value."""
+    steps = lane_numbers(out) * step
+    first = int(min(max(-start / step, 0), count)) // WIDTH * WIDTH
+    stop = int(min(max((length + 1 - start) / step + 1, 0), count))
+    for i in range(first, stop, WIDTH):
+        begin = start + step * i
+        base = min(max(int(begin), 0), length + 1)
+        position = smaller(larger(steps + (begin - base), 0), length + 1 - base)
+        below = floor(position)
+        if step < _NEAR_STEP:
+            low, high = pick_near(source, base, below), pick_near(source, base + 1, below)
+        else:
+            low, high = pick_far(source, base, below), pick_far(source, base + 1, below)
+        store(out, at + i, load(out, at + i) + low + (position - below) * (high - low))
+
+
+@njit(inline="always", error_model="numpy")
+def spread(z: int, source: Array, length: int, start: float, step: float) -> Any:
+    """The transpose of `add_sampled`: what the 16 positions from `z` on get from `source`."""
+    reach = 1 / step
+    begin = (z - 1 - start) * reach + 2  # the first value, counted from 1, within reach of z
+    base = min(max(int(begin), 0), length + 1)
+    lanes = lane_numbers(source)
+    first = floor(smaller(larger(lanes * reach + (begin - base), 0), length + 1 - base))
+    distance = first * step + (start + step * (base - 1) - z) - lanes
+    total = lanes * 0
+    for tap in range(min(math.ceil(2 * reach), length + 1)):
+        if reach < _NEAR_STEP:
+            values = pick_near(source, base + tap, first)
+        else:
+            values = pick_far(source, base + tap, first)
+        total = total + values * larger(smaller(1 - distance, 1 + distance), 0)
+        distance = distance + step
+    return total

@@ -1,0 +1,88 @@
+"""How far the object reaches, as its line integrals show it."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import uniform_filter
+
+from lpd.errors import LpdError
+from lpd.physics.cone_beam import ConeBeam
+from lpd.physics.geometry import Geometry
+from lpd.physics.redundancy import is_whole_turn
+
+Array = NDArray[Any]
+# How much further than the detector an object that it cuts off is taken to reach.
+_BEYOND = 1.35
+_MOST_VIEWS = 96
+
+
+def noise_level(line_integrals: Array) -> float:
+    """Sigma from second differences along the detector, which hold little else but noise."""
+    rows = line_integrals.reshape(-1, line_integrals.shape[-1])
+    curvature = np.abs(np.diff(rows[:: math.ceil(len(rows) / _MOST_VIEWS)], 2)) / np.sqrt(6)
+    return float(1.4826 * np.median(curvature)) if curvature.size else 0.0
+
+
+def shadow(line_integrals: Array) -> tuple[Array, slice]:
+    """Which rays of some of the views pass through matter, and which views those are."""
+    views = slice(None, None, math.ceil(line_integrals.shape[-2] / _MOST_VIEWS))
+    some = line_integrals[..., views, :]
+    width = max(3, some.shape[-1] // 100)
+    smooth = np.abs(uniform_filter(some, (3, width), mode="nearest", axes=(-2, -1)))
+    # Noise that is spread over cells averages out more slowly than white noise.
+    faint = max(0.05 * np.percentile(smooth, 99), 8 * noise_level(some) / math.sqrt(3 * width))
+    return smooth > faint, views
+
+
+def is_cut_off(line_integrals: Array, geometry: Geometry) -> bool:
+    """Whether the object is wider than what the detector sees of it."""
+    ends = shadow(line_integrals)[0][..., [0, -1]]
+    shares = ends.mean(-2).reshape(-1, 2).max(0)
+    if is_whole_turn(geometry) and abs(geometry.detector_offset) > geometry.detector_spacing:
+        shares = shares[int(geometry.detector_offset > 0)]  # The far end covers for the near one.
+    return bool(np.max(shares) > 0.08)
+
+
+def covering(line_integrals: Array, geometry: Geometry) -> Geometry:
+    """The geometry with its grid grown to hold the object.
+
+    An iterative method would otherwise pile what lies outside the image onto its rim.
+    """
+    matter, views = shadow(line_integrals)
+    distances = np.abs(geometry.ray_distances()) / geometry.pixel_size
+    distances[[0, -1]] *= _BEYOND if is_cut_off(line_integrals, geometry) else 1
+    turned = geometry.angles[views, None] - geometry.fan_angles()
+    cos, sin = np.abs(np.cos(turned)), np.abs(np.sin(turned))
+    *slices, rows, columns = geometry.image_shape
+    outside = (distances - (columns * cos + rows * sin) / 2) / (cos + sin)
+    per_view = np.where(matter, outside, 0).max(-1).reshape(-1, len(turned)).max(0)
+    # Smoothing has widened the shadow. Margins come in steps, so that a stack's slices share them.
+    blur = max(3, len(distances) // 100) * geometry.cell_in_pixels / 2 + 1
+    step, needed = max(rows, columns, 16) // 16, np.percentile(per_view, 95)
+    margin = step * math.ceil(needed / step) if needed > blur else 0
+    shape = [rows + 2 * margin, columns + 2 * margin]
+    if isinstance(geometry, ConeBeam):
+        shape.insert(0, slices[0] + 2 * _slices_beyond(matter, geometry, max(shape)))
+    for _ in range(4):
+        try:
+            return geometry.replace(image_shape=shape)
+        except LpdError:  # The source is in the way.
+            shape = [
+                n + (big - n) // 4 * 2 for n, big in zip(geometry.image_shape, shape, strict=True)
+            ]
+    return geometry
+
+
+def _slices_beyond(matter: Array, g: ConeBeam, side: int) -> int:
+    heights = np.abs(g.row_positions())[matter.mean((1, 2)) > 0.02] / g.magnification / g.pixel_size
+    far_side = 1 + side * g.pixel_size / 2 / g.source_distance
+    ends_in_view = matter[[0, -1]].mean((1, 2)).max() <= 0.02
+    reach = heights.max(initial=0) * (1 if ends_in_view else far_side)
+    return max(math.ceil(reach - g.image_shape[0] / 2), 0)
+
+
+def cropped(images: Any, shape: tuple[int, ...]) -> Any:
+    sides = zip(images.shape[-len(shape) :], shape, strict=True)
+    return images[(..., *(slice((big - n) // 2, (big + n) // 2) for big, n in sides))]

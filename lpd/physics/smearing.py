@@ -1,0 +1,217 @@
+"""FBP's back-projection, pixel by pixel: for one slice, a stack, a cone, and on any device.
+
+Views have one zero cell before them and two after. A view's map is (a, b, c, d, centre):
+cell = (a x + b y) / (1 + c x + d y) + centre, whose denominator is the relative depth.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numba import prange
+from numpy.typing import NDArray
+from torch import Tensor
+from torch.nn.functional import grid_sample, pad
+
+from lpd.physics.columns import add_sampled, blend, padded, whole_vectors
+from lpd.physics.geometry import DivergentBeam, Geometry
+from lpd.physics.jit import kernel
+from lpd.physics.lanes import aligned_zeros, to_lanes
+from lpd.physics.threads import follow_torch_threads
+from lpd.physics.vectors import WIDTH, floor, lane_numbers, larger, load, smaller, store
+
+Array = NDArray[Any]
+_TILE_ROWS, _TILE_COLUMNS, _VIEWS_AT_ONCE = 64, 32, 8
+
+
+class Layout(NamedTuple):
+    x: Array
+    y: Array
+    maps: Array
+
+
+def layout(geometry: Geometry, first_position: float, spacing: float) -> Layout:
+    """For views sampled on a flat detector from `first_position` on."""
+    rows, columns = geometry.image_shape[-2:]
+    x = (np.arange(columns) - (columns - 1) / 2) * geometry.pixel_size
+    y = ((rows - 1) / 2 - np.arange(rows)) * geometry.pixel_size
+    cos, sin = np.cos(geometry.angles), np.sin(geometry.angles)
+    cells = geometry.magnification / spacing
+    depth = 1 / geometry.source_distance if isinstance(geometry, DivergentBeam) else 0.0
+    centre = np.full_like(cos, 1 - first_position / spacing)
+    return Layout(x, y, np.stack([cells * cos, cells * sin, -depth * sin, depth * cos, centre], 1))
+
+
+def smear(views: Tensor, where: Layout) -> Tensor:
+    """`(slices, angles, cells)` to `(slices, rows, columns)`."""
+    if _needs_torch(views):
+        return _smear_with_torch(pad(views, (1, 2)), where)
+    follow_torch_threads()
+    images = views.new_zeros(len(views), len(where.y), len(where.x))
+    arrays = [array.astype(images.numpy().dtype) for array in where]
+    for part, out in zip(views.split(WIDTH), images.split(WIDTH), strict=True):
+        if len(part) == 1:
+            _smear_slice(pad(part[0], (1, 2)).numpy(), out[0].numpy(), *arrays)
+            continue
+        count, cells = part.shape[1:]
+        # Views that are all zero fill up the last group.
+        lanes = to_lanes(part.numpy(), (count + _VIEWS_AT_ONCE, cells + 3), (0, 1))
+        _smear_stack(lanes, out.numpy(), *arrays)
+    return images
+
+
+def smear_cone(views: Tensor, where: Layout, slices: int, heights: tuple[float, ...]) -> Tensor:
+    """`(rows, angles, cells)` to `(slices, rows, columns)`.
+
+    With `heights` = (a, b, c), slice k is seen in row (a + b k) / depth + c.
+    """
+    if _needs_torch(views):
+        return _smear_cone_with_torch(views, where, slices, heights)
+    follow_torch_threads()
+    rows = len(views)
+    columns = pad(views.permute(1, 2, 0), (1, whole_vectors(rows + 2) - rows - 1, 1, 2))
+    volume = views.new_zeros(len(where.y), len(where.x), whole_vectors(slices))
+    _smear_cone(columns.contiguous().numpy(), rows, volume.numpy(), slices, *where, *heights)
+    return volume[..., :slices].permute(2, 0, 1).contiguous()
+
+
+def _needs_torch(views: Tensor) -> bool:
+    return views.requires_grad or views.device.type != "cpu"
+
+
+@kernel(parallel=True, fastmath={"contract"})
+def _smear_slice(views: Array, image: Array, x: Array, y: Array, maps: Array) -> None:
+    zero, one, last = x.dtype.type(0), x.dtype.type(1), x.dtype.type(views.shape[1] - 2)
+    for row in prange(len(y)):
+        cells = np.empty(len(x), np.uint32)
+        left, right = np.empty_like(x), np.empty_like(x)
+        for view in range(len(views)):
+            a, b, c, d, centre = maps[view]
+            along, deep = b * y[row], one + d * y[row]
+            # Two loops, so that the arithmetic is vectorised although the look-ups are not.
+            for i in range(len(x)):
+                nearness = one / (deep + c * x[i])
+                cell = min(max((a * x[i] + along) * nearness + centre, zero), last)
+                cells[i] = np.int32(cell)
+                right[i] = (cell - np.floor(cell)) * nearness * nearness
+                left[i] = nearness * nearness - right[i]
+            for i in range(len(x)):
+                below, above = cells[i], np.uint32(cells[i] + 1)
+                image[row, i] += left[i] * views[view, below] + right[i] * views[view, above]
+
+
+@kernel(parallel=True, fastmath={"contract"})
+def _smear_stack(views: Array, images: Array, x: Array, y: Array, maps: Array) -> None:
+    down, across = -(-len(y) // _TILE_ROWS), -(-len(x) // _TILE_COLUMNS)
+    for job in prange(down * across):
+        top, left = np.int64(job) // across * _TILE_ROWS, np.int64(job) % across * _TILE_COLUMNS
+        _smear_tile(views, images, x, y, maps, top, left)
+
+
+@kernel(fastmath={"contract"})
+def _smear_tile(
+    views: Array, images: Array, x: Array, y: Array, maps: Array, top: int, left: int
+) -> None:
+    rows, columns = min(_TILE_ROWS, len(y) - top), min(_TILE_COLUMNS, len(x) - left)
+    own_x = np.full(_TILE_COLUMNS, x[left])
+    own_x[:columns] = x[left : left + columns]
+    tile = aligned_zeros(_TILE_ROWS * _TILE_COLUMNS * WIDTH, x)
+    cells = np.empty(_VIEWS_AT_ONCE * _TILE_COLUMNS, x.dtype)
+    below, above = np.empty_like(cells), np.empty_like(cells)
+    starts = np.empty(len(cells), np.uint32)
+    pitch, last = views.shape[1] * WIDTH, views.shape[1] - 2
+    for first in range(0, len(maps), _VIEWS_AT_ONCE):
+        for row in range(rows):
+            for k in range(_VIEWS_AT_ONCE):
+                view, height = min(first + k, len(maps) - 1), y[top + row]
+                for i in range(0, _TILE_COLUMNS, WIDTH):
+                    xs, at = load(own_x, i), k * _TILE_COLUMNS + i
+                    nearness = 1 / (xs * maps[view, 2] + (1 + maps[view, 3] * height))
+                    cell = (xs * maps[view, 0] + maps[view, 1] * height) * nearness + maps[view, 4]
+                    cell = smaller(larger(cell, 0), last)
+                    whole, weight = floor(cell), nearness * nearness
+                    store(cells, at, whole * WIDTH + k * pitch)
+                    store(above, at, (cell - whole) * weight)
+                    store(below, at, weight - (cell - whole) * weight)
+            for i in range(len(cells)):
+                starts[i] = np.int32(cells[i])
+            for i in range(columns):
+                own = (row * _TILE_COLUMNS + i) * WIDTH
+                one, other = load(tile, own), lane_numbers(tile) * 0
+                for k in range(_VIEWS_AT_ONCE):
+                    at = np.uint64(k * _TILE_COLUMNS + i)
+                    start = first * pitch + np.int64(starts[at])
+                    one = one + load(views, start) * below[at]
+                    other = other + load(views, start + WIDTH) * above[at]
+                store(tile, own, one + other)
+    for lane in range(len(images)):
+        for row in range(rows):
+            for i in range(columns):
+                images[lane, top + row, left + i] = tile[(row * _TILE_COLUMNS + i) * WIDTH + lane]
+
+
+@kernel(parallel=True)
+def _smear_cone(
+    views: Array,
+    rows: int,
+    volume: Array,
+    slices: int,
+    x: Array,
+    y: Array,
+    maps: Array,
+    lowest: float,
+    rise: float,
+    level: float,
+) -> None:
+    side, pitch, last = 16, views.shape[2], views.shape[1] - 2
+    down, across = -(-len(y) // side), -(-len(x) // side)
+    for job in prange(down * across):
+        top, left = np.int64(job) // across * side, np.int64(job) % across * side
+        column = np.zeros(padded(rows), views.dtype)
+        for view in range(len(maps)):
+            a, b, c, d, centre = maps[view]
+            for row in range(top, min(top + side, len(y))):
+                for i in range(left, min(left + side, len(x))):
+                    nearness = 1 / (1 + c * x[i] + d * y[row])
+                    cell = (a * x[i] + b * y[row]) * nearness + centre
+                    if not 0 < cell < last:
+                        continue
+                    at = (view * views.shape[1] + int(cell)) * pitch
+                    blend(column, views, at, at + pitch, cell - int(cell), nearness**2, pitch)
+                    own, start = (row * len(x) + i) * volume.shape[2], lowest * nearness + level + 1
+                    add_sampled(volume, own, slices, column, rows, start, rise * nearness)
+
+
+def _cells_in_torch(maps: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    a, b, c, d, centre = maps.T[..., None, None]
+    nearness = 1 / (1 + c * x + d * y[:, None])
+    return (a * x + b * y[:, None]) * nearness + centre, nearness
+
+
+def _smear_with_torch(views: Tensor, where: Layout) -> Tensor:
+    x, y, maps = (torch.from_numpy(array).to(views) for array in where)
+    images = views.new_zeros(len(views), len(y), len(x))
+    at_once = max(1, 2**23 // images.numel())
+    for chunk in torch.arange(len(maps), device=views.device).split(at_once):
+        cell, nearness = _cells_in_torch(maps[chunk], x, y)
+        cell = cell.clamp(0, views.shape[-1] - 2)
+        view, below = chunk[:, None, None], cell.long()
+        values = torch.lerp(views[:, view, below], views[:, view, below + 1], cell - below)
+        images = images + (values * nearness**2).sum(1)
+    return images
+
+
+def _smear_cone_with_torch(
+    views: Tensor, where: Layout, slices: int, heights: tuple[float, ...]
+) -> Tensor:
+    x, y, maps = (torch.from_numpy(array).to(views) for array in where)
+    z = (heights[0] + heights[1] * torch.arange(slices).to(views))[:, None, None]
+    volume = views.new_zeros(slices, len(y), len(x))
+    for view, own in zip(views.unbind(1), maps, strict=True):
+        cell, nearness = _cells_in_torch(own[None], x, y)
+        across = (2 * cell - 1) / view.shape[1] - 1
+        up = (2 * (z * nearness + heights[2]) + 1) / view.shape[0] - 1
+        grid = torch.stack([across.expand_as(up), up], -1).flatten(1, 2)
+        values = grid_sample(view[None, None], grid[None], align_corners=False)
+        volume = volume + values.view_as(volume) * nearness**2
+    return volume
