@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lpd.errors import LpdError
-    from lpd.io.model_file import load
+    from lpd.io.model_file import load, save
     from lpd.methods.base import Method
     from lpd.methods.tv_weight import tv
     from lpd.physics.cone_beam import ConeBeam
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from lpd.physics.forward_models import ForwardModel
     from lpd.physics.geometry import FanBeam, ParallelBeam
     from lpd.physics.ray_transform import RayTransform
+    from lpd.scans.reading import read_scan
 
 __version__ = "0.1.0"
 __all__ = [
@@ -28,6 +29,8 @@ __all__ = [
     "RayTransform",
     "fbp",
     "load",
+    "read_scan",
+    "save",
     "tv",
 ]
 
@@ -42,6 +45,8 @@ _HOMES = {
     "RayTransform": "physics.ray_transform",
     "fbp": "physics.filtered_backprojection",
     "load": "io.model_file",
+    "read_scan": "scans.reading",
+    "save": "io.model_file",
     "tv": "methods.tv_weight",
 }
 

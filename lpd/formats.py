@@ -13,6 +13,8 @@ VERSIONS = {
     "metrics": 1,
     "run config": 1,
     "image": 1,
+    "record": 1,
+    "volume store": 1,
 }
 
 

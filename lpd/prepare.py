@@ -33,8 +33,8 @@ def main() -> None:
         refuse_to_overwrite(args.out, args.overwrite)
         if args.out.resolve() == args.source.resolve():
             raise LpdError("OUT is the source itself. Give it another name.")
-        from lpd.io.scans.importer import Importer
-        from lpd.io.scans.selection import Wanted
+        from lpd.data.importing.importer import Importer
+        from lpd.data.importing.selection import Wanted
 
         dose = "low" if args.dose == "quarter" else args.dose
         importer = Importer(Wanted(dose, args.thickness, args.kernel), args.skip_damaged)

@@ -6,7 +6,7 @@ import torch
 
 import lpd
 from lpd.data.phantoms import shepp_logan
-from lpd.io.model_file import PRETRAINED, shipped_names
+from lpd.io.names import PRETRAINED, shipped_names
 from lpd.physics.noise import GaussianNoise, PoissonNoise
 from lpd.training.metrics import psnr
 

@@ -211,6 +211,15 @@ def slice_window(studio: Studio, density: Array) -> Array:
     return cut
 
 
+def medium(rng: Rng, shape: tuple[int, ...]) -> Array:
+    """A container that is wider than the detector, or what a wrong open beam looks like."""
+    y, x = ((np.arange(side) - (side - 1) / 2) * 2 / max(shape) for side in shape)
+    radius = np.hypot(x, y[:, None])
+    profile = (1 + rng.uniform(0, 3) * radius**4) * np.clip((1 - radius) * rng.uniform(4, 40), 0, 1)
+    surroundings: Array = (log_uniform(rng, 0.02, 0.8) * profile).astype(np.float32)
+    return surroundings
+
+
 def _wide_blur(image: Array, sigma: float) -> Array:
     small = interpolate(from_numpy(image)[None, None], scale_factor=1 / 8, mode="area")
     blurred = from_numpy(gaussian_filter(small.numpy(), sigma / 8, mode="constant", axes=(2, 3)))

@@ -21,7 +21,7 @@ def random_geometry(rng: Rng, side: int) -> Geometry:
     is_fan = rng.random() < 0.4
     cell = rng.choice([1, rng.uniform(0.66, 1.55), 0.5], p=[0.55, 0.37, 0.08])
     # Over the image's side: the usual circle, the corners too, or less than the object.
-    span = rng.choice([1, rng.uniform(1, 1.45), rng.uniform(0.65, 0.95)], p=[0.55, 0.38, 0.07])
+    span = rng.choice([1, rng.uniform(1, 1.45), rng.uniform(0.65, 0.95)], p=[0.53, 0.37, 0.1])
     cells = round(span * side / cell)
     angles = _random_angles(rng, side, is_fan)
     offset = cells * cell * rng.uniform(-0.05, 0.05) * (rng.random() < 0.25)
@@ -38,8 +38,11 @@ def random_geometry(rng: Rng, side: int) -> Geometry:
 def _random_angles(rng: Rng, side: int, is_fan: bool) -> Array:
     views = max(6, 2 * round(side / 2 * math.exp(rng.triangular(-3.1, -1.5, 0.9))))
     arc = 2 * np.pi if is_fan else np.pi
-    kind = rng.choice(["whole", "limited", "other", "uneven"], p=[0.66, 0.16, 0.1, 0.08])
-    if kind == "limited":
+    kinds = {"whole": 0.55, "dense": 0.13, "limited": 0.16, "other": 0.09, "uneven": 0.07}
+    kind = rng.choice(list(kinds), p=list(kinds.values()))
+    if kind == "dense":
+        views = 4 * round(side * rng.uniform(0.25, 0.5))
+    elif kind == "limited":
         arc = math.radians(rng.triangular(25, 90, 170))
         views = max(views, round(side * arc / np.pi * rng.uniform(0.2, 1.2)))
     elif kind == "other":
@@ -48,7 +51,7 @@ def _random_angles(rng: Rng, side: int, is_fan: bool) -> Array:
     steps = np.arange(views) + rng.choice([0, 0.5])
     if kind == "uneven":
         steps = steps + rng.normal(0, log_uniform(rng, 0.1, 3), views)
-    is_turned = rng.random() < (0.1 if kind == "whole" else 0.7)
+    is_turned = rng.random() < (0.1 if kind in ("whole", "dense") else 0.7)
     angles: Array = steps * arc / views + is_turned * rng.uniform(0, 2 * np.pi)
     return angles
 

@@ -11,14 +11,13 @@ import torch
 
 from lpd.data.base import SPLITS, Batch, ScanData
 from lpd.data.mayo import PatientSlices
-from lpd.data.objects import Studio, random_object, slice_window
+from lpd.data.objects import Studio, medium, random_object, slice_window
 from lpd.data.scanners import detected, random_geometry
 from lpd.errors import LpdError, whole_number
 from lpd.physics.forward_models import Linear
 from lpd.physics.geometry import Geometry
 from lpd.physics.ray_transform import RayTransform
 
-SLICE_SHARE = 0.3
 log = logging.getLogger(__name__)
 
 
@@ -76,11 +75,15 @@ class Varied(ScanData):
         )
         reach, side = geometry.field_radius, max(geometry.image_shape)
         is_cut_off = reach < 0.475 * side
-        radius = side if is_cut_off else min(2 * reach, side * rng.choice([1, 1, 1.2]))
-        objects = [
-            self._object(Studio(rng, fine_geometry.image_shape, radius), split)
-            for _ in range(count)
-        ]
+        in_medium = is_cut_off and rng.random() < 0.5
+        radius = min(2 * reach, side * rng.choice([1, 1, 1.2]))
+        radius = side if is_cut_off and not in_medium else radius
+        studios = [Studio(rng, fine_geometry.image_shape, radius) for _ in range(count)]
+        # Patients are mostly scanned with many views.
+        share = 0.55 if len(geometry.angles) >= side else 0.22
+        objects = [self._object(studio, split, share) for studio in studios]
+        if in_medium:
+            objects = [image + medium(rng, image.shape) for image in objects]
         fine = torch.from_numpy(np.stack(objects))
         rays = RayTransform(fine_geometry, "native")(fine).numpy()
         truth = torch.nn.functional.avg_pool2d(fine[:, None], 2)[:, 0]
@@ -91,8 +94,8 @@ class Varied(ScanData):
         op.scale = 1.0
         return Batch(truth, torch.from_numpy(np.stack(data)), op, region)
 
-    def _object(self, studio: Studio, split: str) -> Any:
-        if self.slices and self.slices.count(split) and studio.chance(SLICE_SHARE):
+    def _object(self, studio: Studio, split: str, slice_share: float) -> Any:
+        if self.slices and self.slices.count(split) and studio.chance(slice_share):
             index = int(studio.rng.integers(self.slices.count(split)))
             image = slice_window(studio, self.slices.density(split, index))
             if image.mean() > 0.05:  # not a window of air

@@ -1,121 +1,191 @@
-"""Checks that model and scan belong together, then reconstructs and writes each slice."""
+"""`lpd reconstruct` from start to end: read the scan, fit the model, solve, and write."""
 
-import itertools
+import hashlib
 import logging
-import math
-from argparse import Namespace
-from contextlib import ExitStack, suppress
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-import torch
-from tqdm.auto import tqdm
-
+from lpd import __version__
 from lpd.atomic import refuse_to_overwrite
+from lpd.devices import choose_device
 from lpd.errors import LpdError
-from lpd.inference.scan import Scan, noise_level
-from lpd.inference.scan_geometry import differences
-from lpd.inference.units import check_training_range
-from lpd.io import image_file, model_file
-from lpd.io.geometry_file import read_geometry, write_geometry
-from lpd.methods.base import Method
-from lpd.methods.fbp import FBP
+from lpd.inference import cluster
+from lpd.inference.check import check
+from lpd.inference.fitting import differences, habits_of, require_fit
+from lpd.inference.request import OWN_FLAGS, Request
+from lpd.inference.slabs import Finished, computed_here, write_all
+from lpd.inference.solver import Solver
+from lpd.io import model_file, zarr_store
+from lpd.io.geometry_file import write_geometry
+from lpd.io.image_file import Grid, image_writer
+from lpd.io.names import ALIASES, beside, find_model
+from lpd.io.preview import Cuts, is_preview
+from lpd.io.record import write_record
 from lpd.methods.reconstructor import Reconstructor
-from lpd.methods.tv import TV
-from lpd.physics.forward_models import BeerLambert, Linear
-from lpd.physics.geometry import Geometry
-from lpd.physics.noise import MAX_EXPONENT
-from lpd.quoting import shell_override
+from lpd.methods.tv_weight import choose_weight
+from lpd.physics.cone_beam import ConeBeam
+from lpd.scans.cleaning import Repairs, describe
+from lpd.scans.reading import open_scan
+from lpd.scans.scan import Scan
+from lpd.text_table import printable
 
+Run = Callable[[list[range], Callable[[Finished], None]], None]
 log = logging.getLogger(__name__)
-_OWN_FLAGS = {"fbp": ("filter", "cutoff"), "tv": ("weight", "iterations")}
 
 
-def reconstruct_file(args: Namespace) -> Path:
-    """Returns the preview's path."""
-    preview = image_file.beside(args.output, ".png")
-    refuse_to_overwrite(preview, args.overwrite or image_file.is_preview(preview))
-    for name, flags in _OWN_FLAGS.items():
-        for flag in flags:
-            if getattr(args, flag) is not None and args.model != name:
-                raise LpdError(f"--{flag} goes with --model {name} only.")
-    if args.device == "cuda" and not torch.cuda.is_available():
-        raise LpdError("--device cuda needs a GPU, and torch finds none.")
-    device = "cuda" if args.device != "cpu" and torch.cuda.is_available() else "cpu"
-
-    model = None if args.model in _OWN_FLAGS else model_file.load(args.model)
-    with ExitStack() as files:
-        scan = Scan(args, model, files)
-        if args.save_geometry:
-            refuse_to_overwrite(args.save_geometry, args.overwrite)
-            write_geometry(scan.geometry, args.save_geometry)
+def reconstruct(request: Request) -> list[Path]:
+    """Returns the files that it wrote."""
+    pictures = [
+        beside(request.output, ending) for ending in [".png", ".check.png"][: 1 + request.check]
+    ]
+    for picture in pictures:
+        refuse_to_overwrite(picture, request.overwrite or is_preview(picture))
+    if request.is_resumable:
+        zarr_store.require_free(request.output, request.overwrite)
+    model = None if request.model in OWN_FLAGS else model_file.load(request.model)
+    with ExitStack() as stack:
+        client = request.scheduler and stack.enter_context(cluster.connected(request.scheduler))
+        if not client:
+            choose_device(request.device)
+        scratch = next(folder for folder in request.output.absolute().parents if folder.is_dir())
+        options = request.source, request.scan, habits_of(model), None if client else scratch
+        scan = stack.enter_context(open_scan(*options, unpacks=not client))
+        _say(scan.findings)
+        _save_geometry(request, scan)
         if model:
-            _require_fit(model, scan, args)
-        else:
-            model = Reconstructor(_classical(args, scan), Linear(scan.geometry))
-            if args.model == "fbp":
-                model.forward_model.scale = 1.0  # FBP needs no projector, so spare building one.
-        shown: list[image_file.Array] = []
-        images = _images(model.to(device), scan, args.mu or 1.0, device, shown)
-        is_stack = "s" in scan.stack.layout
-        shape = (len(scan.numbers),) * is_stack + scan.geometry.image_shape
-        image_file.write_images(args.output, images, shape, scan.geometry.pixel_size)
-    image_file.write_preview(preview, shown[0])
-    return preview
+            scan.findings += _say(require_fit(model, scan, request))
+        solver = _solver(request, scan, model)
+        record = _record(request, solver)
+        if request.check:
+            record["check"] = _checked(request, solver, pictures[1])
+
+        def run(slabs: list[range], write: Callable[[Finished], None]) -> None:
+            work = partial(cluster.computed_on, client) if client else computed_here
+            foreseen = 0 if client or not slabs else solver.foreseen_seconds()
+            share = len(slabs) / len(solver.slabs())
+            write_all(work(solver, slabs), write, sum(map(len, slabs)), foreseen * share)
+
+        is_stack = "s" in scan.source.stack.layout
+        shape = (len(solver.slices),) * is_stack + scan.geometry.image_shape[-2:]
+        step = abs(solver.slices.step)
+        cuts = Cuts(Grid(shape, scan.geometry.pixel_size, scan.slice_spacing * step))
+        (_to_store if request.is_resumable else _to_file)(request, solver, cuts, run)
+        _say(describe(scan.repairs))
+    written = write_record(request.output, record | {"corrections": scan.notes})
+    cuts.save(pictures[0])
+    return [request.output, pictures[0], written]
 
 
-def _images(
-    model: Reconstructor, scan: Scan, gain: float, device: str, shown: list[image_file.Array]
-) -> image_file.Slices:
-    op = model.forward_model
-    for number in tqdm(scan.numbers, "Reconstructing", unit="slice", disable=len(scan.numbers) < 2):
-        data = torch.from_numpy(scan.line_integrals(number)).to(device)
-        if isinstance(op, BeerLambert):
-            data = (-op.mu * data).clamp(max=MAX_EXPONENT).exp()
-        with torch.no_grad():
-            image = (gain * model(data)).cpu().numpy()
-        if not np.isfinite(image).all():
-            raise LpdError(f"Slice {number} came out as NaN or infinity. Check its values' size.")
-        if number == scan.numbers[len(scan.numbers) // 2]:
-            shown.append(image)
-        yield image
+def _say(notes: list[str]) -> list[str]:
+    for note in notes:
+        log.info("%s", printable(note))
+    return notes
 
 
-def _classical(args: Namespace, scan: Scan) -> Method:
-    given = {f: getattr(args, f) for f in _OWN_FLAGS[args.model] if getattr(args, f) is not None}
-    if args.model == "fbp":
-        return FBP(**given)
-    if "weight" not in given:
-        g = scan.geometry
-        # The size of back-projected noise, which the TV term has to balance.
-        rays_per_pixel = len(g.angles) * g.pixel_size * g.magnification / g.detector_spacing
-        noise = noise_level(scan.line_integrals(scan.telling))
-        given["weight"] = float(f"{0.8 * noise * g.pixel_size * math.sqrt(rays_per_pixel):.3g}")
-        log.info("TV weight %g, from the noise; a larger --weight is smoother.", given["weight"])
-    return TV(**given)
+def _save_geometry(request: Request, scan: Scan) -> None:
+    if request.save_geometry:
+        is_going_on = request.is_resumable and zarr_store.unfinished_job(request.output) is not None
+        refuse_to_overwrite(request.save_geometry, request.overwrite or is_going_on)
+        write_geometry(scan.geometry, request.save_geometry)
 
 
-def _require_fit(model: Reconstructor, scan: Scan, args: Namespace) -> None:
-    if found := differences(scan.geometry, model.geometry):
-        path = args.save_geometry or _save_beside(args.output, scan.geometry)
-        raise LpdError(
-            f"{args.model} does not fit this scan's geometry, which has {'; '.join(found)}. "
-            "Train a model for it with:\npython -m lpd.run method=primal_dual_fbp recipe=quick "
-            f"{shell_override('geometry.file', path)}"
-        )
-    if "data_range" in model.record and not args.any_range:
-        sample = scan.line_integrals(scan.telling)
-        check_training_range(sample, model.record["data_range"], scan.units.mu)
+def _solver(request: Request, scan: Scan, model: Reconstructor | None) -> Solver:
+    slices = range(len(scan))
+    if isinstance(scan.geometry, ConeBeam):
+        count = scan.geometry.image_shape[0]
+        if not (slices := range(count)[request.scan.slice_range()]):
+            raise LpdError(f"--slices {request.scan.slices} picks none of the {count} slices.")
+    settings: dict[str, Any]
+    if model:
+        is_own = not (model.method.fits_any_geometry or differences(scan.geometry, model.geometry))
+        settings = {"in_own_geometry": is_own}
+    elif request.model == "fbp":
+        settings = {"filter": request.filter or "hann", "cutoff": request.cutoff or 1.0}
+    else:
+        settings = {
+            "weight": request.weight or _tv_weight(scan),
+            "iterations": request.iterations or 1000,
+        }
+    weights = find_model(request.model).absolute() if model else None
+    kind = "network" if model else request.model
+    return Solver(scan, kind, settings, weights, slices, request.scan.mu or 1.0, request.device)
 
 
-def _save_beside(output: Path, geometry: Geometry) -> Path:
-    """Under the first name that is free, or that already holds this geometry."""
-    for number in itertools.count(1):
-        path = image_file.beside(output, f".geometry{number if number > 1 else ''}.yaml")
-        if not path.exists():
-            write_geometry(geometry, path)
-            break
-        with suppress(LpdError):
-            if not differences(read_geometry(path), geometry):
-                break
-    return path
+def _tv_weight(scan: Scan) -> float:
+    data = scan[:] if isinstance(scan.geometry, ConeBeam) else scan[scan.busiest]
+    weight = choose_weight(data, scan.geometry)
+    log.info("TV weight %g, chosen on views left out; a larger --weight is smoother.", weight)
+    return weight
+
+
+def _checked(request: Request, solver: Solver, picture: Path) -> dict[str, float]:
+    weight = solver.settings.get("weight") or _tv_weight(solver.scan)
+    network = request.model if solver.weights else "general"
+    verdict = check(
+        solver.scan,
+        network,
+        weight,
+        picture,
+        choose_device("auto" if request.scheduler else request.device),
+    )
+    print(verdict.text)
+    return verdict.scores
+
+
+def _record(request: Request, solver: Solver) -> dict[str, Any]:
+    scan = solver.scan
+    return {
+        "command": request.command,
+        "version": __version__,
+        "model": ALIASES.get(request.model, request.model),
+        "settings": {"sha256": _digest(solver.weights)} if solver.weights else solver.settings,
+        "geometry": scan.geometry.to_dict(),
+        "slice_spacing": scan.slice_spacing,
+        "axis": scan.cleaning.axis,
+        "axis_tilt": scan.cleaning.lean,
+    }
+
+
+def _digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def _to_file(request: Request, solver: Solver, cuts: Cuts, run: Run) -> None:
+    with image_writer(request.output, cuts.grid) as write_slab:
+
+        def write(result: Finished) -> None:
+            write_slab(result.slab.start, result.images)
+            cuts.add(result.slab.start, result.images)
+            solver.scan.repairs.update(result.repairs)
+
+        run(solver.slabs(), write)
+
+
+def _to_store(request: Request, solver: Solver, cuts: Cuts, run: Run) -> None:
+    scan, store = solver.scan, zarr_store.VolumeStore(request.output, cuts.grid)
+    job = _record(request, solver) | {
+        "slices": repr([scan.numbers, solver.slices, solver.gain, solver.slabs()[0]]),
+        "corrections": repr([scan.cleaning.units, scan.cleaning.rings, scan.cleaning.repairs]),
+        "input": scan.source.fingerprint(),
+    }
+    del job["command"], job["model"]
+
+    def write(result: Finished) -> None:
+        store.write(result.slab.start, result.images, result.repairs)
+        cuts.add(result.slab.start, result.images)
+        scan.repairs.update(result.repairs)
+
+    with store.opened(job, request.overwrite):
+        noted = {slab: store.done(slab) for slab in solver.slabs()}
+        done = {slab: repairs for slab, repairs in noted.items() if repairs is not None}
+        if done:
+            log.info("Going on: %d of %d slabs are already there.", len(done), len(noted))
+        run([slab for slab in noted if slab not in done], write)
+        for slab, repairs in done.items():
+            scan.repairs.update({int(row): Repairs(*own) for row, own in repairs.items()})
+            for number in set(slab) & set(cuts.wanted):
+                cuts.add(number, store.array[number][None])
+        store.finish()

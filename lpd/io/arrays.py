@@ -89,13 +89,17 @@ class TiffStack:
                 raise LpdError("its pages differ in size. Save one stack per file")
             self.shape = (len(series), *first.shape) if self.paged else tuple(series[0].shape)
             self.paged |= self.shape == (len(file.pages), *first.shape)
-            self.is_mappable = len(series) == 1 and series[0].dataoffset is not None
+            self._start = series[0].dataoffset if len(series) == 1 else None
+            self._stored = self.dtype.newbyteorder(file.byteorder)
             self._offsets = [page.offset for page in file.pages] if self.paged else []
+        self.reads_whole_frames = self._start is None
         self._values: Any = None
 
     def __getitem__(self, index: Any) -> Any:
-        if self.is_mappable:
-            return np.array(tifffile.memmap(self.path, mode="r")[index])
+        if self._start is not None:
+            return np.array(np.memmap(self.path, self._stored, "r", self._start, self.shape)[index])
+        if len(self.shape) == 2:
+            return tifffile.imread(self.path)[index]
         index = index if isinstance(index, tuple) else (index,)
         if self.paged and index and isinstance(index[0], int | slice):
             with tifffile.TiffFile(self.path) as file:

@@ -11,6 +11,7 @@ import scipy.io
 
 from lpd.errors import LpdError
 from lpd.io.arrays import Lazy, NpyArray, TiffStack, npz_members
+from lpd.io.hdf5 import datasets, open_hdf5
 from lpd.io.limits import check_loadable
 
 
@@ -36,7 +37,7 @@ def open_arrays(path: Path, files: ExitStack) -> dict[str, Lazy]:
         return {"": TiffStack(path)}
     if h5py.is_hdf5(path):
         is_matlab = start.startswith(b"MATLAB") or path.suffix.lower() == ".mat"
-        return _hdf5_datasets(files.enter_context(h5py.File(path, "r")), is_matlab)
+        return _hdf5_datasets(files.enter_context(open_hdf5(path)), is_matlab)
     if start.startswith(b"MATLAB"):
         for _, shape, _ in scipy.io.whosmat(path):
             check_loadable(shape, 8)
@@ -45,14 +46,10 @@ def open_arrays(path: Path, files: ExitStack) -> dict[str, Lazy]:
 
 
 def _hdf5_datasets(file: h5py.File, is_matlab: bool) -> dict[str, Lazy]:
-    found: dict[str, Lazy] = {}
-
-    def note(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and item.shape is not None and not name.startswith("#"):
-            found[name] = _Transposed(item) if is_matlab else item
-
-    file.visititems(note)
-    return found
+    found = datasets(file)
+    if not is_matlab:
+        return found
+    return {name: _Transposed(item) for name, item in found.items() if not name.startswith("#")}
 
 
 def _flattened(struct: dict[str, Any], prefix: str) -> Iterator[tuple[str, Lazy]]:

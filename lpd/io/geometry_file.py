@@ -1,6 +1,5 @@
 """Geometry YAML files, read the way people save and type them."""
 
-import json
 import re
 from pathlib import Path
 from typing import Any
@@ -10,16 +9,17 @@ import yaml
 
 from lpd.atomic import write_text
 from lpd.errors import LpdError, first_line, one_of, suggest
+from lpd.io.text import read_typed
 from lpd.physics.beams import geometry_from_dict
 from lpd.physics.geometry import Geometry
 
-MAX_BYTES = 4 * 2**20
-_WORDS = ("beam", "angle_unit")
+_WORDS = ("beam", "angle_unit", "detector")
 _NUMBERS = (
     "image_shape",
     "pixel_size",
     "angles",
     "detector_count",
+    "detector_shape",
     "detector_spacing",
     "detector_offset",
     "source_distance",
@@ -45,7 +45,7 @@ def read_geometry(path: Path) -> Geometry:
 def read_geometry_values(path: Path, angle_unit: str | None = None) -> dict[str, Any]:
     """The keys that the file gives, which need not be all. Listed angles come back in radians."""
     try:
-        values = _parse(_decode(path))
+        values = _parse(read_typed(path).replace("\t", " "))
         unit = values.pop("angle_unit", angle_unit)
         if isinstance(values.get("angles"), list):
             values["angles"] = to_radians(values["angles"], unit, "angle_unit: ")
@@ -78,17 +78,6 @@ def to_radians(angles: Any, unit: str | None, setting: str) -> Any:
     spelled = {"deg": "degrees", "degree": "degrees", "rad": "radians", "radian": "radians"}
     unit = one_of("The angle unit", spelled.get(unit, unit), ("degrees", "radians"))
     return np.radians(angles) if unit == "degrees" else angles
-
-
-def _decode(path: Path) -> str:
-    with path.open("rb") as file:
-        raw = file.read(MAX_BYTES + 1)
-    if len(raw) > MAX_BYTES:
-        raise LpdError(f"A geometry file can be at most {MAX_BYTES // 2**20} MiB.")
-    # YAML marks encodings as JSON does. A legacy code page can spoil nothing but comments.
-    text = raw.decode(json.detect_encoding(raw), errors="replace")
-    text = re.sub(r"[\t\u00a0\u202f]", " ", text).replace("\u2212", "-")
-    return re.sub("[\ufeff\u200b\x1a]", "", re.sub("[\u2018\u2019\u201c\u201d]", '"', text))
 
 
 def _parse(text: str) -> dict[str, Any]:

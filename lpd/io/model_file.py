@@ -10,23 +10,21 @@ import torch
 from torch import Tensor
 
 from lpd.atomic import write_bytes
-from lpd.errors import LpdError, first_line, positive_number, suggest
+from lpd.errors import LpdError, first_line, positive_number
 from lpd.formats import VERSIONS, check_version
-from lpd.io.run_folder import MODEL_FILE
+from lpd.io.names import find_model
 from lpd.methods.base import Method
 from lpd.methods.reconstructor import Reconstructor
 from lpd.physics.beams import geometry_from_dict
 from lpd.physics.forward_models import ForwardModel, Linear
-from lpd.physics.geometry import Geometry
-
-PRETRAINED = Path(__file__).parents[1] / "pretrained"
+from lpd.physics.geometry import Geometry, require_geometry
 
 
-def shipped_names() -> list[str]:
-    return sorted(path.stem for path in PRETRAINED.glob("*.safetensors"))
-
-
-def save(model: Reconstructor, path: Path) -> None:
+def save(model: Reconstructor, path: str | Path) -> None:
+    """Writes what `lpd.load` returned, or a LightningModule's `model`, as one file."""
+    model = getattr(model, "model", model)
+    if not isinstance(model, Reconstructor):
+        raise LpdError(f"Cannot save a {type(model).__name__}. Pass an lpd.Reconstructor.")
     op = model.forward_model
     description = {
         "method": {"name": model.method.name, **model.method.arguments},
@@ -37,7 +35,7 @@ def save(model: Reconstructor, path: Path) -> None:
     }
     metadata = {"format_version": str(VERSIONS["model"]), "lpd": json.dumps(description)}
     weights = {name: value.cpu().contiguous() for name, value in model.method.state_dict().items()}
-    write_bytes(path, safetensors.torch.save(weights, metadata))
+    write_bytes(Path(path).expanduser(), safetensors.torch.save(weights, metadata))
 
 
 def load(
@@ -45,10 +43,12 @@ def load(
 ) -> Reconstructor:
     """Opens a shipped model or a `model.safetensors`, ready for inference.
 
-    `geometry` moves the weights to another geometry, where they usually need more training.
+    `general` needs the scan's `geometry`. Other weights, moved to one, may need more training.
     Call `requires_grad_()` on the result to train it.
     """
     description, weights = read(name_or_path)
+    if geometry is not None:
+        require_geometry(geometry)
     try:
         method_arguments, op_arguments = description["method"], description["forward_model"]
         name = method_arguments.pop("name")
@@ -72,7 +72,7 @@ def load(
 
 
 def read(name_or_path: str | Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    path = _find(name_or_path)
+    path = find_model(name_or_path)
     try:
         with safetensors.safe_open(path, "pt") as file:
             metadata = file.metadata() or {}
@@ -80,8 +80,11 @@ def read(name_or_path: str | Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
             check_version("model", int(version) if version.isdecimal() else None, path)
             weights = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
         description = json.loads(metadata["lpd"])
-        if not all(isinstance(description[key], dict) for key in ("method", "forward_model")):
-            raise TypeError("no method is described")
+        for key in ("method", "forward_model", "geometry", "record"):
+            if not isinstance(description[key], dict):
+                raise TypeError(f"its {key} is not described")
+        if not all("name" in description[key] for key in ("method", "forward_model")):
+            raise TypeError("no method is named")
     except (safetensors.SafetensorError, OSError, KeyError, TypeError, json.JSONDecodeError) as e:
         raise LpdError(
             f"{path} is truncated, damaged or not a model.safetensors ({first_line(e)}). "
@@ -96,17 +99,3 @@ def check_fit(method: Method, weights: dict[str, Tensor], source: str | Path) ->
         raise LpdError(
             f"The weights in {source} do not fit method={method.name} with {method.arguments}."
         )
-
-
-def _find(name_or_path: str | Path) -> Path:
-    names = shipped_names()
-    if name_or_path in names:
-        return PRETRAINED / f"{name_or_path}.safetensors"
-    path = Path(name_or_path).expanduser()
-    path = path / MODEL_FILE if path.is_dir() else path
-    if not path.is_file():
-        raise LpdError(
-            f"{name_or_path} is neither a model file nor a shipped model ({', '.join(names)})."
-            f"{suggest(str(name_or_path), names)}"
-        )
-    return path

@@ -14,11 +14,11 @@ import yaml
 from lpd.atomic import remove_partial_files, write_text
 from lpd.errors import LpdError, first_line
 from lpd.formats import VERSIONS, check_version
+from lpd.io.names import MODEL_FILE
 from lpd.quoting import shell_override
 
 CONFIG_FILE = "config.yaml"
 CHECKPOINT_FILE = "last.ckpt"
-MODEL_FILE = "model.safetensors"
 METRICS_FILE = "metrics.json"
 CURVES_FILE = "metrics.csv"
 EXAMPLE_FILE = "example.npz"

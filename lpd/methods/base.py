@@ -2,14 +2,12 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from lpd.errors import LpdError, whole_number
-from lpd.physics.batches import as_batch
 from lpd.physics.extent import covering, cropped
 from lpd.physics.forward_models import ForwardModel, Linear
 from lpd.registry import Registered
@@ -72,11 +70,9 @@ class Unrolled(Method):
         return f[:, :1]
 
 
-def finite_batch(data: Any, shape: tuple[int, ...]) -> Tensor:
-    batch = as_batch(data, shape, "data")
-    if not batch.isfinite().all():
+def require_finite(data: Tensor) -> None:
+    if not data.isfinite().all():
         raise LpdError("The data hold NaN or infinity. Fill them in from their neighbours.")
-    return batch
 
 
 def on_covering_grid(

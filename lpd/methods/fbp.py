@@ -4,8 +4,8 @@ from torch import Tensor
 
 from lpd.methods.base import Tuned
 from lpd.physics.filtered_backprojection import fbp
-from lpd.physics.filters import check_filter
 from lpd.physics.forward_models import BeerLambert, ForwardModel, Linear
+from lpd.physics.windows import check_filter
 
 
 class FBP(Tuned):

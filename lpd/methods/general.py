@@ -16,14 +16,15 @@ from torch.nn.functional import avg_pool2d, interpolate, pad, pixel_shuffle, pix
 from torch.utils.checkpoint import checkpoint
 
 from lpd.errors import whole_number
-from lpd.methods.base import State, Unrolled, on_covering_grid
+from lpd.methods.base import State, Unrolled, on_covering_grid, require_finite
 from lpd.methods.base import memory_channels as checked_channels
 from lpd.methods.layers.conditioned_unet import ConditionedUNet
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.noise import local_noise
-from lpd.physics.pyramid import WIDEST_CELL, Level, doubled, grids
+from lpd.physics.pyramid import WIDEST_CELL, Level, doubled, grids, own_axes
 
 _FACTS, _CONDITIONS = 8, 64
+_PIXELS_AT_ONCE = 2**18
 
 
 class _Task(NamedTuple):
@@ -54,7 +55,8 @@ class General(Unrolled):
         self._pyramid: tuple[Any, list[Level]] = None, []
 
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
-        return on_covering_grid(super().forward, *op.linearised(g))
+        require_finite(g)
+        return on_covering_grid(super().forward, *op.linearised(g)) if len(g) else op.blank_image(g)
 
     def iterates(self, op: ForwardModel, g: Tensor) -> Iterator[State]:
         """Those of the finest grid come last, and have the geometry's shape."""
@@ -69,7 +71,7 @@ class General(Unrolled):
             shape = level.geometry.image_shape
             f = f if level is levels[0] else doubled(f, shape)
             task = _task(level, g, maps, is_first=level is levels[0])
-            memory = f.new_zeros(len(f), self.n_memory, *task.maps.shape[2:])
+            memory = f.new_zeros(len(task.maps), self.n_memory, *task.maps.shape[2:])
             for i in range(self.iterations):
                 if self.recompute and torch.is_grad_enabled():
                     f, memory, h = checkpoint(self._step, i, task, f, memory, use_reentrant=False)
@@ -83,20 +85,31 @@ class General(Unrolled):
     def _step(self, i: int, task: _Task, f: Tensor, memory: Tensor) -> tuple[Tensor, ...]:
         residual = task.g - task.level.project(f)
         u = task.level.update(residual)
+        # A volume goes through the network as slices, a few at a time.
+        planes = [each.reshape(-1, 1, *f.shape[-2:]) for each in (f, u)]
+        at_once = max(1, _PIXELS_AT_ONCE // math.prod(f.shape[-2:]))
+        parts = (each.split(at_once) for each in (*planes, memory, task.maps, task.facts))
+        results = zip(*(self._refine(i, *part) for part in zip(*parts, strict=True)), strict=True)
+        images, memory = (torch.cat(each) if len(each) > 1 else each[0] for each in results)
+        return images.reshape(f.shape), memory, residual
+
+    def _refine(
+        self, i: int, f: Tensor, u: Tensor, memory: Tensor, maps: Tensor, facts: Tensor
+    ) -> tuple[Tensor, Tensor]:
         misfit = u.detach().square().mean((1, 2, 3), keepdim=True).sqrt() + 1e-3
         unit = (0.1 * misfit).sqrt()  # Corrections shrink with the misfit, but more slowly.
         with torch.autocast(f.device.type, enabled=False):
             number = torch.eye(self.iterations).to(f)[i].expand(len(f), -1)
-            conditions = self.describe(torch.cat([task.facts, _log(misfit)[:, 0, 0], number], 1))
+            conditions = self.describe(torch.cat([facts, _log(misfit)[:, 0, 0], number], 1))
 
         image, change = _folded(f + 0.5 * u), _folded(u)
         detail = (image - _smoothed(image.mean(1, keepdim=True))) / unit
-        seen = [image, _compressed(detail), change / (2 * misfit), task.maps, memory]
+        seen = [image, _compressed(detail), change / (2 * misfit), maps, memory]
         out = self.network(torch.cat(seen, 1), conditions)
         correction, gate, remembered = out.split([4, 4, self.n_memory], 1)
         image = image + 4 * unit * correction + gate.tanh() * change
         rows, columns = f.shape[2:]
-        return pixel_shuffle(image, 2)[..., :rows, :columns], memory + remembered, residual
+        return pixel_shuffle(image, 2)[..., :rows, :columns], memory + remembered
 
     def _levels(self, op: ForwardModel) -> list[Level]:
         """From the coarsest on. Those of the last geometry are kept, for a stack's next slice."""
@@ -110,31 +123,37 @@ class General(Unrolled):
 def _first_image(level: Level, line_integrals: Tensor) -> tuple[Tensor, Tensor]:
     """The object's typical top value, and a rough image in units of it."""
     g = level.data(line_integrals)
-    peak = g.abs().amax((1, 2, 3), keepdim=True)
+    peak = g.abs().amax(own_axes(g), keepdim=True)
     g = g / torch.where(peak > 0, peak, 1)  # Squares of very small or large data stay finite.
     f = level.update(g)
     for _ in range(2):
         f = f + 0.7 * level.update(g - level.project(f))
     values = f.abs().flatten(1)
-    size = torch.maximum(values.quantile(0.98, 1), values.amax(1) / 3).view(-1, 1, 1, 1)
+    size = torch.maximum(values.quantile(0.98, 1), values.amax(1) / 3).view_as(peak)
     return size * peak, f / torch.where(size > 0, size, 1)
 
 
 def _noise_and_sight(level: Level, line_integrals: Tensor) -> Tensor:
     """Per pixel, the RMS noise of the rays through it, and how many rays those are."""
     shape = level.geometry.sinogram_shape
-    variance = interpolate(local_noise(line_integrals).square(), shape, mode="bilinear")
+    variance = interpolate(local_noise(line_integrals).square(), shape, mode=_linear(shape))
     rays = level.backproject(torch.ones_like(variance))
-    most = rays.amax((1, 2, 3), keepdim=True) + 1e-30
+    most = rays.amax(own_axes(rays), keepdim=True) + 1e-30
     noise = (level.backproject(variance).clamp(min=0) / (rays + 1e-3 * most)).sqrt()
     return torch.cat([noise, rays / most], 1)
 
 
 def _task(level: Level, line_integrals: Tensor, maps: Tensor, is_first: bool) -> _Task:
     geometry = level.geometry
-    half = [math.ceil(side / 2) for side in geometry.image_shape]
-    noise, sight = interpolate(maps, half, mode="bilinear").split(1, 1)
-    noise = noise * level.filter.noise_gain / (geometry.pixel_size * math.sqrt(level.merged))
+    *slices, rows, columns = geometry.image_shape
+    half = *slices, math.ceil(rows / 2), math.ceil(columns / 2)
+    maps = interpolate(maps, half, mode=_linear(half))
+    noise, sight = (part.reshape(-1, 1, *half[-2:]) for part in maps.split(1, 1))
+    noise = (
+        noise
+        * level.filter.noise_gain
+        / (geometry.pixel_size * math.sqrt(level.merged / level.row))
+    )
     noise = _log(noise + 1e-3)
     lean = np.exp(2j * geometry.angles).mean()  # Where the views crowd, if some are missing.
     facts = [
@@ -151,6 +170,10 @@ def _task(level: Level, line_integrals: Tensor, maps: Tensor, is_first: bool) ->
         torch.cat([noise / 2, sight - 1], 1),
         torch.cat([known, noise.mean((2, 3))], 1),
     )
+
+
+def _linear(shape: tuple[int, ...]) -> str:
+    return "bilinear" if len(shape) == 2 else "trilinear"
 
 
 def _log(size: Tensor) -> Tensor:

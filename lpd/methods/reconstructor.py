@@ -33,4 +33,5 @@ class Reconstructor(nn.Module):
 
     def forward(self, measurement: Tensor, op: ForwardModel | None = None) -> Tensor:
         op = op or self.forward_model
-        return unbatch(self.method(op, self.scaled(measurement, op)), measurement)
+        images = self.method(op, self.scaled(measurement, op))
+        return unbatch(images.reshape(-1, *op.geometry.image_shape), measurement)

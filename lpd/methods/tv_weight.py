@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from lpd.errors import LpdError
-from lpd.methods.base import finite_batch
+from lpd.methods.base import require_finite
 from lpd.methods.tv import TV, minimise
-from lpd.physics.batches import unbatch
+from lpd.physics.batches import as_batch, unbatch
 from lpd.physics.cone_beam import ConeBeam
 from lpd.physics.extent import covering, noise_level
 from lpd.physics.forward_models import Linear
@@ -30,7 +30,8 @@ def tv(
     The default weight is the one that best predicts views left out, on the busiest sinogram.
     """
     op = Linear(geometry)
-    batch = finite_batch(sinogram, op.data_shape)
+    batch = as_batch(sinogram, op.data_shape, "a sinogram")
+    require_finite(batch)
     if len(batch) == 0:
         return unbatch(batch.new_zeros(0, *geometry.image_shape), sinogram)
     if weight is None:

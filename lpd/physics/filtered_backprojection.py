@@ -12,10 +12,11 @@ from torch import Tensor
 
 from lpd.physics.batches import as_batch, unbatch
 from lpd.physics.cone_beam import ConeBeam
-from lpd.physics.filters import check_filter, filter_sinogram
+from lpd.physics.filters import filter_sinogram
 from lpd.physics.geometry import DivergentBeam, Geometry, require_geometry
 from lpd.physics.smearing import Layout, layout, smear, smear_cone
 from lpd.physics.vectors import WIDTH
+from lpd.physics.windows import check_filter
 
 
 def fbp(

@@ -1,37 +1,16 @@
 """The sinogram side of filtered back-projection: ray weights and the windowed ramp."""
 
 import math
-from collections.abc import Callable
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lpd.errors import LpdError, one_of, positive_number
 from lpd.physics.geometry import Geometry
 from lpd.physics.redundancy import ray_weights
-
-Array = NDArray[Any]
-
-# Each takes frequency over cutoff, from 0 to 1.
-WINDOWS: dict[str, Callable[[Array], Array]] = {
-    "ramp": np.ones_like,
-    "ram-lak": np.ones_like,
-    "shepp-logan": lambda f: np.sinc(f / 2),
-    "cosine": lambda f: np.cos(np.pi * f / 2),
-    "hamming": lambda f: 0.54 + 0.46 * np.cos(np.pi * f),
-    "hann": lambda f: 0.5 + 0.5 * np.cos(np.pi * f),
-}
-
-
-def check_filter(name: str, cutoff: float) -> None:
-    one_of("filter", name, WINDOWS)
-    if positive_number("cutoff", cutoff) > 1:
-        raise LpdError(f"cutoff is a share of the Nyquist frequency: at most 1, not {cutoff}.")
+from lpd.physics.windows import WINDOWS, check_filter
 
 
 def filter_sinogram(

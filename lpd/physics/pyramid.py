@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from lpd.errors import LpdError
+from lpd.physics.cone_beam import ConeBeam
 from lpd.physics.geometry import Geometry
 from lpd.physics.preconditioner import Preconditioner
 from lpd.physics.ray_transform import RayTransform
@@ -17,21 +18,31 @@ NARROWEST_CELL, WIDEST_CELL = 0.66, 1.6
 
 
 class Level:
-    """The scan on one grid. Images are `(batch, 1, rows, columns)`; lengths are in its pixels."""
+    """The scan on one grid. Images are `(batch, 1, *shape)`; lengths are in its pixels."""
 
     def __init__(self, geometry: Geometry, backend: str) -> None:
-        cells = geometry.detector_count
-        if geometry.cell_in_pixels < NARROWEST_CELL:
-            cells = max(1, round(cells * geometry.cell_in_pixels))
+        cells = _merged_count(geometry.detector_count, geometry.cell_in_pixels)
         self.merged = geometry.detector_count / cells
-        self.geometry = geometry.replace(
+        geometry = geometry.replace(
             detector_count=cells, detector_spacing=geometry.detector_spacing * self.merged
         )
-        self.ray = RayTransform(self.geometry, backend)
-        self.filter = Preconditioner(self.geometry)
+        self.row = 1.0  # A voxel is crossed by the rays of 1 / row rows.
+        if isinstance(geometry, ConeBeam):
+            rows = _merged_count(geometry.detector_rows, geometry.row_in_pixels)
+            together = geometry.detector_rows / rows
+            geometry = geometry.replace(
+                detector_rows=rows, row_spacing=geometry.row_spacing * together
+            )
+            self.merged, self.row = self.merged * together, geometry.row_in_pixels
+        self.geometry = geometry
+        self.ray = RayTransform(geometry, backend)
+        self.filter = Preconditioner(geometry)
 
     def data(self, line_integrals: Tensor) -> Tensor:
-        return merge_cells(line_integrals, self.geometry.detector_count) / self.geometry.pixel_size
+        g = merge_cells(line_integrals, self.geometry.detector_count)
+        if isinstance(self.geometry, ConeBeam):
+            g = merge_cells(g.transpose(-3, -1), self.geometry.detector_rows).transpose(-3, -1)
+        return g / self.geometry.pixel_size
 
     def project(self, f: Tensor) -> Tensor:
         return self.ray.forward(f) / self.geometry.pixel_size
@@ -41,19 +52,27 @@ class Level:
 
     def update(self, residual: Tensor) -> Tensor:
         """A* P r, shortened where a whole step would overshoot."""
-        filtered = self.filter(residual)
+        filtered = self.filter(residual) * self.row
         u = self.backproject(filtered)
         with torch.no_grad():
-            energy = (residual * filtered).sum((1, 2, 3), keepdim=True)
-            size = u.square().sum((1, 2, 3), keepdim=True)
+            energy = (residual * filtered).sum(own_axes(u), keepdim=True)
+            size = u.square().sum(own_axes(u), keepdim=True)
             share = (1.3 * energy / (size + 1e-30)).clamp(0, 1)
         return u * share
+
+
+def own_axes(batch: Tensor) -> tuple[int, ...]:
+    return tuple(range(1, batch.ndim))
+
+
+def _merged_count(count: int, width: float) -> int:
+    return max(1, round(count * width)) if width < NARROWEST_CELL else count
 
 
 def grids(geometry: Geometry) -> list[Geometry]:
     """From `geometry` itself to the coarsest."""
     found = [geometry]
-    while (side := max(found[-1].image_shape)) >= COARSEST_SIDE or (
+    while (side := max(found[-1].image_shape[-2:])) >= COARSEST_SIDE or (
         side > 1 and found[-1].cell_in_pixels > WIDEST_CELL
     ):
         shape = tuple(math.ceil(side / 2) for side in found[-1].image_shape)
@@ -76,6 +95,10 @@ def merge_cells(sinogram: Tensor, count: int) -> Tensor:
 
 def doubled(image: Tensor, shape: tuple[int, ...]) -> Tensor:
     """On the next finer grid. An odd side has its pixels halfway between an even one's."""
+    if len(shape) == 3:
+        image = interpolate(image, scale_factor=(2, 1, 1), mode="trilinear")
+        image = (image[:, :, 1:] + image[:, :, :-1]) / 2 if shape[0] % 2 else image
+        return doubled(image[:, 0], shape[1:])[:, None]
     fine: Tensor = interpolate(image, scale_factor=2, mode="bicubic")
     if shape[-2] % 2:
         fine = (fine[..., 1:, :] + fine[..., :-1, :]) / 2

@@ -16,7 +16,8 @@ from lpd.data.base import ScanData
 from lpd.data.mayo import Mayo
 from lpd.errors import LpdError, one_of
 from lpd.io import model_file, run_folder
-from lpd.io.run_folder import CHECKPOINT_FILE, MODEL_FILE
+from lpd.io.names import MODEL_FILE
+from lpd.io.run_folder import CHECKPOINT_FILE
 from lpd.io.wandb_run import wandb_run
 from lpd.methods.base import Tuned
 from lpd.methods.reconstructor import Reconstructor

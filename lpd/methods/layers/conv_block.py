@@ -82,6 +82,14 @@ class ConvBlock(nn.Module):
         return y
 
 
+def use_fused_kernel(network: nn.Module) -> bool:
+    """Lets the blocks use it under CPU autocast, if this machine can build and run it."""
+    for block in network.modules():
+        if isinstance(block, ConvBlock):
+            block.fused = fused_conv.is_available()
+    return fused_conv.is_available()
+
+
 def _prelu(x: Tensor, slopes: Tensor) -> Tensor:
     # The compiler fuses this form's gradient, not the built-in's.
     if torch.compiler.is_compiling():

@@ -11,12 +11,12 @@ import nibabel
 import numpy as np
 from numpy.typing import NDArray
 
+from lpd.data.importing.entries import Entry
+from lpd.data.importing.series import Series, Skip, as_stored
 from lpd.data.slice_store import MAX_SLICE_SIDE
 from lpd.errors import LpdError
 from lpd.io.arrays import Lazy, NpyArray, TiffStack, require_numbers
 from lpd.io.limits import check_loadable, check_stack, reading
-from lpd.io.scans.entries import Entry
-from lpd.io.scans.series import Series, Skip, as_stored
 
 _ENDING = re.compile(r"\.(nii|nii\.gz|npy|tiff?)$", re.IGNORECASE)
 

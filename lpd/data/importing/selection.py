@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 
-from lpd.io.scans.series import Series, Skipped
+from lpd.data.importing.series import Series, Skipped
 
 log = logging.getLogger(__name__)
 

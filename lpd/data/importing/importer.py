@@ -9,14 +9,14 @@ import h5py
 from tqdm.auto import tqdm
 
 from lpd.atomic import replacing
+from lpd.data.importing.dicom import DicomIndex
+from lpd.data.importing.entries import Entry, walk
+from lpd.data.importing.selection import Wanted, choose
+from lpd.data.importing.series import Series, Skip, Skipped
+from lpd.data.importing.volumes import VolumeIndex, is_volume
 from lpd.data.slice_store import add_patient, create_store
 from lpd.errors import LpdError
 from lpd.io.limits import reading
-from lpd.io.scans.dicom import DicomIndex
-from lpd.io.scans.entries import Entry, walk
-from lpd.io.scans.selection import Wanted, choose
-from lpd.io.scans.series import Series, Skip, Skipped
-from lpd.io.scans.volumes import VolumeIndex, is_volume
 
 log = logging.getLogger(__name__)
 

@@ -1,0 +1,77 @@
+"""The public scans that the quality benchmarks use, and how they are scored."""
+
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import lpd
+from lpd.methods.tv import minimise
+from lpd.physics.extent import covering, cropped
+from lpd.physics.forward_models import Linear
+from lpd.physics.geometry import Geometry
+
+FOLDER = Path(os.environ.get("LPD_TEST_DATA", "data")) / "measured"
+_WIRE = {
+    "flats": FOLDER / "steel-wire/flat_00001.tiff",
+    "darks": FOLDER / "steel-wire/dark_00001.tiff",
+}
+# The file, how to read it, and the binning that brings it to about 300 cells.
+SCANS: dict[str, tuple[str, dict[str, Any], int]] = {
+    **{f"Helsinki t{k}": (f"htc2022_t{k}_full.mat", {}, 2) for k in "abcd"},
+    "tooth": ("tooth.h5", {"slices": 0}, 2),
+    "steel wire": ("steel-wire/tiffs", _WIRE | {"angles": "-88.2:91.8", "slices": 90}, 1),
+    "neutron": (
+        "neutron-360.tif",
+        {"angles": "0:360", "layout": "ad", "photons": 46900, "axis": "auto"},
+        2,
+    ),
+    "dendrites": ("dendrites.mat", {"layout": "da", "input": "line-integrals", "axis": "auto"}, 4),
+}
+
+
+class Case(NamedTuple):
+    sinogram: Tensor
+    geometry: Geometry
+    reference: Tensor
+    is_cut_off: bool = False
+
+    def psnr(self, images: Tensor) -> Tensor:
+        """Inside the field of view, with the reference's range."""
+        inside = torch.from_numpy(self.geometry.field_of_view())
+        reference = self.reference[inside]
+        error = (images[..., inside] - reference).square().mean(-1)
+        return 10 * ((reference.max() - reference.min()) ** 2 / error).log10()
+
+    def best_fbp(self) -> float:
+        settings = [
+            ("ramp", 1.0),
+            *(("hann", cutoff) for cutoff in (1, 0.7, 0.5, 0.35, 0.25, 0.15)),
+        ]
+        images = [
+            lpd.fbp(self.sinogram, self.geometry, *s, truncated=self.is_cut_off) for s in settings
+        ]
+        return float(self.psnr(torch.stack(images)).max())
+
+    def tv(self, weights: list[float], iterations: int) -> Tensor:
+        op = Linear(covering(self.sinogram.numpy(), self.geometry))
+        g = (self.sinogram * op.scale).expand(len(weights), 1, *op.data_shape)
+        images: Tensor = minimise(op, g, torch.tensor(weights), iterations)[:, 0]
+        return cropped(images, self.geometry.image_shape)
+
+
+def thinned(name: str, views: int, binned: bool = True) -> Case:
+    """The reference is ramp FBP of the views that are left out."""
+    file, options, binning = SCANS[name]
+    scan = lpd.read_scan(FOLDER / file, **options, bin=binning if binned else 1)
+    sinogram, angles = scan[0], scan.geometry.angles
+    kept = np.arange(views) * len(angles) // views
+    rest = np.setdiff1d(np.arange(len(angles)), kept)
+    others = scan.geometry.replace(angles=angles[rest])
+    reference = lpd.fbp(sinogram[rest], others, "ramp", truncated=scan.is_cut_off)
+    return Case(
+        sinogram[kept], scan.geometry.replace(angles=angles[kept]), reference, scan.is_cut_off
+    )

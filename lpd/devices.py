@@ -1,0 +1,37 @@
+"""Whether there is a GPU that works."""
+
+import functools
+import logging
+
+import torch
+
+from lpd.errors import LpdError, first_line
+
+log = logging.getLogger(__name__)
+
+
+def cuda_problem() -> str | None:
+    """torch also reports a GPU that it has no kernels for, so one operation is tried."""
+    if not torch.cuda.is_available():
+        return "torch finds none"
+    try:
+        torch.ones(2, device="cuda").mul(2).sum().item()
+    except (RuntimeError, AssertionError) as error:
+        return f"this build of torch cannot use the one it finds ({first_line(error)})"
+    return None
+
+
+def choose_device(name: str, setting: str = "--device cuda") -> torch.device:
+    """`name` is auto, cpu or cuda."""
+    if name == "cpu" or (problem := cuda_problem()) is None:
+        return torch.device("cpu" if name == "cpu" else "cuda")
+    if name != "auto":
+        raise LpdError(f"{setting} needs a GPU, and {problem}. Use cpu or auto.")
+    if torch.cuda.is_available():
+        _warn_once(f"Using the CPU instead of a GPU: {problem}.")
+    return torch.device("cpu")
+
+
+@functools.cache
+def _warn_once(message: str) -> None:
+    log.warning(message)

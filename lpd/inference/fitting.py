@@ -1,0 +1,99 @@
+"""Whether a trained model and a scan belong together."""
+
+import itertools
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from lpd.errors import LpdError
+from lpd.inference.request import Request
+from lpd.io.geometry_file import read_geometry, write_geometry
+from lpd.io.names import beside
+from lpd.methods.reconstructor import Reconstructor
+from lpd.physics.cone_beam import ConeBeam
+from lpd.physics.forward_models import BeerLambert
+from lpd.physics.geometry import Geometry
+from lpd.quoting import shell_override
+from lpd.scans.scan import Scan
+from lpd.scans.units import Habits
+
+# How far outside the training data's range a sinogram's RMS may lie.
+RANGE_MARGIN = 5
+
+
+def habits_of(model: Reconstructor | None) -> Habits:
+    if model is None or model.method.fits_any_geometry:
+        return Habits()
+    op = model.forward_model
+    trained = model.record.get("data", {}) | op.settings()
+    is_pre_log = isinstance(op, BeerLambert)
+    return Habits(model.geometry, is_pre_log, trained.get("photons"), trained.get("mu") or 1.0)
+
+
+def require_fit(model: Reconstructor, scan: Scan, request: Request) -> list[str]:
+    """Returns what the user has to know of a fit that was forced."""
+    if model.method.fits_any_geometry:
+        return []
+    if isinstance(scan.geometry, ConeBeam):
+        raise LpdError(f"{request.model} takes no cone beam. Use --model general, tv or fbp.")
+    found = "; ".join(differences(scan.geometry, model.geometry))
+    if found and not request.any_geometry:
+        path = request.save_geometry or _save_beside(request.output, scan.geometry)
+        raise LpdError(
+            f"{request.model} does not fit this scan's geometry, which has {found}. Use --model "
+            "general, which fits any; pass --any-geometry to try these weights all the same; or "
+            "train a model for it with:\npython -m lpd.run method=primal_dual_fbp recipe=quick "
+            f"{shell_override('geometry.file', path)}"
+        )
+    if "data_range" in model.record and not request.any_range:
+        _require_range(scan, *model.record["data_range"])
+    forced = (
+        f"{request.model} was trained for another geometry; this one has {found}. --check tests it."
+    )
+    return [forced] if found else []
+
+
+def _require_range(scan: Scan, least: float, most: float) -> None:
+    size = float(scan[scan.busiest].double().square().mean().sqrt())
+    if not least / RANGE_MARGIN <= size <= most * RANGE_MARGIN:
+        mu = scan.cleaning.units.mu * size / np.sqrt(least * most)
+        raise LpdError(
+            f"The line integrals (RMS {size:.3g}) are far outside the model's training range "
+            f"({least:.3g} to {most:.3g}).\nIf their unit differs, give the attenuation of image "
+            f"value 1, about --mu {mu:.2g}; or pass --any-range."
+        )
+
+
+def _save_beside(output: Path, geometry: Geometry) -> Path:
+    """Under the first name that is free, or that already holds this geometry."""
+    for number in itertools.count(1):
+        path = beside(output, f".geometry{number if number > 1 else ''}.yaml")
+        if not path.exists():
+            write_geometry(geometry, path)
+            break
+        with suppress(LpdError):
+            if not differences(read_geometry(path), geometry):
+                break
+    return path
+
+
+def differences(scan: Geometry, model: Geometry) -> list[str]:
+    """What keeps a model from fitting a scan, allowing for rounding in files and flags."""
+    if scan.is_curved != model.is_curved:
+        return ["a curved detector" if scan.is_curved else "a flat detector"]
+    if scan.beam != model.beam:
+        return [f"a {scan.beam} beam, not {model.beam}"]
+    found = []
+    if len(scan.angles) != len(model.angles):
+        found.append(f"{len(scan.angles)} views, not {len(model.angles)}")
+    elif np.abs(np.exp(1j * scan.angles) - np.exp(1j * model.angles)).max() > 1e-3:
+        found.append("other angles")
+    ours, theirs = scan.to_dict(), model.to_dict()
+    for key in [key for key in ours if key not in ("beam", "angles", "detector")]:
+        slack = scan.detector_spacing / 4 if key == "detector_offset" else 0
+        if not np.allclose(ours[key], theirs[key], rtol=2e-4, atol=slack):
+            found.append(
+                f"{key} {np.round(ours[key], 5).tolist()}, not {np.round(theirs[key], 5).tolist()}"
+            )
+    return found

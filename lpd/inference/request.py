@@ -1,0 +1,56 @@
+"""What `lpd reconstruct` is asked to do. Building it refuses what it can, before torch loads."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from lpd.atomic import refuse_to_overwrite
+from lpd.errors import LpdError, positive_number, whole_number
+from lpd.io.names import ending, find_model
+from lpd.physics.windows import check_filter
+from lpd.scans.options import ScanOptions, require_source
+
+OWN_FLAGS = {"fbp": ("filter", "cutoff"), "tv": ("weight", "iterations")}
+
+
+@dataclass(frozen=True)
+class Request:
+    source: Path
+    output: Path
+    scan: ScanOptions
+    command: str
+    model: str = "general"
+    overwrite: bool = False
+    device: str = "auto"
+    save_geometry: Path | None = None
+    any_range: bool = False
+    any_geometry: bool = False
+    check: bool = False
+    scheduler: str | None = None
+    filter: str | None = None
+    cutoff: float | None = None
+    weight: float | None = None
+    iterations: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.output.resolve() == self.source.resolve():
+            raise LpdError("OUTPUT is the input itself. Give it another name.")
+        require_source(self.source)
+        if not self.is_resumable:
+            refuse_to_overwrite(self.output, self.overwrite)
+        if self.source.is_dir() and self.output.resolve().parent == self.source.resolve():
+            raise LpdError("OUTPUT is among the views, and would be read as one. Put it elsewhere.")
+        for name, flags in OWN_FLAGS.items():
+            for flag in flags:
+                if getattr(self, flag) is not None and self.model != name:
+                    raise LpdError(f"--{flag} goes with --model {name} only.")
+        check_filter(self.filter or "hann", 1.0 if self.cutoff is None else self.cutoff)
+        if self.weight is not None:
+            positive_number("--weight", self.weight)
+        if self.iterations is not None:
+            whole_number("--iterations", self.iterations, most=10**6)
+        if self.model not in OWN_FLAGS:
+            find_model(self.model)
+
+    @property
+    def is_resumable(self) -> bool:
+        return ending(self.output) == ".zarr"

@@ -1,0 +1,90 @@
+"""Every dataset that an HDF5 file leads to, through soft and external links too."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import h5py
+import hdf5plugin  # noqa: F401  (teaches HDF5 to read Blosc, LZ4, bitshuffle and Zstandard)
+import numpy as np
+
+from lpd.errors import LpdError
+
+_MOST_NAMES, _DEEPEST = 100_000, 20
+
+
+class BrokenLink:
+    """Harmless until somebody needs what it points to."""
+
+    def __init__(self, name: str, link: Any) -> None:
+        target = getattr(link, "filename", None) or getattr(link, "path", "something")
+        self.problem = (
+            f"{name} links to {target}, which is missing. Put it where the link expects it"
+        )
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("shape", "dtype", "ndim"):
+            raise LpdError(self.problem)
+        raise AttributeError(name)
+
+
+def open_hdf5(path: Path) -> h5py.File:
+    access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
+    # HDF5's buffers would read whole chunks and 64 KiB blocks for the few rows of one slab.
+    access.set_sieve_buf_size(0)
+    access.set_cache(0, 0, 0, 0.0)
+    return h5py.File(h5py.h5f.open(os.fsencode(path), h5py.h5f.ACC_RDONLY, access))
+
+
+def datasets(file: h5py.File) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+
+    def visit(group: h5py.Group, prefix: str, above: tuple[h5py.Group, ...]) -> None:
+        for name in group:
+            if len(found) > _MOST_NAMES:
+                raise LpdError(f"it holds over {_MOST_NAMES} names")
+            try:
+                item = group[name]
+            except (KeyError, OSError, RuntimeError):
+                found[f"{prefix}{name}"] = BrokenLink(
+                    f"{prefix}{name}", group.get(name, getlink=True)
+                )
+                continue
+            if isinstance(item, h5py.Dataset) and item.shape is not None:
+                found[f"{prefix}{name}"] = item
+            elif isinstance(item, h5py.Group) and item not in above and len(above) < _DEEPEST:
+                visit(item, f"{prefix}{name}/", (*above, item))
+
+    visit(file, "", (file,))
+    return found
+
+
+def files_behind(array: Any) -> list[Path]:
+    """A virtual dataset reads as zeros where a file is missing, so that is an error here."""
+    if not isinstance(array, h5py.Dataset):
+        return []
+    own = Path(array.file.filename)
+    names = {source.file_name for source in array.virtual_sources()} if array.is_virtual else set()
+    paths = [own.parent / name for name in sorted(names - {"."}) if "%" not in name]
+    paths = [path if path.exists() else own.parent / path.name for path in paths]
+    for path in paths:
+        if not path.exists():
+            raise LpdError(f"{array.name} is stored in {path}, which is missing. Put it there")
+    return [own, *paths]
+
+
+def reads_whole_frames(array: Any) -> bool:
+    """Whether a few rows cost as much as the compressed chunks that hold them."""
+    if not isinstance(array, h5py.Dataset):
+        return bool(getattr(array, "reads_whole_frames", False))
+    return array.is_virtual or array.id.get_create_plist().get_nfilters() > 0
+
+
+def text(value: Any) -> str:
+    value = np.ravel(value)[0] if np.size(value) else ""
+    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
+
+
+def attribute(array: Any, name: str) -> str | None:
+    value = getattr(array, "attrs", {}).get(name)
+    return None if value is None else text(value).lower()

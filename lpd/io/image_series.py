@@ -1,0 +1,111 @@
+"""Many image files as one array `(frames, rows, columns)`."""
+
+import glob
+import re
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image
+
+from lpd.errors import LpdError
+from lpd.io.arrays import Lazy, NpyArray, TiffStack
+from lpd.io.limits import reading
+
+IMAGE_ENDINGS = (".tif", ".tiff", ".png", ".npy")
+_NUMBER = r"\d+(?:\.\d+)?"
+
+
+def image_files(source: Path) -> list[Path]:
+    """Those of a folder or a glob, in natural order."""
+    if source.is_dir():
+        found = list(source.iterdir())
+    else:
+        # The folder's own name may hold brackets.
+        folder = glob.escape(str(source.parent)) if source.parent.is_dir() else source.parent
+        found = list(map(Path, glob.glob(str(Path(folder, source.name)))))  # noqa: PTH207
+    kept = [p for p in found if p.suffix.lower() in IMAGE_ENDINGS and not p.name.startswith(".")]
+    return in_natural_order([path for path in kept if path.is_file()])
+
+
+def in_natural_order(paths: list[Path]) -> list[Path]:
+    names = [str(path.with_suffix("")).lower() for path in paths]
+    # A dash is a minus sign only if some of the names lack it, as when they hold angles.
+    is_signed = len({len(re.findall(r"-\d", name)) for name in names}) > 1
+    number = re.compile(f"({'-?' * is_signed}{_NUMBER})")
+    keys = [[float(p) if i % 2 else p for i, p in enumerate(number.split(n))] for n in names]
+    if len(set(map(tuple, keys))) < len(set(names)):  # 1.1 and 1.10: the dot is no decimal point
+        keys = [
+            [int(p) if i % 2 else p for i, p in enumerate(re.split(r"(\d+)", n))] for n in names
+        ]
+    return [path for _, path in sorted(zip(keys, paths, strict=True))]
+
+
+def by_name(paths: list[Path]) -> dict[str, list[Path]]:
+    """Groups the files that differ in their numbers alone, under a pattern that matches them."""
+    groups = defaultdict(list)
+    for path in paths:
+        stem = re.sub(f"-?{_NUMBER}", "*", path.stem.lower())
+        groups[stem + path.suffix.lower().removesuffix("f").removesuffix("f")].append(path)
+    return {_pattern(group): group for group in groups.values()}
+
+
+def _pattern(group: list[Path]) -> str:
+    if len(group) == 1:
+        return group[0].name
+    parts = re.split(f"-?{_NUMBER}", group[0].stem)
+    return "[-0-9]*".join(map(glob.escape, parts)) + group[0].suffix
+
+
+class _Png:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with Image.open(path) as image:
+            self.shape = image.size[::-1]
+            self.dtype = np.dtype(np.uint8 if image.mode in ("L", "LA", "RGB", "RGBA") else "f4")
+
+    def __getitem__(self, index: Any) -> Any:
+        with Image.open(self.path) as image:
+            values = np.asarray(image.convert("RGB") if image.mode == "P" else image)
+        if values.ndim == 3:
+            if values.shape[2] > 2 and np.ptp(values[..., :3], axis=2).any():
+                raise LpdError("it is a colour picture. Save the values as grey")
+            values = values[..., 0]
+        return values[index]
+
+
+def open_image(path: Path) -> Lazy:
+    with reading(path):
+        kind: Any = {".png": _Png, ".npy": NpyArray}.get(path.suffix.lower(), TiffStack)
+        return kind(path)
+
+
+class ImageSeries:
+    def __init__(self, paths: list[Path]) -> None:
+        self.frames: list[tuple[Path, Lazy, tuple[int, ...]]] = []
+        sizes: dict[tuple[int, ...], Path] = {}
+        for path in paths:
+            image = open_image(path)
+            if len(image.shape) not in (1, 2, 3):
+                raise LpdError(f"{path} has shape {image.shape}, not that of an image")
+            sizes.setdefault((1, *image.shape)[-2:], path)
+            self.frames += [(path, image, page) for page in np.ndindex(image.shape[:-2])]
+        if len(sizes) > 1:
+            listed = ", ".join(f"{p.name} is {h}x{w}" for (h, w), p in list(sizes.items())[:3])
+            raise LpdError(f"its images differ in size: {listed}")
+        self.shape = (len(self.frames), *next(iter(sizes)))
+        self.dtype = np.result_type(*{image.dtype for _, image, _ in self.frames})
+        self.reads_whole_frames = any(
+            getattr(image, "reads_whole_frames", isinstance(image, _Png))
+            for _, image, _ in self.frames
+        )
+
+    def __getitem__(self, index: tuple[slice, slice, slice]) -> NDArray[Any]:
+        planes = []
+        for path, image, page in self.frames[index[0]]:
+            with reading(path):
+                is_row = len(image.shape) == 1
+                planes.append(image[...][None][index[1:]] if is_row else image[(*page, *index[1:])])
+        return np.stack(planes)

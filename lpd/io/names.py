@@ -1,0 +1,39 @@
+"""The names of outputs and shipped models. It imports little, so that mistakes are told at once."""
+
+from pathlib import Path
+
+from lpd.errors import LpdError, suggest
+
+MODEL_FILE = "model.safetensors"
+PRETRAINED = Path(__file__).parents[1] / "pretrained"
+ALIASES = {"general": "general-1"}
+ENDINGS = (".npy", ".tif", ".tiff", ".h5", ".hdf5", ".nii", ".nii.gz", ".zarr")
+
+
+def ending(path: Path) -> str:
+    for known in ENDINGS:
+        if path.name.lower().endswith(known):
+            return known
+    raise LpdError(f"{path} must end in one of {', '.join(ENDINGS)}; a PNG preview is added.")
+
+
+def beside(path: Path, new_ending: str) -> Path:
+    return path.with_name(path.name[: -len(ending(path))] + new_ending)
+
+
+def shipped_names() -> list[str]:
+    return sorted(path.stem for path in PRETRAINED.glob("*.safetensors"))
+
+
+def find_model(name_or_path: str | Path) -> Path:
+    names = [*ALIASES, *shipped_names()]
+    if name_or_path in names:
+        return PRETRAINED / f"{ALIASES.get(str(name_or_path), name_or_path)}.safetensors"
+    path = Path(name_or_path).expanduser()
+    path = path / MODEL_FILE if path.is_dir() else path
+    if not path.is_file():
+        raise LpdError(
+            f"{name_or_path} is neither a model file nor a shipped model ({', '.join(names)})."
+            f"{suggest(str(name_or_path), names)}"
+        )
+    return path

@@ -1,1 +1,0 @@
-"""Finds CT series in what people download, and writes them to a slice store."""

@@ -1,0 +1,28 @@
+"""Text files, however people save them."""
+
+import json
+import re
+from pathlib import Path
+
+from lpd.errors import LpdError
+
+MAX_BYTES = 4 * 2**20
+
+
+def decode(raw: bytes) -> str:
+    """UTF-8, -16 or -32 with or without a mark; anything else is taken for Windows' code page."""
+    try:
+        text = raw.decode(json.detect_encoding(raw))
+    except UnicodeError:
+        text = raw.decode("cp1252", errors="replace")
+    return re.sub("[\ufeff\u200b\x1a]", "", text)
+
+
+def read_typed(path: Path) -> str:
+    """With the spaces, minus signs and quotes that word processors put in made plain."""
+    with path.open("rb") as file:
+        raw = file.read(MAX_BYTES + 1)
+    if len(raw) > MAX_BYTES:
+        raise LpdError(f"It is over the limit of {MAX_BYTES // 2**20} MiB for a text file.")
+    text = re.sub("[\u00a0\u202f]", " ", decode(raw))
+    return re.sub("[\u2018\u2019\u201c\u201d]", '"', re.sub("[\u2212\u2013]", "-", text))

@@ -1,0 +1,189 @@
+"""Finds the detector column behind the rotation axis, from one sinogram of line integrals.
+
+Each line is measured again half a turn later, mirrored about the axis. The methods score every
+half column by how badly those two measurements then agree: 0 is perfect, and 1 unrelated.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+from scipy.ndimage import gaussian_filter1d
+
+from lpd.errors import LpdError
+from lpd.physics.extent import noise_level
+from lpd.physics.geometry import Geometry
+from lpd.scans.corrections import stripes
+
+Array = NDArray[Any]
+_MOST_VIEWS = 360  # per half turn
+_EDGE = 6  # half columns at each end that overlap too little to tell
+
+
+class Estimate(NamedTuple):
+    column: float
+    is_sure: bool
+    mismatch: float
+
+
+def estimate_axis(sinogram: Array, geometry: Geometry) -> Estimate:
+    angles, views = _along_the_arc(geometry.angles, sinogram - stripes.offsets(sinogram))
+    if angles[-1] - angles[0] < np.pi / 2 or len(angles) < 4 or not np.ptp(sinogram) > 0:
+        raise LpdError("These data cannot tell where the axis is. Give it with --axis COLUMN.")
+    step = float(np.median(np.diff(angles)))
+    arc, fan = angles[-1] - angles[0] + step, float(np.ptp(geometry.fan_angles()))
+    method: Callable[[Array], Estimate]
+    if arc + fan / 2 > np.pi + max(0.3, 3 * step):
+        method = partial(_by_opposite_rays, angles=angles, geometry=geometry)
+    elif arc > np.pi - max(2.5 * step, 0.04) and fan < 0.1:
+        method = partial(_by_seam, angles=angles)
+    else:
+        return Estimate(_by_centre_of_mass(views, angles), False, 1.0)
+    found = method(views)
+    # As much noise again shows how far the noise can have moved it.
+    rng, sigma = np.random.default_rng(0), noise_level(views)
+    again = [method(views + sigma * rng.standard_normal(views.shape, np.float32)) for _ in range(2)]
+    is_steady = all(abs(other.column - found.column) < 0.75 for other in again)
+    return found._replace(is_sure=found.is_sure and is_steady)
+
+
+def turns_the_other_way(sinogram: Array, geometry: Geometry) -> bool:
+    """In a fan, opposite rays pair up only if the direction of the angles is right."""
+    scores = []
+    for sign in (1, -1):
+        angles, views = _along_the_arc(sign * geometry.angles, sinogram)
+        if angles[-1] - angles[0] < np.pi or len(angles) < 16:
+            return False
+        scores.append(_by_opposite_rays(views, angles, geometry).mismatch)
+    return bool(scores[1] < 0.6 * scores[0] - 1e-4)
+
+
+def _along_the_arc(angles: Array, sinogram: Array) -> tuple[Array, Array]:
+    """Sorted from the end of the widest gap on, with views that nearly coincide averaged."""
+    folded = angles % (2 * np.pi)
+    ordered = np.sort(folded)
+    start = ordered[(np.diff(ordered, append=ordered[0] + 2 * np.pi).argmax() + 1) % len(angles)]
+    along = (folded - start) % (2 * np.pi)
+    order = np.argsort(along, kind="stable")
+    step = np.median(gaps) if len(gaps := (d := np.diff(along[order]))[d > 1e-5]) else 1.0
+    together = max(1, int(np.pi / _MOST_VIEWS / step))
+    distinct = np.flatnonzero(np.r_[True, np.diff(along[order]) > 1e-5])[::together]
+    counts = np.diff(distinct, append=len(order))
+    means = np.add.reduceat(sinogram[order], distinct) / counts[:, None]
+    return np.add.reduceat(along[order], distinct) / counts, means.astype(np.float32)
+
+
+def _resampled(views: Array, angles: Array, wanted: Array) -> tuple[Array, Array]:
+    """At angles that may differ from cell to cell; and where the scan has views nearby."""
+    step = np.median(np.diff(angles))
+    closed = np.r_[angles, angles[0] + 2 * np.pi]
+    wanted = (wanted - angles[0] + 1e-6) % (2 * np.pi) + angles[0]
+    below = (np.searchsorted(closed, wanted) - 1).clip(0, len(angles) - 1)
+    gap, past = np.diff(closed)[below], wanted - closed[below]
+    low, high = (np.take_along_axis(views, (below + i) % len(angles), 0) for i in (0, 1))
+    values = low + (past / gap).astype(np.float32) * (high - low)
+    return values, np.broadcast_to((gap < 2.6 * step) | (past < 0.1 * step), values.shape)
+
+
+def _lowest(mismatch: Array, near: int | None = None, reach: int = 0) -> tuple[float, float]:
+    """The column, between the half columns by a parabola, and its score."""
+    first, stop = _EDGE, len(mismatch) - _EDGE
+    if near is not None:
+        first, stop = max(first, near - reach), min(stop, near + reach + 1)
+    if stop <= first:
+        return (len(mismatch) - 1) / 4, 1.0
+    best = first + int(mismatch[first:stop].argmin())
+    left, middle, right = mismatch[best - 1 : best + 2]
+    shift = np.clip((left - right) / (2 * (left - 2 * middle + right) + 1e-30), -1, 1)
+    return float(best + shift) / 2, float(middle)
+
+
+def _has_rival(mismatch: Array, column: float, blur: float) -> bool:
+    inner = mismatch[_EDGE:-_EDGE]
+    is_dip = (inner < mismatch[_EDGE - 1 : -_EDGE - 1]) & (inner <= mismatch[_EDGE + 1 : 1 - _EDGE])
+    is_apart = np.abs((np.arange(len(inner)) + _EDGE) / 2 - column) > 2 * blur
+    best, rival = inner.min(initial=1), inner[is_dip & is_apart].min(initial=2)
+    return bool(rival - best < 0.1 * (1 - best))
+
+
+def _blurs(cells: int) -> list[float]:
+    return [max(1.5, cells / 500) * factor for factor in (1, 2.5, 6)]
+
+
+def _by_opposite_rays(views: Array, angles: Array, geometry: Geometry) -> Estimate:
+    cells = views.shape[1]
+    half = max(2, round(np.pi / np.median(np.diff(angles))))
+    turn = angles[0] + np.arange(2 * half)[:, None] * np.pi / half
+    size = fft.next_fast_len(2 * cells, real=True)
+
+    def paired(a: Array, b: Array) -> Array:
+        """Sums a[view, c] * b[view + half a turn, k - c], for each k."""
+        spectra = fft.rfft(a[:half].astype(float), size) * fft.rfft(b[half:].astype(float), size)
+        total: Array = fft.irfft(spectra.sum(0), size)[: 2 * cells - 1]
+        return total
+
+    found = Estimate((cells - 1) / 2, False, np.inf)
+    is_fan = bool(np.ptp(geometry.fan_angles()))
+    for blur in _blurs(cells)[:1] * is_fan + _blurs(cells):
+        is_first = not np.isfinite(found.mismatch)
+        fan = geometry.fan_angles((np.arange(cells) - found.column) * geometry.detector_spacing)
+        parallel, seen = _resampled(views, angles, turn + fan)
+        smooth = gaussian_filter1d(parallel, blur, mode="nearest")
+        slope, level = np.gradient(smooth, axis=1) * seen, (smooth - smooth.mean()) * seen
+        energy = paired(slope**2, seen) + paired(seen, slope**2)
+        slack = 1e-3 * energy.max() + 1e-30
+        by_slope = 1 + 2 * paired(slope, slope) / (energy + slack)
+        # Levels tell a small overlap from a chance match; slopes are not misled by the beam's drift.
+        power = paired(level**2, seen) + paired(seen, level**2)
+        sums = paired(level, seen) + paired(seen, level)
+        spread = (power - sums**2 / (2 * paired(seen, seen).clip(1))).clip(0)
+        slack = 1e-4 * spread.max() + 1e-30
+        by_level = (power - 2 * paired(level, level) + slack) / (spread + slack)
+        both = (by_slope + by_level.clip(0, 1)) / 2
+        rough = round(2 * _lowest(both)[0])
+        column, mismatch = _lowest(by_slope, rough, round(4 * blur))
+        is_sure = mismatch < 0.6 and not _has_rival(both, column, blur)
+        if mismatch < 0.7 * found.mismatch or blur == _blurs(cells)[0]:
+            found = Estimate(column, is_sure, mismatch)
+        if found.mismatch < 0.4 and not (is_fan and is_first):
+            break
+    return found
+
+
+def _by_seam(views: Array, angles: Array) -> Estimate:
+    """Half a turn and its mirror image must join without a jump (Vo et al. 2014).
+
+    No point of an object moves faster than its distance from the axis allows. What changes faster
+    in the joined sinogram is the seam, and one Fourier transform gives it for every column.
+    """
+    cells, step = views.shape[1], np.median(np.diff(angles))
+    half = max(2, round(np.pi / step))
+    first = min((angles[0] + angles[-1] - np.pi + np.pi / half) / 2, angles[0])
+    wanted = (first + np.arange(half)[:, None] * np.pi / half).clip(angles[0], angles[-1])
+    regular, _ = _resampled(views, angles, wanted)
+    size = fft.next_fast_len(2 * cells, real=True)
+    ends = np.minimum(np.arange(cells) + 0.5, cells - 0.5 - np.arange(cells))
+    taper = np.sin(np.pi / 2 * (ends / max(4, cells / 20)).clip(0, 1)) ** 2
+    slope = gaussian_filter1d(regular, 1.0, order=1, mode="nearest") * taper
+    frequency = 2 * np.pi * fft.rfftfreq(size)
+    frequency = frequency[0.6 * cells * frequency + 2 < half]
+    spectrum = fft.fft(fft.rfft(slope, size)[:, : len(frequency)], 2 * half, axis=0)
+    harmonic = np.rint(fft.fftfreq(2 * half, 1 / (2 * half)))[:, None]
+    weight = (np.abs(harmonic) > 0.6 * cells * frequency + 2) / (harmonic**2 + 100)
+    mirrored = np.roll(spectrum[::-1], 1, 0) * (1 - 2 * (harmonic % 2))
+    match = fft.irfft((weight * spectrum * mirrored).sum(0), size)[: 2 * cells - 1]
+    energy = fft.irfft((weight * np.abs(spectrum) ** 2).sum(0), size)[0]
+    mismatch = 1 - match / (energy + 1e-30)
+    column, score = _lowest(mismatch)
+    return Estimate(column, score < 0.7 and not _has_rival(mismatch, column, 2), score)
+
+
+def _by_centre_of_mass(views: Array, angles: Array) -> float:
+    """The object's centre of mass circles the axis. This needs the whole object in view."""
+    matter = views - np.median(views[:, [0, -1]])
+    centres = matter @ np.arange(views.shape[1]) / (matter.sum(1) + 1e-30)
+    orbit = np.column_stack([np.ones_like(angles), np.cos(angles), np.sin(angles)])
+    return float(np.linalg.lstsq(orbit, centres)[0][0])

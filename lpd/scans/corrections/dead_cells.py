@@ -1,0 +1,119 @@
+"""Cells that read nothing or stay stuck, in all views or some. Neighbours stand in for them."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from lpd.physics.jit import kernel
+
+Array = NDArray[Any]
+_NARROW = 4  # cells
+_SHORTEST_RUN = 8  # views
+
+
+def find(values: Array, floor: float | None) -> Array:
+    """A mask. `values` are transmitted fractions that mean nothing below `floor`, or logarithms."""
+    views, cells = values.shape
+    dead = np.zeros(values.shape, bool)
+    if views < _SHORTEST_RUN or cells < 4 * _NARROW:
+        return dead
+    some = values[:: max(1, views // 64)]
+    air, unlit = (0.0, -np.inf) if floor is None else (1.0, 4 * floor)
+    span = float(np.percentile(np.abs(some - air), 99))
+    if floor is not None and values.min() <= unlit:
+        _mark_unlit(values, unlit, dead)
+    activity = some.std(0)
+    if activity.max() > 1e-3 * span:
+        _mark_frozen(values, air, unlit, 0.02 * span, dead)
+        around = ndimage.grey_closing(activity, _NARROW + 1, mode="mirror")
+        is_deaf = (activity < 0.1 * around) & (around > 0.03 * span) & (some.mean(0) > 10 * unlit)
+        is_deaf[[0, -1]] &= activity[[0, -1]] < 0.01 * around[[0, -1]]
+        dead[:, is_deaf] = True
+    if dead.any():
+        # A cell that fails in many views is not to be trusted in the rest.
+        dead[:, dead.mean(0) > 0.1] = True
+    return dead
+
+
+def _mark_unlit(values: Array, unlit: float, dead: Array) -> None:
+    """The shadow of something opaque moves across the detector; a dead cell does not."""
+    views, cells = values.shape
+    labels, _ = ndimage.label(values <= unlit, np.ones((3, 3)))
+    specks = []
+    for label, (rows, columns) in enumerate(ndimage.find_objects(labels), 1):
+        own = labels[rows, columns] == label
+        sides = [c for c in (columns.start - 1, columns.stop) if 0 <= c < cells]
+        beside = np.median(values[rows][:, sides], 0) if sides else np.zeros(1)
+        is_strip = own.mean() > 0.98 and len(own) > 2 and own.shape[1] <= cells / 10
+        if beside.min() < 5 * unlit or not (own.shape[1] <= _NARROW or is_strip):
+            continue
+        if len(own) > 2:
+            dead[rows, columns] |= own
+        else:
+            specks.append((rows, columns))
+    # With few views, the shadow of a thin wire falls apart into specks, one in each.
+    if len({rows.start for rows, _ in specks}) < views / 2 or len(specks) > 3 * views:
+        for rows, columns in specks:
+            dead[rows, columns] = True
+
+
+@kernel()
+def _mark_frozen(values: Array, air: float, unlit: float, margin: float, dead: Array) -> None:
+    views, cells = values.shape
+    lengths = np.ones(cells, np.int32)
+    for stop in range(1, views + 1):
+        for cell in range(cells):
+            if stop < views and values[stop, cell] == values[stop - 1, cell]:
+                lengths[cell] += 1
+                continue
+            first, lengths[cell] = stop - lengths[cell], 1
+            if stop - first >= _SHORTEST_RUN and values[first, cell] > unlit:
+                is_air = abs(values[first, cell] - air) < margin
+                # A narrow gap in an object without noise is frozen as well, but briefly.
+                if (not is_air or 4 * (stop - first) >= views) and _is_out_of_line(
+                    values[first:stop], cell, air, margin
+                ):
+                    dead[first:stop, cell] = True
+
+
+@kernel()
+def _is_out_of_line(run: Array, cell: int, air: float, margin: float) -> bool:
+    """Whether both sides have a working cell nearby, and this one lies outside their range."""
+    sides = [-1, -1]
+    for side in range(2):
+        for distance in range(1, _NARROW + 1):
+            other = cell + distance * (2 * side - 1)
+            if not 0 <= other < run.shape[1]:
+                sides[side] = -2
+                break
+            moves = run[0, other] != run[-1, other] or run[0, other] != run[len(run) // 2, other]
+            # Air without noise is as still as a stuck cell, so that must stand far out of it.
+            if moves or max(abs(run[0, other] - air), margin) * 15 < abs(run[0, cell] - air):
+                sides[side] = other
+                break
+    if -1 in sides or max(sides) < 0 or (-2 in sides and abs(run[0, cell] - air) < 15 * margin):
+        return False
+    left, right = run[:, max(sides) if sides[0] < 0 else sides[0]], run[:, max(sides)]
+    outside = np.maximum(
+        np.minimum(left, right) - run[0, cell], run[0, cell] - np.maximum(left, right)
+    )
+    return bool(np.maximum(outside, 0).mean() > margin)
+
+
+@kernel()
+def fill(values: Array, dead: Array) -> None:
+    cells = values.shape[1]
+    for view in range(len(values)):
+        row, cell = values[view], 0
+        while cell < cells:
+            first = cell
+            while cell < cells and dead[view, cell]:
+                cell += 1
+            if first < cell and (first > 0 or cell < cells):
+                left = row[first - 1] if first > 0 else row[cell]
+                right = row[cell] if cell < cells else left
+                for i in range(first, cell):
+                    row[i] = left + (right - left) * (i - first + 1) / (cell - first + 1)
+            cell += 1

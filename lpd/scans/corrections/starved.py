@@ -1,0 +1,21 @@
+"""Counts at or below the dark level, whose logarithm would be a streak."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+LOWEST = 1e-6
+
+
+def faintest(transmitted: Array, one_count: float | None) -> float:
+    """The least fraction that can be told from nothing: one count, or the read-out's noise."""
+    if transmitted.min() > 0:
+        return LOWEST
+    unlit = transmitted[transmitted <= 0]
+    # A dead cell reads far below the dark level, which is no noise.
+    slightly = unlit[(unlit < 0) & (unlit > -20 * (one_count or 1e-3))]
+    noise = 1.48 * float(-np.median(slightly)) if slightly.size > 10 else 0.0
+    least = one_count or float(transmitted[transmitted > 0].min(initial=1e-3))
+    return max(noise, least, LOWEST)

@@ -1,0 +1,57 @@
+"""Cells whose gain differs from what the flats say. They draw stripes, and rings in the image."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter1d, median_filter
+
+from lpd.physics.extent import noise_level
+
+Array = NDArray[Any]
+_MOST_VIEWS = 256
+
+
+def offsets(line_integrals: Array, axis: float | None = None) -> Array:
+    """What each cell adds to every view. Given the axis, circles about it are left alone."""
+    views, cells = line_integrals.shape
+    if cells < 16:
+        return np.zeros(cells, np.float32)
+    steps = np.sort(np.diff(line_integrals[:: -(-views // _MOST_VIEWS)]), 0)
+    quarter = len(steps) // 4
+    step = steps[quarter : len(steps) - quarter].mean(0)
+    width = max(11, cells // 60 | 1)
+    # With the slope taken out, an edge is a step, which a median keeps, and a stripe a pulse.
+    level = np.r_[0, np.cumsum(step - median_filter(step, width, mode="mirror"))]
+    found = level - median_filter(level, width, mode="mirror")
+    for _ in range(2):  # Stripes disturb the slope, so it is taken again without them.
+        slope = median_filter(step - np.diff(found), width, mode="mirror")
+        level = np.r_[0, np.cumsum(step - slope)]
+        found = level - median_filter(level, width, mode="mirror")
+    result: Array = (found if axis is None else _without_circles(found, axis)).astype(np.float32)
+    return result
+
+
+def are_seen(line_integrals: Array, axis: float) -> bool:
+    found = np.abs(offsets(line_integrals, axis))
+    by_chance = noise_level(line_integrals) / np.sqrt(min(len(line_integrals), _MOST_VIEWS))
+    visible = 0.01 * np.percentile(np.abs(line_integrals), 99)
+    strong = found > max(6 * by_chance, visible)
+    return len(line_integrals) >= 45 and bool(
+        strong.sum() >= 3 or found.max() > 5 * visible + 8 * by_chance
+    )
+
+
+def _without_circles(found: Array, axis: float) -> Array:
+    """A rim or wall around the axis shows on both sides of it. A faulty cell has no twin."""
+    cells = np.arange(len(found))
+    mirror = np.rint(2 * axis - cells).astype(int)
+    has_twin = (mirror >= 0) & (mirror < len(found)) & (np.abs(cells - axis) > 1.5)
+    usual = 1.48 * np.median(np.abs(found))
+    is_real = np.zeros(len(found), bool)
+    for sign in (1, -1):
+        twin = maximum_filter1d(sign * found, 3)[mirror.clip(0, len(found) - 1)]
+        is_real |= has_twin & (
+            np.minimum(sign * found, twin) > np.maximum(8 * usual, 0.3 * sign * found)
+        )
+    return np.where(maximum_filter1d(is_real, 3), 0, found)

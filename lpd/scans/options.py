@@ -1,0 +1,140 @@
+"""What a user can say about a scan: the flags of `lpd reconstruct`, as typed values."""
+
+import dataclasses
+import glob
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from lpd.errors import LpdError, finite_number, one_of, positive_number, suggest, whole_number
+
+CHOICES = {
+    "beam": ("parallel", "fan", "cone"),
+    "detector": ("flat", "curved"),
+    "angle_unit": ("degrees", "radians"),
+    "input": ("line-integrals", "transmitted", "counts"),
+}
+_POSITIVE = ("pixel_size", "detector_spacing", "row_spacing", "source_distance", "photons", "mu")
+
+
+@dataclass(frozen=True)
+class ScanOptions:
+    """Building them checks all that can be checked without opening the scan."""
+
+    geometry: Any = None  # a YAML file, or a Geometry
+    size: int | None = None
+    pixel_size: float | None = None
+    beam: str | None = None
+    angles: Any = None  # FIRST:LAST, a file, a count or the angles themselves
+    angle_unit: str | None = None
+    detector: str | None = None
+    detector_spacing: float | None = None
+    detector_offset: float | None = None
+    row_spacing: float | None = None
+    row_offset: float | None = None
+    source_distance: float | None = None
+    detector_distance: float | None = None
+    axis: Any = None  # a column, or auto
+    key: str | None = None
+    layout: str | None = None
+    input: str | None = None
+    photons: float | None = None
+    mu: float | None = None
+    flats: Any = None  # a file, folder or glob, or several
+    darks: Any = None
+    rings: bool = False
+    no_repair: bool = False
+    slices: Any = None  # N or START:STOP
+    views: int | None = None
+    bin: int = 1
+
+    @classmethod
+    def from_keywords(cls, keywords: dict[str, Any]) -> Self:
+        names = [field.name for field in dataclasses.fields(cls)]
+        for key in keywords:
+            if key not in names:
+                hint = suggest(key, names) or f" They are {', '.join(names)}."
+                raise LpdError(f"{key} is not an option of a scan.{hint}")
+        return cls(**{key: value for key, value in keywords.items() if value is not None})
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            flag = f"--{name.replace('_', '-')}"
+            if value is None:
+                continue
+            if name in CHOICES:
+                one_of(flag, value, CHOICES[name])
+            elif name in _POSITIVE or name == "detector_distance":
+                positive_number(flag, value, or_zero=name == "detector_distance")
+            elif name in ("size", "views", "bin"):
+                whole_number(flag, value)
+            elif name.endswith("_offset"):
+                finite_number(flag, value)
+            elif name in ("rings", "no_repair") and not isinstance(value, bool):
+                raise LpdError(f"{name} must be true or false, not {value!r}.")
+        if self.axis is not None and self.detector_offset is not None:
+            raise LpdError("--axis and --detector-offset say the same. Give one of them.")
+        if self.layout and sorted(self.layout.lower()) not in (["a", "d"], ["a", "d", "s"]):
+            raise LpdError(
+                f"--layout {self.layout} does not describe a scan's axes. Use a for angle, d for "
+                "detector and, in a stack, s for slice: ad, da, sad, asd."
+            )
+        if is_path(self.geometry) and not Path(self.geometry).is_file():
+            raise LpdError(f"--geometry {self.geometry} is not a file.")
+        if is_path(self.angles) and not str(self.angles).isdecimal():
+            self.angle_range()
+        self.axis_column()
+        self.slice_range()
+        for name in ("flats", "darks"):
+            for path in self.field_paths(name):
+                require_source(path, f"--{name} ")
+
+    def angle_range(self) -> tuple[float, float] | None:
+        """Of `angles` as text; None for a file."""
+        if Path(self.angles).is_file():
+            return None
+        try:
+            first, last = map(float, str(self.angles).split(":"))
+        except ValueError:
+            raise LpdError(
+                f"--angles {self.angles} is not a count, FIRST:LAST or a file."
+            ) from None
+        return first, last
+
+    def axis_column(self) -> float | None:
+        if self.axis is None or self.axis == "auto":
+            return None
+        try:
+            return finite_number("--axis", float(self.axis))
+        except (TypeError, ValueError):
+            raise LpdError(f"--axis must be a column number or auto, not {self.axis}.") from None
+
+    def slice_range(self) -> slice:
+        given = ":" if self.slices is None else self.slices
+        if isinstance(given, slice | range):
+            return slice(given.start, given.stop, given.step)
+        try:
+            bounds = [int(part) if part else None for part in str(given).split(":")]
+            first = bounds[0] or 0
+            chosen = slice(*bounds) if len(bounds) > 1 else slice(first, first + 1 or None)
+            chosen.indices(1)
+        except (ValueError, TypeError):
+            raise LpdError(
+                f"--slices {given} picks none of the slices. Write N or START:STOP."
+            ) from None
+        return chosen
+
+    def field_paths(self, name: str) -> list[Path]:
+        given = getattr(self, name)
+        return [Path(path) for path in ([given] if is_path(given) else given or [])]
+
+
+def is_path(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike)
+
+
+def require_source(path: Path, flag: str = "") -> None:
+    folder = glob.escape(str(path.parent)) if path.parent.is_dir() else path.parent
+    if not (path.exists() or any(glob.iglob(str(Path(folder, path.name))))):  # noqa: PTH207
+        raise LpdError(f"{flag}{path} is not a file or a folder, and matches no files.")

@@ -1,0 +1,46 @@
+"""Data Exchange HDF5, as TomoPy and the Advanced Photon Source write it."""
+
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+
+from lpd.io.arrays import Lazy
+from lpd.io.hdf5 import attribute
+from lpd.scans.readers import named
+from lpd.scans.readers.frames import Field, Frames, beside
+
+
+def read(path: Path, arrays: dict[str, Lazy], name: str) -> Frames | None:
+    if not re.fullmatch(r"exchange(_?\d+)?/data", name):
+        return None
+    frames, near = named.read(path, arrays, name), beside(arrays, name)
+    frames.layout = _layout(frames.data) or ("asd" if len(frames.data.shape) == 3 else "ad")
+    frames.geometry.setdefault(
+        "beam", "fan" if "source_distance" in frames.geometry else "parallel"
+    )
+    frames.axis_is_unknown = "detector_offset" not in frames.geometry
+    frames.darks, frames.flats = (_field(near.get(key)) for key in ("data_dark", "data_white"))
+    # The format says degrees, but files in radians exist; so a short range has to be asked about.
+    if frames.angle_unit is None and frames.angles is not None and np.ptp(frames.angles) > 7:
+        frames.angle_unit = "degrees"
+    return frames
+
+
+def _layout(array: Lazy) -> str | None:
+    axes = attribute(array, "axes")
+    if not axes or len(names := re.split(r"[:,]\s*", axes)) != len(array.shape):
+        return None
+    letters = {"theta": "a", "y": "s", "x": "d"}
+    return "".join(letters.get(name.partition("_")[0], "?") for name in names)
+
+
+def _field(array: Lazy | None) -> Field | None:
+    """Writers that have no flats or darks store none, or one frame of zeros."""
+    if array is None or 0 in array.shape:
+        return None
+    is_one_frame = (len(array.shape) < 3 or 1 in array.shape) and math.prod(array.shape) <= 2**27
+    if is_one_frame and not np.any(array[...]):
+        return None
+    return Field(array, _layout(array))

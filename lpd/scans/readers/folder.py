@@ -1,0 +1,66 @@
+"""A folder or glob of projection images, one view after another."""
+
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+
+from lpd.errors import LpdError
+from lpd.io.image_series import ImageSeries, by_name, image_files
+from lpd.io.limits import reading
+from lpd.scans.readers.frames import Frames
+
+_ROLES = {
+    "--darks": r"dark|(?<![a-z])(df|di|dc|dk)(?![a-z])",
+    "--flats": r"flat|white|bright|open|ref|(?<![a-z])(ff|ob|io|i0|air)(?![a-z])",
+}
+
+
+def read(source: Path, taken: list[Path]) -> Frames:
+    """`taken` are the files already named as flats or darks."""
+    fields = {path.resolve() for path in taken}
+    paths = [path for path in image_files(source) if path.resolve() not in fields]
+    groups = by_name(paths)
+    is_only_fields = source.is_dir() and all(_role(name) for name in groups)
+    if len(groups) > 1 or not paths or (is_only_fields and _subfolders(source)):
+        raise LpdError(_advice(source, groups))
+    with reading(source):
+        frames = Frames(source, ImageSeries(paths), "asd", axis_is_unknown=True, files=paths)
+    counters = [int(found[-1]) for p in paths if (found := re.findall(r"\d+", p.stem))]
+    steps = np.diff(counters)
+    if len(gaps := np.flatnonzero(steps > 1)) and (steps == 1).mean() > 0.8:
+        frames.notes.append(
+            f"The files' numbers skip after {paths[gaps[0]].name}. If views are missing, give "
+            "the angles of those that are left in a file."
+        )
+    return frames
+
+
+def _role(name: str) -> str | None:
+    return next((flag for flag, words in _ROLES.items() if re.search(words, name.lower())), None)
+
+
+def _subfolders(source: Path) -> dict[Path, int]:
+    folders = sorted(path for path in source.iterdir() if path.is_dir()) if source.is_dir() else []
+    return {folder: count for folder in folders if (count := len(image_files(folder)))}
+
+
+def _advice(source: Path, groups: dict[str, list[Path]]) -> str:
+    counts = {paths[0].parent / name: len(paths) for name, paths in groups.items()}
+    counts |= _subfolders(source)
+    if not counts:
+        return f"{source} holds no projection images (TIFF, PNG or .npy) but flats and darks."
+    views = max(counts, key=lambda place: (not _role(place.name), counts[place]))
+    command = ["lpd", "reconstruct", str(views), "out.tif"]
+    for flag in _ROLES:
+        places = [place for place in counts if place != views and _role(place.name) == flag]
+        command += [word for place in places for word in (flag, str(place))]
+    folder = source if source.is_dir() else source.parent
+    lists = [p for p in sorted(folder.glob("*ang*")) if p.suffix.lower() in (".txt", ".csv")]
+    command += ["--angles", str(lists[0]) if lists else "FIRST:LAST"]
+    listed = ", ".join(f"{place.name} ({count})" for place, count in list(counts.items())[:12])
+    return (
+        f"{source} holds several groups of images: {listed}. Say which are the views, flats and "
+        f"darks, as in:\n{shlex.join(command)}"
+    )

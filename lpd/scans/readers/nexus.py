@@ -1,0 +1,103 @@
+"""NeXus and NXtomo: views, flats and darks in one array, told apart by `image_key`."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lpd.errors import LpdError
+from lpd.io.arrays import Lazy
+from lpd.io.hdf5 import BrokenLink, attribute, files_behind, reads_whole_frames
+from lpd.scans.readers.frames import Field, Frames, numbers
+
+_VIEW, _FLAT, _DARK = 0, 1, 2
+_MILLIMETRES = {"m": 1e3, "cm": 10, "mm": 1, "um": 1e-3, "µm": 1e-3, "micron": 1e-3, "nm": 1e-6}
+
+
+class _Chosen:
+    """Some frames of a dataset."""
+
+    def __init__(self, dataset: Lazy, chosen: NDArray[Any]) -> None:
+        self.dataset, self.chosen = dataset, chosen
+        self.shape, self.dtype = (len(chosen), *dataset.shape[1:]), dataset.dtype
+        self.reads_whole_frames = reads_whole_frames(dataset)
+
+    def __getitem__(self, index: tuple[slice, ...]) -> NDArray[Any]:
+        chosen = self.chosen[index[0]]
+        runs = np.split(chosen, np.flatnonzero(np.diff(chosen) != 1) + 1)
+        parts = [self.dataset[(slice(run[0], run[-1] + 1), *index[1:])] for run in runs]
+        return np.concatenate(parts) if len(parts) > 1 else parts[0]
+
+
+def find(arrays: dict[str, Lazy]) -> str | None:
+    """The name of the frames that have an image key."""
+    keyed = [key.removesuffix("image_key") + "data" for key in arrays if key.endswith("image_key")]
+    names = [name for name in keyed if name in arrays]
+    sound = [n for n in names if not isinstance(arrays[n], BrokenLink) and len(arrays[n].shape) > 1]
+    if len({arrays[name].id for name in sound if hasattr(arrays[name], "id")}) > 1:
+        raise LpdError(f"it holds the scans {', '.join(sound[:20])}. Name one with --key")
+    if names and not sound:
+        raise LpdError(". ".join(getattr(arrays[name], "problem", "") for name in names[:3]))
+    return next(iter(sound), None)
+
+
+def read(path: Path, arrays: dict[str, Lazy], name: str) -> Frames | None:
+    data = arrays[name]
+    entry = name.partition("/")[0] + "/" if "/" in name else ""
+    own = {key: array for key, array in arrays.items() if key.startswith(entry)}
+    keys = [key for key in own if key.endswith("image_key")]
+    if not keys and not any(key.endswith("sample/rotation_angle") for key in own):
+        return None
+    key = np.zeros(data.shape[0])
+    if keys:
+        near = max(keys, key=lambda k: _is_beside(k, name, own))
+        # The second key marks frames that were taken for alignment alone.
+        key = numbers(own.get(f"{near}_control", own[near]), 2**20)
+    if len(key) != data.shape[0]:
+        raise LpdError(
+            f"its image_key has {len(key)} entries, but {name} has {data.shape[0]} frames"
+        )
+    views, flats, darks = (np.flatnonzero(key == kind) for kind in (_VIEW, _FLAT, _DARK))
+    if not len(views):
+        raise LpdError("its image_key marks no frame as a view (0)")
+    frames = Frames(path, _Chosen(data, views), "asd" if len(data.shape) == 3 else "ad")
+    frames.flats, frames.darks = (
+        Field(_Chosen(data, k)) if len(k) else None for k in (flats, darks)
+    )
+    frames.axis_is_unknown, frames.files = True, files_behind(data)
+    if unused := len(key) - len(views) - len(flats) - len(darks):
+        frames.notes.append(f"Left out {unused} frames that image_key marks as invalid.")
+    _read_angles(frames, own, views, len(key))
+    _read_pixel_size(frames, own)
+    return frames
+
+
+def _is_beside(key: str, name: str, arrays: dict[str, Lazy]) -> bool:
+    sibling = arrays.get(key.removesuffix("image_key") + "data")
+    return getattr(sibling, "id", 0) == getattr(arrays[name], "id", 1)
+
+
+def _read_angles(frames: Frames, arrays: dict[str, Lazy], views: NDArray[Any], count: int) -> None:
+    for word in ("rotation_angle", "theta", "angle", "rotation"):
+        for name, array in arrays.items():
+            if (
+                word not in name.lower()
+                or isinstance(array, BrokenLink)
+                or array.dtype.kind not in "iuf"
+            ):
+                continue
+            if array.shape in ((count,), (len(views),)) and np.ptp(angles := numbers(array, 2**20)):
+                frames.angles = angles[views] if len(angles) == count else angles
+                is_long = np.ptp(frames.angles) > 7
+                frames.angle_unit = attribute(array, "units") or ("degrees" if is_long else None)
+                return
+
+
+def _read_pixel_size(frames: Frames, arrays: dict[str, Lazy]) -> None:
+    for ending, key in [("x_pixel_size", "detector_spacing"), ("y_pixel_size", "row_spacing")]:
+        for name, array in arrays.items():
+            unit = (attribute(array, "units") or "").removesuffix("s")
+            is_length = name.endswith(f"/{ending}") and unit in _MILLIMETRES
+            if is_length and len(size := numbers(array)) and size[0] > 0:
+                frames.geometry.setdefault(key, float(size[0]) * _MILLIMETRES[unit])

@@ -1,0 +1,156 @@
+"""A file's frames as a stack of `(views, cells)` slices, whatever the order of its axes."""
+
+import itertools
+import logging
+import math
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lpd.errors import LpdError
+from lpd.io.arrays import Lazy
+from lpd.io.hdf5 import reads_whole_frames
+from lpd.io.limits import check_stack, reading
+from lpd.physics.geometry import MAX_RAYS, MAX_SINOGRAM_SIDE
+from lpd.scans.readers.frames import Field, Frames
+
+Array = NDArray[Any]
+_BLOCK_VALUES = 2**22
+_FEWEST_VIEWS = 8
+log = logging.getLogger(__name__)
+
+
+class Slices:
+    """Views, flats or darks."""
+
+    def __init__(self, array: Lazy, layout: str) -> None:
+        self.array, self.layout = array, layout
+        sizes = dict(zip(layout, array.shape, strict=True))
+        self.shape = sizes.get("s", 1), sizes.get("a", 1), sizes["d"]
+        self._unpacked: tuple[IO[bytes], range] | None = None
+
+    def read(self, rows: range, views: slice = slice(None)) -> Array:
+        """`(slices, views, cells)`, in the file's own type."""
+        if self._unpacked and rows[0] in self._unpacked[1] and rows[-1] in self._unpacked[1]:
+            file, held = self._unpacked
+            shape = len(held), *self.shape[1:]
+            mapped = np.memmap(file, self.array.dtype, "r", shape=shape)
+            return np.array(mapped[rows[0] - held.start : rows[-1] - held.start + 1 : rows.step])
+        index = {"s": slice(rows.start, rows.stop, rows.step), "a": views, "d": slice(None)}
+        values, layout = np.asarray(self.array[tuple(map(index.get, self.layout))]), self.layout
+        for axis in set("sa") - set(layout):
+            values, layout = values[None], axis + layout
+        return values.transpose([layout.index(axis) for axis in "sad"])
+
+    def is_slow_by_rows(self) -> bool:
+        is_view_by_view = self.layout.startswith("a") and self.shape[0] > 1
+        return is_view_by_view and reads_whole_frames(self.array)
+
+    def unpack(self, rows: range, files: ExitStack, scratch: Path | None) -> None:
+        """Reads compressed frames once, into a nameless file that is laid out slice by slice."""
+        _, views, cells = self.shape
+        row_bytes = cells * np.dtype(self.array.dtype).itemsize
+        chunk = (getattr(self.array, "chunks", None) or (1,))[0]
+        at_once = chunk * max(1, _BLOCK_VALUES // (len(rows) * cells * chunk))
+        file = files.enter_context(tempfile.TemporaryFile(dir=scratch))  # noqa: SIM115
+        for first in range(0, views, at_once):
+            block = self.read(rows, slice(first, first + at_once))
+            try:
+                for number, part in enumerate(block):
+                    file.seek((number * views + first) * row_bytes)
+                    file.write(part.astype(self.array.dtype).tobytes())
+                file.flush()
+            except OSError as error:
+                raise LpdError(
+                    f"unpacking it needs {len(rows) * views * row_bytes / 1e9:.1f} GB in "
+                    f"{scratch or tempfile.gettempdir()} ({error.strerror}). Free some space"
+                ) from error
+        self._unpacked = file, rows
+
+
+class Stack:
+    def __init__(self, frames: Frames, layout: str) -> None:
+        self.frames, self.layout = frames, layout
+        shape = tuple(frames.data.shape)
+        if sorted(layout) != sorted("sad"[-len(shape) :]):
+            raise LpdError(
+                f"--layout {layout} does not describe the {len(shape)} axes of {frames.path}. Use "
+                "a for angle, d for detector and, in a stack, s for slice: ad, da, sad, asd."
+            )
+        self.data = Slices(frames.data, layout)
+        self.slices, self.views, self.cells = self.data.shape
+        with reading(frames.path):
+            check_stack(self.data.shape, MAX_SINOGRAM_SIDE)
+            if self.views * self.cells > MAX_RAYS:
+                raise LpdError(
+                    f"it claims {self.views}x{self.cells} rays, over the limit of {MAX_RAYS}"
+                )
+
+    def fields(self) -> tuple[Slices | None, Slices | None]:
+        """Flats and darks."""
+        return self._field("flats", self.frames.flats), self._field("darks", self.frames.darks)
+
+    def _field(self, name: str, field: Field | None) -> Slices | None:
+        if field is None:
+            return None
+        shape = tuple(field.frames.shape)
+        usual = [self.layout, self.layout.replace("a", ""), "asd", "ad", "sd", "d"]
+        for layout in [field.layout] if field.layout else usual:
+            if len(layout) == len(shape) and "d" in layout and "?" not in layout and 0 not in shape:
+                found = Slices(field.frames, layout)
+                if (
+                    found.shape[::2] == (self.slices, self.cells)
+                    and found.shape[1] <= MAX_SINOGRAM_SIDE
+                ):
+                    return found
+        raise LpdError(
+            f"{self.frames.path}: its {name}, of shape {shape}, do not fit its views of "
+            f"{self.slices}x{self.cells}. Use {name} taken with the same crop and binning."
+        )
+
+
+def open_stack(frames: Frames, layout: str | None, views: int | None, cells: int | None) -> Stack:
+    """Without a stated layout only the default is taken, and only if the data bear it out."""
+    if layout or frames.layout:
+        return Stack(frames, (layout or frames.layout or "").lower())
+    shape = tuple(frames.data.shape)
+    default = "sad"[-len(shape) :]
+    stack = Stack(frames, default)
+    fitting = [
+        order
+        for order in map("".join, itertools.permutations(default))
+        if views in (None, shape[order.index("a")]) and cells in (None, shape[order.index("d")])
+    ]
+    if views is None:  # An axis this short holds slices.
+        fitting = [o for o in fitting if o == default or shape[o.index("a")] >= _FEWEST_VIEWS]
+    if fitting and default not in fitting:
+        raise LpdError(
+            f"{frames.path} has shape {shape}, which looks transposed: the axes should be (slice,) "
+            f"angle, detector. If they are in another order, say so: --layout {fitting[0]}"
+        )
+    if "asd" in fitting or (default[:-2] + "da" in fitting and not _views_lie_in_rows(stack)):
+        other = "asd" if "asd" in fitting else default[:-2] + "da"
+        raise LpdError(
+            f"The shape {shape} of {frames.path} does not tell which axis holds the angles, so it "
+            f"may be transposed. Pass --layout {default} or --layout {other} "
+            "(a: angle, d: detector)."
+        )
+    return stack
+
+
+def _views_lie_in_rows(stack: Stack) -> bool:
+    """Every view sees about the same total; the detector's cells do not."""
+    middle = stack.slices // 2
+    with reading(stack.frames.path):
+        values = stack.data.read(range(middle, middle + 1))[0].astype(np.float32)
+    sinogram = np.nan_to_num(values, posinf=0, neginf=0)
+    return bool(sinogram.mean(1).std() <= 0.5 * sinogram.mean(0).std())
+
+
+def block_size(stack: Stack) -> int:
+    """Slices to read at once, since files stored view by view are slow to read one at a time."""
+    return max(1, min(16, math.ceil(4 * _BLOCK_VALUES / (stack.views * stack.cells))))

@@ -1,0 +1,76 @@
+"""What a file's numbers mean."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lpd.errors import LpdError
+from lpd.scans.options import ScanOptions
+from lpd.scans.readers.frames import Frames
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Habits:
+    """What to assume where neither the user nor the file says; a trained model has its own."""
+
+    geometry: Any = None
+    is_pre_log: bool = False
+    photons: float | None = None
+    mu: float = 1.0
+
+
+@dataclass(frozen=True)
+class Units:
+    kind: str  # as --input
+    photons: float | None  # counts in the open beam, where the flats do not tell
+    mu: float  # attenuation per mm at image value 1
+
+    @property
+    def is_pre_log(self) -> bool:
+        return self.kind != "line-integrals"
+
+
+def choose_units(frames: Frames, sample: Array, options: ScanOptions, habits: Habits) -> Units:
+    is_counted = options.photons is not None or options.darks is not None
+    kind = options.input or frames.kind or ("counts" if is_counted else None)
+    kind = kind or _tell_kind(np.nan_to_num(sample, posinf=0, neginf=0), habits.is_pre_log)
+    if (frames.flats or options.darks) and kind != "counts":
+        raise LpdError(
+            f"{frames.path} has flat or dark fields, so it holds counts. Leave out --input."
+        )
+    if kind == "counts" and not frames.flats and options.photons is None:
+        raise LpdError("Counts need --flats, or --photons N: the count in a cell of the open beam.")
+    usual_mu = 1.0 if kind == "line-integrals" else habits.mu
+    photons = options.photons or (None if frames.flats else habits.photons)
+    return Units(kind, photons, options.mu or usual_mu)
+
+
+def require_transmitted(values: Array) -> None:
+    typical = float(np.nanmedian(values))
+    is_lit = typical > 0 or np.nanpercentile(values, 90) > 0.1
+    if not (is_lit and typical < 3):
+        raise LpdError(
+            f"The median transmitted fraction is {typical:.3g}, not between 0 and 1. "
+            "Check --input, --photons and the flats."
+        )
+
+
+def _tell_kind(sinogram: Array, expects_pre_log: bool) -> str:
+    """Air, at the detector's ends, gives the smallest line integrals but the most counts."""
+    ends = max(1, sinogram.shape[1] // 20)
+    rim = min(np.abs(sinogram[:, :ends]).mean(), np.abs(sinogram[:, -ends:]).mean())
+    is_signed = sinogram.min() < -0.05 * np.abs(sinogram).max()
+    looks_post_log = is_signed or rim <= 0.5 * np.abs(sinogram).mean()
+    if looks_post_log and not expects_pre_log:
+        return "line-integrals"
+    if expects_pre_log and not looks_post_log and rim < 2:
+        return "transmitted"
+    raise LpdError(
+        f"Values from {sinogram.min():.3g} to {sinogram.max():.3g} could be counts or line "
+        "integrals. Say which: --flats FILE, --input counts --photons N, --input transmitted or "
+        "--input line-integrals."
+    )
