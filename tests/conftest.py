@@ -1,3 +1,4 @@
+import logging
 import os
 import subprocess
 import sys
@@ -12,6 +13,8 @@ from lpd import run as run_command
 ROOT = Path(__file__).parents[1]
 # The tests run in several processes, which would fight over the cores.
 os.environ.update(OMP_NUM_THREADS="1", WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
+if not os.environ.get("LPD_TEST_GPU"):  # Many tests expect the same bits twice, as on a CPU.
+    os.environ["CUDA_VISIBLE_DEVICES"] = ""
 torch.set_num_threads(1)
 
 
@@ -57,6 +60,9 @@ def cli(monkeypatch, capsys):
     """prepare, reconstruct or report in this process. An error is a SystemExit with its text."""
 
     def call(name, *arguments):
+        monkeypatch.setattr(
+            logging.getLogger("lpd"), "handlers", [logging.StreamHandler(sys.stdout)]
+        )
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         __import__(f"lpd.{name}", fromlist=["main"]).main()
         return capsys.readouterr().out

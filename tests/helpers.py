@@ -89,6 +89,45 @@ def ellipsoids(g, table=ELLIPSOIDS):
     return volume.float(), torch.tensor(integrals).float()
 
 
+# value, centre x and y, and radius, in shares of the object's radius
+DISCS = [(1, 0, 0.08, 0.9), (0.9, 0.4, 0.3, 0.2), (-0.7, -0.35, -0.2, 0.22), (1.2, 0.1, -0.5, 0.08)]
+
+
+def discs(g, radius, table=DISCS, mu=0.015):
+    """Pixel means and exact line integrals, for a parallel or fan beam."""
+    y, x = ((np.arange(4 * n) - (4 * n - 1) / 2) * g.pixel_size / 4 for n in g.image_shape)
+    turned = g.angles[:, None] - g.fan_angles()
+    image = sinogram = 0
+    for value, *lengths in table:
+        cx, cy, r = radius * np.array(lengths)
+        image = image + value * ((x - cx) ** 2 + (y[:, None] + cy) ** 2 < r**2)
+        miss = g.ray_distances() - cx * np.cos(turned) - cy * np.sin(turned)
+        sinogram = sinogram + 2 * value * np.sqrt(np.maximum(r**2 - miss**2, 0))
+    means = image.reshape(g.image_shape[0], 4, -1, 4).mean((1, 3))
+    return np.float32(mu * means), np.float32(mu * sinogram)
+
+
+def parallel(degrees, cells=128, axis=None):
+    offset = 0 if axis is None else (cells - 1) / 2 - axis
+    return lpd.ParallelBeam((cells, cells), 1, np.radians(degrees), cells, 1, offset)
+
+
+def psnr_inside(image, truth, g):
+    error = (np.asarray(image) - np.asarray(truth))[..., g.field_of_view()]
+    return 10 * np.log10(np.ptp(np.asarray(truth)) ** 2 / np.mean(error**2))
+
+
+def write_exchange(path, counts, degrees, flat=2e4, dark=0.0, **options):
+    counts = counts if counts.ndim == 3 else counts[:, None]
+    with h5py.File(path, "w") as file:
+        file.create_dataset("exchange/data", data=counts, **options)
+        file["exchange/theta"] = degrees
+        for name, level in [("data_white", flat), ("data_dark", dark)]:
+            if level is not None:
+                file[f"exchange/{name}"] = np.full((3, *counts.shape[1:]), level, "f")
+    return path
+
+
 def write_store(path, names=("a", "b", "c"), side=32):
     """Three slices per patient; a slice's centre is 100 * patient + slice HU."""
     y, x = np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j]

@@ -5,7 +5,7 @@ from helpers import FAN, blob, relative_error
 from skimage.transform import iradon
 
 import lpd
-from lpd.physics.rotation_axis import estimate_axis
+from lpd.scans.axis import estimate_axis
 
 WIDE_FAN = lpd.FanBeam((48, 48), 1.0, 120, 160, 1.5, 50, 60)
 GEOMETRIES = {
@@ -57,5 +57,5 @@ def test_the_differentiable_path_gives_the_same_image():
     ],
 )
 def test_finds_the_rotation_axis(g):
-    column = estimate_axis(blob(g)[1].numpy(), g.angles, isinstance(g, lpd.FanBeam))
+    column = estimate_axis(blob(g)[1].numpy(), g.replace(detector_offset=0)).column
     assert column == pytest.approx(59.5 - g.detector_offset / g.detector_spacing, abs=0.1)

@@ -38,7 +38,8 @@ def _parse(text: str) -> tuple[Array, str | None]:
         for number, raw in enumerate(text.splitlines(), 1)
         if (line := re.split(r"#|%|//", raw)[0].strip().strip("[]").strip()).strip(',;"\t ')
     }
-    split = _splitter([line for line in lines.values() if not re.search("[a-df-z]{2}", line, re.I)])
+    plain = [line for line in lines.values() if not re.search("[a-df-z]{2}", line, re.I)]
+    split = _splitter(plain or list(lines.values())[len(lines) > 1 :])
     rows = {number: split(line) for number, line in lines.items()}
     starts = [n for n, row in rows.items() if _is_data(row, alone=len(rows) == 1)]
     if not starts:
@@ -93,7 +94,7 @@ def _splitter(lines: list[str]) -> Any:
 
 
 def _is_numbered(lines: list[str]) -> bool:
-    """Whether `12,5` is a row's number and an angle: the first counts up, and the second moves on."""
+    """Whether `12,5` is a row's number and an angle, rather than twelve and a half."""
     pairs = [re.fullmatch(r"(\d+),(-?\d+)", line) for line in lines]
     if not all(pairs):
         return False

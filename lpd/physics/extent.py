@@ -25,12 +25,19 @@ def noise_level(line_integrals: Array) -> float:
     return float(1.4826 * np.median(curvature)) if curvature.size else 0.0
 
 
-def shadow(line_integrals: Array) -> tuple[Array, slice]:
-    """Which rays of some of the views pass through matter, and which views those are."""
+def shadow(line_integrals: Array, along_views: bool = False) -> tuple[Array, slice]:
+    """Which rays of some of the views pass through matter, and which views those are.
+
+    Noise is averaged over a few cells, or `along_views`, which keeps the shadow's edge sharp.
+    """
     views = slice(None, None, math.ceil(line_integrals.shape[-2] / _MOST_VIEWS))
     some = line_integrals[..., views, :]
     width = max(3, some.shape[-1] // 100)
-    smooth = np.abs(uniform_filter(some, (3, width), mode="nearest", axes=(-2, -1)))
+    smooth = np.abs(
+        uniform_filter(
+            some, (3 * width, 1) if along_views else (3, width), mode="nearest", axes=(-2, -1)
+        )
+    )
     # Noise that is spread over cells averages out more slowly than white noise.
     faint = max(0.05 * np.percentile(smooth, 99), 8 * noise_level(some) / math.sqrt(3 * width))
     return smooth > faint, views
@@ -38,7 +45,7 @@ def shadow(line_integrals: Array) -> tuple[Array, slice]:
 
 def is_cut_off(line_integrals: Array, geometry: Geometry) -> bool:
     """Whether the object is wider than what the detector sees of it."""
-    ends = shadow(line_integrals)[0][..., [0, -1]]
+    ends = shadow(line_integrals, along_views=True)[0][..., [0, -1]]
     shares = ends.mean(-2).reshape(-1, 2).max(0)
     if is_whole_turn(geometry) and abs(geometry.detector_offset) > geometry.detector_spacing:
         shares = shares[int(geometry.detector_offset > 0)]  # The far end covers for the near one.

@@ -4,7 +4,7 @@ Each line is measured again half a turn later, mirrored about the axis. The meth
 half column by how badly those two measurements then agree: 0 is perfect, and 1 unrelated.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from lpd.scans.corrections import stripes
 
 Array = NDArray[Any]
 _MOST_VIEWS = 360  # per half turn
+_BLURS = (1, 2.5, 6)
 _EDGE = 6  # half columns at each end that overlap too little to tell
 
 
@@ -39,7 +40,7 @@ def estimate_axis(sinogram: Array, geometry: Geometry) -> Estimate:
     if arc + fan / 2 > np.pi + max(0.3, 3 * step):
         method = partial(_by_opposite_rays, angles=angles, geometry=geometry)
     elif arc > np.pi - max(2.5 * step, 0.04) and fan < 0.1:
-        method = partial(_by_seam, angles=angles)
+        method = partial(_by_ends if _slopes_at_the_ends(views) else _by_seam, angles=angles)
     else:
         return Estimate(_by_centre_of_mass(views, angles), False, 1.0)
     found = method(views)
@@ -57,8 +58,23 @@ def turns_the_other_way(sinogram: Array, geometry: Geometry) -> bool:
         angles, views = _along_the_arc(sign * geometry.angles, sinogram)
         if angles[-1] - angles[0] < np.pi or len(angles) < 16:
             return False
-        scores.append(_by_opposite_rays(views, angles, geometry).mismatch)
-    return bool(scores[1] < 0.6 * scores[0] - 1e-4)
+        scores.append(_by_opposite_rays(views, angles, geometry, _BLURS[1:2]).mismatch)
+    return bool(scores[1] < 0.8 * scores[0] - 1e-4)
+
+
+def _slopes_at_the_ends(views: Array) -> bool:
+    """Air is level, even where the open beam is off. An object that is cut off is not."""
+    width = max(2, views.shape[1] // 16)
+    rises = [
+        side[:, width : 2 * width].mean(1) - side[:, :width].mean(1)
+        for side in (views, views[:, ::-1])
+    ]
+    outer = [side[:, :width].mean(1) for side in (views, views[:, ::-1])]
+    top = np.percentile(np.abs(views), 99)
+    return any(
+        np.mean((rise > 0.02 * top) & (level > 0.1 * top)) > 0.2
+        for rise, level in zip(rises, outer, strict=True)
+    )
 
 
 def _along_the_arc(angles: Array, sinogram: Array) -> tuple[Array, Array]:
@@ -109,48 +125,74 @@ def _has_rival(mismatch: Array, column: float, blur: float) -> bool:
     return bool(rival - best < 0.1 * (1 - best))
 
 
-def _blurs(cells: int) -> list[float]:
-    return [max(1.5, cells / 500) * factor for factor in (1, 2.5, 6)]
-
-
-def _by_opposite_rays(views: Array, angles: Array, geometry: Geometry) -> Estimate:
-    cells = views.shape[1]
-    half = max(2, round(np.pi / np.median(np.diff(angles))))
-    turn = angles[0] + np.arange(2 * half)[:, None] * np.pi / half
+def _matched(ahead: Array, behind: Array, seen: tuple[Array, Array], blur: float) -> Estimate:
+    """The column about which the views `behind` mirror those `ahead`, where both were seen."""
+    cells = ahead.shape[1]
     size = fft.next_fast_len(2 * cells, real=True)
 
     def paired(a: Array, b: Array) -> Array:
-        """Sums a[view, c] * b[view + half a turn, k - c], for each k."""
-        spectra = fft.rfft(a[:half].astype(float), size) * fft.rfft(b[half:].astype(float), size)
-        total: Array = fft.irfft(spectra.sum(0), size)[: 2 * cells - 1]
+        """Sums a[view, c] * b[view, k - c], for each k."""
+        first, second = (
+            fft.rfft((x * own).astype(float), size) for x, own in zip((a, b), seen, strict=True)
+        )
+        total: Array = fft.irfft((first * second).sum(0), size)[: 2 * cells - 1]
         return total
 
-    found = Estimate((cells - 1) / 2, False, np.inf)
-    is_fan = bool(np.ptp(geometry.fan_angles()))
-    for blur in _blurs(cells)[:1] * is_fan + _blurs(cells):
-        is_first = not np.isfinite(found.mismatch)
+    one = np.ones(1)
+    a, b = (gaussian_filter1d(x - ahead.mean(), blur, mode="nearest") for x in (ahead, behind))
+    slope_a, slope_b = np.gradient(a, axis=1), np.gradient(b, axis=1)
+    energy = paired(slope_a**2, one) + paired(one, slope_b**2)
+    by_slope = 1 + 2 * paired(slope_a, slope_b) / (energy + 1e-3 * energy.max() + 1e-30)
+    # Levels tell a small overlap from a chance match; slopes ignore the beam's drift.
+    power, sums = paired(a**2, one) + paired(one, b**2), paired(a, one) + paired(one, b)
+    spread = (power - sums**2 / (2 * paired(one, one).clip(1))).clip(0)
+    slack = 1e-4 * spread.max() + 1e-30
+    by_level = (power - 2 * paired(a, b) + slack) / (spread + slack)
+    both = (by_slope + by_level.clip(0, 1)) / 2
+    column, mismatch = _lowest(by_slope, round(2 * _lowest(both)[0]), round(4 * blur))
+    return Estimate(column, mismatch < 0.6 and not _has_rival(both, column, blur), mismatch)
+
+
+def _sharpest(
+    match: Callable[[float], Estimate], cells: int, blurs: Sequence[float] = _BLURS
+) -> Estimate:
+    """Blurs the views only as much as their noise calls for."""
+    least, *more = (max(1.5, cells / 500) * factor for factor in blurs)
+    found = match(least)
+    for blur in more:
+        if found.mismatch > 0.4 and (other := match(blur)).mismatch < 0.7 * found.mismatch:
+            found = other
+    return found
+
+
+def _by_opposite_rays(
+    views: Array, angles: Array, geometry: Geometry, blurs: Sequence[float] = _BLURS
+) -> Estimate:
+    cells = views.shape[1]
+    half = max(2, round(np.pi / np.median(np.diff(angles))))
+    turn = angles[0] + np.arange(2 * half)[:, None] * np.pi / half
+    found = Estimate((cells - 1) / 2, False, 1.0)
+    # Sorting a fan's rays into parallel views needs a rough axis, so that takes two rounds.
+    for _ in range(2 if np.ptp(geometry.fan_angles()) else 1):
         fan = geometry.fan_angles((np.arange(cells) - found.column) * geometry.detector_spacing)
         parallel, seen = _resampled(views, angles, turn + fan)
-        smooth = gaussian_filter1d(parallel, blur, mode="nearest")
-        slope, level = np.gradient(smooth, axis=1) * seen, (smooth - smooth.mean()) * seen
-        energy = paired(slope**2, seen) + paired(seen, slope**2)
-        slack = 1e-3 * energy.max() + 1e-30
-        by_slope = 1 + 2 * paired(slope, slope) / (energy + slack)
-        # Levels tell a small overlap from a chance match; slopes are not misled by the beam's drift.
-        power = paired(level**2, seen) + paired(seen, level**2)
-        sums = paired(level, seen) + paired(seen, level)
-        spread = (power - sums**2 / (2 * paired(seen, seen).clip(1))).clip(0)
-        slack = 1e-4 * spread.max() + 1e-30
-        by_level = (power - 2 * paired(level, level) + slack) / (spread + slack)
-        both = (by_slope + by_level.clip(0, 1)) / 2
-        rough = round(2 * _lowest(both)[0])
-        column, mismatch = _lowest(by_slope, rough, round(4 * blur))
-        is_sure = mismatch < 0.6 and not _has_rival(both, column, blur)
-        if mismatch < 0.7 * found.mismatch or blur == _blurs(cells)[0]:
-            found = Estimate(column, is_sure, mismatch)
-        if found.mismatch < 0.4 and not (is_fan and is_first):
-            break
+        pairs = parallel[:half], parallel[half:], (seen[:half], seen[half:])
+        found = _sharpest(partial(_matched, *pairs), cells, blurs)
     return found
+
+
+def _by_ends(views: Array, angles: Array) -> Estimate:
+    """Half a turn of an object wider than the detector: its two ends, extrapolated to meet."""
+    seam = (angles[0] + np.pi + angles[-1]) / 2
+    seen = (np.ones((1, views.shape[1])),) * 2
+    found = []
+    for count in sorted({2, *(max(2, len(views) // share) for share in (60, 30, 15))}):
+        first = np.polyfit(angles[:count] + np.pi - seam, views[:count], 1)[1:]
+        last = np.polyfit(angles[-count:] - seam, views[-count:], 1)[1:]
+        found.append(_sharpest(partial(_matched, first, last, seen), views.shape[1]))
+    best = min(found, key=lambda estimate: estimate.mismatch)
+    is_steady = np.median([abs(other.column - best.column) for other in found]) < 0.5
+    return best._replace(is_sure=best.is_sure and bool(is_steady))
 
 
 def _by_seam(views: Array, angles: Array) -> Estimate:

@@ -1,1 +1,1 @@
-"""One file a correction. Each takes a sinogram `(views, cells)`, and leaves a flawless one alone."""
+"""One file a correction. Each takes a `(views, cells)` array, and leaves a flawless one alone."""

@@ -24,17 +24,29 @@ def find(values: Array, floor: float | None) -> Array:
     span = float(np.percentile(np.abs(some - air), 99))
     if floor is not None and values.min() <= unlit:
         _mark_unlit(values, unlit, dead)
-    activity = some.std(0)
+    ordered = np.sort(some, 0)
+    activity = ordered[-1 - len(some) // 10] - ordered[len(some) // 10]
     if activity.max() > 1e-3 * span:
         _mark_frozen(values, air, unlit, 0.02 * span, dead)
         around = ndimage.grey_closing(activity, _NARROW + 1, mode="mirror")
-        is_deaf = (activity < 0.1 * around) & (around > 0.03 * span) & (some.mean(0) > 10 * unlit)
-        is_deaf[[0, -1]] &= activity[[0, -1]] < 0.01 * around[[0, -1]]
-        dead[:, is_deaf] = True
+        is_still = (activity < 0.1 * around) & (around > 0.08 * span) & (some.mean(0) > 10 * unlit)
+        dead[:, _deaf(some, is_still, air, 0.02 * span)] = True
     if dead.any():
         # A cell that fails in many views is not to be trusted in the rest.
         dead[:, dead.mean(0) > 0.1] = True
     return dead
+
+
+def _deaf(some: Array, is_still: Array, air: float, margin: float) -> list[int]:
+    """Of the cells that hardly change, those that do not lie between their working neighbours."""
+    working, deaf = np.flatnonzero(~is_still), []
+    for cell in np.flatnonzero(is_still):
+        after = int(np.searchsorted(working, cell))
+        sides, own = some[:, working[max(after - 1, 0) : after + 1]], some[:, cell]
+        outside = np.maximum(sides.min(1) - own, own - sides.max(1)).clip(0).mean()
+        if outside > margin and (sides.shape[1] == 2 or abs(own.mean() - air) > 15 * margin):
+            deaf.append(int(cell))
+    return deaf
 
 
 def _mark_unlit(values: Array, unlit: float, dead: Array) -> None:
@@ -88,7 +100,7 @@ def _is_out_of_line(run: Array, cell: int, air: float, margin: float) -> bool:
             if not 0 <= other < run.shape[1]:
                 sides[side] = -2
                 break
-            moves = run[0, other] != run[-1, other] or run[0, other] != run[len(run) // 2, other]
+            moves = (run[1:, other] != run[:-1, other]).mean() > 0.6
             # Air without noise is as still as a stuck cell, so that must stand far out of it.
             if moves or max(abs(run[0, other] - air), margin) * 15 < abs(run[0, cell] - air):
                 sides[side] = other

@@ -22,24 +22,31 @@ def offsets(line_integrals: Array, axis: float | None = None) -> Array:
     step = steps[quarter : len(steps) - quarter].mean(0)
     width = max(11, cells // 60 | 1)
     # With the slope taken out, an edge is a step, which a median keeps, and a stripe a pulse.
-    level = np.r_[0, np.cumsum(step - median_filter(step, width, mode="mirror"))]
-    found = level - median_filter(level, width, mode="mirror")
-    for _ in range(2):  # Stripes disturb the slope, so it is taken again without them.
+    found = np.zeros(cells)
+    for _ in range(3):  # Stripes disturb the slope, so it is taken again without them.
         slope = median_filter(step - np.diff(found), width, mode="mirror")
         level = np.r_[0, np.cumsum(step - slope)]
         found = level - median_filter(level, width, mode="mirror")
+    # Next to a sharp edge the slope is wrong. A plain median misses stripes there, but adds none.
+    profile = np.r_[0, np.cumsum(step)]
+    smooth = median_filter(profile, width, mode="mirror")
+    is_edge = np.abs(np.diff(smooth) - slope) > 5 * 1.48 * np.median(np.abs(found))
+    near_edge = maximum_filter1d(np.r_[is_edge, False], width - 2)
+    found = np.where(near_edge, profile - smooth, found)
     result: Array = (found if axis is None else _without_circles(found, axis)).astype(np.float32)
     return result
 
 
 def are_seen(line_integrals: Array, axis: float) -> bool:
-    found = np.abs(offsets(line_integrals, axis))
-    by_chance = noise_level(line_integrals) / np.sqrt(min(len(line_integrals), _MOST_VIEWS))
-    visible = 0.01 * np.percentile(np.abs(line_integrals), 99)
-    strong = found > max(6 * by_chance, visible)
-    return len(line_integrals) >= 45 and bool(
-        strong.sum() >= 3 or found.max() > 5 * visible + 8 * by_chance
-    )
+    """A stripe is there in each third of the scan; what an object draws comes and goes."""
+    if len(line_integrals) < 45:
+        return False
+    thirds = np.array([offsets(part, axis) for part in np.array_split(line_integrals, 3)])
+    lasting = np.maximum(thirds.min(0), -thirds.max(0))
+    by_chance = noise_level(line_integrals) / np.sqrt(min(len(line_integrals) / 3, _MOST_VIEWS))
+    visible = 0.005 * np.percentile(np.abs(line_integrals), 99)
+    strong = lasting > max(3 * by_chance, visible)
+    return bool(strong.sum() >= 4 or lasting.max() > 8 * visible + 4 * by_chance)
 
 
 def _without_circles(found: Array, axis: float) -> Array:
