@@ -81,7 +81,7 @@ def lightning_step() -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
         job, clock = Job(*settings, Path(folder)), StepClock()
         vars(job.trainer)["callbacks"].append(clock)
-        job.fit()
+        job.learn()
     data = seconds(lambda: job.data.simulate(*job.data.training_batch(0, 1, 0)), budget=0.5)
     return float(np.median(np.diff(clock.ticks))), data
 

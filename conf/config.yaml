@@ -7,6 +7,7 @@ defaults:
   - operator: auto
   - recipe: paper
   - logger: csv
+  - callbacks: null
   - trainer: default
   - optional experiment/per_method: null
   - experiment: null
@@ -27,9 +28,9 @@ hydra:
   job:
     chdir: false
   run:
-    dir: ${first_set:${out},${resume},outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}}
+    dir: ${first_set:${out},${resume},${job_folder:outputs},outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}}
   sweep:
-    dir: ${first_set:${out},multirun/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}}
+    dir: ${first_set:${out},${job_folder:multirun},multirun/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}}
   help:
     app_name: lpd.run
     header: "Trains a reconstruction method, then tests it: python -m lpd.run [key=value ...]"

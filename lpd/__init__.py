@@ -7,9 +7,17 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from lpd.data.ellipses import EllipsesData
+    from lpd.data.images import ImagesData
+    from lpd.data.lodopab import LodopabData
+    from lpd.data.mayo import MayoData
+    from lpd.data.pairs import PairsData
+    from lpd.data.scan_views import ScanData
+    from lpd.data.varied import VariedData
     from lpd.errors import LpdError
     from lpd.io.model_file import load, save
     from lpd.methods.base import Method
+    from lpd.methods.reconstructor import new_model
     from lpd.methods.tv_weight import tv
     from lpd.physics.cone_beam import ConeBeam
     from lpd.physics.filtered_backprojection import fbp
@@ -17,18 +25,28 @@ if TYPE_CHECKING:
     from lpd.physics.geometry import FanBeam, ParallelBeam
     from lpd.physics.ray_transform import RayTransform
     from lpd.scans.reading import read_scan
+    from lpd.training.module import ReconstructionModule
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ConeBeam",
+    "EllipsesData",
     "FanBeam",
     "ForwardModel",
+    "ImagesData",
+    "LodopabData",
     "LpdError",
+    "MayoData",
     "Method",
+    "PairsData",
     "ParallelBeam",
     "RayTransform",
+    "ReconstructionModule",
+    "ScanData",
+    "VariedData",
     "fbp",
     "load",
+    "new_model",
     "read_scan",
     "save",
     "tv",
@@ -37,14 +55,23 @@ __all__ = [
 # Imported on first use, so that `--help` does not wait for torch.
 _HOMES = {
     "ConeBeam": "physics.cone_beam",
+    "EllipsesData": "data.ellipses",
     "FanBeam": "physics.geometry",
     "ForwardModel": "physics.forward_models",
+    "ImagesData": "data.images",
+    "LodopabData": "data.lodopab",
     "LpdError": "errors",
+    "MayoData": "data.mayo",
     "Method": "methods.base",
+    "PairsData": "data.pairs",
     "ParallelBeam": "physics.geometry",
     "RayTransform": "physics.ray_transform",
+    "ReconstructionModule": "training.module",
+    "ScanData": "data.scan_views",
+    "VariedData": "data.varied",
     "fbp": "physics.filtered_backprojection",
     "load": "io.model_file",
+    "new_model": "methods.reconstructor",
     "read_scan": "scans.reading",
     "save": "io.model_file",
     "tv": "methods.tv_weight",

@@ -11,12 +11,12 @@ from contextlib import contextmanager
 from typing import NoReturn
 
 from lpd import __version__
-from lpd.errors import LpdError, suggest
+from lpd.errors import LpdError, out_of_memory, suggest
 
 COMMANDS = {
     "run": "train a method, then test it",
-    "prepare": "turn CT scans into a slice store",
-    "reconstruct": "turn a sinogram file into an image",
+    "prepare": "turn CT slices into a slice store",
+    "reconstruct": "turn a measured scan into an image",
     "report": "compare the runs in a folder",
 }
 
@@ -45,11 +45,10 @@ def plain_errors() -> Iterator[None]:
     # Unwinding on SIGTERM lets half-written files be removed.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
-        yield
+        with out_of_memory("Use a smaller image, or fewer slices or views."):
+            yield
     except (LpdError, OSError) as error:
         sys.exit(f"error: {error}")
-    except MemoryError:
-        sys.exit("error: out of memory. Use a smaller image, batch or number of views.")
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
 

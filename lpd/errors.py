@@ -2,7 +2,9 @@
 
 import difflib
 import math
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 from typing import Any
 
@@ -40,6 +42,19 @@ def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
             f"{name} must be one of {', '.join(names)}, not {value!r}.{suggest(str(value), names)}"
         )
     return str(value)
+
+
+@contextmanager
+def out_of_memory(advice: str) -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        # torch raises a plain RuntimeError on the CPU.
+        if isinstance(error, RuntimeError) and not re.search(
+            "out of memory|can't allocate memory|bad_alloc|not enough memory", str(error), re.I
+        ):
+            raise
+        raise LpdError(f"Out of memory. {advice}") from error
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from lpd.atomic import refuse_to_overwrite
 from lpd.cli import Parser, plain_errors
-from lpd.errors import LpdError
+from lpd.errors import LpdError, finite_number, positive_number
 from lpd.text_table import text_table
 
 
@@ -20,6 +20,11 @@ def _parser() -> argparse.ArgumentParser:
     add("out", type=Path, help="the HDF5 file to write")
     add("--overwrite", action="store_true", help="replace OUT if it exists")
     add("--skip-damaged", action="store_true", help="name damaged files and go on without them")
+    add = parser.add_argument_group(
+        "NIfTI, .npy and TIFF: HU = value x scale + offset"
+    ).add_argument
+    add("--scale", type=float, help="default: 1")
+    add("--offset", type=float, help="default: 0; often -1024")
     add = parser.add_argument_group("Mayo downloads").add_argument
     add("--dose", choices=["full", "low", "quarter"], default="full", help="low and quarter agree")
     add("--thickness", type=float, metavar="MM", help="default: 3, where there is a choice")
@@ -37,7 +42,11 @@ def main() -> None:
         from lpd.data.importing.selection import Wanted
 
         dose = "low" if args.dose == "quarter" else args.dose
-        importer = Importer(Wanted(dose, args.thickness, args.kernel), args.skip_damaged)
+        to_hu = None
+        if args.scale is not None or args.offset is not None:
+            scale = positive_number("--scale", 1.0 if args.scale is None else args.scale)
+            to_hu = scale, finite_number("--offset", args.offset or 0.0)
+        importer = Importer(Wanted(dose, args.thickness, args.kernel), args.skip_damaged, to_hu)
         importer.run(args.source, args.out)
 
         taken = [(name, n, f"{h}x{w}", place) for name, (n, h, w), place in importer.taken]

@@ -4,11 +4,11 @@ from pathlib import Path
 
 from lpd.atomic import write_text
 from lpd.cli import Parser, plain_errors
-from lpd.text_table import text_table
+from lpd.text_table import printable, text_table
 
 
 def write_report(folder: Path, to_wandb: bool) -> None:
-    from lpd.reporting import page, tables
+    from lpd.reporting import page, setup, tables
     from lpd.reporting.results import collect
     from lpd.reporting.wandb_table import log_comparison
 
@@ -17,11 +17,15 @@ def write_report(folder: Path, to_wandb: bool) -> None:
     write_text(folder / "report.csv", tables.as_csv(results))
     write_text(folder / "report.tex", tables.as_latex(results))
     print(text_table(tables.HEADER, [tables.cells(result) for result in results]))
+    setups = {tuple(setup.describe(r.first.config, r.first.overrides)[:3]) for r in results}
+    print("".join(f"\nSet-up: {printable('; '.join(words))}" for words in sorted(setups)))
     if problems:
         rows = [(job.folder, job.state, job.detail) for job in problems]
         print("\n" + text_table(["Folder", "State", "Detail"], rows))
     loggers = [result.first.config["logger"] for result in results]
-    if to_wandb and (logger := next((each for each in loggers if each["name"] == "wandb"), None)):
+    if to_wandb and (
+        logger := next((each for each in loggers if each.get("name") == "wandb"), None)
+    ):
         log_comparison(results, folder, logger)
     print(f"\nReport: {folder / 'report.html'}")
 

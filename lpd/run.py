@@ -1,11 +1,13 @@
 """python -m lpd.run [overrides]: trains a method, then tests it."""
 
 import contextlib
+import itertools
 import logging
 import os
 import re
 import sys
 import warnings
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -17,18 +19,26 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from lpd.cli import log_to_terminal, plain_errors
-from lpd.errors import LpdError, first_line
+from lpd.errors import LpdError, first_line, out_of_memory
+from lpd.training.hydra_files import CONF, is_saved_run, read_files_leniently
 
-_PACKAGE = Path(__file__).parent
-# A wheel carries conf/ inside the package; a checkout has it alongside.
-CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 log = logging.getLogger("lpd.run")
 
 
-def _register_resolver() -> None:
+def _register_resolvers() -> None:
     OmegaConf.register_new_resolver(
         "first_set", lambda *values: next(str(v) for v in values if v is not None), replace=True
     )
+    OmegaConf.register_new_resolver("job_folder", _job_folder, replace=True, use_cache=True)
+
+
+def _job_folder(root: str) -> str | None:
+    """Under SLURM, a name that the same command finds again when it is requeued."""
+    if not (job := os.environ.get("SLURM_JOB_ID", "")).isdecimal():
+        return None
+    folder = Path(root, f"slurm-{job}-{zlib.crc32(repr(sys.argv[1:]).encode()):08x}")
+    is_repeated = any(folder.rglob("metrics.json")) and "SLURM_RESTART_COUNT" not in os.environ
+    return None if is_repeated else str(folder)
 
 
 def train(
@@ -36,13 +46,19 @@ def train(
 ) -> dict[str, Any]:
     """Runs one job and returns its metrics; ranks other than the first return nothing."""
     logging.getLogger("matplotlib").setLevel(logging.WARNING)
-    from lpd.io.run_folder import write_metrics
+    from lpd.io.run_folder import METRICS_FILE, write_metrics
     from lpd.reporting.run_outputs import save_example, summary
     from lpd.training.job import Job
-    from lpd.training.settings import settle
+    from lpd.training.settings import is_own_folder, settle
+    from lpd.training.slurm import was_requeued
 
     _quieten_lightning()
-    job = Job(*settle(cfg, overrides), folder)
+    settings, overrides = settle(cfg, overrides)
+    is_unfinished = not (folder / METRICS_FILE).exists() or was_requeued()
+    if settings["resume"] is None and is_unfinished and is_own_folder(folder, settings, overrides):
+        log.info("This command started the run in %s, so it goes on.", folder)
+        settings["resume"] = str(folder)
+    job = Job(settings, overrides, folder)
     if sweep and job.starts_ranks:
         raise LpdError(
             "Lightning starts DDP ranks by repeating the command line, which would repeat the "
@@ -50,12 +66,15 @@ def train(
             "hydra/launcher=submitit_slurm and hydra.launcher.tasks_per_node=DEVICES."
         )
     with contextlib.ExitStack() as stack:
+        stack.enter_context(
+            out_of_memory("Use recompute=true, or a smaller data.batch_size or image.")
+        )
         if job.trainer.is_global_zero:
             job.open(stack, sweep)
-        job.fit()
+        is_own = job.learn()
         if not job.trainer.is_global_zero:
             return {}
-        outcome = job.test()
+        outcome = job.test(is_own)
         picture = save_example(folder, outcome.example, outcome.window, outcome.metrics)
         if job.wandb:
             job.wandb.experiment.summary.update(outcome.metrics)
@@ -99,6 +118,8 @@ def _hydra_job(cfg: DictConfig) -> Any:
 
 
 def _in_one_line(error: Exception) -> str:
+    if isinstance(error.__cause__ or error.__context__, LpdError):
+        return str(error.__cause__ or error.__context__)
     if isinstance(error, OverrideParseException):
         return (
             f"Hydra cannot read {error.override!r}. Write key=value; a value with spaces, commas, "
@@ -109,13 +130,33 @@ def _in_one_line(error: Exception) -> str:
     return " ".join(text.split())
 
 
+def _located(arguments: list[str]) -> list[str]:
+    """Hydra looks for --config-path beside lpd's code, and for config.yaml in lpd's conf first."""
+    flag = r"(--config-path|-cp|--config-dir|-cd)"
+    words = [
+        part
+        for word in arguments
+        for part in (word.split("=", 1) if re.match(f"{flag}=", word) else [word])
+    ]
+    for at, (word, value) in enumerate(itertools.pairwise(words.copy())):
+        if re.fullmatch(flag, word) and Path(value).is_dir():
+            words[at + 1] = str(Path(value).absolute())
+            if is_saved_run(Path(value, "config.yaml")):
+                words[at] = "--config-path"
+    return words
+
+
 def main() -> None:
-    _register_resolver()
+    _register_resolvers()
+    read_files_leniently()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Errors come back here instead of being printed.
     # These need no + for a new key: Lightning's arguments, and the path of a resumed run's data.
     is_resuming = any(argument.startswith("resume=") for argument in sys.argv)
     free = ("trainer.", "data.path=") if is_resuming else ("trainer.",)
-    sys.argv[1:] = ["++" * argument.startswith(free) + argument for argument in sys.argv[1:]]
+    arguments = [
+        re.sub(r"^\+(?=callbacks=[a-z]|callbacks=\[[a-z])", "", text) for text in sys.argv[1:]
+    ]
+    sys.argv[1:] = ["++" * argument.startswith(free) + argument for argument in _located(arguments)]
     with plain_errors():
         try:
             hydra.main(str(CONF), "config", version_base="1.3")(_hydra_job)()

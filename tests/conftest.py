@@ -68,3 +68,11 @@ def cli(monkeypatch, capsys):
         return capsys.readouterr().out
 
     return call
+
+
+@pytest.fixture
+def said(caplog, monkeypatch):
+    """What lpd logs."""
+    monkeypatch.setattr(logging.getLogger("lpd"), "handlers", [caplog.handler])
+    caplog.set_level(logging.INFO, "lpd")
+    return caplog

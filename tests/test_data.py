@@ -4,8 +4,8 @@ import torch
 from helpers import FAN, PARALLEL, relative_error, write_store
 
 import lpd
-from lpd.data.ellipses import Ellipses
-from lpd.data.mayo import Mayo, split_patients
+from lpd.data.ellipses import EllipsesData
+from lpd.data.mayo import MayoData, split_patients
 from lpd.data.phantoms import draw_ellipses, random_ellipses, shepp_logan
 from lpd.physics.forward_models import Linear
 
@@ -14,7 +14,7 @@ SHARED = {"seed": 0, "reuse": 1, "batch_size": 2, "refine": 1, "workers": 0}
 
 def ellipses(**changes):
     own = {"phantom": "ellipses", "noise_level": 0.05, "test_set": "held_out"}
-    return Ellipses(
+    return EllipsesData(
         **SHARED | own | changes, val_count=4, test_count=4, forward_model=Linear(PARALLEL)
     )
 
@@ -22,7 +22,7 @@ def ellipses(**changes):
 def mayo(**changes):
     unset = dict.fromkeys(["val_patients", "test_patients", "val_count", "test_count"])
     own = {"path": write_store("store.h5"), "photons": 1e4, "mu": 0.02, "crop": False}
-    return Mayo(**SHARED | unset | own | changes, forward_model=Linear(FAN))
+    return MayoData(**SHARED | unset | own | changes, forward_model=Linear(FAN))
 
 
 def test_shepp_logan_is_odls(real_data):

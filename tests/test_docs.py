@@ -1,5 +1,6 @@
 import os
 import re
+import runpy
 import shlex
 from pathlib import Path
 
@@ -38,6 +39,13 @@ def test_the_python_example():
     exec(code_block("python"), names)
     errors = [(names[image] - names["truth"]).norm() for image in ("learned", "classical")]
     assert errors[0] < errors[1] / 3
+
+
+def test_the_notebook_example():
+    names = runpy.run_path(str(ROOT / "docs/examples/notebook.py"))
+    errors = names["errors"]
+    assert names["after"] > names["before"] + 2
+    assert max(errors["TV"], errors["trained here"], errors["general"]) < errors["FBP"]
 
 
 @pytest.mark.parametrize(

@@ -189,3 +189,15 @@ def test_real_awkward_files(prepare, real_data, name, shapes):
     store = prepare(real_data / "dicom" / name)
     assert [hu.shape for hu in store.values()] == shapes
     assert all(hu.min() >= -1024 for hu in store.values())
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1, -1024), (1, -1000), (0.05, -1024)])
+def test_values_that_are_not_hu_are_refused_until_scale_and_offset_are_given(cli, scale, offset):
+    hu = np.full((2, 16, 16), -1000)
+    hu[:, 4:12, 4:12] = 40
+    np.save("stored.npy", np.rint((hu - offset) / scale).astype("u2"))
+    with pytest.raises(SystemExit, match=r"not HU.*--scale and --offset"):
+        cli("prepare", "stored.npy", "out.h5")
+    cli("prepare", "stored.npy", "out.h5", "--scale", scale, "--offset", offset)
+    with h5py.File("out.h5") as file:
+        np.testing.assert_array_equal(file["patients/stored/hu"], hu)

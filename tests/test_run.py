@@ -149,5 +149,5 @@ def test_a_long_run_says_so(train, monkeypatch, caplog):
     clock = iter(np.arange(100) * 3600.0)
     monkeypatch.setattr(progress, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
     monkeypatch.setattr(progress.log, "handlers", [caplog.handler])
-    train("out", *TINY, "trainer.max_steps=5")
+    train("out", *TINY, "trainer.max_steps=6")
     assert "about 2.0 hours" in caplog.text

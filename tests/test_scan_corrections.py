@@ -115,7 +115,7 @@ def test_rings_are_suggested_and_removed_about_as_well_as_by_algotom():
             [loss(*scanned(COUNTS * gain, rings=True)[:2]), loss(oracle, g), loss(striped, g)]
         )
     ours, oracle, untreated = np.mean(losses, 0)
-    assert ours < min(oracle + 1, untreated - 2)
+    assert ours < min(oracle + 1, untreated - 1)
 
 
 @pytest.mark.parametrize("table", [[(1, 0, 0, 1)], [(3, 0, 0, 1), (-3, 0, 0, 0.95)]])

@@ -1,57 +1,40 @@
-"""What every DataModule shares. Each batch is a function of a few integers, so nothing has to be
-saved to resume the stream.
+"""What every DataModule shares.
+
+Each batch is a function of a few integers, so nothing has to be saved to resume the stream.
 """
 
 import itertools
+import logging
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-import torch
+import numpy as np
 from pytorch_lightning import LightningDataModule, Trainer
-from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from lpd.errors import whole_number
-from lpd.physics.forward_models import ForwardModel
-from lpd.physics.pyramid import halved
+from lpd.errors import LpdError, whole_number
+from lpd.physics.forward_models import ForwardModel, Linear
+from lpd.physics.geometry import Geometry
 
 SPLITS = ("train", "val", "test")
+_LONGEST_EPOCH = 1000  # samples, of a stream that never repeats
+log = logging.getLogger(__name__)
 
 
-class Batch(NamedTuple):
-    """For data that need more than the usual pair of true images and measurements."""
+class BatchStream(LightningDataModule):
+    """`forward_model` may also be a geometry, which stands for its linear model."""
 
-    truth: Tensor
-    measurement: Tensor
-    op: ForwardModel | None = None  # in place of the model's own
-    region: Tensor | None = None  # the pixels that count
-    probe: ForwardModel | None = None  # `truth` is not the image, but this measurement of it
-
-    def comparable(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        """A reconstruction and the truth, in the form in which they are scored."""
-        if self.probe is not None:
-            return self.probe(image[:, None])[:, 0] / self.probe.scale, self.truth
-        truth, region = self.truth, self.region
-        if image.shape != truth.shape:  # an iterate on a coarser grid
-            truth = _coarsened(truth, image.shape[-2:])
-            region = None if region is None else _coarsened(region[None].float(), image.shape[-2:])
-        return image if region is None else torch.where(region > 0.5, image, truth), truth
-
-
-def _coarsened(images: Tensor, shape: torch.Size) -> Tensor:
-    while max(images.shape[-2:]) > max(shape):
-        images = halved(images)
-    return images
-
-
-class ScanData(LightningDataModule):
     window: tuple[float, float] | None = None  # for pictures, in image units
+    unit = 1.0  # a typical large value of the images
+    has_one_geometry = True
+    no_training_data = "There are no data to train on."
 
     def __init__(
         self,
-        forward_model: ForwardModel | None = None,
+        forward_model: ForwardModel | Geometry | None = None,
         batch_size: int = 1,
         workers: int = 0,
         seed: int = 0,
@@ -59,9 +42,11 @@ class ScanData(LightningDataModule):
     ) -> None:
         super().__init__()
         self.seed, self.reuse = seed, reuse
-        self.backend = forward_model.backend if forward_model else "auto"
+        self.backend = getattr(forward_model, "backend", "auto")
         self.batch_size = whole_number("batch_size", batch_size)
         self.workers = whole_number("workers", workers, least=0, most=256)
+        self.is_endless = False  # lpd.run counts steps; a user's Trainer may count epochs.
+        self.overfit_batches = 0
 
     def count(self, split: str) -> int:
         raise NotImplementedError
@@ -73,19 +58,40 @@ class ScanData(LightningDataModule):
         raise NotImplementedError
 
     def batches(self, split: str) -> list[range]:
-        indices = range(self.count(split))
-        return [indices[first : first + self.batch_size] for first in indices[:: self.batch_size]]
+        indices, size = range(self.count(split)), self.batch_size if self.has_one_geometry else 1
+        return [indices[first : first + size] for first in indices[::size]]
+
+    def shuffled(self, position: int) -> int:
+        """The index of the training sample that comes at this position, over all epochs."""
+        epoch, index = divmod(position, self.count("train"))
+        return int(
+            np.random.default_rng([3, self.seed, epoch]).permutation(self.count("train"))[index]
+        )
+
+    def positions(self, rank: int, ranks: int, number: int) -> range:
+        first = (number // self.reuse * ranks + rank) * self.batch_size
+        return range(first, first + self.batch_size)
 
     def train_dataloader(self) -> DataLoader[Any]:
         trainer = self.trainer
         rank, ranks = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
-        return self._loader(partial(self.training_batch, rank, ranks), _BatchNumbers(trainer))
+        samples = self.count("train") if self.count("train") < 2**40 else _LONGEST_EPOCH
+        length = math.ceil(samples / self.batch_size / ranks)
+        numbers = _Steps(trainer) if self.is_endless else _Epoch(trainer, length)
+        return self._loader(partial(self._numbered_batch, rank, ranks), numbers)
 
     def val_dataloader(self) -> DataLoader[Any]:
+        if self.overfit_batches:
+            return self._loader(partial(self._numbered_batch, 0, 1), range(self.overfit_batches))
         return self._loader(partial(self.held_out_batch, "val"), self.batches("val"))
 
     def test_dataloader(self) -> DataLoader[Any]:
         return self._loader(partial(self.held_out_batch, "test"), self.batches("test"))
+
+    def _numbered_batch(self, rank: int, ranks: int, number: int) -> Any:
+        if self.overfit_batches:
+            number = number % self.overfit_batches * self.reuse
+        return self.training_batch(rank, ranks, number)
 
     def _loader(self, make: Callable[[Any], Any], keys: Any) -> DataLoader[Any]:
         return DataLoader(
@@ -109,7 +115,7 @@ class _Batches(Dataset[Any]):
         return self.make(key)
 
 
-class _BatchNumbers:
+class _Steps:
     """Counts on from the trainer's step, since Lightning does not restore a loader's position."""
 
     def __init__(self, trainer: Trainer | None) -> None:
@@ -121,12 +127,60 @@ class _BatchNumbers:
         return itertools.count(first)
 
 
+class _Epoch(_Steps):
+    def __init__(self, trainer: Trainer | None, length: int) -> None:
+        super().__init__(trainer)
+        self.length = length
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __iter__(self) -> Iterator[int]:
+        return itertools.islice(super().__iter__(), self.length)
+
+
 def _leave_process_group(_: int) -> None:
     """Ctrl-C must reach the trainer alone, which needs its workers while it saves."""
     if hasattr(os, "setpgrp"):
         os.setpgrp()
 
 
+def as_forward_model(given: ForwardModel | Geometry) -> ForwardModel:
+    if not isinstance(given, ForwardModel | Geometry):
+        raise LpdError(f"A DataModule takes a geometry or a forward model first, not {given!r}.")
+    return Linear(given) if isinstance(given, Geometry) else given
+
+
+def require_line_integrals(op: ForwardModel | Geometry | None, name: str) -> None:
+    if isinstance(op, ForwardModel) and not isinstance(op, Linear):
+        raise LpdError(f"data={name} gives line integrals, so it needs forward_model=linear.")
+
+
 def evenly_spaced(count: int, wanted: int) -> list[int]:
     wanted = min(wanted, count)
     return [(2 * i + 1) * count // (2 * wanted) for i in range(wanted)]
+
+
+def thinned(splits: dict[str, list[Any]], val_count: int | None, test_count: int | None) -> None:
+    """Keeps that many evenly spaced samples; None keeps all."""
+    for split, count in [("val", val_count), ("test", test_count)]:
+        if count is not None:
+            kept = evenly_spaced(len(splits[split]), whole_number(f"{split}_count", count))
+            splits[split] = [splits[split][i] for i in kept]
+
+
+def split_in_order(items: list[Any], val_share: float, test_share: float) -> dict[str, list[Any]]:
+    """The last for the test, and those before them for validation: neighbours are often alike."""
+    sizes = []
+    for name, share in [("test_share", test_share), ("val_share", val_share)]:
+        if isinstance(share, bool) or not isinstance(share, int | float) or not 0 <= share <= 1:
+            raise LpdError(f"{name} must be a number from 0 to 1, not {share!r}.")
+        left = len(items) - sum(sizes) - (val_share + test_share < 1)
+        sizes.append(max(0, min(max(round(share * len(items)), share > 0), left)))
+    test, val = len(items) - sizes[0], len(items) - sum(sizes)
+    return {"train": items[:val], "val": items[val:test], "test": items[test:]}
+
+
+def say_split(split: str, names: Sequence[str], count: int, what: str) -> None:
+    listed = ", ".join(names if len(names) <= 12 else [*names[:3], "...", names[-1]])
+    log.info("%s: %s (%d %s)", split, listed or "none", count, what)

@@ -9,25 +9,28 @@ from lpd.data.base import SPLITS
 from lpd.data.phantoms import random_disc, random_ellipses, shepp_logan
 from lpd.data.simulated import Array, SimulatedScans
 from lpd.errors import one_of, positive_number, whole_number
+from lpd.physics.forward_models import ForwardModel
+from lpd.physics.geometry import Geometry
 from lpd.physics.noise import GaussianNoise
 
 PHANTOMS = {"ellipses": random_ellipses, "disc": random_disc}
 
 
-class Ellipses(SimulatedScans):
+class EllipsesData(SimulatedScans):
     window = (0.1, 0.4)
 
     def __init__(
         self,
-        phantom: str,
-        noise_level: float,
-        test_set: str,
-        val_count: int,
-        test_count: int,
+        forward_model: ForwardModel | Geometry,
+        phantom: str = "ellipses",
+        noise_level: float = 0.05,
+        test_set: str = "shepp_logan",
+        val_count: int = 32,
+        test_count: int = 64,
         **shared: Any,
     ) -> None:
         noise = GaussianNoise(positive_number("noise_level", noise_level, or_zero=True))
-        super().__init__(noise=noise, **shared)
+        super().__init__(forward_model, noise, **shared)
         self.draw = PHANTOMS[one_of("phantom", phantom, PHANTOMS)]
         self.test_set = one_of("test_set", test_set, ("shepp_logan", "held_out"))
         self.counts = {

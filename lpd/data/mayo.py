@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
-from torch.nn.functional import adaptive_avg_pool2d, interpolate
 
-from lpd.data.base import evenly_spaced
+from lpd.data.base import say_split, thinned
 from lpd.data.simulated import Array, SimulatedScans
 from lpd.data.slice_store import SliceStore
-from lpd.errors import LpdError, suggest, whole_number
+from lpd.errors import LpdError, suggest
+from lpd.physics.forward_models import ForwardModel
+from lpd.physics.geometry import Geometry
 from lpd.physics.noise import PoissonNoise
 
 PAPER_TEST_PATIENT = "L286"
@@ -39,13 +39,9 @@ class PatientSlices:
             split: [(name, i) for name in names for i in range(self.store.counts[name])]
             for split, names in self.patients.items()
         }
-        for split, count in [("val", val_count), ("test", test_count)]:
-            if count is not None:
-                slices = self.slices[split]
-                kept = evenly_spaced(len(slices), whole_number(f"{split}_count", count))
-                self.slices[split] = [slices[i] for i in kept]
+        thinned(self.slices, val_count, test_count)
         for split, names in self.patients.items():
-            log.info("%s: %s (%d slices)", split, ", ".join(names) or "nobody", self.count(split))
+            say_split(split, names, self.count(split), "slices")
 
     def count(self, split: str) -> int:
         return len(self.slices[split])
@@ -56,7 +52,7 @@ class PatientSlices:
         return density
 
 
-class Mayo(SimulatedScans):
+class MayoData(SimulatedScans):
     """Every slice fills the geometry's image, whatever its own pixel spacing.
 
     With `crop`, training images are windows of the slices at their own resolution, turned and
@@ -64,45 +60,41 @@ class Mayo(SimulatedScans):
     """
 
     window = (0.8, 1.2)  # -200 to 200 HU
+    no_training_data = (
+        "No patient is left to train on. Add patients to the store, or name fewer in "
+        "data.val_patients and data.test_patients."
+    )
 
     def __init__(
         self,
-        path: str,
-        photons: float,
-        mu: float,
-        val_patients: Any,
-        test_patients: Any,
-        val_count: int | None,
-        test_count: int | None,
-        crop: bool,
+        forward_model: ForwardModel | Geometry,
+        path: str | Path = "data/mayo.h5",
+        photons: float = 1e4,
+        mu: float = 0.02,
+        val_patients: Any = None,
+        test_patients: Any = None,
+        val_count: int | None = 4,
+        test_count: int | None = None,
+        crop: bool = False,
         **shared: Any,
     ) -> None:
-        super().__init__(noise=PoissonNoise(photons, mu), **shared)
+        super().__init__(forward_model, PoissonNoise(photons, mu), **shared)
         self.crop = crop
         self.slices = PatientSlices(path, val_patients, test_patients, val_count, test_count)
         self.patients = self.slices.patients
 
     def training_image(self, rng: np.random.Generator, position: int) -> Array:
-        epoch, index = divmod(position, self.count("train"))
-        order = np.random.default_rng([3, self.seed, epoch]).permutation(self.count("train"))
-        density = self.slices.density("train", order[index])
-        return self._resized(_random_window(density, self.shape, rng) if self.crop else density)
+        density = self.slices.density("train", self.shuffled(position))
+        return self.resized(_random_window(density, self.shape, rng) if self.crop else density)
 
     def held_out_image(self, split: str, index: int) -> Array:
-        return self._resized(self.slices.density(split, index))
+        return self.resized(self.slices.density(split, index))
 
     def count(self, split: str) -> int:
         return self.slices.count(split)
 
-    def _resized(self, density: Array) -> Array:
-        image = torch.from_numpy(density.copy())[None, None]
-        rows, columns = (side * self.refine for side in self.shape)
-        if density.shape[0] >= rows and density.shape[1] >= columns:
-            return adaptive_avg_pool2d(image, (rows, columns))[0, 0].numpy()
-        return interpolate(image, (rows, columns), mode="bicubic").clamp(min=0)[0, 0].numpy()
 
-
-def _random_window(image: Array, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+def _random_window(image: Array, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
     image = np.rot90(image if rng.random() < 0.5 else image.T, int(rng.integers(4)))
     # Central windows are likelier, since the corners of a slice are empty.
     top, left = (

@@ -1,4 +1,4 @@
-"""Random objects of many kinds, with values near one, on a grid twice as fine as the image."""
+"""Random objects of many kinds, with values near one, on a grid finer than the image."""
 
 from collections.abc import Callable
 
@@ -166,11 +166,13 @@ _KINDS: dict[Callable[[Studio], Array], float] = {
 }
 
 
-def random_object(studio: Studio) -> Array:
+def random_object(studio: Studio, is_plain: bool = False) -> Array:
     """A made or mineral thing, with the cracks, texture and shading that real ones have."""
     rng, radius = studio.rng, studio.radius
     image = list(_KINDS)[rng.choice(len(_KINDS), p=list(_KINDS.values()))](studio)
-    if studio.chance(0.3):
+    if is_plain:
+        return image.astype(np.float32)
+    if studio.chance(0.35):
         lines = studio.scatter(rng.uniform(0, 0.6, studio.count(1, 12)), 0.08, 0.6)
         lines[:, 2], lines[:, 6] = rng.uniform(0.4, 2.5, len(lines)), ELLIPSE
         lines[:, 0] += studio.chance(0.2) * 1.3  # fibres rather than cracks

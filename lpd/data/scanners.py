@@ -56,17 +56,19 @@ def _random_angles(rng: Rng, side: int, is_fan: bool) -> Array:
     return angles
 
 
-def detected(rng: Rng, fine: Array, geometry: Geometry, level: float) -> Array:
-    """What a detector makes of two exact rays per cell, for an object with values near `level`."""
+def _in_cells(rng: Rng, fine: Array) -> Array:
     if rng.random() < 0.2:  # The stage wobbles, and the axis is not known exactly.
         shift = rng.normal(0, 0.2) + rng.normal(0, log_uniform(rng, 0.02, 0.3), (len(fine), 1))
         fine = fine + shift * np.gradient(fine, axis=1)
     if rng.random() < 0.45:
         fine = gaussian_filter1d(fine, rng.uniform(0.3, 1.1), mode="nearest")
-    clean = (fine[:, ::2] + fine[:, 1::2]) / 2
-    if rng.random() < 0.2:  # cells much narrower than their spacing
-        clean = clean - rng.uniform(0.02, 0.06) * np.diff(np.pad(clean, [[0], [1]], "edge"), 2)
+    means: Array = (fine[:, ::2] + fine[:, 1::2]) / 2
+    return means
 
+
+def detected(rng: Rng, rays: Array, geometry: Geometry, level: float) -> Array:
+    """What a detector makes of one or two rays per cell, for an object with values near `level`."""
+    clean = rays if rays.shape == geometry.sinogram_shape else _in_cells(rng, rays)
     # The dose is drawn by its effect, the noise in FBP, so that it spans that of larger images.
     in_image = level * math.exp(rng.triangular(math.log(0.002), math.log(0.07), math.log(3)))
     sigma = in_image * math.sqrt(len(geometry.angles)) * geometry.cell_in_pixels

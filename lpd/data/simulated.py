@@ -7,17 +7,18 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import adaptive_avg_pool2d, avg_pool2d, interpolate
 
-from lpd.data.base import SPLITS, ScanData
+from lpd.data.base import SPLITS, BatchStream, as_forward_model
 from lpd.errors import whole_number
 from lpd.physics.forward_models import ForwardModel
+from lpd.physics.geometry import Geometry
 from lpd.physics.noise import Noise
 
 Array = NDArray[Any]
 
 
-class SimulatedScans(ScanData):
+class SimulatedScans(BatchStream):
     """Batches reach the model as (true image, measurement).
 
     With `refine` above one, data are simulated on a grid that many times finer than the one
@@ -25,14 +26,14 @@ class SimulatedScans(ScanData):
     """
 
     def __init__(
-        self, forward_model: ForwardModel, noise: Noise, refine: int = 1, **shared: Any
+        self, forward_model: ForwardModel | Geometry, noise: Noise, refine: int = 1, **shared: Any
     ) -> None:
-        super().__init__(forward_model, **shared)
+        op = as_forward_model(forward_model)
+        super().__init__(op, **shared)
         self.noise = noise
         self.refine = whole_number("refine", refine, most=16)
-        geometry = forward_model.geometry
-        self.shape = geometry.image_shape
-        self.scanner = forward_model if refine == 1 else forward_model.on(geometry.refined(refine))
+        self.shape = op.geometry.image_shape
+        self.scanner = op if refine == 1 else op.on(op.geometry.refined(refine))
 
     def training_image(self, rng: np.random.Generator, position: int) -> Array:
         """`position` counts the samples drawn so far by all ranks."""
@@ -42,23 +43,33 @@ class SimulatedScans(ScanData):
         raise NotImplementedError
 
     def training_batch(self, rank: int, ranks: int, number: int) -> tuple[Tensor, list[int]]:
-        number //= self.reuse
-        rng = np.random.default_rng([0, self.seed, number, rank])
-        first = (number * ranks + rank) * self.batch_size
-        images = [self.training_image(rng, first + i) for i in range(self.batch_size)]
+        rng = np.random.default_rng([0, self.seed, number // self.reuse, rank])
+        images = [self.training_image(rng, at) for at in self.positions(rank, ranks, number)]
         return torch.from_numpy(np.stack(images)), rng.integers(2**62, size=len(images)).tolist()
 
-    def held_out_batch(self, split: str, indices: Sequence[int]) -> tuple[Tensor, list[int]]:
+    def held_out_batch(self, split: str, indices: Sequence[int]) -> tuple[Tensor, list[int], bool]:
         images = np.stack([self.held_out_image(split, index) for index in indices])
-        return torch.from_numpy(images), [2 * i + SPLITS.index(split) for i in indices]
+        return torch.from_numpy(images), [2 * i + SPLITS.index(split) for i in indices], True
 
-    def simulate(self, images: Tensor, seeds: Sequence[int]) -> tuple[Tensor, Tensor]:
-        generator = torch.Generator(images.device)
+    def simulate(
+        self, images: Tensor, seeds: Sequence[int], is_held_out: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        # A GPU draws other numbers from the same seed, and test data must not depend on it.
+        generator = torch.Generator("cpu" if is_held_out else images.device)
+        scanner = self.scanner.to(images.device)
         measurements = [
-            self.scanner.measure(image[None, None], self.noise, generator.manual_seed(seed))
+            scanner.measure(image[None, None], self.noise, generator.manual_seed(seed))
             for image, seed in zip(images, seeds, strict=True)
         ]
         return avg_pool2d(images[:, None], self.refine)[:, 0], torch.cat(measurements)[:, 0]
 
     def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> tuple[Tensor, Tensor]:
         return self.simulate(*batch)
+
+    def resized(self, values: Array) -> Array:
+        """To fill the grid that data are simulated on."""
+        image = torch.from_numpy(values.copy())[None, None]
+        rows, columns = (side * self.refine for side in self.shape)
+        if values.shape[0] >= rows and values.shape[1] >= columns:
+            return adaptive_avg_pool2d(image, (rows, columns))[0, 0].numpy()
+        return interpolate(image, (rows, columns), mode="bicubic").clamp(min=0)[0, 0].numpy()

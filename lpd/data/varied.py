@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from lpd.data.base import SPLITS, Batch, ScanData
+from lpd.data.base import SPLITS, BatchStream, require_line_integrals
+from lpd.data.batch import Batch
 from lpd.data.mayo import PatientSlices
 from lpd.data.objects import Studio, medium, random_object, slice_window
 from lpd.data.scanners import detected, random_geometry
@@ -18,13 +19,14 @@ from lpd.physics.forward_models import Linear
 from lpd.physics.geometry import Geometry
 from lpd.physics.ray_transform import RayTransform
 
+IDEAL_SHARE = 0.22
 log = logging.getLogger(__name__)
 
 
-class Varied(ScanData):
+class VariedData(BatchStream):
     """`sides` lists the largest image sides to draw from. `path` adds a slice store's patients."""
 
-    window = (0.0, 1.2)
+    has_one_geometry = False
 
     def __init__(
         self,
@@ -36,6 +38,7 @@ class Varied(ScanData):
         test_count: int = 128,
         **shared: Any,
     ) -> None:
+        require_line_integrals(shared.get("forward_model"), "varied")
         super().__init__(**shared)
         listed = sides if isinstance(sides, Sequence) else [sides]
         if not listed:
@@ -53,45 +56,50 @@ class Varied(ScanData):
     def count(self, split: str) -> int:
         return self.counts[split]
 
-    def batches(self, split: str) -> list[range]:
-        return [range(i, i + 1) for i in range(self.count(split))]
-
     def training_batch(self, rank: int, ranks: int, number: int) -> Batch:
         number //= self.reuse
         # Ranks share the geometry, so that none waits for another's larger one.
         rng = np.random.default_rng([4, self.seed, number])
         geometry = random_geometry(rng, rng.choice(self.sides))
+        is_ideal = rng.random() < IDEAL_SHARE and max(geometry.image_shape) <= 128
         rng = np.random.default_rng([5, self.seed, number, rank])
-        return self._scans(rng, geometry, "train", self.batch_size)
+        return self._scans(rng, geometry, "train", self.batch_size, is_ideal)
 
     def held_out_batch(self, split: str, indices: Sequence[int]) -> Batch:
         rng = np.random.default_rng([6, SPLITS.index(split), indices[0]])
-        return self._scans(rng, random_geometry(rng, min(self.sides)), split, 1)
+        return self._scans(
+            rng, random_geometry(rng, min(self.sides)), split, 1, rng.random() < IDEAL_SHARE
+        )
 
-    def _scans(self, rng: np.random.Generator, geometry: Geometry, split: str, count: int) -> Batch:
-        fine_geometry = geometry.refined(2).replace(
-            detector_count=2 * geometry.detector_count,
-            detector_spacing=geometry.detector_spacing / 2,
+    def _scans(
+        self, rng: np.random.Generator, geometry: Geometry, split: str, count: int, is_ideal: bool
+    ) -> Batch:
+        """An ideal scan has sharp edges and one ray per cell, as most simulations do."""
+        refine, rays_per_cell = (4, 1) if is_ideal else (2, 2)
+        fine_geometry = geometry.refined(refine).replace(
+            detector_count=rays_per_cell * geometry.detector_count,
+            detector_spacing=geometry.detector_spacing / rays_per_cell,
         )
         reach, side = geometry.field_radius, max(geometry.image_shape)
         is_cut_off = reach < 0.475 * side
         in_medium = is_cut_off and rng.random() < 0.5
-        radius = min(2 * reach, side * rng.choice([1, 1, 1.2]))
-        radius = side if is_cut_off and not in_medium else radius
-        studios = [Studio(rng, fine_geometry.image_shape, radius) for _ in range(count)]
-        # Patients are mostly scanned with many views.
-        share = 0.55 if len(geometry.angles) >= side else 0.22
-        objects = [self._object(studio, split, share) for studio in studios]
+        radius = min(reach, side / 2 * rng.choice([1, 1, 1.2]))
+        radius = side / 2 if is_cut_off and not in_medium else radius
+        studios = [Studio(rng, fine_geometry.image_shape, refine * radius) for _ in range(count)]
+        if is_ideal:
+            objects = [random_object(studio, is_plain=rng.random() < 0.6) for studio in studios]
+        else:  # Patients are mostly scanned with many views.
+            share = 0.6 if len(geometry.angles) >= side else 0.25
+            objects = [self._object(studio, split, share) for studio in studios]
         if in_medium:
             objects = [image + medium(rng, image.shape) for image in objects]
         fine = torch.from_numpy(np.stack(objects))
         rays = RayTransform(fine_geometry, "native")(fine).numpy()
-        truth = torch.nn.functional.avg_pool2d(fine[:, None], 2)[:, 0]
+        truth = torch.nn.functional.avg_pool2d(fine[:, None], refine)[:, 0]
         levels = truth.abs().flatten(1).quantile(0.995, 1).tolist()
         data = [detected(rng, g, geometry, level) for g, level in zip(rays, levels, strict=True)]
         region = torch.from_numpy(geometry.field_of_view()) if is_cut_off else None
         op = Linear(geometry, self.backend)
-        op.scale = 1.0
         return Batch(truth, torch.from_numpy(np.stack(data)), op, region)
 
     def _object(self, studio: Studio, split: str, slice_share: float) -> Any:

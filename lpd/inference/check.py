@@ -14,7 +14,7 @@ from lpd.physics.extent import covering, cropped
 from lpd.physics.filtered_backprojection import fbp
 from lpd.physics.forward_models import BeerLambert
 from lpd.physics.geometry import Geometry
-from lpd.physics.left_out import Judge, split_views
+from lpd.physics.left_out import Predictor, split_views
 from lpd.scans.scan import Scan
 from lpd.text_table import text_table
 
@@ -36,10 +36,10 @@ def check(scan: Scan, model: str, weight: float, picture: Path, device: torch.de
     wide = covering(data.cpu().numpy(), whole)
     kept, left_out = split_views(whole)
     geometry, given = wide.replace(angles=whole.angles[kept]), data[..., kept, :]
-    judge = Judge(data[..., left_out, :], wide.replace(angles=whole.angles[left_out]))
+    predictor = Predictor(wide.replace(angles=whole.angles[left_out]))
 
     def score(image: Tensor) -> float:
-        return float(judge.decibels(image[None, None]))
+        return float(predictor.decibels(image[None, None], data[..., left_out, :]))
 
     inside = torch.from_numpy(wide.field_of_view() | scan.is_cut_off).to(device)
     filtered = (fbp(given, geometry, *s, truncated=scan.is_cut_off) * inside for s in _FILTERS)
@@ -58,7 +58,7 @@ def check(scan: Scan, model: str, weight: float, picture: Path, device: torch.de
     lead = scores[name] - scores[rival]
     where = "" if is_cone or len(scan) == 1 else f" of slice {scan.numbers[scan.busiest]}"
     lines = [
-        f"How well {len(kept)} views{where} predict the {len(left_out)} left out (higher is better):",
+        f"How well {len(kept)} views{where} predict the {len(left_out)} left out:",
         text_table(["Method", "dB"], [(label, f"{value:.2f}") for label, value in scores.items()]),
         f"{name} is {lead:.2f} dB ahead of {rival}."
         if lead >= 0

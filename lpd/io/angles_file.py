@@ -136,7 +136,7 @@ def _column(rows: list[list[str]], titles: list[str]) -> int | None:
     elif width == 1:
         return None  # The caller names the cell that is no number.
     raise LpdError(
-        "it has several columns, and no one is plainly the angles. Keep that one, or head it `angle`"
+        "it has several columns, and none is plainly the angles. Keep that one, or head it `angle`"
     )
 
 

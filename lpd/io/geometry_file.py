@@ -8,16 +8,17 @@ import numpy as np
 import yaml
 
 from lpd.atomic import write_text
-from lpd.errors import LpdError, first_line, one_of, suggest
+from lpd.errors import LpdError, first_line, one_of, positive_number, suggest, whole_number
 from lpd.io.text import read_typed
 from lpd.physics.beams import geometry_from_dict
-from lpd.physics.geometry import Geometry
+from lpd.physics.geometry import MAX_SINOGRAM_SIDE, Geometry
 
 _WORDS = ("beam", "angle_unit", "detector")
 _NUMBERS = (
     "image_shape",
     "pixel_size",
     "angles",
+    "arc",
     "detector_count",
     "detector_shape",
     "detector_spacing",
@@ -34,8 +35,36 @@ def write_geometry(geometry: Geometry, path: Path) -> None:
     write_text(path, yaml.safe_dump(values, sort_keys=False, default_flow_style=None))
 
 
-def read_geometry(path: Path) -> Geometry:
-    values = read_geometry_values(path)
+def geometry_from_config(values: dict[str, Any]) -> Geometry:
+    """From `geometry.*`, where listed angles are radians unless `angle_unit` says otherwise."""
+    values = {key: value for key, value in values.items() if value is not None}
+    _settle_angles(values, values.pop("angle_unit", None), "geometry.angle_unit=", "radians")
+    return geometry_from_dict(values)
+
+
+def _settle_angles(
+    values: dict[str, Any], unit: str | None, setting: str, usual: str | None
+) -> None:
+    """Leaves a count for a whole scan, or a list of radians."""
+    angles, arc = values.get("angles"), values.pop("arc", None)
+    if arc is not None:
+        if angles is None or isinstance(angles, list):
+            raise LpdError("arc spreads a count of angles. Give angles as a count, or no arc.")
+        span = to_radians(
+            [0, positive_number("arc", arc)], unit or ("degrees" if arc > 6.3 else None), setting
+        )[1]
+        count = whole_number("angles", angles, most=MAX_SINOGRAM_SIDE)
+        values["angles"] = (np.arange(count) + 0.5) * span / count
+    elif isinstance(angles, list):
+        if not all(isinstance(angle, int | float) for angle in angles):
+            raise LpdError("angles must be a count or a flat list of numbers.")
+        values["angles"] = to_radians(angles, unit or usual, setting)
+    elif unit is not None:
+        to_radians([0], unit, setting)
+
+
+def read_geometry(path: Path, angle_unit: str | None = None) -> Geometry:
+    values = read_geometry_values(path, angle_unit)
     try:
         return geometry_from_dict(values)
     except LpdError as error:
@@ -46,9 +75,7 @@ def read_geometry_values(path: Path, angle_unit: str | None = None) -> dict[str,
     """The keys that the file gives, which need not be all. Listed angles come back in radians."""
     try:
         values = _parse(read_typed(path).replace("\t", " "))
-        unit = values.pop("angle_unit", angle_unit)
-        if isinstance(values.get("angles"), list):
-            values["angles"] = to_radians(values["angles"], unit, "angle_unit: ")
+        _settle_angles(values, values.pop("angle_unit", angle_unit), "angle_unit: ", None)
         if isinstance(values.get("image_shape"), int):
             values["image_shape"] = [values["image_shape"]] * 2
     except (OSError, UnicodeError, yaml.YAMLError, RecursionError) as error:

@@ -60,26 +60,28 @@ def _pattern(group: list[Path]) -> str:
 
 
 class _Png:
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, greys_colour: bool) -> None:
+        self.path, self.greys_colour = path, greys_colour
         with Image.open(path) as image:
             self.shape = image.size[::-1]
-            self.dtype = np.dtype(np.uint8 if image.mode in ("L", "LA", "RGB", "RGBA") else "f4")
+            self.dtype = np.dtype(np.float32)
 
     def __getitem__(self, index: Any) -> Any:
         with Image.open(self.path) as image:
             values = np.asarray(image.convert("RGB") if image.mode == "P" else image)
         if values.ndim == 3:
-            if values.shape[2] > 2 and np.ptp(values[..., :3], axis=2).any():
+            colours = values[..., : 3 if values.shape[2] > 2 else 1]
+            if np.ptp(colours, axis=2).any() and not self.greys_colour:
                 raise LpdError("it is a colour picture. Save the values as grey")
-            values = values[..., 0]
+            values = colours.mean(2, np.float32)
         return values[index]
 
 
-def open_image(path: Path) -> Lazy:
+def open_image(path: Path, greys_colour: bool = False) -> Lazy:
     with reading(path):
-        kind: Any = {".png": _Png, ".npy": NpyArray}.get(path.suffix.lower(), TiffStack)
-        return kind(path)
+        if path.suffix.lower() == ".png":
+            return _Png(path, greys_colour)
+        return NpyArray(path) if path.suffix.lower() == ".npy" else TiffStack(path)
 
 
 class ImageSeries:

@@ -1,6 +1,7 @@
 """Self-contained model files: safetensors weights with a JSON description."""
 
 import json
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +17,11 @@ from lpd.io.names import find_model
 from lpd.methods.base import Method
 from lpd.methods.reconstructor import Reconstructor
 from lpd.physics.beams import geometry_from_dict
-from lpd.physics.forward_models import ForwardModel, Linear
+from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry, require_geometry
 
 
-def save(model: Reconstructor, path: str | Path) -> None:
-    """Writes what `lpd.load` returned, or a LightningModule's `model`, as one file."""
-    model = getattr(model, "model", model)
-    if not isinstance(model, Reconstructor):
-        raise LpdError(f"Cannot save a {type(model).__name__}. Pass an lpd.Reconstructor.")
+def described(model: Reconstructor) -> dict[str, Any]:
     op = model.forward_model
     description = {
         "method": {"name": model.method.name, **model.method.arguments},
@@ -33,7 +30,17 @@ def save(model: Reconstructor, path: str | Path) -> None:
         "scale": op.scale,
         "record": model.record,
     }
-    metadata = {"format_version": str(VERSIONS["model"]), "lpd": json.dumps(description)}
+    return description | ({} if model.unit == 1 else {"unit": model.unit})
+
+
+def save(model: Reconstructor, path: str | Path) -> None:
+    """Writes what `lpd.load` returned, or a LightningModule's `model`, as one file."""
+    model = getattr(model, "model", model)
+    if not isinstance(model, Reconstructor):
+        raise LpdError(
+            f"Cannot save a {type(model).__name__}. Pass what lpd.load or lpd.new_model gave."
+        )
+    metadata = {"format_version": str(VERSIONS["model"]), "lpd": json.dumps(described(model))}
     weights = {name: value.cpu().contiguous() for name, value in model.method.state_dict().items()}
     write_bytes(Path(path).expanduser(), safetensors.torch.save(weights, metadata))
 
@@ -60,11 +67,10 @@ def load(
         own_geometry = geometry_from_dict(description["geometry"])
         op_arguments |= {"geometry": geometry or own_geometry, "backend": backend}
         op = ForwardModel.build(op_arguments.pop("name"), op_arguments)
-        if method.fits_any_geometry and type(op) is Linear:
-            op.scale = 1.0
-        elif op.geometry == own_geometry:
+        if op.geometry == own_geometry:
             op.scale = positive_number("scale", description["scale"])
         model = Reconstructor(method, op)
+        model.unit = positive_number("unit", description.get("unit", 1.0))
         model.record = dict(description["record"])
     except (KeyError, TypeError, AttributeError) as error:
         raise LpdError(f"{name_or_path} has a damaged description ({error!r}).") from error
@@ -73,6 +79,8 @@ def load(
 
 def read(name_or_path: str | Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     path = find_model(name_or_path)
+    if path.suffix == ".ckpt":
+        return _read_checkpoint(path)
     try:
         with safetensors.safe_open(path, "pt") as file:
             metadata = file.metadata() or {}
@@ -85,12 +93,42 @@ def read(name_or_path: str | Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
                 raise TypeError(f"its {key} is not described")
         if not all("name" in description[key] for key in ("method", "forward_model")):
             raise TypeError("no method is named")
+        _check_record(description["record"])
     except (safetensors.SafetensorError, OSError, KeyError, TypeError, json.JSONDecodeError) as e:
         raise LpdError(
             f"{path} is truncated, damaged or not a model.safetensors ({first_line(e)}). "
             "Copy it again, or write it anew with resume=DIR."
         ) from e
     return description, weights
+
+
+def _check_record(record: Any) -> None:
+    """The parts that lpd itself computes with."""
+    kinds = {"data": dict, "scores": dict, "data_range": list, "started_from": dict}
+    for key, kind in (
+        kinds | dict.fromkeys(["steps", "batch_size", "train_minutes"], Real)
+    ).items():
+        if record.get(key) is not None and not isinstance(record[key], kind):
+            raise TypeError(f"its record's {key} is {record[key]!r}")
+    ends = record.get("data_range", [0, 0])
+    if len(ends) != 2 or not all(isinstance(end, Real) for end in ends):
+        raise TypeError(f"its record's data_range is {ends!r}")
+    if record.get("started_from"):
+        _check_record(record["started_from"])
+
+
+def _read_checkpoint(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    try:
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True)
+        state = checkpoint["state_dict"].items()
+        return checkpoint["lpd"], {
+            k.removeprefix("model.method."): v for k, v in state if k.startswith("model.method.")
+        }
+    except Exception as error:  # torch raises half a dozen kinds for a damaged file.
+        raise LpdError(
+            f"{path} is truncated, or a checkpoint that does not describe its model "
+            f"({first_line(error)[:80]}). Use the run's model.safetensors, or resume=DIR."
+        ) from error
 
 
 def check_fit(method: Method, weights: dict[str, Tensor], source: str | Path) -> None:

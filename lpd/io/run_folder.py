@@ -24,6 +24,23 @@ CURVES_FILE = "metrics.csv"
 EXAMPLE_FILE = "example.npz"
 ERROR_FILE = "error.txt"
 CURVE_COLUMNS = ("step", "train_loss", "lr", "val_psnr", "val_ssim", "val_ssim_paper")
+_NEEDED: dict[str, set[str]] = {
+    **{group: set() for group in ("method", "data", "forward_model", "logger")},
+    "geometry": {"beam"},
+    "operator": {"backend"},
+    "recipe": {"loss", "lr"},
+    "trainer": {
+        "max_steps",
+        "accelerator",
+        "devices",
+        "precision",
+        "val_check_interval",
+        "log_every_n_steps",
+        "limit_val_batches",
+        "limit_test_batches",
+    },
+    "checkpoint": {"every_n_steps"},
+}
 
 
 class FolderTaken(LpdError):
@@ -89,11 +106,24 @@ def write_config(folder: Path, config: dict[str, Any], overrides: list[str]) -> 
     write_text(folder / CONFIG_FILE, yaml.safe_dump(content, sort_keys=False))
 
 
-def read_config(folder: Path) -> tuple[dict[str, Any], list[str]]:
+def read_config(folder: Path, name: str = CONFIG_FILE) -> tuple[dict[str, Any], list[str]]:
     """The run's settings, and the command-line overrides that gave them."""
-    content = _read(folder / CONFIG_FILE, yaml.safe_load, "run config")
-    if not {"config", "overrides"} <= content.keys():
-        raise LpdError(f"{folder / CONFIG_FILE} is truncated. Copy it again.")
+    content = _read(folder / name, yaml.safe_load, "run config")
+    config, overrides = content.get("config"), content.get("overrides")
+    is_whole = (
+        isinstance(config, dict)
+        and isinstance(overrides, list)
+        and all(isinstance(text, str) for text in overrides)
+        and all(
+            isinstance(config.get(key), dict) and own <= config[key].keys()
+            for key, own in _NEEDED.items()
+        )
+        and {"seed", "weights", "train", "compile", "recompute"} <= config.keys()
+    )
+    if not is_whole:
+        raise LpdError(
+            f"{folder / name} is truncated or damaged: settings are missing. Copy it again."
+        )
     return content["config"], content["overrides"]
 
 
@@ -112,12 +142,20 @@ def read_metrics(folder: Path) -> dict[str, Any]:
 
 def read_curves(folder: Path) -> list[dict[str, float]]:
     path = folder / CURVES_FILE
-    lines = path.read_text().splitlines(keepends=True) if path.exists() else []
-    whole_lines = [line for line in lines if line.endswith("\n")]  # A kill can cut the last.
-    return [
-        {key: int(value) if key == "step" else float(value) for key, value in row.items() if value}
-        for row in csv.DictReader(whole_lines)
-    ]
+    lines = path.read_text(errors="replace").splitlines(keepends=True) if path.exists() else []
+    reader = csv.DictReader(
+        line for line in lines if line.endswith("\n")
+    )  # A kill can cut the last.
+    try:
+        return [
+            {key: float(value) for key, value in row.items() if value} | {"step": int(row["step"])}
+            for row in reader
+        ]
+    except (ValueError, TypeError, KeyError, csv.Error) as error:
+        raise LpdError(
+            f"{path} is damaged at line {reader.line_num}. Mend that line, or remove the file: it "
+            "holds only the learning curves."
+        ) from error
 
 
 def _read(path: Path, parse: Any, kind: str) -> dict[str, Any]:

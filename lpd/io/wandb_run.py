@@ -1,8 +1,6 @@
 """A folder's own wandb run: the same one after a resume, and offline without an account."""
 
 import logging
-import netrc
-import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,11 +19,7 @@ def wandb_run(logger: dict[str, Any], folder: Path, **defaults: Any) -> Iterator
     import wandb
 
     options = {key: value for key, value in logger.items() if key != "name" and value is not None}
-    mode = os.environ.get("WANDB_MODE", "online")
-    if mode != "disabled" and options.pop("offline", mode != "online" or not _logged_in()):
-        log.info("wandb is offline. To upload later: wandb login, then wandb sync.")
-        mode = "offline"
-    options.pop("offline", None)
+    mode = _mode(options.pop("offline", None))
     id_file = folder / "wandb_id.txt"
     if not id_file.exists():
         write_text(id_file, uuid.uuid4().hex[:12])
@@ -48,12 +42,18 @@ def wandb_run(logger: dict[str, Any], folder: Path, **defaults: Any) -> Iterator
         wandb.teardown()  # Only now is an offline run sure to be on disk.
 
 
-def _logged_in() -> bool:
-    if os.environ.get("WANDB_API_KEY"):
-        return True
-    try:
-        logins = netrc.netrc(os.environ.get("NETRC")).hosts
-    except (OSError, netrc.NetrcParseError):
-        return False
-    server = os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")
-    return any(host in server for host in logins)
+def _mode(offline: bool | None) -> str:
+    """wandb's own settings come first. `wandb offline` and `wandb disabled` write those."""
+    from wandb.sdk import wandb_setup
+    from wandb.sdk.lib import wbauth
+
+    settings = wandb_setup.singleton().settings
+    if settings.mode == "disabled":
+        return "disabled"
+    if offline is None:
+        credentials = settings.api_key or settings.identity_token_file
+        offline = not (credentials or wbauth.read_netrc_auth(host=settings.base_url))
+    if offline or settings.mode in ("offline", "dryrun"):
+        log.info("wandb is offline. To upload later: wandb login, then wandb sync.")
+        return "offline"
+    return str(settings.mode)

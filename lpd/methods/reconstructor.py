@@ -1,17 +1,18 @@
 """A method joined to its forward model: what `lpd.load` returns."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from torch import Tensor, nn
 
-from lpd.methods.base import Method
+from lpd.methods.base import Method, State, Unrolled
 from lpd.physics.batches import as_batch, unbatch
-from lpd.physics.forward_models import ForwardModel
+from lpd.physics.forward_models import ForwardModel, Linear
 from lpd.physics.geometry import Geometry
 
 
 class Reconstructor(nn.Module):
-    """Measurements `(..., angles, detector)` to images `(..., rows, columns)`.
+    """Measurements `(..., *sinogram_shape)` to images `(..., *image_shape)`.
 
     `record` says how the weights were made and what they scored.
     """
@@ -19,7 +20,8 @@ class Reconstructor(nn.Module):
     def __init__(self, method: Method, forward_model: ForwardModel) -> None:
         super().__init__()
         self.method = method
-        self.forward_model = forward_model
+        self.forward_model = self._ready(forward_model)
+        self.unit = 1.0  # the image value that the method sees as one
         self.record: dict[str, Any] = {}
 
     @property
@@ -27,11 +29,28 @@ class Reconstructor(nn.Module):
         return self.forward_model.geometry
 
     def scaled(self, measurement: Tensor, op: ForwardModel | None = None) -> Tensor:
-        op = op or self.forward_model
+        op = self._ready(op or self.forward_model)
         batch = as_batch(measurement, op.data_shape, "data")
-        return batch[:, None].to(next(self.parameters(), batch).dtype) * op.scale
+        return batch[:, None].to(next(self.parameters(), batch).dtype) * (op.scale / self.unit)
 
     def forward(self, measurement: Tensor, op: ForwardModel | None = None) -> Tensor:
+        """`op` stands in for the model's own, as when each training sample has its geometry."""
         op = op or self.forward_model
-        images = self.method(op, self.scaled(measurement, op))
+        images = self.method(op, self.scaled(measurement, op)) * self.unit
         return unbatch(images.reshape(-1, *op.geometry.image_shape), measurement)
+
+    def iterates(self, measurement: Tensor, op: ForwardModel | None = None) -> Iterator[State]:
+        assert isinstance(self.method, Unrolled)
+        states = self.method.iterates(op or self.forward_model, self.scaled(measurement, op))
+        return states if self.unit == 1 else ((f * self.unit, h) for f, h in states)
+
+    def _ready(self, op: ForwardModel) -> ForwardModel:
+        if self.method.fits_any_geometry and type(op) is Linear:
+            vars(op).setdefault("scale", 1.0)  # Spares finding the operator's norm.
+        return op
+
+
+def new_model(method: str | Method, geometry: Geometry, **arguments: Any) -> Reconstructor:
+    """An untrained model for line integrals. `method` and `arguments` are as in the config."""
+    built = Method.build(method, arguments) if isinstance(method, str) else method
+    return Reconstructor(built, Linear(geometry))

@@ -15,7 +15,7 @@ from lpd.physics.cone_beam import ConeBeam
 from lpd.physics.extent import covering, noise_level
 from lpd.physics.forward_models import Linear
 from lpd.physics.geometry import Geometry
-from lpd.physics.left_out import FEWEST_VIEWS, Judge, split_views
+from lpd.physics.left_out import FEWEST_VIEWS, Predictor, split_views
 
 # The trials of one round share the projector's vectors, so they cost little more than one.
 _TRIALS, _RATIO, _ITERATIONS = 6, 2.0, 200
@@ -50,19 +50,20 @@ def choose_weight(sinogram: Tensor, geometry: Geometry) -> float:
     kept, left_out = split_views(geometry)
     op = Linear(geometry.replace(angles=geometry.angles[kept]))
     g = (sinogram[..., kept, :] * op.scale).expand(_TRIALS, 1, *op.data_shape)
-    judge = Judge(sinogram[..., left_out, :], geometry.replace(angles=geometry.angles[left_out]))
+    predictor = Predictor(geometry.replace(angles=geometry.angles[left_out]))
 
     errors: dict[int, float] = {}
     first = -(_TRIALS // 2)
     for _ in range(3):
         powers = range(first, first + _TRIALS)
         weights = g.new_tensor([guess * _RATIO**power for power in powers])
-        found = judge.errors(minimise(op, g, weights, _ITERATIONS)).log().tolist()
+        images = minimise(op, g, weights, _ITERATIONS)
+        found = (-predictor.decibels(images, sinogram[..., left_out, :])).tolist()
         errors |= dict(zip(powers, found, strict=True))
         best = min(errors, key=errors.__getitem__)
         # Where the error has levelled off, a yet smaller or larger weight would change nothing.
         inner = errors.get(best + 1, errors.get(best - 1, 0.0))
-        if {best - 1, best + 1} <= errors.keys() or inner - errors[best] < 0.01:
+        if {best - 1, best + 1} <= errors.keys() or inner - errors[best] < 0.04:
             break
         first = best + 1 if best == max(errors) else best - _TRIALS
     if not math.isfinite(errors[best]):

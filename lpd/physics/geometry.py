@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -66,6 +67,13 @@ class Geometry:
                 raise LpdError(f"angles must be a flat list of 1 to {MAX_SINOGRAM_SIDE} radians.")
             if not np.isfinite(radians).all():
                 raise LpdError("angles holds NaN or infinity.")
+            is_new = not isinstance(angles, np.ndarray) or angles.flags.writeable
+            if is_new and _look_like_degrees(radians):
+                warnings.warn(
+                    f"Angles from {radians.min():g} to {radians.max():g} look like degrees, but "
+                    "are taken as radians. Use np.radians, or geometry.angle_unit=degrees.",
+                    stacklevel=3,
+                )
         radians.flags.writeable = False
         return radians
 
@@ -270,6 +278,12 @@ class FanBeam(DivergentBeam):
 
     def arguments(self) -> dict[str, Any]:
         return {k: v for k, v in super().arguments().items() if k != "detector" or self.is_curved}
+
+
+def _look_like_degrees(angles: NDArray[np.float64]) -> bool:
+    """Over two turns; or over one, in round numbers."""
+    span = float(np.ptp(angles))
+    return span > 4.6 * np.pi or (span > 2 * np.pi and not (4 * angles % 1).any())
 
 
 def require_geometry(geometry: Any) -> None:

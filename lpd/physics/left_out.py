@@ -8,13 +8,17 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from lpd.errors import LpdError
+from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
+from lpd.physics.preconditioner import mirror_filtered
 from lpd.physics.pyramid import Level
 
 FEWEST_VIEWS = 6
 
 
-def split_views(geometry: Geometry, one_in: int = 6) -> tuple[NDArray[Any], NDArray[Any]]:
+def split_views(
+    geometry: Geometry, one_in: int = 6, fold: int | None = None
+) -> tuple[NDArray[Any], NDArray[Any]]:
     """Those to keep, and those to leave out. No view left out has its opposite among the rest."""
     if len(geometry.angles) < FEWEST_VIEWS:
         raise LpdError(f"Leaving views out needs at least {FEWEST_VIEWS} of them.")
@@ -22,28 +26,33 @@ def split_views(geometry: Geometry, one_in: int = 6) -> tuple[NDArray[Any], NDAr
     distinct, direction = np.unique(folded, return_inverse=True)
     if len(distinct) < FEWEST_VIEWS:
         direction = np.arange(len(folded))
-    is_left_out = direction % one_in == one_in // 2
+    is_left_out = direction % one_in == (one_in // 2 if fold is None else fold)
     return np.flatnonzero(~is_left_out), np.flatnonzero(is_left_out)
 
 
-class Judge:
-    """Errors are ramp-weighted, so that they stand for those of the image."""
+class Predictor(ForwardModel):
+    """Projects an image. Views are weighted so that their errors stand for the image's."""
 
-    def __init__(self, line_integrals: Tensor, geometry: Geometry, backend: str = "auto") -> None:
+    def __init__(self, geometry: Geometry, backend: str = "auto") -> None:
+        super().__init__(geometry, backend)
         self.level = Level(geometry, backend)
-        self.g = self.level.data(line_integrals)
-        cells = self.g.shape[-1]
-        frequency = torch.arange(cells + 1).to(self.g) / cells
-        self.ramp = frequency.clamp(1 / cells, min(1, self.level.geometry.cell_in_pixels))
+        cells = self.level.geometry.detector_count
+        top = max(min(1, self.level.geometry.cell_in_pixels), 1 / cells)
+        self.root_ramp = (torch.arange(cells + 1) / cells).clamp(1 / cells, top).sqrt()
 
-    def errors(self, images: Tensor) -> Tensor:
-        """One per image of a batch."""
-        return self._energy(self.g - self.level.project(images)).flatten(1).mean(1)
+    def forward(self, f: Tensor) -> Tensor:
+        return self._filtered(self.level.project(f))
 
-    def decibels(self, images: Tensor) -> Tensor:
-        return 10 * (self._energy(self.g).mean() / self.errors(images)).log10()
+    def weighted(self, line_integrals: Tensor) -> Tensor:
+        """Measured views, as `forward` gives them."""
+        return self._filtered(self.level.data(line_integrals))
 
-    def _energy(self, views: Tensor) -> Tensor:
-        spectrum = torch.fft.rfft(torch.cat([views, views.flip(-1)], -1).double())
-        energy: Tensor = spectrum.abs().square() * self.ramp
-        return energy
+    def decibels(self, images: Tensor, line_integrals: Tensor) -> Tensor:
+        """How far the views stand above the error of each image's prediction."""
+        wanted = self.weighted(line_integrals).double()
+        errors = (self(images) - wanted).square().flatten(1).mean(1)
+        ratios: Tensor = wanted.square().mean() / errors
+        return 10 * ratios.log10()
+
+    def _filtered(self, views: Tensor) -> Tensor:
+        return mirror_filtered(views, self.root_ramp)

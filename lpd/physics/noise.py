@@ -31,7 +31,9 @@ class GaussianNoise:
 
     def __call__(self, clean: Tensor, generator: Generator) -> Tensor:
         sigma = self.level * clean.abs().mean((-2, -1), keepdim=True)
-        return clean + sigma * torch.empty_like(clean).normal_(generator=generator)
+        return clean + sigma * torch.empty_like(clean, device=generator.device).normal_(
+            generator=generator
+        ).to(clean)
 
     def transmitted(self, clean: Tensor, mu: float, generator: Generator) -> Tensor:
         return _attenuate(self(clean, generator), mu)
@@ -52,7 +54,8 @@ class PoissonNoise:
         return post_log(self.transmitted(clean, self.mu, generator), self.mu, self.photons)
 
     def transmitted(self, clean: Tensor, mu: float, generator: Generator) -> Tensor:
-        return torch.poisson(self.photons * _attenuate(clean, mu), generator) / self.photons
+        expected = (self.photons * _attenuate(clean, mu)).to(generator.device)
+        return torch.poisson(expected, generator).to(clean) / self.photons
 
 
 Noise = GaussianNoise | PoissonNoise

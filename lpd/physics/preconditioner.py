@@ -39,11 +39,14 @@ class Preconditioner:
 
     def __call__(self, sinogram: Tensor) -> Tensor:
         taper = self.taper.to(sinogram)
-        tapered = sinogram * taper
-        # Mirrored rather than padded, data that are cut off have no edge to amplify.
-        spectrum = torch.fft.rfft(torch.cat([tapered, tapered.flip(-1)], -1))
-        filtered: Tensor = torch.fft.irfft(spectrum * self.response.to(sinogram))
-        return filtered[..., : sinogram.shape[-1]] * taper
+        return mirror_filtered(sinogram * taper, self.response) * taper
+
+
+def mirror_filtered(views: Tensor, response: Tensor) -> Tensor:
+    """Mirrored rather than padded, views that are cut off have no edge to amplify."""
+    spectrum = torch.fft.rfft(torch.cat([views, views.flip(-1)], -1))
+    filtered: Tensor = torch.fft.irfft(spectrum * response.to(views))
+    return filtered[..., : views.shape[-1]]
 
 
 def _overlap(geometry: Geometry, reach: Array) -> Array:

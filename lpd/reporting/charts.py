@@ -6,14 +6,13 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from lpd.io.run_folder import read_curves
 from lpd.reporting.results import Result
 
 _DASHES = ("-", "--", ":", "-.")
 
 
 def _figure(x_label: str, y_label: str) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(7, 3.6))
+    figure = Figure(figsize=(10, 3.8))
     axes = figure.subplots()
     axes.set_xlabel(x_label, parse_math=False)
     axes.set_ylabel(y_label)
@@ -23,7 +22,9 @@ def _figure(x_label: str, y_label: str) -> tuple[Figure, Any]:
 
 
 def _png(figure: Figure, axes: Any) -> bytes:
-    for text in axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False).get_texts():
+    for text in axes.legend(
+        loc="upper left", bbox_to_anchor=(0, -0.17), frameon=False, ncols=2
+    ).get_texts():
         text.set_parse_math(False)
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=130, bbox_inches="tight")
@@ -38,7 +39,7 @@ def learning_curves(results: list[Result]) -> dict[str, bytes]:
     """Validation PSNR, and one chart for each kind of loss, since they share no scale."""
     lines: dict[tuple[str, str], list[Any]] = defaultdict(list)
     for number, result in enumerate(results):
-        rows = read_curves(result.first.folder)
+        rows = result.first.curves
         loss = f"Training loss ({result.first.config['recipe']['loss']})"
         for column, title in [("val_psnr", "Validation PSNR (dB)"), ("train_loss", loss)]:
             if points := [(row["step"], row[column]) for row in rows if column in row]:

@@ -1,13 +1,14 @@
 """The self-contained HTML report."""
 
 import base64
+import math
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
 import jinja2
 
-from lpd.reporting import charts, pictures, tables
+from lpd.reporting import charts, pictures, setup, tables
 from lpd.reporting.results import Problem, Result
 
 
@@ -28,6 +29,8 @@ def render(title: str, results: list[Result], problems: list[Problem]) -> str:
         title=title,
         header=tables.HEADER,
         rows=[tables.cells(result) for result in results],
+        setup_header=setup.HEADER,
+        setups=[(r.label(), *setup.describe(r.first.config, r.first.overrides)) for r in results],
         problems=problems,
         galleries=[_gallery(group) for group in same_truth.values()],
         curves=charts.learning_curves(results),
@@ -52,12 +55,19 @@ def _gallery(results: list[Result]) -> dict[str, Any]:
 
     cards = [card("Truth", "", truth)]
     cards += [
-        card(r.label(), f"{r.mean('psnr'):.2f} dB", r.first.example["image"]) for r in results
+        card(
+            r.label(),
+            ", ".join(filter(None, [f"{r.mean('psnr'):.2f} dB", r.caveat])),
+            r.first.example["image"],
+        )
+        for r in results
     ]
     (rows, columns), (height, width) = region, truth.shape
     return {
-        "window": pictures.describe_window(window, first.config["data"]["name"] == "mayo"),
+        "window": pictures.describe_window(window, first.config["data"].get("name") == "mayo"),
         "cards": cards,
+        # As even a split as there is, so that no card stands alone in the last row.
+        "columns": max(3, math.ceil(len(cards) / math.ceil(len(cards) / 6))),
         "box": {
             "top": rows.start / height,
             "left": columns.start / width,

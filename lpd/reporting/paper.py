@@ -3,8 +3,8 @@
 import inspect
 from typing import Any, NamedTuple
 
+from lpd.io.geometry_file import geometry_from_config
 from lpd.methods.base import Method
-from lpd.physics.beams import geometry_from_dict
 from lpd.physics.geometry import FanBeam, ParallelBeam
 
 
@@ -23,6 +23,7 @@ TITLES = {
     "primal": "Learned Primal",
     "primal_dual": "Learned Primal-Dual",
     "primal_dual_fbp": "Primal-Dual FBP (ours)",
+    "general": "General (ours)",
 }
 _PUBLISHED = {
     ("ellipses", "linear", "fbp"): Published(19.75, 0.597),
@@ -54,8 +55,8 @@ _GEOMETRIES = {
 def published(config: dict[str, Any], metrics: dict[str, Any]) -> Published | None:
     """The recipe may differ; data, geometry and network may not."""
     data = config["data"]
-    figures = _PUBLISHED.get((data["name"], metrics["forward_model"], metrics["method"]))
-    if figures is None:
+    figures = _PUBLISHED.get((data.get("name"), metrics["forward_model"], metrics["method"]))
+    if figures is None or "_target_" in data:
         return None
     defaults = inspect.signature(Method.known[metrics["method"]].__init__).parameters.values()
     network = {p.name: p.default for p in defaults if p.default not in (None, p.empty)}
@@ -64,7 +65,7 @@ def published(config: dict[str, Any], metrics: dict[str, Any]) -> Published | No
     is_theirs = (
         (_DATA[data["name"]] | {"downscale": 1, "refine": 1}).items() <= data.items()
         and network.items() <= config["method"].items()
-        and geometry_from_dict(config["geometry"]) == _GEOMETRIES[data["name"]]
+        and geometry_from_config(config["geometry"]) == _GEOMETRIES[data["name"]]
         and metrics.get("test_patients", ["L286"]) == ["L286"]
     )
     return figures if is_theirs else None

@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import zipfile
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -12,42 +11,42 @@ from typing import Any
 
 import numpy as np
 
-from lpd.errors import LpdError
+from lpd.errors import LpdError, first_line
 from lpd.io import run_folder
-from lpd.reporting.paper import TITLES
+from lpd.reporting import setup
+from lpd.reporting.paper import TITLES, published
 
-# Settings that have no bearing on a result.
-_INCIDENTAL = re.compile(
-    r"(out|resume|seed|train|compile|recompute|weights_record|logger|checkpoint|method\.name"
-    r"|data\.(workers|val_count)|trainer\.(?!max_steps|precision).*)(\..*)?"
-)
+# Runs that differ in these alone are one result.
+_BOOKKEEPING = ("out", "resume", "seed", "weights_record")
+_LONGEST_VALUE = 40
 
 
 @dataclass
 class Run:
     folder: Path
+    name: str  # the folder, from the report's
     config: dict[str, Any]
     overrides: list[str]
     metrics: dict[str, Any]
+    curves: list[dict[str, float]]
 
     @cached_property
     def settings(self) -> dict[str, Any]:
         flat: dict[str, Any] = {}
         for group, values in self.config.items():
-            nested = isinstance(values, dict)
-            flat |= {f"{group}.{k}": v for k, v in values.items()} if nested else {group: values}
-        unused = () if self.config["train"] else ("recipe.", "trainer.")
-        return {
-            key: value
-            for key, value in flat.items()
-            if not (_INCIDENTAL.fullmatch(key) or key.startswith(unused))
-        }
+            if group not in _BOOKKEEPING:
+                nested = isinstance(values, dict)
+                flat |= (
+                    {f"{group}.{k}": v for k, v in values.items()} if nested else {group: values}
+                )
+        # A key that is not set may also be missing, in a run of an earlier release.
+        return {key: value for key, value in flat.items() if value is not None}
 
     @cached_property
     def example(self) -> dict[str, Any]:
         try:
             with np.load(self.folder / run_folder.EXAMPLE_FILE, allow_pickle=False) as arrays:
-                return dict(arrays)
+                return dict(arrays) if {"truth", "image", "window"} <= set(arrays) else {}
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
             return {}
 
@@ -56,6 +55,7 @@ class Run:
 class Result:
     runs: list[Run]
     varied: dict[str, Any] = field(default_factory=dict)  # the settings that set it apart
+    is_named_by_folder = False
 
     @property
     def first(self) -> Run:
@@ -70,7 +70,12 @@ class Result:
         settings = [
             f"{k.removesuffix('.name')}={v}" for k, v in self.varied.items() if k != without
         ]
-        return separator.join([self.title, *settings])
+        folder = [f"in {self.first.name}"] * self.is_named_by_folder
+        return separator.join([self.title, *settings, *folder])
+
+    @property
+    def caveat(self) -> str:
+        return setup.caveat(self.first.config, self.first.metrics)
 
     def mean(self, name: str) -> float:
         values = [run.metrics.get(name) for run in self.runs]
@@ -100,15 +105,17 @@ def collect(root: Path) -> tuple[list[Result], list[Problem]]:
         if {run_folder.CONFIG_FILE, run_folder.METRICS_FILE, run_folder.ERROR_FILE} & set(files):
             found = _read(Path(name), root)
             if isinstance(found, Run):
-                alike[json.dumps([found.metrics["method"], found.settings], sort_keys=True)].append(
-                    found
-                )
+                key = json.dumps([found.metrics["method"], found.settings], sort_keys=True)
+                while any(run.config["seed"] == found.config["seed"] for run in alike[key]):
+                    key += " again"
+                alike[key].append(found)
             else:
                 problems.append(found)
     if not alike and not problems:
         raise LpdError(f"There are no runs under {root}. Give the folder that lpd.run wrote to.")
     results = [Result(runs) for runs in alike.values()]
     _note_what_varies(results)
+    _tell_apart(results)
     order = {title: i for i, title in enumerate(TITLES.values())}
     return sorted(results, key=lambda result: order.get(result.title, len(order))), problems
 
@@ -125,24 +132,68 @@ def _read(folder: Path, root: Path) -> Run | Problem:
             steps = config["trainer"]["max_steps"]
             return Problem(name, "unfinished", f"{' '.join(overrides)}: at step {step} of {steps}")
         metrics = run_folder.read_metrics(folder)
+        if metrics.get("psnr") is None:
+            return Problem(name, "no score", " ".join(overrides))
+        run = Run(folder, name, config, overrides, metrics, run_folder.read_curves(folder))
+        _try_out(run)
     except LpdError as error:
         return Problem(name, "unreadable", str(error))
-    if metrics.get("psnr") is None:
-        return Problem(name, "no score", " ".join(overrides))
-    return Run(folder, config, overrides, metrics)
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        reason = f"{type(error).__name__}: {first_line(error)}"
+        return Problem(
+            name, "unreadable", f"Its config.yaml or metrics.json is damaged ({reason})."
+        )
+    return run
+
+
+def _try_out(run: Run) -> None:
+    """Computes what the report will, so that a damaged file spoils only its own row."""
+    result = Result([run])
+    published(run.config, run.metrics), setup.describe(run.config, run.overrides), result.caveat
+    for name in ("psnr", "ssim", "ssim_paper", "runtime_ms", "train_minutes", "parameters"):
+        result.mean(name), result.spread(name)
+    setup.budget(run.metrics)
+    json.dumps([run.metrics["method"], run.settings], sort_keys=True)
 
 
 def _note_what_varies(results: list[Result]) -> None:
     """Of the keys that somebody set, those whose values differ; the budget has its own column."""
     keys = {run_folder.override_key(o) for r in results for o in r.first.overrides}
     named = {"geometry": "geometry.beam", "operator": "operator.backend"}
-    for given in sorted(keys):
+    for given in sorted(keys - {"method", "logger", "data.val_count", "data.workers"}):
         key = named.get(given, given if "." in given or given == "weights" else f"{given}.name")
-        holders = [result for result in results if key in result.first.settings]
+        values = [(result, _value(result.first, key)) for result in results]
         # Training settings set apart only runs of one method.
         is_about_training = key.startswith(("recipe", "trainer", "weights", "method", "data.batch"))
-        for result in holders:
-            peers = [r for r in holders if r.title == result.title or not is_about_training]
-            is_set = result.first.settings[key] is not None
-            if is_set and len({str(peer.first.settings[key]) for peer in peers}) > 1:
-                result.varied[key] = result.first.settings[key]
+        for result, value in values:
+            peers = [v for r, v in values if r.title == result.title or not is_about_training]
+            is_idle = key.startswith(("recipe", "trainer")) and not result.first.config["train"]
+            if (
+                value is not None
+                and not is_idle
+                and len({str(v) for v in peers if v is not None}) > 1
+            ):
+                result.varied[key] = value
+
+
+def _value(run: Run, key: str) -> Any:
+    if key == "geometry.file":  # The settings hold the file's content instead.
+        typed = [text for text in run.overrides if run_folder.override_key(text) == key]
+        return typed[-1].partition("=")[2] if typed else None
+    value = run.settings.get(key)
+    return value if len(str(value)) <= _LONGEST_VALUE or isinstance(value, str) else None
+
+
+def _tell_apart(results: list[Result]) -> None:
+    """Rows that still read the same get the settings that differ, or else their folders."""
+    for last_resort in (False, True):
+        twins = defaultdict(list)
+        for result in results:
+            twins[result.label()].append(result)
+        for alike in (group for group in twins.values() if len(group) > 1):
+            keys = sorted({key for result in alike for key in result.first.settings})
+            differing = [k for k in keys if len({str(_value(r.first, k)) for r in alike}) > 1]
+            for result in alike:
+                result.is_named_by_folder = last_resort
+                own = {key: _value(result.first, key) for key in differing if len(differing) <= 3}
+                result.varied |= {key: value for key, value in own.items() if value is not None}

@@ -21,12 +21,18 @@ def summary(metrics: dict[str, Any]) -> str:
 
 
 def save_example(
-    folder: Path, example: dict[str, Tensor], window: tuple[float, float], metrics: dict[str, Any]
+    folder: Path,
+    example: dict[str, Tensor],
+    window: tuple[float, float] | None,
+    metrics: dict[str, Any],
 ) -> Path | None:
     """Keeps one test image's arrays for the report, and draws them."""
     if not example:
         return None
     arrays: dict[str, Any] = {name: tensor.numpy() for name, tensor in example.items()}
+    if window is None:
+        low, high = np.percentile(arrays["truth"], [0.5, 99.5])
+        window = float(f"{low:.3g}"), float(f"{high if high > low else low + 1:.3g}")
     with replacing(folder / EXAMPLE_FILE) as partial:
         np.savez_compressed(partial, window=window, **arrays)
 

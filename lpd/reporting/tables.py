@@ -6,6 +6,7 @@ import math
 import re
 from typing import Any
 
+from lpd.reporting import setup
 from lpd.reporting.paper import published
 from lpd.reporting.results import Result
 
@@ -42,6 +43,9 @@ def record(result: Result) -> dict[str, Any]:
     row |= {"published_psnr": paper and paper.psnr, "published_ssim": paper and paper.ssim}
     row |= {name: result.mean(name) for name in ("runtime_ms", "train_minutes")}
     row |= {name: result.first.metrics.get(name) for name in ("parameters", "steps", "batch_size")}
+    row |= {"note": result.caveat, "folder": "; ".join(run.name for run in result.runs)}
+    described = setup.describe(result.first.config, result.first.overrides)
+    row |= dict(zip(map(str.lower, setup.HEADER), described, strict=True))
     return {k: None if isinstance(v, float) and math.isnan(v) else v for k, v in row.items()}
 
 
@@ -54,23 +58,14 @@ def cells(result: Result) -> list[str]:
         spread = row.get(f"{name}_std")
         return f"{row[name]:,.{digits}f}" + ("" if spread is None else f" ± {spread:.{digits}f}")
 
+    remarks = list(filter(None, [f"{row['seeds']} seeds" * (row["seeds"] > 1), row["note"]]))
     return [
-        row["method"] + (f" ({row['seeds']} seeds)" if row["seeds"] > 1 else ""),
+        row["method"] + (f" ({', '.join(remarks)})" if remarks else ""),
         *(number(name, 2) for name in ("psnr", "published_psnr")),
         *(number(name, 3) for name in ("ssim", "ssim_paper", "published_ssim")),
         *(number(name, 0) for name in ("runtime_ms", "parameters")),
-        _budget(result.first.metrics),
+        setup.budget(result.first.metrics),
     ]
-
-
-def _budget(stage: dict[str, Any] | None) -> str:
-    """Steps x batch, including the runs whose weights it started from."""
-    stages, minutes = [], 0.0
-    while stage and stage.get("steps"):
-        stages.append(f"{stage['steps']:,} x {stage['batch_size']}")
-        minutes += stage["train_minutes"]
-        stage = stage.get("started_from")
-    return f"{' + '.join(reversed(stages))}, {minutes:.1f} min" if stages else ""
 
 
 def spreadsheet_text(value: Any) -> Any:

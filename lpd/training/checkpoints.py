@@ -1,6 +1,7 @@
 """`last.ckpt`: written whole or not at all, on a schedule and when the run is told to stop."""
 
 import io
+import os
 import signal
 import threading
 import time
@@ -17,7 +18,11 @@ from lpd.errors import LpdError, first_line, whole_number
 from lpd.formats import VERSIONS, check_version
 from lpd.io.run_folder import CHECKPOINT_FILE
 from lpd.quoting import shell_override
+from lpd.training import slurm
 
+# SLURM and submitit warn of a time limit with the last two.
+_NAMES = ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2")
+_SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
 # A full-size step takes seconds, so a count of steps alone could put hours at risk.
 MAX_UNSAVED_SECONDS = 600
 
@@ -57,13 +62,13 @@ class KeepLast(Checkpoint):
         self.seconds = 0.0
         self._saved_at = 0.0
         self._saved_step = 0
-        self._stop_requested = False
+        self._signal = 0
         self._old_handlers: dict[signal.Signals, Any] = {}
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._saved_at, self._saved_step = time.monotonic(), trainer.global_step
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
+            for number in _SIGNALS:
                 self._old_handlers[number] = signal.signal(number, self._request_stop)
 
     def on_train_batch_end(
@@ -72,13 +77,24 @@ class KeepLast(Checkpoint):
         if (batch_idx + 1) % trainer.accumulate_grad_batches:
             return
         on_any_rank = trainer.strategy.reduce_boolean_decision
-        stop = on_any_rank(self._stop_requested, all=False)
+        stop = on_any_rank(bool(self._signal), all=False)
         overdue = on_any_rank(time.monotonic() - self._saved_at > MAX_UNSAVED_SECONDS, all=False)
         if stop or overdue or trainer.global_step % self.every_n_steps == 0:
             self._save(trainer)
         if stop:
-            command = f"python -m lpd.run {shell_override('resume', self.folder)}"
-            raise Stopped(f"Stopped and saved at step {trainer.global_step}. Go on with: {command}")
+            self._stop(trainer)
+
+    def _stop(self, trainer: Trainer) -> None:
+        number, self._signal = self._signal, 0
+        if "SUBMITIT_EXECUTOR" in os.environ and number == signal.SIGTERM:
+            return  # submitit waits for its own signal, which follows, to requeue the job.
+        if number not in (0, signal.SIGINT, signal.SIGTERM) and trainer.is_global_zero:
+            if callable(launchers_handler := self._old_handlers[signal.Signals(number)]):
+                launchers_handler(number, None)
+            else:
+                slurm.requeue()
+        command = f"python -m lpd.run {shell_override('resume', self.folder)}"
+        raise Stopped(f"Stopped and saved at step {trainer.global_step}. Go on with: {command}")
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._save(trainer)
@@ -109,9 +125,10 @@ class KeepLast(Checkpoint):
         trainer.save_checkpoint(self.folder / CHECKPOINT_FILE, weights_only=False)
 
     def _request_stop(self, number: int, _: Any) -> None:
-        if self._stop_requested and number == signal.SIGINT:
+        if self._signal and number == signal.SIGINT:
             raise KeyboardInterrupt  # A second Ctrl-C does not wait.
-        self._stop_requested = True
+        if self._signal in (0, signal.SIGTERM):
+            self._signal = number
 
     def _restore_handlers(self) -> None:
         while self._old_handlers:

@@ -1,59 +1,90 @@
 """Scores a model in float32, just as `lpd.load` runs it; and tunes FBP and TV."""
 
+import itertools
 import logging
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sized
 from typing import Any
 
 import numpy as np
 import torch
+from pytorch_lightning import LightningDataModule
+from pytorch_lightning.utilities.model_helpers import is_overridden
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from lpd.data.base import Batch, ScanData, evenly_spaced
+from lpd.data.base import BatchStream, evenly_spaced
+from lpd.data.batch import Batch, to_batch
 from lpd.methods.base import Tuned, Unrolled
 from lpd.methods.reconstructor import Reconstructor
-from lpd.physics.forward_models import ForwardModel
 from lpd.training.metrics import all_scores, psnr
 
 log = logging.getLogger(__name__)
-Limit = int | float | None
 
 
-def limited_batches(data: ScanData, split: str, limit: Limit) -> list[range]:
-    """As in Lightning, a whole number counts batches and a float is a share of them."""
-    batches = data.batches(split)
-    return batches[: math.ceil(limit * len(batches)) if isinstance(limit, float) else limit]
+class Split:
+    """Any DataModule's batches of one split, ready for the model.
+
+    As in Lightning, a whole `limit` counts batches and a float is a share of them.
+    """
+
+    def __init__(
+        self,
+        data: LightningDataModule,
+        name: str,
+        limit: float | None,
+        model: Reconstructor,
+        device: torch.device,
+    ) -> None:
+        self.data, self.name, self.model, self.device = data, name, model, device
+        self.loader: Iterable[Any] = []
+        if is_overridden(f"{name}_dataloader", data):
+            self.loader = getattr(data, f"{name}_dataloader")() or []
+        count = len(self.loader) if _has_length(self.loader) else None
+        if isinstance(limit, float):
+            limit = None if count is None else math.ceil(limit * count)
+        self.count = min((int(n) for n in (count, limit) if n is not None), default=None)
+
+    def __iter__(self) -> Iterator[Batch]:
+        return map(self.ready, itertools.islice(self.loader, self.count))
+
+    def ready(self, raw: Any) -> Batch:
+        moved = self.data.transfer_batch_to_device(raw, self.device, 0)
+        return to_batch(self.data.on_after_batch_transfer(moved, 0), self.model.forward_model)
+
+    def sample(self, wanted: int) -> list[Batch]:
+        """About that many images, spread over the split where it allows that."""
+        data = self.data
+        if not isinstance(data, BatchStream):
+            return list(itertools.islice(self, math.ceil(wanted / len(next(iter(self)).truth))))
+        indices = evenly_spaced(data.batches(self.name)[: self.count][-1].stop, wanted)
+        groups = [indices] if data.has_one_geometry else [[index] for index in indices]
+        return [self.ready(data.held_out_batch(self.name, group)) for group in groups]
 
 
-def on_device(data: ScanData, batch: Any, device: torch.device) -> Batch:
-    return Batch(*data.on_after_batch_transfer(data.transfer_batch_to_device(batch, device, 0), 0))
-
-
-def held_out(data: ScanData, split: str, indices: Sequence[int], device: torch.device) -> Batch:
-    return on_device(data, data.held_out_batch(split, indices), device)
+def _has_length(loader: Any) -> bool:
+    try:
+        return isinstance(loader, Sized) and len(loader) >= 0
+    except TypeError:  # a DataLoader over a stream
+        return False
 
 
 @torch.no_grad()
-def score(
-    model: Reconstructor, data: ScanData, batches: list[range], device: torch.device
-) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """Means and spreads over the test images, and the middle one for pictures."""
-    values: dict[str, list[float]] = defaultdict(list)
+def score(split: Split) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """Means and spreads over the images, and the middle one for pictures."""
+    model, values = split.model, defaultdict[str, list[float]](list)
     example: dict[str, Tensor] = {}
-    for indices in tqdm(batches, desc="Testing", unit="batch", disable=None):
-        batch = held_out(data, "test", indices, device)
+    for number, batch in enumerate(tqdm(split, "Testing", split.count, unit="batch", disable=None)):
         started = time.perf_counter()
         image, truth = (each.cpu() for each in batch.comparable(model(batch.measurement, batch.op)))
         values["runtime_ms"].append(1000 * (time.perf_counter() - started) / len(image))
-        for name, scores in all_scores(image, truth.cpu()).items():
+        for name, scores in all_scores(image, truth).items():
             values[name] += scores.tolist()
-        if (middle := batches[-1].stop // 2) in indices:
-            i = indices.index(middle)
-            example = {"truth": truth[i].cpu(), "image": image[i]}
-            example |= _iterates(model, batch.measurement[i], batch.op or model.forward_model)
+        if number == (count := split.count or 0) // 2:
+            i = len(image) // 2 * (count % 2)
+            example = {"truth": truth[i], "image": image[i]} | _iterates(model, batch, i)
     # The lower median leaves out the first call, which builds the projector.
     runtimes = sorted(values.pop("runtime_ms", []))
     results: dict[str, Any] = dict.fromkeys(["psnr", "ssim", "ssim_paper", "runtime_ms"])
@@ -63,32 +94,30 @@ def score(
     return results | {"test_images": len(values["psnr"])}, example
 
 
-def _iterates(model: Reconstructor, measurement: Tensor, op: ForwardModel) -> dict[str, Tensor]:
+def _iterates(model: Reconstructor, batch: Batch, index: int) -> dict[str, Tensor]:
     """The first two primal channels and the first dual one, after up to five of the steps."""
-    method = model.method
-    if not isinstance(method, Unrolled):
+    if not isinstance(model.method, Unrolled):
         return {}
-    shown = sorted({math.ceil(method.iterations * k / 5) for k in range(1, 6)})
-    states = [
-        (f[0, :2].cpu(), h[0, :1].cpu())
-        for f, h in method.iterates(op, model.scaled(measurement, op))
-    ]
-    kept = [states[number - 1 - method.iterations] for number in shown]
+    count = model.method.iterations
+    shown = sorted({math.ceil(count * k / 5) for k in range(1, 6)})
+    every = model.iterates(batch.measurement[index], batch.op)
+    states = [(f[0, :2].cpu() / model.unit, h[0, :1].cpu()) for f, h in every][-count:]
+    kept = [states[number - 1] for number in shown]
     primal, dual = (torch.stack(parts).half() for parts in zip(*kept, strict=True))
     return {"iterations": torch.tensor(shown), "primal": primal, "dual": dual}
 
 
 @torch.no_grad()
-def tune(model: Reconstructor, data: ScanData, batches: list[range], device: torch.device) -> None:
-    """Sets FBP's cutoff or TV's weight to the value with the best validation PSNR."""
-    method = model.method
+def tune(split: Split) -> None:
+    """Sets FBP's cutoff or TV's weight to the value with the best PSNR."""
+    model, method = split.model, split.model.method
     assert isinstance(method, Tuned)
-    wanted = max(2, method.tuning_pixels // math.prod(data.shape))
-    truth, measurement, *_ = held_out(data, "val", evenly_spaced(batches[-1].stop, wanted), device)
+    batches = split.sample(max(2, method.tuning_pixels // math.prod(model.geometry.image_shape)))
 
     def quality(value: float) -> float:
         method.arguments[method.setting] = value
-        result = float(psnr(model(measurement), truth).mean())
+        scores = [psnr(*b.comparable(model(b.measurement, b.op))) for b in batches]
+        result = float(torch.cat(scores).mean())
         log.info("%s=%.3g: %.2f dB on validation data", method.setting, value, result)
         return result
 
@@ -116,12 +145,15 @@ def maximise(quality: Callable[[float], float], start: float, largest: float) ->
 
 
 @torch.no_grad()
-def data_range(model: Reconstructor, data: ScanData, device: torch.device) -> list[float]:
+def data_range(split: Split) -> list[float]:
     """The least and greatest RMS line integral in a sample of the training data."""
-    sizes = []
-    for number in range(8):
-        batch = on_device(data, data.training_batch(0, 1, number * data.reuse), device)
-        op = batch.op or model.forward_model
-        op, g = op.linearised(model.scaled(batch.measurement, op))
-        sizes += (g / op.scale).square().mean((1, 2, 3)).sqrt().tolist()
+    model, data, sizes = split.model, split.data, []
+    batches: Iterable[Batch] = itertools.islice(split, 8)
+    if isinstance(data, BatchStream):
+        batches = (split.ready(data.training_batch(0, 1, n * data.reuse)) for n in range(8))
+    for batch in batches:
+        op, g = (batch.op or model.forward_model).linearised(
+            model.scaled(batch.measurement, batch.op)
+        )
+        sizes += (g * model.unit / op.scale).square().mean((1, 2, 3)).sqrt().tolist()
     return [min(sizes), max(sizes)]

@@ -1,5 +1,6 @@
 """The one LightningModule, which wraps any method."""
 
+import dataclasses
 from collections import defaultdict
 from typing import Any
 
@@ -8,8 +9,9 @@ import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor
 
-from lpd.data.base import Batch
-from lpd.errors import LpdError
+from lpd.data.batch import Batch, to_batch
+from lpd.errors import LpdError, first_line
+from lpd.io.model_file import described
 from lpd.methods.base import Unrolled
 from lpd.methods.reconstructor import Reconstructor
 from lpd.training.metrics import all_scores
@@ -17,18 +19,45 @@ from lpd.training.recipe import LOSSES, Recipe
 
 
 class ReconstructionModule(LightningModule):
-    def __init__(self, model: Reconstructor, recipe: Recipe, seed: int = 0) -> None:
+    """Trains `model`, from `lpd.load` or `lpd.new_model`, on batches of (images, sinograms).
+
+    Keywords are the config's `recipe.*` keys, such as `lr`, `loss` and `optimizer`. It logs
+    `train_loss`, and `psnr` and `ssim` after `val_` or `test_`.
+    """
+
+    def __init__(
+        self, model: Reconstructor, recipe: Recipe | None = None, seed: int = 0, **changes: Any
+    ) -> None:
         super().__init__()
-        self.model, self.recipe, self.seed = model, recipe, seed
+        try:
+            self.recipe = dataclasses.replace(recipe or Recipe(), **changes)
+        except TypeError as error:
+            raise LpdError(f"A keyword is not a recipe key: {first_line(error)}.") from error
+        if recipe is None:
+            model.requires_grad_().train()
+        self.model, self.seed = model, seed
         self.recent_losses: list[float] = []
-        self.validation: dict[str, list[float]] = defaultdict(list)
+        self.scores: dict[str, list[float]] = defaultdict(list)
+
+    def forward(self, measurement: Tensor) -> Tensor:
+        images: Tensor = self.model(measurement)
+        return images
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        trainer = self.trainer
+        self.steps = (
+            trainer.max_steps if trainer.max_steps > 0 else trainer.estimated_stepping_batches
+        )
+        if self.steps <= 0:
+            self.steps = float("inf")  # With no end in sight, the rate does not fall.
         return self.recipe.make_optimizer(self.model)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["lpd"] = described(self.model)  # With it, any checkpoint opens as a model.
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         # The rate and any dropout depend on the step alone, so a resumed run repeats them.
-        rate = self.recipe.rate(self.global_step, self.trainer.max_steps)
+        rate = self.recipe.rate(self.global_step, self.steps)
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = rate * group["relative_rate"]
         key = np.random.SeedSequence([self.seed, self.global_step, self.global_rank])
@@ -38,15 +67,14 @@ class ReconstructionModule(LightningModule):
         generator.manual_seed(int(key.generate_state(1)[0]))
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        batch = Batch(*batch)
-        images = self._scored_images(batch)
+        batch = to_batch(batch, self.model.forward_model)
+        images, unit = self._scored_images(batch), self.model.unit
         with torch.autocast(self.device.type, enabled=False):
-            *earlier, loss = (
-                LOSSES[self.recipe.loss](*batch.comparable(f.float())).mean() for f in images
-            )
+            pairs = (batch.comparable(image.float()) for image in images)
+            *earlier, loss = (LOSSES[self.recipe.loss](a / unit, b / unit).mean() for a, b in pairs)
         self._log_loss(loss, batch_idx)
         if earlier:
-            fading = 1 - self.global_step / self.trainer.max_steps
+            fading = 1 - self.global_step / self.steps
             loss = loss + self.recipe.iterate_loss * fading * torch.stack(earlier).mean()
         if self.trainer.strategy.reduce_boolean_decision(not loss.isfinite(), all=False):
             raise LpdError(
@@ -57,41 +85,50 @@ class ReconstructionModule(LightningModule):
 
     def _scored_images(self, batch: Batch) -> list[Tensor]:
         """The result, after the iterates from the third on if the recipe scores them too."""
-        model, op = self.model, batch.op or self.model.forward_model
+        model = self.model
         if not (self.recipe.iterate_loss and isinstance(model.method, Unrolled)):
-            return [model(batch.measurement, op)]
-        states = model.method.iterates(op, model.scaled(batch.measurement, op))
-        *earlier, last = (f[:, 0] for f, _ in states)
-        return [*earlier[2:], last]
+            return [model(batch.measurement, batch.op)]
+        *earlier, last = (f[:, 0] for f, _ in model.iterates(batch.measurement, batch.op))
+        # Views are predicted from the finest grid alone.
+        return [*(f for f in earlier[2:] if batch.probe is None or f.shape == last.shape), last]
 
     def _log_loss(self, loss: Tensor, batch_idx: int) -> None:
         """Before the step's checkpoint, so that no row is missing after a resume."""
         self.recent_losses.append(loss.item())
         trainer: Any = self.trainer
         step = self.global_step + 1
-        is_due = step % trainer.log_every_n_steps == 0 or step in (1, trainer.max_steps)
+        is_due = step % trainer.log_every_n_steps == 0 or step in (1, self.steps)
         if is_due and (batch_idx + 1) % trainer.accumulate_grad_batches == 0:
-            rate = self.recipe.rate(step - 1, trainer.max_steps)
+            rate = self.recipe.rate(step - 1, self.steps)
             self._report({"train_loss": float(np.mean(self.recent_losses)), "lr": rate}, step)
             self.recent_losses.clear()
 
     def validation_step(self, batch: Any, batch_idx: int) -> None:
-        """Every rank scores the whole set, so that scores do not depend on their number."""
-        batch = Batch(*batch)
+        """With lpd's data each rank scores the whole set, whatever their number."""
+        batch = to_batch(batch, self.model.forward_model)
         with torch.autocast(self.device.type, enabled=False):
             image = self.model(batch.measurement, batch.op)
             for name, values in all_scores(*batch.comparable(image)).items():
-                self.validation[f"val_{name}"] += values.tolist()
+                self.scores[name] += values.tolist()
+
+    def test_step(self, batch: Any, batch_idx: int) -> None:
+        self.validation_step(batch, batch_idx)
 
     def on_validation_epoch_end(self) -> None:
-        means = {name: float(np.mean(values)) for name, values in self.validation.items()}
-        self._report(means, self.global_step)
-        self.validation.clear()
+        self._report_scores("val")
+
+    def on_test_epoch_end(self) -> None:
+        self._report_scores("test")
+
+    def _report_scores(self, split: str) -> None:
+        means = {f"{split}_{name}": float(np.mean(own)) for name, own in self.scores.items()}
+        if not self.trainer.sanity_checking:
+            self._report(means, self.global_step)
+        self.scores.clear()
 
     def _report(self, values: dict[str, float], step: int) -> None:
-        shown = {
-            name: value for name, value in values.items() if name in ("train_loss", "val_psnr")
-        }
-        self.log_dict(shown, prog_bar=True, logger=False, batch_size=1)
+        for name, value in values.items():
+            is_shown = name in ("train_loss", "val_psnr")
+            self.log(name, value, prog_bar=is_shown, logger=False, batch_size=1)
         for logger in self.loggers:
             logger.log_metrics(values, step)

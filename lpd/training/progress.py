@@ -3,6 +3,7 @@
 import logging
 import sys
 import time
+from itertools import pairwise
 from typing import Any
 
 from pytorch_lightning import LightningModule, Trainer
@@ -41,9 +42,9 @@ class StepProgress(ProgressBar):
     ) -> None:
         self._bar.set_postfix(self.get_metrics(trainer, pl_module), refresh=False)
         self._bar.update(trainer.global_step - self._bar.n)
-        if self.enabled and len(self._times) < 3:
+        if self.enabled and len(self._times) < 4:
             self._times.append(time.monotonic())
-            if len(self._times) == 3:  # The first step pays for compiling.
+            if len(self._times) == 4:
                 self._warn_if_long(trainer)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -60,7 +61,10 @@ class StepProgress(ProgressBar):
         self._bar = None
 
     def _warn_if_long(self, trainer: Trainer) -> None:
-        step_seconds = (self._times[-1] - self._times[0]) / 2 * trainer.accumulate_grad_batches
+        # The quickest, since the first steps pay for compiling.
+        step_seconds = (
+            min(b - a for a, b in pairwise(self._times)) * trainer.accumulate_grad_batches
+        )
         hours = step_seconds * (trainer.max_steps - trainer.global_step) / 3600
         if hours >= 1:
             self._bar.clear()

@@ -36,22 +36,23 @@ SCHEDULES: dict[str, Callable[[float], float]] = {
 
 @dataclass(frozen=True)
 class Recipe:
-    loss: str
-    optimizer: str
-    lr: float
-    bias_rate: float
-    slope_rate: float
-    weight_decay: float
-    iterate_loss: float
-    betas: Sequence[float]
-    schedule: str
-    warmup_steps: int
-    init_gain: float
-    reuse: int
+    loss: str = "log_mse"
+    optimizer: Any = "soap"  # or adam, or what builds one from parameter groups and `lr`
+    lr: float = 2e-3
+    bias_rate: float = 0.03
+    slope_rate: float = 0.5
+    weight_decay: float = 0.05
+    iterate_loss: float = 0.5
+    betas: Sequence[float] = (0.95, 0.99)
+    schedule: str = "linear"
+    warmup_steps: int = 10
+    init_gain: float = 1.0
+    reuse: int = 1
 
     def __post_init__(self) -> None:
         one_of("loss", self.loss, LOSSES)
-        one_of("optimizer", self.optimizer, ("adam", "soap"))
+        if not callable(self.optimizer):
+            one_of("optimizer", self.optimizer, ("adam", "soap"))
         one_of("schedule", self.schedule, SCHEDULES)
         for name in ("lr", "bias_rate", "slope_rate", "init_gain"):
             positive_number(name, getattr(self, name))
@@ -77,9 +78,14 @@ class Recipe:
         for name, parameter in network.named_parameters():
             group = 0 if name.endswith("weight") else 1 if name.endswith("bias") else 2
             groups[group]["params"].append(parameter)
+        if callable(self.optimizer):
+            made: torch.optim.Optimizer = self.optimizer(
+                [g for g in groups if g["params"]], lr=self.lr
+            )
+            return made
         kind = Soap if self.optimizer == "soap" else torch.optim.AdamW
         return kind(groups, lr=self.lr, betas=(self.betas[0], self.betas[1]))
 
-    def rate(self, step: int, steps: int) -> float:
+    def rate(self, step: int, steps: float) -> float:
         warmth = min(1, (step + 1) / max(self.warmup_steps, 1))
         return self.lr * warmth * SCHEDULES[self.schedule](step / steps)

@@ -1,16 +1,35 @@
 """Turns Hydra's config into a run's final settings, taking `resume` and `weights` into account."""
 
+import logging
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import yaml
 from omegaconf import DictConfig, OmegaConf
 
-from lpd.errors import LpdError
+from lpd.errors import LpdError, first_line, suggest
 from lpd.io import model_file
 from lpd.io.geometry_file import read_geometry
 from lpd.io.run_folder import CHECKPOINT_FILE, CONFIG_FILE, override_key, read_config
+from lpd.training.hydra_files import CONF, SAVED_OVERRIDES
+from lpd.training.unread_keys import warnings_for
 
 Settings = dict[str, Any]
+_GROUPS = (
+    "method",
+    "geometry",
+    "data",
+    "forward_model",
+    "operator",
+    "recipe",
+    "logger",
+    "trainer",
+    "checkpoint",
+)
+log = logging.getLogger(__name__)
 
 # What may differ when a run goes on. The rest would make it another run.
 _CHANGEABLE = (
@@ -18,6 +37,7 @@ _CHANGEABLE = (
     "checkpoint",
     "operator",
     "logger",
+    "callbacks",
     "compile",
     "recompute",
     "train",
@@ -27,22 +47,73 @@ _CHANGEABLE = (
 )
 
 
+@contextmanager
+def section(settings: Settings, group: str) -> Iterator[dict[str, Any]]:
+    """Yields a copy of a group. An error that starts with one of its keys gets the full key."""
+    try:
+        yield dict(settings[group])
+    except LpdError as error:
+        if str(error).replace("=", " ").split()[0] in settings[group]:
+            raise LpdError(f"{group}.{error}") from error
+        raise
+    except TypeError as error:
+        wrong = re.search(r"unexpected keyword argument '(\w+)'", str(error))
+        if wrong and wrong[1] in settings[group]:
+            hint = suggest(wrong[1], set(settings[group]) - {wrong[1]})
+            raise LpdError(f"{group}.{wrong[1]} is not a key.{hint}") from error
+        raise LpdError(f"A key of {group} is wrong: {first_line(error)}.") from error
+
+
 def settle(cfg: DictConfig, overrides: list[str]) -> tuple[Settings, list[str]]:
     """Plain settings, and the overrides that describe the run."""
     settings: Any = OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True)
-    overrides = [text for text in overrides if override_key(text) not in ("out", "resume")]
+    given = set(map(override_key, overrides))
+    saved = [text for text in settings.pop(SAVED_OVERRIDES, []) if override_key(text) not in given]
+    overrides = saved + [text for text in overrides if override_key(text) not in ("out", "resume")]
+    for group in _GROUPS:
+        if not isinstance(settings.get(group), dict):
+            raise LpdError(
+                f"{group} must hold keys, not {settings.get(group)!r}. In a YAML file, choose a "
+                f"group under `defaults:`, with `- override /{group}: NAME`."
+            )
+    for message in warnings_for(settings, str(OmegaConf.to_container(cfg))):
+        log.warning("%s", message)
     for key in ("train", "compile", "recompute"):
         if not isinstance(settings[key], bool):
             raise LpdError(f"{key} must be true or false, not {settings[key]!r}.")
+    is_default_geometry = _has_default_geometry(settings, overrides)
     if (file := settings["geometry"].pop("file", None)) is not None:
         _use_geometry_file(settings, Path(str(file)), overrides)
+    data = settings["data"]
+    for key in [] if "_target_" in data else ["path", "image_path"]:
+        if data.get(key) is not None:
+            data[key] = str(Path(str(data[key])).expanduser().absolute())
     if settings["resume"] is not None:
         return _resumed(settings, overrides)
     if settings["weights"] is not None:
-        _follow_weights(settings, overrides)
-    if settings["data"].get("path") is not None:
-        settings["data"]["path"] = str(Path(str(settings["data"]["path"])).expanduser().absolute())
+        _follow_weights(settings, overrides, is_default_geometry)
     return settings, overrides
+
+
+def is_own_folder(folder: Path, settings: Settings, overrides: list[str]) -> bool:
+    """Whether this very command started the run that is in the folder."""
+    try:
+        stored, stored_overrides = read_config(folder)
+    except LpdError:
+        return False
+    free = {"out", "resume", *["geometry"] * (settings["data"].get("name") == "scan")}
+    same = all(stored.get(key) == settings.get(key) for key in {*stored, *settings} - free)
+    return same and sorted(stored_overrides) == sorted(overrides)
+
+
+def _has_default_geometry(settings: Settings, overrides: list[str]) -> bool:
+    """Whether nothing in the command speaks of a geometry or a data set."""
+    keys = set(map(override_key, overrides))
+    if keys & {"data", "data.downscale"} or any(key.startswith("geometry") for key in keys):
+        return False
+    usual = yaml.safe_load((CONF / "geometry/parallel.yaml").read_text(encoding="utf-8"))
+    data = settings["data"]
+    return (settings["geometry"], data.get("name"), data.get("downscale")) == (usual, "ellipses", 1)
 
 
 def _use_geometry_file(settings: Settings, path: Path, overrides: list[str]) -> None:
@@ -50,13 +121,16 @@ def _use_geometry_file(settings: Settings, path: Path, overrides: list[str]) -> 
         key.partition(".")[2] for key in map(override_key, overrides) if key.startswith("geometry.")
     }
     changed = {key: value for key, value in settings["geometry"].items() if key in given}
-    settings["geometry"] = read_geometry(path).to_dict() | changed
+    unit = None if {"angles", "arc"} & given else changed.pop("angle_unit", None)
+    settings["geometry"] = read_geometry(path, unit).to_dict() | changed
 
 
-def _follow_weights(settings: Settings, overrides: list[str]) -> None:
-    """The model file names the method and the forward model, unless the command does."""
+def _follow_weights(settings: Settings, overrides: list[str], with_geometry: bool) -> None:
+    """The model file names the method, forward model and geometry, unless the command does."""
     description, _ = model_file.read(str(settings["weights"]))
     settings["weights_record"] = description["record"]
+    if with_geometry:
+        settings["geometry"] = description["geometry"]
     keys = set(map(override_key, overrides))
     for group in ("method", "forward_model"):
         stored, composed = description[group], settings[group]
@@ -81,9 +155,9 @@ def _resumed(given: Settings, overrides: list[str]) -> tuple[Settings, list[str]
     for key in map(override_key, new_overrides):
         group, _, leaf = key.partition(".")
         holder, source = (
-            (settings.get(group, {}), given.get(group, {})) if leaf else (settings, given)
+            (settings.setdefault(group, {}), given.get(group, {})) if leaf else (settings, given)
         )
-        leaf = leaf or group
+        leaf = leaf.partition(".")[0] or group
         if group in _CHANGEABLE or key in _CHANGEABLE:
             holder[leaf] = source.get(leaf)
         elif holder.get(leaf) != source.get(leaf):

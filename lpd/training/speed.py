@@ -11,8 +11,7 @@ import torch
 from torch import nn
 
 from lpd.errors import LpdError
-from lpd.methods.layers import fused_conv
-from lpd.methods.layers.conv_block import ConvBlock
+from lpd.methods.layers.conv_block import ConvBlock, use_fused_kernel
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +28,10 @@ def usable_precision(precision: str | int, device_type: str) -> str:
     if precision == "16-mixed" and device_type == "cpu":
         precision = "bf16-mixed"
     if precision == "bf16-mixed" and not _has_bfloat16(device_type):
-        log.warning("This %s has no bfloat16 hardware: training in float32.", device_type.upper())
+        log.warning(
+            "This %s has no bfloat16 hardware, or torch cannot use it: training in float32.",
+            device_type.upper(),
+        )
         return "32-true"
     return precision
 
@@ -38,7 +40,15 @@ def _has_bfloat16(device_type: str) -> bool:
     if device_type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     features = torch.cpu.get_capabilities()
-    return device_type == "cpu" and any(map(features.get, ("avx512_bf16", "amx_bf16", "bf16")))
+    has_hardware = any(map(features.get, ("avx512_bf16", "amx_bf16", "bf16")))
+    # Without oneDNN, torch convolves bfloat16 in a loop that is far slower than float32.
+    has_library = torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled
+    return bool(
+        device_type == "cpu"
+        and has_hardware
+        and has_library
+        and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+    )
 
 
 def compile_blocks(network: nn.Module, precision: str, device_type: str) -> None:
@@ -46,12 +56,16 @@ def compile_blocks(network: nn.Module, precision: str, device_type: str) -> None
     blocks = [module for module in network.modules() if isinstance(module, ConvBlock)]
     if not blocks:
         return
-    if device_type == "cpu" and precision == "bf16-mixed" and fused_conv.is_available():
+    if device_type == "cpu" and precision == "bf16-mixed" and use_fused_kernel(network):
+        return
+    if device_type != "mps" and _compiler_works(device_type):
+        # All blocks share one function, whose graphs Dynamo counts: those of a sweep's earlier
+        # jobs too. Past its limit it stops compiling.
+        torch.compiler.reset()
+        torch._dynamo.config.recompile_limit = max(torch._dynamo.config.recompile_limit, 64)
+        sizes_vary = any(getattr(part, "fits_any_geometry", False) for part in network.modules())
         for block in blocks:
-            block.fused = True
-    elif device_type != "mps" and _compiler_works(device_type):
-        for block in blocks:
-            block.compile(dynamic=False)
+            block.compile(dynamic=sizes_vary)
     else:
         log.warning("compile=true needs a working C++ compiler: training without it.")
 

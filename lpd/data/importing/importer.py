@@ -13,7 +13,7 @@ from lpd.data.importing.dicom import DicomIndex
 from lpd.data.importing.entries import Entry, walk
 from lpd.data.importing.selection import Wanted, choose
 from lpd.data.importing.series import Series, Skip, Skipped
-from lpd.data.importing.volumes import VolumeIndex, is_volume
+from lpd.data.importing.volumes import Rescale, VolumeIndex, is_volume
 from lpd.data.slice_store import add_patient, create_store
 from lpd.errors import LpdError
 from lpd.io.limits import reading
@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 class Importer:
     wanted: Wanted
     skip_damaged: bool
+    to_hu: Rescale | None = None
     skipped: Skipped = field(default_factory=Skipped)
     taken: list[tuple[str, tuple[int, int, int], str]] = field(default_factory=list)
 
@@ -41,7 +42,7 @@ class Importer:
                     raise LpdError(f"{source} holds no axial CT slices ({reasons or 'no files'}).")
 
     def _find(self, source: Path, archives: ExitStack) -> list[Series]:
-        dicom, volumes = DicomIndex(self.skipped, self._on_damage), VolumeIndex()
+        dicom, volumes = DicomIndex(self.skipped, self._on_damage), VolumeIndex(self.to_hu)
         for entry in tqdm(walk(source, archives), desc="Reading headers", unit="file", delay=1):
             try:
                 with reading(str(entry)):

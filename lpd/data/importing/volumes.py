@@ -19,6 +19,7 @@ from lpd.io.arrays import Lazy, NpyArray, TiffStack, require_numbers
 from lpd.io.limits import check_loadable, check_stack, reading
 
 _ENDING = re.compile(r"\.(nii|nii\.gz|npy|tiff?)$", re.IGNORECASE)
+Rescale = tuple[float, float]  # HU = value * scale + offset
 
 
 def is_volume(entry: Entry) -> bool:
@@ -66,18 +67,19 @@ def _plane(volume: Lazy, number: int) -> NDArray[Any]:
     return plane
 
 
-def _slices(entries: list[Entry]) -> Iterator[NDArray[Any]]:
+def _slices(entries: list[Entry], to_hu: Rescale | None) -> Iterator[NDArray[Any]]:
     for entry in entries:
         with reading(str(entry)), entry.on_disk() as path:
             volume = _open(path)
             for number in range(volume.shape[0] if len(volume.shape) == 3 else 1):
-                yield as_stored(_plane(volume, number))
+                yield as_stored(_in_hu(_plane(volume, number), to_hu))
 
 
 class VolumeIndex:
     """A 3D file is one series; so are all the 2D files of one size in a folder."""
 
-    def __init__(self) -> None:
+    def __init__(self, to_hu: Rescale | None) -> None:
+        self.to_hu = to_hu
         self.groups: dict[tuple[PurePosixPath, Any], tuple[Series, list[Entry]]] = {}
 
     def add(self, entry: Entry) -> None:
@@ -94,7 +96,7 @@ class VolumeIndex:
                 and count == rows > 2 * columns
             ):
                 raise LpdError(f"it has shape {volume.shape}. Put the slice axis first")
-            _require_hounsfield(volume, count)
+            _require_hounsfield(volume, count, self.to_hu)
         stem = PurePosixPath(_ENDING.sub("", entry.name))
         place = stem if is_stack or not stem.parent.name else stem.parent
         template = Series(place, count, (rows, columns), lambda: iter(()))
@@ -105,13 +107,27 @@ class VolumeIndex:
         for template, entries in self.groups.values():
             entries.sort(key=lambda entry: re.sub(r"\d+", lambda m: m[0].zfill(20), entry.name))
             count = template.count * len(entries)
-            yield replace(template, count=count, slices=partial(_slices, entries))
+            yield replace(template, count=count, slices=partial(_slices, entries, self.to_hu))
 
 
-def _require_hounsfield(volume: Lazy, count: int) -> None:
-    """Masks and normalised images lie beside the scans in many data sets."""
-    for number in sorted({0, count // 2, count - 1}):
-        plane = _plane(volume, number)
-        if not np.isfinite(plane).all() or plane.min() < -20 or plane.max() > 255:
-            return
-    raise Skip("its values are not HU (air -1000, water 0): a mask, or a normalised image")
+def _in_hu(plane: NDArray[Any], to_hu: Rescale | None) -> NDArray[Any]:
+    return plane if to_hu is None else plane.astype(np.float32) * to_hu[0] + to_hu[1]
+
+
+def _require_hounsfield(volume: Lazy, count: int, to_hu: Rescale | None) -> None:
+    planes = np.stack([_plane(volume, number) for number in sorted({0, count // 2, count - 1})])
+    if not np.isfinite(planes).all():
+        return  # That is damage, and is named when the slice is read.
+    # Masks and normalised images lie beside the scans in many data sets.
+    if planes.min() >= -20 and planes.max() <= 255 and (to_hu is None or to_hu[0] == 1):
+        raise Skip(
+            "its values are not HU (air -1000, water 0): a mask, or a normalised image, which "
+            "needs --scale and --offset"
+        )
+    hu = _in_hu(planes, to_hu)
+    has_no_air = to_hu is None and hu.min() >= -20
+    if has_no_air or hu.max() > 32767 or np.percentile(hu, 75) > 4000:
+        raise LpdError(
+            f"its values, from {hu.min():g} to {hu.max():g}, are not HU (air -1000, water 0). Give "
+            "HU = value x scale + offset with --scale and --offset, such as --offset -1024"
+        )

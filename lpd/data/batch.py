@@ -1,0 +1,57 @@
+"""What a model trains on."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from lpd.errors import LpdError
+from lpd.physics.forward_models import ForwardModel
+from lpd.physics.pyramid import halved
+
+
+class Batch(NamedTuple):
+    truth: Tensor
+    measurement: Tensor
+    op: ForwardModel | None = None  # in place of the model's own
+    region: Tensor | None = None  # the pixels that count
+    probe: ForwardModel | None = None  # `truth` is not the image, but this measurement of it
+
+    def comparable(self, image: Tensor) -> tuple[Tensor, Tensor]:
+        """A reconstruction and the truth, in the form in which they are scored."""
+        if self.probe is not None:
+            return self.probe(image[:, None])[:, 0], self.truth
+        truth, region = self.truth, self.region
+        if image.shape != truth.shape:  # an iterate on a coarser grid
+            truth = _coarsened(truth, image.shape[-2:])
+            region = None if region is None else _coarsened(region[None].float(), image.shape[-2:])
+        return image if region is None else torch.where(region > 0.5, image, truth), truth
+
+
+def to_batch(given: Any, op: ForwardModel) -> Batch:
+    """From any DataModule's: (images, sinograms), or a dictionary with `image` and `sinogram`."""
+    if isinstance(given, Batch):
+        return given
+    if isinstance(given, Mapping) and {"image", "sinogram"} <= given.keys():
+        given = given["image"], given["sinogram"]
+    shapes = op.geometry.image_shape, op.data_shape
+    if isinstance(given, tuple | list) and len(given) == 2 and all(map(torch.is_tensor, given)):
+        pair = [
+            (each[:, 0] if each.ndim == 4 and each.shape[1] == 1 else each).float()
+            for each in given
+        ]
+        for truth, measurement in (pair, pair[::-1]):
+            if (truth.shape[1:], measurement.shape[1:]) == shapes:
+                return Batch(truth, measurement)
+        given = f"shapes {tuple(pair[0].shape)} and {tuple(pair[1].shape)}"
+    raise LpdError(
+        f"A batch must be (images, sinograms) of shapes (n, *{shapes[0]}) and (n, *{shapes[1]}), "
+        f"as geometry.* says, not {given if isinstance(given, str) else type(given).__name__}."
+    )
+
+
+def _coarsened(images: Tensor, shape: torch.Size) -> Tensor:
+    while max(images.shape[-2:]) > max(shape):
+        images = halved(images)
+    return images

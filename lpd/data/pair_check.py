@@ -1,0 +1,71 @@
+"""Whether reference images, projected in a geometry, give the sinograms that they came with."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d
+
+from lpd.errors import LpdError
+from lpd.physics.geometry import Geometry
+from lpd.physics.ray_transform import RayTransform
+
+# Named after what NumPy does to an image. A reversed detector or rotation is one of them too.
+TURNS: dict[str, Callable[[Any], Any]] = {
+    "none": lambda image: image,
+    "flipud": np.flipud,
+    "fliplr": np.fliplr,
+    "rot180": lambda image: np.rot90(image, 2),
+    "transpose": np.transpose,
+    "rot90": np.rot90,
+    "rot270": lambda image: np.rot90(image, 3),
+    "antitranspose": lambda image: np.rot90(image, 2).T,
+}
+_OR_NOT = "data.check=false skips this check."
+
+
+def require_fit(
+    images: Tensor, sinograms: Tensor, geometry: Geometry, turn: str, scale: float
+) -> None:
+    """The pairs are given with `turn` and `scale` applied."""
+    ray, measured = RayTransform(geometry), _smoothed(sinograms)
+    if not (images.any() and sinograms.any()):
+        raise LpdError(f"The pairs' images or sinograms are all zero. {_OR_NOT}")
+    stored = [
+        TURNS[{"rot90": "rot270", "rot270": "rot90"}.get(turn, turn)](x) for x in images.numpy()
+    ]
+    fits = {}
+    for name, turned in TURNS.items():
+        if turned(stored[0]).shape == geometry.image_shape:
+            projected = _smoothed(ray(torch.from_numpy(np.stack(list(map(turned, stored))))))
+            gain = float((projected * measured).sum() / (projected.square().sum() + 1e-30))
+            fits[name] = float((gain * projected - measured).norm() / measured.norm()), gain
+    best = min(fits, key=lambda name: fits[name][0])
+    best = turn if fits[best][0] > 0.7 * fits[turn][0] - 1e-3 else best
+    misfit, gain = fits[best]
+    if misfit > 0.25:
+        raise LpdError(
+            f"The pairs do not fit the geometry: projected, the images are {misfit:.0%} off their "
+            "sinograms, at any flip and scale. Check geometry.angles, its unit, the detector, and "
+            f"that the sinograms are line integrals (after the logarithm) in the images' "
+            f"order. {_OR_NOT}"
+        )
+    faults = {}
+    if best != turn:
+        faults[f"data.turn={best}"] = "the images are flipped or turned against the sinograms"
+    if abs(gain - 1) > 0.1:
+        faults[f"data.scale={scale / gain:.4g}"] = (
+            f"the sinograms are at {gain:.4g} times the scale of the images"
+        )
+    if faults:
+        raise LpdError(
+            f"The pairs do not fit the geometry: {' and '.join(faults.values())}. "
+            f"Pass {' '.join(faults)}. {_OR_NOT}"
+        )
+
+
+def _smoothed(sinograms: Tensor) -> Tensor:
+    """Noise and the projector's own errors would hide the fit."""
+    return avg_pool2d(sinograms.double(), (1, max(2, sinograms.shape[-1] // 40)), ceil_mode=True)

@@ -1,0 +1,101 @@
+"""Training on a measured scan alone: some views go in, and others have to be predicted."""
+
+import logging
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lpd.data.base import BatchStream, evenly_spaced, say_split
+from lpd.data.batch import Batch
+from lpd.data.pairs import round_unit
+from lpd.errors import LpdError, whole_number
+from lpd.physics.cone_beam import ConeBeam
+from lpd.physics.extent import covering
+from lpd.physics.filtered_backprojection import fbp
+from lpd.physics.forward_models import Linear
+from lpd.physics.left_out import Predictor, split_views
+from lpd.scans.reading import read_scan
+from lpd.scans.scan import Scan
+from lpd.text_table import printable
+
+_VALIDATION_ONE_IN, _TARGET_ONE_IN = 10, 6
+_FEWEST_VIEWS = 15
+_MOST_KEPT_VALUES = 2**27
+log = logging.getLogger(__name__)
+
+
+class ScanData(BatchStream):
+    """`scan` is what `lpd.read_scan` returns, or a path for it.
+
+    One view in ten is kept for validation. Scores are those of predicted views, not of images.
+    """
+
+    def __init__(
+        self, scan: Scan | str | Path, val_count: int = 8, test_count: int = 8, **shared: Any
+    ) -> None:
+        super().__init__(**shared)
+        self.scan = scan if isinstance(scan, Scan) else read_scan(scan)
+        self.geometry = g = self.scan.geometry
+        if isinstance(g, ConeBeam):
+            raise LpdError("data=scan trains on 2D slices. Use data.beam=fan with the middle rows.")
+        if len(g.angles) < _FEWEST_VIEWS:
+            raise LpdError(f"data=scan needs at least {_FEWEST_VIEWS} views, not {len(g.angles)}.")
+        for note in self.scan.notes:
+            log.info("%s", printable(note))
+        busiest = self.scan[self.scan.busiest]
+        self.unit = round_unit(float(np.percentile(fbp(busiest, g, "hann", 0.3).abs(), 99)))
+        self.wide = covering(busiest.numpy(), g)
+        self.pool, self.validation = split_views(g, _VALIDATION_ONE_IN)
+        count = len(self.scan)
+        self.slices = {"train": list(range(count))} | {
+            split: evenly_spaced(count, whole_number(f"{split}_count", wanted))
+            for split, wanted in [("val", val_count), ("test", test_count)]
+        }
+        self._kept: dict[int, Tensor] = {}
+        self._operators: dict[int | None, tuple[Any, Any, Linear, Predictor]] = {}
+        say_split("train", [f"{len(self.pool)} views"], count, "slices")
+        say_split(
+            "val and test", [f"{len(self.validation)} other views"], self.count("val"), "slices"
+        )
+
+    def count(self, split: str) -> int:
+        return len(self.slices[split])
+
+    def training_batch(self, rank: int, ranks: int, number: int) -> Batch:
+        fold = np.random.default_rng([7, self.seed, number, rank]).integers(_TARGET_ONE_IN)
+        return self._batch(list(map(self.shuffled, self.positions(rank, ranks, number))), int(fold))
+
+    def held_out_batch(self, split: str, indices: Sequence[int]) -> Batch:
+        return self._batch([self.slices[split][i] for i in indices], None)
+
+    def _batch(self, slices: list[int], fold: int | None) -> Batch:
+        if fold not in self._operators:
+            given, target = self.pool, self.validation
+            if fold is not None:
+                pool = self.geometry.replace(angles=self.geometry.angles[self.pool])
+                given, target = (
+                    self.pool[part] for part in split_views(pool, _TARGET_ONE_IN, fold)
+                )
+            ours, theirs = (self.wide.replace(angles=self.wide.angles[v]) for v in (given, target))
+            self._operators[fold] = (
+                given,
+                target,
+                Linear(ours, self.backend),
+                Predictor(theirs, self.backend),
+            )
+        given, target, op, predictor = self._operators[fold]
+        data = torch.stack(list(map(self._slice, slices)))
+        return Batch(predictor.weighted(data[:, target]), data[:, given], op, probe=predictor)
+
+    def _slice(self, index: int) -> Tensor:
+        if index in self._kept:
+            return self._kept[index]
+        sinogram = self.scan[index]
+        if len(self._kept) * math.prod(sinogram.shape) < _MOST_KEPT_VALUES:
+            self._kept[index] = sinogram
+        return sinogram

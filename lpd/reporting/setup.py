@@ -1,0 +1,79 @@
+"""A run's data, geometry, noise and budget, in words."""
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lpd.io.geometry_file import geometry_from_config
+from lpd.io.names import ALIASES, shipped_names
+
+HEADER = ["Data", "Geometry", "Noise", "Command"]
+_SHORT_STEPS = 1000
+
+
+def describe(config: dict[str, Any], overrides: list[str]) -> list[str]:
+    data = config["data"]
+    command = shlex.join(["python", "-m", "lpd.run", *overrides])
+    return [_data(data), _geometry(config), _noise(data), command]
+
+
+def caveat(config: dict[str, Any], metrics: dict[str, Any]) -> str:
+    """What keeps a row from being read as the method's score after this run's training."""
+    weights = ALIASES.get(config["weights"], config["weights"])
+    if not config["train"] and weights in shipped_names():
+        return "shipped weights"
+    stage: Any = metrics
+    steps = 0
+    while stage and stage.get("steps"):
+        steps, stage = steps + stage["steps"], stage.get("started_from")
+    if 0 < steps < _SHORT_STEPS or (
+        config["weights"] is None and 0 < steps < config["recipe"]["steps"] / 10
+    ):
+        return f"short run: {steps:,} steps"
+    return "untrained" if not steps and metrics["parameters"] > 1 and not weights else ""
+
+
+def budget(stage: dict[str, Any] | None) -> str:
+    """Steps x batch, including the runs whose weights it started from."""
+    stages, minutes = [], 0.0
+    while stage and stage.get("steps"):
+        stages.append(f"{stage['steps']:,} x {stage['batch_size']}")
+        minutes += stage["train_minutes"]
+        stage = stage.get("started_from")
+    return f"{' + '.join(reversed(stages))}, {minutes:.1f} min" if stages else ""
+
+
+def _data(data: dict[str, Any]) -> str:
+    name = data.get("_target_") or data["name"]
+    words = [f"{name} ({Path(data['path']).name})" if isinstance(data.get("path"), str) else name]
+    if name == "ellipses":
+        words = [
+            data["phantom"],
+            "tested on Shepp-Logan" if data["test_set"] == "shepp_logan" else "held out",
+        ]
+    if name == "scan":
+        words.append("scored on predicted views, not images")
+    if data.get("refine", 1) != 1:
+        words.append(f"simulated on a {data['refine']}x finer grid")
+    return ", ".join(words)
+
+
+def _geometry(config: dict[str, Any]) -> str:
+    if config["data"].get("name") == "varied":
+        return "one per sample"
+    g = geometry_from_config(config["geometry"]).downscaled(config["data"].get("downscale", 1))
+    views = len(g.angles)
+    arc = np.degrees(np.ptp(g.angles)) * views / max(views - 1, 1)
+    size = "x".join(map(str, g.image_shape))
+    return f"{g.beam}, {size}, {views} views over {arc:.0f}°, {g.detector_count} cells"
+
+
+def _noise(data: dict[str, Any]) -> str:
+    name = None if "_target_" in data else data["name"]
+    if name == "mayo" or (name == "images" and data["noise"] == "poisson"):
+        return f"Poisson, {data['photons']:g} photons"
+    if name in ("ellipses", "images"):
+        return f"Gaussian, {100 * data['noise_level']:g}%"
+    return "one level per sample" if name == "varied" else "as in the data"
