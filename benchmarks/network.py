@@ -12,6 +12,7 @@ from hydra import compose, initialize_config_dir
 from pytorch_lightning import Callback
 from torch import Tensor, nn
 
+from lpd.data.ellipses import EllipsesData
 from lpd.methods.primal_dual import PrimalDual
 from lpd.methods.reconstructor import Reconstructor
 from lpd.physics.forward_models import Linear
@@ -82,7 +83,9 @@ def lightning_step() -> tuple[float, float]:
         job, clock = Job(*settings, Path(folder)), StepClock()
         vars(job.trainer)["callbacks"].append(clock)
         job.learn()
-    data = seconds(lambda: job.data.simulate(*job.data.training_batch(0, 1, 0)), budget=0.5)
+    source = job.data
+    assert isinstance(source, EllipsesData)
+    data = seconds(lambda: source.simulate(*source.training_batch(0, 1, 0)), budget=0.5)
     return float(np.median(np.diff(clock.ticks))), data
 
 

@@ -34,7 +34,8 @@ def log_to_terminal() -> None:
     logger = logging.getLogger("lpd")
     if not logger.handlers:
         logger.addHandler(logging.StreamHandler())
-    logger.setLevel(logging.INFO)
+    is_first_rank = os.environ.get("LOCAL_RANK", "0") == "0"
+    logger.setLevel(logging.INFO if is_first_rank else logging.WARNING)
     logger.propagate = False
 
 

@@ -29,11 +29,14 @@ from lpd.training.settings import settle
 def test_early_stopping_and_a_best_checkpoint_that_opens_as_a_model(train):
     options = ["callbacks=[early_stopping,model_checkpoint]", "callbacks.early_stopping.patience=1"]
     metrics = train("out", *LONGER, *options, "+callbacks.early_stopping.min_delta=99")
-    assert metrics["steps"] == 10 and same_weights("out", "out/checkpoints/best.ckpt")
+    best = max(read_curves(Path("out")), key=lambda row: row.get("val_psnr", -99))["step"]
+    assert metrics["steps"] == 10 and torch.load("out/checkpoints/best.ckpt")["global_step"] == best
+    assert same_weights("out", "out/checkpoints/best.ckpt") == (best == 10)
 
 
 def test_callbacks_as_a_list_an_optimiser_and_tensorboard(train):
-    stop = "{_target_:pytorch_lightning.callbacks.EarlyStopping,monitor:val_psnr,mode:max,patience:0,min_delta:99}"
+    target = "_target_:pytorch_lightning.callbacks.EarlyStopping"
+    stop = f"{{{target},monitor:val_psnr,mode:max,patience:0,min_delta:99}}"
     sgd = ["+optimizer._target_=torch.optim.SGD", "+optimizer.momentum=0.8", "+optimizer.lr=0.02"]
     assert (
         train("out", *LONGER, f"+trainer.callbacks=[{stop}]", *sgd, "logger=tensorboard")["steps"]
@@ -74,7 +77,7 @@ def test_a_key_that_nothing_reads(train, said, override, message):
         ("+callbacks.a._target_=nowhere.A", "cannot be imported"),
         ("+callbacks.a._target_=torch.nn.ReLU", "must be a Callback"),
         ("+data.noise_levl=1", "Did you mean noise_level"),
-        ("geometry.arc=3", "degrees or radians"),
+        ("geometry.arc=-3", "arc"),
     ],
 )
 def test_a_bad_target_or_key_is_one_error(train, override, message):

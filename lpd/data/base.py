@@ -171,7 +171,7 @@ def thinned(splits: dict[str, list[Any]], val_count: int | None, test_count: int
 
 def split_in_order(items: list[Any], val_share: float, test_share: float) -> dict[str, list[Any]]:
     """The last for the test, and those before them for validation: neighbours are often alike."""
-    sizes = []
+    sizes: list[int] = []
     for name, share in [("test_share", test_share), ("val_share", val_share)]:
         if isinstance(share, bool) or not isinstance(share, int | float) or not 0 <= share <= 1:
             raise LpdError(f"{name} must be a number from 0 to 1, not {share!r}.")

@@ -16,7 +16,7 @@ Rng = np.random.Generator
 class Studio:
     """Draws one object inside a circle of `radius` pixels."""
 
-    def __init__(self, rng: Rng, shape: tuple[int, int], radius: float) -> None:
+    def __init__(self, rng: Rng, shape: tuple[int, ...], radius: float) -> None:
         self.rng, self.shape, self.radius = rng, shape, radius
         self.warp = None
         if self.chance(0.45):

@@ -25,11 +25,11 @@ _SHEPP_LOGAN = [
 ]
 
 
-def shepp_logan(shape: tuple[int, int], refine: int = 1) -> Array:
+def shepp_logan(shape: tuple[int, ...], refine: int = 1) -> Array:
     return draw_ellipses(np.array(_SHEPP_LOGAN), shape, refine)
 
 
-def random_ellipses(rng: np.random.Generator, shape: tuple[int, int], refine: int = 1) -> Array:
+def random_ellipses(rng: np.random.Generator, shape: tuple[int, ...], refine: int = 1) -> Array:
     """The paper's training distribution: about 50 ellipses, summed and not clipped."""
     count = rng.poisson(50)
     values = (rng.random(count) - 0.5) * rng.exponential(0.4, count)
@@ -39,7 +39,7 @@ def random_ellipses(rng: np.random.Generator, shape: tuple[int, int], refine: in
     return draw_ellipses(np.column_stack([values, *half_axes, *centres, angles]), shape, refine)
 
 
-def random_disc(rng: np.random.Generator, shape: tuple[int, int], refine: int = 1) -> Array:
+def random_disc(rng: np.random.Generator, shape: tuple[int, ...], refine: int = 1) -> Array:
     """A solid of density near one with holes in it, as in industrial CT.
 
     Holes overlap and are cut by other ellipses, which gives them corners. As with beam hardening,
@@ -61,7 +61,7 @@ def random_disc(rng: np.random.Generator, shape: tuple[int, int], refine: int = 
     return (fine[::2, ::2] + fine[1::2, ::2] + fine[::2, 1::2] + fine[1::2, 1::2]) / 4
 
 
-def draw_ellipses(table: Array, shape: tuple[int, int], refine: int = 1) -> Array:
+def draw_ellipses(table: Array, shape: tuple[int, ...], refine: int = 1) -> Array:
     """Samples at `refine` x `refine` points per pixel. As in ODL, edge pixels lie on -1 and 1."""
     y, x = (
         (np.arange(side * refine) - (side * refine - 1) / 2) * 2 / (refine * max(side - 1, 1))

@@ -15,7 +15,7 @@ def random_geometry(rng: Rng, side: int) -> Geometry:
     """Images are up to `side` pixels wide."""
     if rng.random() < 0.3:
         side = round(side * rng.triangular(0.35, 1, 1))
-    shape = (side, side)
+    shape: tuple[int, ...] = (side, side)
     if rng.random() < 0.08:
         shape = (side, round(side * rng.uniform(0.6, 1)))[:: rng.choice([1, -1])]
     is_fan = rng.random() < 0.4
@@ -47,7 +47,7 @@ def _random_angles(rng: Rng, side: int, is_fan: bool) -> Array:
         views = max(views, round(side * arc / np.pi * rng.uniform(0.2, 1.2)))
     elif kind == "other":
         arc = rng.uniform(1.05, 1.6) * np.pi if is_fan else 2 * np.pi
-        views += rng.integers(2)
+        views += int(rng.integers(2))
     steps = np.arange(views) + rng.choice([0, 0.5])
     if kind == "uneven":
         steps = steps + rng.normal(0, log_uniform(rng, 0.1, 3), views)

@@ -18,7 +18,9 @@ def as_tensor(array: Any, what: str = "an array") -> Tensor:
     try:
         values = np.asarray(array, np.float32 if is_list else None)
         # torch takes neither negative strides nor another byte order.
-        return torch.from_numpy(np.require(values, values.dtype.newbyteorder("="), "CW").view())
+        return torch.from_numpy(
+            np.require(values, values.dtype.newbyteorder("="), ["C", "W"]).view()
+        )
     except (TypeError, ValueError) as error:
         raise LpdError(
             f"Cannot read {what} of numbers from this {type(array).__name__}."

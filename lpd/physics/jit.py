@@ -8,12 +8,12 @@ import numba
 
 def kernel(**options: Any) -> Callable[[Any], Any]:
     """`njit` that lets other threads run, and caches its code if there is anywhere to write it."""
-    options = {"nogil": True, "error_model": "numpy"} | options
+    chosen: dict[str, Any] = {"nogil": True, "error_model": "numpy", **options}
 
     def compiled(function: Any) -> Any:
         try:
-            return numba.njit(cache=True, **options)(function)
+            return numba.njit(cache=True, **chosen)(function)
         except RuntimeError:  # a read-only install, and no writable home
-            return numba.njit(**options)(function)
+            return numba.njit(**chosen)(function)
 
     return compiled

@@ -139,10 +139,10 @@ def _smear_tile(
                 own = (row * _TILE_COLUMNS + i) * WIDTH
                 one, other = load(tile, own), lane_numbers(tile) * 0
                 for k in range(_VIEWS_AT_ONCE):
-                    at = np.uint64(k * _TILE_COLUMNS + i)
-                    start = first * pitch + np.int64(starts[at])
-                    one = one + load(views, start) * below[at]
-                    other = other + load(views, start + WIDTH) * above[at]
+                    entry = np.uint64(k * _TILE_COLUMNS + i)
+                    start = first * pitch + np.int64(starts[entry])
+                    one = one + load(views, start) * below[entry]
+                    other = other + load(views, start + WIDTH) * above[entry]
                 store(tile, own, one + other)
     for lane in range(len(images)):
         for row in range(rows):
@@ -166,7 +166,7 @@ def _smear_cone(
     side, pitch, last = 16, views.shape[2], views.shape[1] - 2
     down, across = -(-len(y) // side), -(-len(x) // side)
     for job in prange(down * across):
-        top, left = np.int64(job) // across * side, np.int64(job) % across * side
+        top, left = int(np.int64(job) // across * side), int(np.int64(job) % across * side)
         column = np.zeros(padded(rows), views.dtype)
         for view in range(len(maps)):
             a, b, c, d, centre = maps[view]

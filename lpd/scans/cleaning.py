@@ -44,7 +44,7 @@ class Cleaning:
         values, photons = np.array(lit, np.float32, order="C"), self.units.photons
         dead = np.zeros(values.shape[1], bool)
         if self.units.kind == "counts":
-            dark = np.float32(0) if raw.darks is None else self._typical(raw.darks)
+            dark = 0.0 if raw.darks is None else self._typical(raw.darks)
             beam = (
                 np.float32(photons or 1) if raw.flats is None else self._typical(raw.flats) - dark
             )

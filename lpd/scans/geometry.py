@@ -37,9 +37,9 @@ def stated_values(options: ScanOptions, frames: Frames) -> Values:
         path = options.geometry
         values = read_geometry_values(Path(path), options.angle_unit) if path else {}
     for name in ("spacing", "offset"):  # A cone's come in pairs.
-        if np.shape(values.get(f"detector_{name}")) == (2,):
+        if np.shape(values.get(f"detector_{name}", 0)) == (2,):
             values[f"row_{name}"], values[f"detector_{name}"] = values[f"detector_{name}"]
-    if np.shape(values.get("detector_shape")) == (2,):
+    if np.shape(values.get("detector_shape", 0)) == (2,):
         values["detector_rows"], values["detector_count"] = values.pop("detector_shape")
     values |= {key: getattr(options, key) for key in _FLAGS if getattr(options, key) is not None}
     if options.size is not None:

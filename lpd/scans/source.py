@@ -52,9 +52,10 @@ class Source:
             block = numbers[first : first + size]
             step = 1 if block.step > 0 else -1  # Files are read forwards.
             with reading(self.frames.path):
-                views, flats, darks = (p and p.read(block[::step])[::step] for p in self._parts)
+                views = self.stack.data.read(block[::step])[::step]
+                fields = [p.read(block[::step])[::step] if p else None for p in self._parts[1:]]
             for i, number in enumerate(block):
-                own = (None if frames is None else frames[i] for frames in (flats, darks))
+                own = (None if frames is None else frames[i] for frames in fields)
                 yield Raw(number, views[i], *own)
 
     def fingerprint(self) -> str:

@@ -41,7 +41,8 @@ class Split:
         self.data, self.name, self.model, self.device = data, name, model, device
         self.loader: Iterable[Any] = []
         if is_overridden(f"{name}_dataloader", data):
-            self.loader = getattr(data, f"{name}_dataloader")() or []
+            loader = getattr(data, f"{name}_dataloader")()
+            self.loader = [] if loader is None else loader
         count = len(self.loader) if _has_length(self.loader) else None
         if isinstance(limit, float):
             limit = None if count is None else math.ceil(limit * count)

@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from hydra._internal.core_plugins.file_config_source import FileConfigSource
-from hydra.plugins.config_source import ConfigLoadError, ConfigResult
+from hydra._internal.sources_registry import SourcesRegistry
+from hydra.core.plugins import Plugins
+from hydra.plugins.config_source import ConfigLoadError, ConfigResult, ConfigSource
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -22,14 +23,16 @@ CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / 
 
 def read_files_leniently() -> None:
     """Hydra reads UTF-8 alone, and misses the `@package` line behind a byte-order mark."""
-    FileConfigSource.load_config = _load_config  # type: ignore[method-assign, assignment]
+    Plugins.instance()  # It loads Hydra's sources anew, which would undo an earlier change.
+    source: Any = SourcesRegistry.instance().resolve("file")
+    source.load_config = _load_config
 
 
 def is_saved_run(path: Path) -> bool:
     return path.is_file() and path.read_bytes().startswith(b"format_version:")
 
 
-def _load_config(source: FileConfigSource, config_path: str) -> ConfigResult:
+def _load_config(source: ConfigSource, config_path: str) -> ConfigResult:
     path = Path(source.path, source._normalize_file_name(config_path))
     if not path.is_file():
         raise ConfigLoadError(f"Config not found : {path}")

@@ -29,7 +29,7 @@ def _construct(kind: Any, values: dict[str, Any], **extra: Any) -> Any:
     target = values.pop("_target_")
     if not (isinstance(own, type) and issubclass(own, kind)) or "name" not in vars(own):
         raise LpdError(f"_target_ {target} must subclass lpd.{kind.__name__} and set `name`.")
-    return kind.build(own.name, {k: v for k, v in values.items() if k != "name"} | extra)
+    return kind.build(vars(own)["name"], {k: v for k, v in values.items() if k != "name"} | extra)
 
 
 def build_recipe(settings: Settings) -> Recipe:

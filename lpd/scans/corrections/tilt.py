@@ -17,5 +17,4 @@ def shifted(line_integrals: Array, cells: float) -> Array:
     near = (1.5 * distance - 2.5) * distance**2 + 1
     far = ((-0.5 * distance + 2.5) * distance - 4) * distance + 2
     weights = np.where(distance < 1, near, far).astype(np.float32)
-    result: Array = sum(weight * wide[:, i : i + count] for i, weight in enumerate(weights))
-    return result
+    return np.asarray(sum(weight * wide[:, i : i + count] for i, weight in enumerate(weights)))
