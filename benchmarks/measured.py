@@ -10,6 +10,7 @@ from torch import Tensor
 
 import lpd
 from lpd.methods.tv import minimise
+from lpd.methods.tv_weight import choose_weight
 from lpd.physics.extent import covering, cropped
 from lpd.physics.forward_models import Linear
 from lpd.physics.geometry import Geometry
@@ -56,6 +57,24 @@ class Case(NamedTuple):
         ]
         return float(self.psnr(torch.stack(images)).max())
 
+    def network(self, model: str) -> Tensor:
+        images: Tensor = lpd.load(model, geometry=self.geometry)(self.sinogram)
+        return images
+
+    def default_and_best_tv(self, iterations: int = 500) -> tuple[float, float]:
+        """The best weight is picked against the reference, which favours TV."""
+        default = choose_weight(self.sinogram, self.geometry)
+        scores: dict[int, float] = {}
+        powers = range(-2, 4)
+        while True:
+            weights = [default * 1.6**power for power in powers]
+            found = self.psnr(self.tv(weights, iterations)).tolist()
+            scores |= dict(zip(powers, found, strict=True))
+            best = max(scores, key=scores.__getitem__)
+            if min(scores) < best < max(scores) or len(scores) > 12:
+                return scores[0], scores[best]
+            powers = range(best + 1, best + 4) if best == max(scores) else range(best - 3, best)
+
     def tv(self, weights: list[float], iterations: int) -> Tensor:
         op = Linear(covering(self.sinogram.numpy(), self.geometry))
         g = (self.sinogram * op.scale).expand(len(weights), 1, *op.data_shape)
@@ -63,10 +82,10 @@ class Case(NamedTuple):
         return cropped(images, self.geometry.image_shape)
 
 
-def thinned(name: str, views: int, binned: bool = True) -> Case:
+def thinned(name: str, views: int, coarser: int = 1) -> Case:
     """The reference is ramp FBP of the views that are left out."""
     file, options, binning = SCANS[name]
-    scan = lpd.read_scan(FOLDER / file, **options, bin=binning if binned else 1)
+    scan = lpd.read_scan(FOLDER / file, **options, bin=binning * coarser)
     sinogram, angles = scan[0], scan.geometry.angles
     kept = np.arange(views) * len(angles) // views
     rest = np.setdiff1d(np.arange(len(angles)), kept)

@@ -9,7 +9,15 @@ import numpy as np
 import pytest
 import tifffile
 import torch
-from helpers import DISCS, discs, parallel, relative_error, same_weights, write_exchange
+from helpers import (
+    DISCS,
+    discs,
+    parallel,
+    psnr_inside,
+    relative_error,
+    same_weights,
+    write_exchange,
+)
 from PIL import Image
 
 import lpd
@@ -145,15 +153,14 @@ def test_a_scan_alone_trains_a_network_that_makes_better_images(train, cli):
         "recipe=quick",
         "compile=false",
         "recipe.warmup_steps=0",
-        "trainer.max_steps=60",
+        "trainer.max_steps=150",
     )
     cli("reconstruct", "s.h5", "x.npy", "--model", "out", "--axis", 11.5)
     scan = lpd.read_scan("s.h5", axis=11.5)
     assert metrics["validation_gain"] > 0
-    assert (
-        psnr(torch.tensor(np.load("x.npy")), truths).mean()
-        > psnr(lpd.fbp(scan[:], scan.geometry), truths).mean()
-    )
+    images = np.load("x.npy"), lpd.fbp(scan[:], scan.geometry)
+    ours, fbps = (psnr_inside(each, truths, scan.geometry) for each in images)
+    assert ours > fbps + 0.5
 
 
 def test_without_a_gain_the_starting_weights_are_kept(train, said):

@@ -111,7 +111,7 @@ def _solid_with_holes(studio: Studio) -> Array:
     return holed
 
 
-def _collage(studio: Studio) -> Array:
+def collage(studio: Studio) -> Array:
     rng = studio.rng
     count = studio.count(4, 300)
     levels = rng.random(count if studio.chance(0.6) else rng.integers(2, 5))
@@ -160,7 +160,7 @@ def _few_parts(studio: Studio) -> Array:
 _KINDS: dict[Callable[[Studio], Array], float] = {
     _ellipses: 0.17,
     _solid_with_holes: 0.22,
-    _collage: 0.24,
+    collage: 0.24,
     _porous: 0.22,
     _few_parts: 0.15,
 }

@@ -23,7 +23,7 @@ from lpd.scans.reading import read_scan
 from lpd.scans.scan import Scan
 from lpd.text_table import printable
 
-_VALIDATION_ONE_IN, _TARGET_ONE_IN = 10, 6
+_VALIDATION_ONE_IN, _TARGET_ONE_IN = 10, 4
 _FEWEST_VIEWS = 15
 _MOST_KEPT_VALUES = 2**27
 log = logging.getLogger(__name__)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from lpd.errors import LpdError
@@ -16,9 +17,12 @@ from lpd.physics.extent import covering, noise_level
 from lpd.physics.forward_models import Linear
 from lpd.physics.geometry import Geometry
 from lpd.physics.left_out import FEWEST_VIEWS, Predictor, split_views
+from lpd.physics.noise import local_noise
+from lpd.physics.preconditioner import mirror_filtered
 
 # The trials of one round share the projector's vectors, so they cost little more than one.
 _TRIALS, _RATIO, _ITERATIONS = 6, 2.0, 200
+_TIE = 0.2  # dB
 _CONE_ROWS = 12
 
 
@@ -50,30 +54,56 @@ def choose_weight(sinogram: Tensor, geometry: Geometry) -> float:
     kept, left_out = split_views(geometry)
     op = Linear(geometry.replace(angles=geometry.angles[kept]))
     g = (sinogram[..., kept, :] * op.scale).expand(_TRIALS, 1, *op.data_shape)
-    predictor = Predictor(geometry.replace(angles=geometry.angles[left_out]))
+    judge = _Judge(geometry.replace(angles=geometry.angles[left_out]), sinogram[..., left_out, :])
 
     errors: dict[int, float] = {}
-    first = -(_TRIALS // 2)
+    powers = range(-2, _TRIALS - 2)
     for _ in range(3):
-        powers = range(first, first + _TRIALS)
         weights = g.new_tensor([guess * _RATIO**power for power in powers])
-        images = minimise(op, g, weights, _ITERATIONS)
-        found = (-predictor.decibels(images, sinogram[..., left_out, :])).tolist()
+        found = judge.errors(minimise(op, g[: len(powers)], weights, _ITERATIONS))
         errors |= dict(zip(powers, found, strict=True))
-        best = min(errors, key=errors.__getitem__)
-        # Where the error has levelled off, a yet smaller or larger weight would change nothing.
-        inner = errors.get(best + 1, errors.get(best - 1, 0.0))
-        if {best - 1, best + 1} <= errors.keys() or inner - errors[best] < 0.04:
+        best, low, high = judge.best(errors), min(errors), max(errors)
+        if best > high - 0.1:
+            powers = range(high + 1, high + 4)
+        elif best < low + 0.5:
+            powers = range(low - 3, low)
+        else:
             break
-        first = best + 1 if best == max(errors) else best - _TRIALS
-    if not math.isfinite(errors[best]):
-        raise LpdError("TV's weight cannot be chosen from these data. Give one.")
-    shift = 0.0
-    if {best - 1, best + 1} <= errors.keys():
-        low, middle, high = (errors[best + step] for step in (-1, 0, 1))
-        shift = (low - high) / (2 * (low - 2 * middle + high) + 1e-30)
     more_views = math.sqrt(len(geometry.angles) / len(kept))
-    return float(f"{guess * _RATIO ** (best + shift) * more_views:.3g}")
+    return float(f"{guess * _RATIO**best * more_views:.3g}")
+
+
+class _Judge:
+    """The projector blurs, so views are predicted best by images that are too sharp and noisy.
+
+    The views are therefore blurred alike, and a near tie goes to the larger weight.
+    """
+
+    def __init__(self, geometry: Geometry, views: Tensor) -> None:
+        self.predictor = Predictor(geometry)
+        level = self.predictor.level.geometry
+        frequencies = torch.linspace(0, 0.5, level.detector_count + 1) / level.cell_in_pixels
+        self.blur = torch.sinc(0.9 * frequencies.clamp(max=0.5))
+        self.wanted = mirror_filtered(self.predictor.weighted(views), self.blur)
+        white = torch.randn(views.shape, generator=torch.Generator().manual_seed(0)).to(views)
+        noise = self.predictor.weighted(white * local_noise(views).square().mean().sqrt())
+        self.noise = float(mirror_filtered(noise, self.blur).double().square().mean())
+
+    def errors(self, images: Tensor) -> list[float]:
+        """In decibels."""
+        missed = mirror_filtered(self.predictor(images), self.blur**-2) - self.wanted
+        errors = missed.double().square().flatten(1).mean(1).clamp(min=1e-300)
+        if not errors.isfinite().all():
+            raise LpdError("TV's weight cannot be chosen from these data. Give one.")
+        return (10 * errors.log10()).tolist()
+
+    def best(self, errors: dict[int, float]) -> float:
+        powers = sorted(errors)
+        between = np.arange(powers[0], powers[-1] + 0.01, 0.05)
+        curve = CubicSpline(powers, [errors[power] for power in powers])(between)
+        # Noise flattens the curve, so the more of the error it makes, the nearer a tie must be.
+        signal = max(0.0, 1 - self.noise / 10 ** (curve.min() / 10))
+        return float(between[curve <= curve.min() + _TIE * signal**2].max())
 
 
 def _guess(sinogram: np.ndarray[Any, Any], g: Geometry) -> float:
