@@ -240,6 +240,22 @@ def test_bfloat16_needs_onednn(monkeypatch):
     assert speed.usable_precision("bf16-mixed", "cpu") == "32-true"
 
 
+def test_a_sweep_does_not_run_out_of_compiled_graphs(monkeypatch):
+    graphs, real = [], torch.compile
+
+    def counting(graph, _):
+        graphs.append(graph)
+        return graph.forward
+
+    monkeypatch.setattr(torch, "compile", lambda *a, **k: real(*a, **k | {"backend": counting}))
+    for width in range(2, 12):
+        model = lpd.new_model("primal", PARALLEL, iterations=1, width=width)
+        speed.compile_blocks(model, "32-true", "cpu")
+        before = len(graphs)
+        model(torch.ones(PARALLEL.sinogram_shape))
+        assert len(graphs) > before
+
+
 def test_the_ray_transform_under_torch_func_and_compile():
     ray, x = lpd.RayTransform(FAN), torch.rand(3, *FAN.image_shape)
 

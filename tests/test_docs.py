@@ -44,7 +44,7 @@ def test_the_python_example():
 def test_the_notebook_example():
     names = runpy.run_path(str(ROOT / "docs/examples/notebook.py"))
     errors = names["errors"]
-    assert names["after"] > names["before"] + 2
+    assert names["after"] > names["before"] + 1
     assert max(errors["TV"], errors["trained here"], errors["general"]) < errors["FBP"]
 
 

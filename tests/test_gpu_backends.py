@@ -3,15 +3,17 @@
 import numpy as np
 import pytest
 import torch
-from helpers import FAN, PARALLEL, TINY, blob, random_geometry, relative_error
+from helpers import FAN, PARALLEL, TINY, blob, ellipsoids, random_geometry, relative_error
 
 import lpd
 from lpd.physics.backends import choice
-from lpd.physics.backends.native import NativeProjector
+from lpd.physics.backends.native import native_projector
 from lpd.physics.backends.probe import check_against_native
 from lpd.physics.backends.tomosipo import TomosipoProjector, tomosipo_geometry
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+
+CONE = lpd.ConeBeam((20, 24, 28), 0.5, 9, (30, 40), (0.8, 0.9), 40, 30, (1.0, -2.0))
 
 
 class OnTheCpu:
@@ -58,6 +60,23 @@ def test_tomosipos_geometry_equals_ours(seed, monkeypatch):
     assert relative_error(projector.project(blob(g)[0][None])[0], blob(g)[1]) < 0.05
 
 
+def test_tomosipos_cone_equals_ours():
+    """ASTRA has no CPU cone, so its rays are followed through a Gaussian in closed form."""
+    pytest.importorskip("tomosipo")
+    volume, rays = (each.to_astra() for each in tomosipo_geometry(CONE, 1))
+    centre, sigma = np.array([2.0, -3.0, 1.5]), 2.0
+    z, y, x = np.meshgrid(*(np.arange(n) - (n - 1) / 2 for n in CONE.image_shape), indexing="ij")
+    assert [volume["option"][f"WindowMax{axis}"] for axis in "ZYX"] == [10, 12, 14]
+    image = np.exp(-np.square(np.stack([x, y, z], -1) - centre).sum(-1) / (2 * sigma**2))
+
+    source, middle, u, v = (part[:, None] for part in np.split(rays["Vectors"], 4, 1))
+    rows, cells = (np.arange(n) - (n - 1) / 2 for n in CONE.detector_shape)
+    ray = middle + u * cells[:, None] + v * rows[:, None, None, None] - source
+    miss = np.linalg.norm(np.cross(ray, centre - source), axis=-1) / np.linalg.norm(ray, axis=-1)
+    integrals = np.sqrt(2 * np.pi) * sigma * CONE.pixel_size * np.exp(-(miss**2) / (2 * sigma**2))
+    assert relative_error(lpd.RayTransform(CONE)(image), integrals) < 0.04
+
+
 @pytest.mark.parametrize("g", [PARALLEL, FAN], ids=["parallel", "fan"])
 def test_tomosipos_operator_takes_our_shapes(g):
     pytest.importorskip("tomosipo")
@@ -66,14 +85,14 @@ def test_tomosipos_operator_takes_our_shapes(g):
     assert operator.range_shape == (1, *g.sinogram_shape)
 
 
-@pytest.mark.parametrize("g", [PARALLEL, FAN], ids=["parallel", "fan"])
+@pytest.mark.parametrize("g", [PARALLEL, FAN, CONE], ids=["parallel", "fan", "cone"])
 @pytest.mark.parametrize("method", ["project", "backproject"])
 @pytest.mark.parametrize(
     "fault", [lambda x: x.flip(-1), lambda x: x.flip(0), lambda x: 1.2 * x, lambda x: x * np.nan]
 )
 def test_the_probe_stops_a_wrong_backend(g, method, fault):
     def faulty(small):
-        projector = NativeProjector(small)
+        projector = native_projector(small)
         right = getattr(projector, method)
         setattr(projector, method, lambda x: fault(right(x)))
         return projector
@@ -131,6 +150,15 @@ def test_on_a_gpu_backends_match_the_native_one(backend, seed):
     assert y.device == x.grad.device == gpu
     assert relative_error(y.detach().cpu(), scales * sinogram) < 0.05
     assert relative_error(x.grad.cpu(), lpd.RayTransform(g).adjoint(scales * sinogram)) < 0.15
+
+
+@pytest.mark.gpu
+@needs_gpu
+def test_on_a_gpu_tomosipos_cone_matches_the_native_one():
+    pytest.importorskip("tomosipo")
+    volume = ellipsoids(CONE)[0]
+    projected = lpd.RayTransform(CONE, "tomosipo")(volume.cuda()).cpu()
+    assert relative_error(projected, lpd.RayTransform(CONE)(volume)) < 0.05
 
 
 @pytest.mark.gpu

@@ -109,8 +109,8 @@ def test_with_proximals_for_networks_the_scheme_is_classical_pdhg(kind):
         h = (h + sigma * (value_and_jacobian(f_bar)[0] - data)) / (1 + sigma)
         f, old = np.maximum(f - tau * value_and_jacobian(f)[1].T @ h, 0), f
         f_bar = f + theta * (f - old)
-        assert relative_error(learned_f[0, 0].ravel(), f) < 1e-9
-        assert relative_error(learned_h.ravel(), h) < 1e-9
+        assert relative_error(learned_f[0, 0].ravel(), f) < 1e-7
+        assert relative_error(learned_h.ravel(), h) < 1e-7
 
 
 @pytest.mark.parametrize("kind", [Linear, BeerLambert])

@@ -138,7 +138,7 @@ def test_lodopabs_conventions_on_its_real_pair(real_data, train):
 
 def write_noisy_stack():
     degrees, rng = np.r_[0:180:4.0], np.random.default_rng(0)
-    tables = [[DISCS[0], (0.8, *rng.uniform(-0.4, 0.4, 2), 0.25)] for _ in range(6)]
+    tables = [[DISCS[0], (0.8, *rng.uniform(-0.4, 0.4, 2), 0.25)] for _ in range(32)]
     truths, clean = zip(*(discs(parallel(degrees, 24), 10, t, 0.05) for t in tables), strict=True)
     write_exchange("s.h5", rng.poisson(200 * np.exp(-np.stack(clean, 1))), degrees, 200)
     return torch.tensor(np.stack(truths))
@@ -166,7 +166,7 @@ def test_a_scan_alone_trains_a_network_that_makes_better_images(train, cli):
 def test_without_a_gain_the_starting_weights_are_kept(train, said):
     write_noisy_stack()
     options = ["weights=general", "data=scan", "data.path=s.h5", "data.val_count=2"]
-    metrics = train("out", *options, "trainer.max_steps=2", "recipe.lr=0.02")
+    metrics = train("out", *options, "trainer.max_steps=2", "recipe.lr=0.003")
     assert metrics["kept_step"] == 0 and same_weights("out", "general")
     assert "did not improve" in said.text
 

@@ -36,6 +36,7 @@ def test_the_paper_recipe_is_a_plain_adam_loop(train, monkeypatch):
         SimulatedScans, "on_after_batch_transfer", lambda *a: seen.append(simulate(*a)) or seen[-1]
     )
     train("start", *TINY, "train=false")
+    seen.clear()
     train("end", *TINY, "trainer.max_steps=12")
     assert len(seen[0][0]) == 5
     assert torch.equal(seen[0][1], seen[9][1]) and not torch.equal(seen[9][1], seen[10][1])

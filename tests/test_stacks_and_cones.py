@@ -81,7 +81,7 @@ def test_fdk_inverts_exact_integrals(g):
     volume, integrals = ellipsoids(g)
     result = lpd.fbp(integrals, g, "ramp")
     assert relative_error(result, volume) < 0.12
-    assert result[volume > 0.99].mean() == pytest.approx(volume[volume > 0.99].mean(), rel=0.02)
+    assert abs(result[volume > 0.99].mean() / volume[volume > 0.99].mean() - 1) < 0.02
 
 
 def test_the_mid_plane_is_the_fan_beam():
@@ -137,3 +137,15 @@ results = lpd.fbp(lpd.RayTransform(fan)(x), fan), rays(rays.adjoint(y))
     here = {}
     exec(program, here)
     torch.testing.assert_close(torch.load("plain.pt"), here["results"], atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:builtin type")
+def test_the_cone_agrees_with_rtk():
+    pytest.importorskip("itk", reason="needs the benchmarks extra")
+    from rtk_oracle import Rtk
+
+    g = CONE.replace(detector_offset=(2.5, -1.0))
+    (volume, integrals), rtk = ellipsoids(g), Rtk(g)
+    assert relative_error(lpd.RayTransform(g)(volume), rtk.project(volume)) < 0.01
+    inside = np.broadcast_to(g.field_of_view(), g.image_shape) & (volume.numpy() > 0)
+    assert relative_error(lpd.fbp(integrals, g, "ramp")[inside], rtk.fdk(integrals)[inside]) < 0.02

@@ -60,8 +60,6 @@ def _in_cells(rng: Rng, fine: Array) -> Array:
     if rng.random() < 0.2:  # The stage wobbles, and the axis is not known exactly.
         shift = rng.normal(0, 0.2) + rng.normal(0, log_uniform(rng, 0.02, 0.3), (len(fine), 1))
         fine = fine + shift * np.gradient(fine, axis=1)
-    if rng.random() < 0.45:
-        fine = gaussian_filter1d(fine, rng.uniform(0.3, 1.1), mode="nearest")
     means: Array = (fine[:, ::2] + fine[:, 1::2]) / 2
     return means
 

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.ndimage import convolve1d
 
 from lpd.data.base import SPLITS, BatchStream, require_line_integrals
 from lpd.data.batch import Batch
 from lpd.data.mayo import PatientSlices
 from lpd.data.objects import Studio, medium, random_object, slice_window
+from lpd.data.painting import Array
 from lpd.data.scanners import detected, random_geometry
 from lpd.errors import LpdError, whole_number
 from lpd.physics.forward_models import Linear
@@ -20,6 +22,9 @@ from lpd.physics.geometry import Geometry
 from lpd.physics.ray_transform import RayTransform
 
 IDEAL_SHARE = 0.22
+# A variance in square pixels. Asked for more than the cells resolve, a network learns to sharpen,
+# and then rings at the edges of real scans.
+CELL_BLUR = 0.1
 log = logging.getLogger(__name__)
 
 
@@ -87,25 +92,32 @@ class VariedData(BatchStream):
         radius = side / 2 if is_cut_off and not in_medium else radius
         studios = [Studio(rng, fine_geometry.image_shape, refine * radius) for _ in range(count)]
         if is_ideal:
-            objects = [random_object(studio, is_plain=rng.random() < 0.6) for studio in studios]
+            drawn = [(random_object(studio, rng.random() < 0.6), 0.0) for studio in studios]
         else:  # Patients are mostly scanned with many views.
             share = 0.6 if len(geometry.angles) >= side else 0.25
-            objects = [self._object(studio, split, share) for studio in studios]
-        if in_medium:
-            objects = [image + medium(rng, image.shape) for image in objects]
+            drawn = [self._object(studio, split, share) for studio in studios]
+        objects = [image + medium(rng, image.shape) if in_medium else image for image, _ in drawn]
         fine = torch.from_numpy(np.stack(objects))
         rays = RayTransform(fine_geometry, "native")(fine).numpy()
-        truth = torch.nn.functional.avg_pool2d(fine[:, None], refine)[:, 0]
+        means = torch.nn.functional.avg_pool2d(fine[:, None], refine)[:, 0].numpy()
+        truth = torch.from_numpy(np.stack(list(map(_softened, means, (v for _, v in drawn)))))
         levels = truth.abs().flatten(1).quantile(0.995, 1).tolist()
         data = [detected(rng, g, geometry, level) for g, level in zip(rays, levels, strict=True)]
         region = torch.from_numpy(geometry.field_of_view()) if is_cut_off else None
         op = Linear(geometry, self.backend)
         return Batch(truth, torch.from_numpy(np.stack(data)), op, region)
 
-    def _object(self, studio: Studio, split: str, slice_share: float) -> Any:
+    def _object(self, studio: Studio, split: str, slice_share: float) -> tuple[Array, float]:
+        """With the blur of its target. A CT slice has had its scanner's already."""
         if self.slices and self.slices.count(split) and studio.chance(slice_share):
             index = int(studio.rng.integers(self.slices.count(split)))
             image = slice_window(studio, self.slices.density(split, index))
             if image.mean() > 0.05:  # not a window of air
-                return image
-        return random_object(studio)
+                return image, 0.0
+        return random_object(studio), CELL_BLUR
+
+
+def _softened(image: Array, variance: float) -> Array:
+    for axis in (0, 1):
+        image = convolve1d(image, [variance / 2, 1 - variance, variance / 2], axis)
+    return image

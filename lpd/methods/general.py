@@ -25,6 +25,15 @@ from lpd.physics.pyramid import WIDEST_CELL, Level, doubled, grids, own_axes
 
 _FACTS, _CONDITIONS = 8, 64
 _PIXELS_AT_ONCE = 2**18
+_FEWEST_SLICES = 8  # A thinner volume is cut across its axis alone.
+
+
+class _Slicing(NamedTuple):
+    """One way to cut a volume into slices. An image has one, and is its own slice."""
+
+    axis: int
+    maps: Tensor  # the local noise and the share of views that see a pixel, at half size
+    facts: Tensor
 
 
 class _Task(NamedTuple):
@@ -32,8 +41,7 @@ class _Task(NamedTuple):
 
     level: Level
     g: Tensor
-    maps: Tensor  # the local noise and the share of views that see a pixel, at half size
-    facts: Tensor
+    slicings: list[_Slicing]
 
 
 class General(Unrolled):
@@ -71,7 +79,10 @@ class General(Unrolled):
             shape = level.geometry.image_shape
             f = f if level is levels[0] else doubled(f, shape)
             task = _task(level, g, maps, is_first=level is levels[0])
-            memory = f.new_zeros(len(task.maps), self.n_memory, *task.maps.shape[2:])
+            memory = [
+                f.new_zeros(len(each.maps), self.n_memory, *each.maps.shape[2:])
+                for each in task.slicings
+            ]
             for i in range(self.iterations):
                 if self.recompute and torch.is_grad_enabled():
                     f, memory, h = checkpoint(self._step, i, task, f, memory, use_reentrant=False)
@@ -82,16 +93,26 @@ class General(Unrolled):
                     image = doubled(image, grid.image_shape)
                 yield image, h
 
-    def _step(self, i: int, task: _Task, f: Tensor, memory: Tensor) -> tuple[Tensor, ...]:
+    def _step(
+        self, i: int, task: _Task, f: Tensor, memory: list[Tensor]
+    ) -> tuple[Tensor, list[Tensor], Tensor]:
+        """In a volume, the mean over three slicings lets neighbouring slices help each other."""
         residual = task.g - task.level.project(f)
         u = task.level.update(residual)
-        # A volume goes through the network as slices, a few at a time.
+        pairs = [self._by_slices(i, f, u, *own) for own in zip(task.slicings, memory, strict=True)]
+        images, kept = zip(*pairs, strict=True)
+        return sum(images[1:], images[0]) / len(images), list(kept), residual
+
+    def _by_slices(
+        self, i: int, f: Tensor, u: Tensor, slicing: _Slicing, memory: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        f, u = (each.movedim(slicing.axis, -3) for each in (f, u))
         planes = [each.reshape(-1, 1, *f.shape[-2:]) for each in (f, u)]
         at_once = max(1, _PIXELS_AT_ONCE // math.prod(f.shape[-2:]))
-        parts = (each.split(at_once) for each in (*planes, memory, task.maps, task.facts))
+        parts = (each.split(at_once) for each in (*planes, memory, slicing.maps, slicing.facts))
         results = zip(*(self._refine(i, *part) for part in zip(*parts, strict=True)), strict=True)
         images, memory = (torch.cat(each) if len(each) > 1 else each[0] for each in results)
-        return images.reshape(f.shape), memory, residual
+        return images.reshape(f.shape).movedim(-3, slicing.axis), memory
 
     def _refine(
         self, i: int, f: Tensor, u: Tensor, memory: Tensor, maps: Tensor, facts: Tensor
@@ -144,17 +165,20 @@ def _noise_and_sight(level: Level, line_integrals: Tensor) -> Tensor:
 
 
 def _task(level: Level, line_integrals: Tensor, maps: Tensor, is_first: bool) -> _Task:
+    shape = level.geometry.image_shape
+    axes = (-3, -2, -1) if len(shape) == 3 and shape[0] >= _FEWEST_SLICES else (-3,)
+    slicings = [_slicing(level, axis, maps, is_first) for axis in axes]
+    return _Task(level, level.data(line_integrals), slicings)
+
+
+def _slicing(level: Level, axis: int, maps: Tensor, is_first: bool) -> _Slicing:
     geometry = level.geometry
-    *slices, rows, columns = geometry.image_shape
-    half = *slices, math.ceil(rows / 2), math.ceil(columns / 2)
-    maps = interpolate(maps, half, mode=_linear(half))
-    noise, sight = (part.reshape(-1, 1, *half[-2:]) for part in maps.split(1, 1))
-    noise = (
-        noise
-        * level.filter.noise_gain
-        / (geometry.pixel_size * math.sqrt(level.merged / level.row))
-    )
-    noise = _log(noise + 1e-3)
+    shape = geometry.image_shape
+    half = tuple(n if at == axis else math.ceil(n / 2) for at, n in enumerate(shape, -len(shape)))
+    parts = (p.movedim(axis, -3) for p in interpolate(maps, half, mode=_linear(half)).split(1, 1))
+    noise, sight = (part.reshape(-1, 1, *part.shape[-2:]) for part in parts)
+    gain = level.filter.noise_gain / (geometry.pixel_size * math.sqrt(level.merged / level.row))
+    noise = _log(noise * gain + 1e-3)
     lean = np.exp(2j * geometry.angles).mean()  # Where the views crowd, if some are missing.
     facts = [
         math.log(max(level.filter.coverage, 0.01)) / 2 + 0.5,
@@ -164,12 +188,8 @@ def _task(level: Level, line_integrals: Tensor, maps: Tensor, is_first: bool) ->
         float(level.merged > 1),
     ]
     known = noise.new_tensor(facts).expand(len(noise), -1)
-    return _Task(
-        level,
-        level.data(line_integrals),
-        torch.cat([noise / 2, sight - 1], 1),
-        torch.cat([known, noise.mean((2, 3))], 1),
-    )
+    maps = torch.cat([noise / 2, sight - 1], 1)
+    return _Slicing(axis, maps, torch.cat([known, noise.mean((2, 3))], 1))
 
 
 def _linear(shape: tuple[int, ...]) -> str:

@@ -74,24 +74,21 @@ def choose_weight(sinogram: Tensor, geometry: Geometry) -> float:
 
 
 class _Judge:
-    """The projector blurs, so views are predicted best by images that are too sharp and noisy.
+    """Views hardly show an image's finest noise, so prediction favours too small a weight.
 
-    The views are therefore blurred alike, and a near tie goes to the larger weight.
+    The projector's blur is therefore undone, and a near tie goes to the larger weight.
     """
 
     def __init__(self, geometry: Geometry, views: Tensor) -> None:
         self.predictor = Predictor(geometry)
-        level = self.predictor.level.geometry
-        frequencies = torch.linspace(0, 0.5, level.detector_count + 1) / level.cell_in_pixels
-        self.blur = torch.sinc(0.9 * frequencies.clamp(max=0.5))
-        self.wanted = mirror_filtered(self.predictor.weighted(views), self.blur)
+        self.wanted = self.predictor.weighted(views)
         white = torch.randn(views.shape, generator=torch.Generator().manual_seed(0)).to(views)
         noise = self.predictor.weighted(white * local_noise(views).square().mean().sqrt())
-        self.noise = float(mirror_filtered(noise, self.blur).double().square().mean())
+        self.noise = float(noise.double().square().mean())
 
     def errors(self, images: Tensor) -> list[float]:
         """In decibels."""
-        missed = mirror_filtered(self.predictor(images), self.blur**-2) - self.wanted
+        missed = mirror_filtered(self.predictor(images), self.predictor.blur**-2) - self.wanted
         errors = missed.double().square().flatten(1).mean(1).clamp(min=1e-300)
         if not errors.isfinite().all():
             raise LpdError("TV's weight cannot be chosen from these data. Give one.")

@@ -39,13 +39,16 @@ class Predictor(ForwardModel):
         cells = self.level.geometry.detector_count
         top = max(min(1, self.level.geometry.cell_in_pixels), 1 / cells)
         self.root_ramp = (torch.arange(cells + 1) / cells).clamp(1 / cells, top).sqrt()
+        frequencies = torch.linspace(0, 0.5, cells + 1) / self.level.geometry.cell_in_pixels
+        # Joseph's interpolation blurs by about the square of this.
+        self.blur = torch.sinc(0.9 * frequencies.clamp(max=0.5))
 
     def forward(self, f: Tensor) -> Tensor:
-        return self._filtered(self.level.project(f))
+        return mirror_filtered(self.level.project(f), self.root_ramp)
 
     def weighted(self, line_integrals: Tensor) -> Tensor:
-        """Measured views, as `forward` gives them."""
-        return self._filtered(self.level.data(line_integrals))
+        """Measured views, as `forward` gives them. Unblurred, they would reward sharpening."""
+        return mirror_filtered(self.level.data(line_integrals), self.root_ramp * self.blur)
 
     def decibels(self, images: Tensor, line_integrals: Tensor) -> Tensor:
         """How far the views stand above the error of each image's prediction."""
@@ -53,6 +56,3 @@ class Predictor(ForwardModel):
         errors = (self(images) - wanted).square().flatten(1).mean(1)
         ratios: Tensor = wanted.square().mean() / errors
         return 10 * ratios.log10()
-
-    def _filtered(self, views: Tensor) -> Tensor:
-        return mirror_filtered(views, self.root_ramp)

@@ -106,9 +106,9 @@ class Job:
             for name in (run_folder.CURVES_FILE, CHECKPOINT_FILE):
                 if (self.resumed / name).exists():
                     shutil.copy(self.resumed / name, self.folder)
+        run_folder.write_config(self.folder, self.settings, self.overrides)
         if self.trains:
             self.curves.rewind(self.first_step)
-        run_folder.write_config(self.folder, self.settings, self.overrides)
         if self.trains and self.first_step < self.trainer.max_steps:
             # A finished run that is trained further is unfinished again.
             (self.folder / run_folder.METRICS_FILE).unlink(missing_ok=True)

@@ -127,8 +127,10 @@ class ReconstructionModule(LightningModule):
         self.scores.clear()
 
     def _report(self, values: dict[str, float], step: int) -> None:
+        # While fitting, rows get lpd's step. `Trainer.test` returns only what Lightning logs.
+        is_fitting = self.trainer.state.fn == "fit"
         for name, value in values.items():
             is_shown = name in ("train_loss", "val_psnr")
-            self.log(name, value, prog_bar=is_shown, logger=False, batch_size=1)
-        for logger in self.loggers:
+            self.log(name, value, is_shown, False if is_fitting else None, batch_size=1)
+        for logger in self.loggers if is_fitting else ():
             logger.log_metrics(values, step)
