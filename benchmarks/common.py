@@ -1,6 +1,8 @@
-"""The paper's geometries, and timing."""
+"""The paper's geometries, and measuring time and memory."""
 
+import os
 import statistics
+import subprocess
 import time
 from collections.abc import Callable
 
@@ -20,3 +22,12 @@ def seconds(call: Callable[[], object], budget: float = 2.0, warm_up: bool = Tru
         call()
         times.append(time.perf_counter() - started)
     return statistics.median(times)
+
+
+def peak_gigabytes(command: list[str]) -> float:
+    """Runs a command, and returns the most memory that it held."""
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"{command} failed.")
+    return usage.ru_maxrss * 1024 / 1e9

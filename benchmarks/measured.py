@@ -42,7 +42,7 @@ class Case(NamedTuple):
 
     def psnr(self, images: Tensor) -> Tensor:
         """Inside the field of view, with the reference's range."""
-        inside = torch.from_numpy(self.geometry.field_of_view())
+        inside = torch.from_numpy(self.geometry.field_of_view()).expand_as(self.reference)
         reference = self.reference[inside]
         error = (images[..., inside] - reference).square().mean(-1)
         return 10 * ((reference.max() - reference.min()) ** 2 / error).log10()

@@ -180,6 +180,7 @@ ANGLES = [-1.5, 0.0, 1.25, 12.5]
         b"0\t-1.5\n1\t0\n2\t1.25\n3\t12.5\n",
         b"a.tif,-1.5\nb.tif,0\nc.tif,1.25\nd.tif,12.5\n",
         "Winkel;\n\u22121,5;\n0;\n1,25;\n12,5;\n".encode("utf-16"),
+        b"index,angle,remark\n0,-1.5,ok\n1,0,ok\n2,1.25,ok\n3,12.5,ok",
         "-1.5°\n0°\n1.25°\n12.5°".encode("cp1252"),
     ],
 )
@@ -194,6 +195,8 @@ def test_angles_as_people_save_them(content):
         ("0\n1\nn/a\n3", "line 3: 'n/a'"),
         ("5,9.5\n3,7.5\n", "several columns"),
         ("angle\n", "no angles"),
+        ("index,angle\n0,n/a\n1,2.5\n2,5.0", "line 2: 'n/a'"),
+        ("index,angle\n0,0.0\n1,2.5\nTotal,2.5", "line 4: 'Total'"),
     ],
 )
 def test_unclear_angles_are_refused(content, message):

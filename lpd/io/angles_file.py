@@ -1,6 +1,7 @@
 """Lists of angles in .npy, text or CSV files."""
 
 import csv
+import itertools
 import re
 from pathlib import Path
 from typing import Any
@@ -42,6 +43,8 @@ def _parse(text: str) -> tuple[Array, str | None]:
     split = _splitter(plain or list(lines.values())[len(lines) > 1 :])
     rows = {number: split(line) for number, line in lines.items()}
     starts = [n for n, row in rows.items() if _is_data(row, alone=len(rows) == 1)]
+    first, named = _under_a_title(rows)
+    starts = [first] if first else starts
     if not starts:
         raise LpdError("it holds no angles. Write one number per line")
     header = text.splitlines()[: starts[0] - 1]
@@ -52,8 +55,11 @@ def _parse(text: str) -> tuple[Array, str | None]:
         cells = [(number, cell) for cell in row[bool(title) :]]
     else:
         titles = split(next((h for h in reversed(header) if h.strip(",;\t ")), "").lstrip("#% "))
-        column = _column(list(rows.values()), titles)
+        column = named if first else _column(list(rows.values()), titles)
         title = titles[column] if column is not None and len(titles) > max(column, 1) else ""
+        *others, (number, last) = rows.items()
+        if not _NUMBER.fullmatch(last[0]) and all(_NUMBER.fullmatch(row[0]) for _, row in others):
+            raise LpdError(f"line {number}: {last[0][:30]!r} is not a view. Mend or remove it")
         cells = [
             (number, cell)
             for number, row in rows.items()
@@ -64,6 +70,18 @@ def _parse(text: str) -> tuple[Array, str | None]:
             raise LpdError(f"line {number}: {cell[:30]!r} is not an angle. Mend or remove it")
     words = " ".join([cells[0][1], title]) if _unit(title) else " ".join([cells[0][1], *header])
     return np.array([_value(cell) for _, cell in cells]), _unit(words)
+
+
+def _under_a_title(rows: dict[int, list[str]]) -> tuple[int, int | None]:
+    """The first line and the angles' column of a table that heads one as such; else line 0."""
+    for (_, titles), (number, row) in itertools.pairwise(rows.items()):
+        if any(map(_NUMBER.fullmatch, titles)):
+            break
+        named = [i for i, title in enumerate(titles) if _TITLE.search(title)]
+        if len(named) == 1 and len(titles) == len(row) > 1 and any(map(_NUMBER.fullmatch, row)):
+            is_table = sum(len(each) == len(row) for each in rows.values()) > len(rows) / 2
+            return (number, named[0]) if is_table else (0, None)
+    return 0, None
 
 
 def _splitter(lines: list[str]) -> Any:
