@@ -7,7 +7,7 @@ OUT ?= outputs/$@-$(STAMP)
 STAMP := $(shell date +%Y%m%d-%H%M%S)
 EXPERIMENTS := table1 table2 iterations memory start views dose
 
-.PHONY: setup demo test test-gpu lint benchmarks $(EXPERIMENTS)
+.PHONY: setup demo test test-gpu lint benchmarks quality $(EXPERIMENTS)
 
 setup: .venv/installed
 
@@ -19,6 +19,8 @@ setup: .venv/installed
 demo: setup
 	$(RUN) -m method=fbp,tv data.test_count=16 out=$(OUT)/classical
 	$(RUN) -m weights=ellipses-primal-dual,ellipses-primal-dual-fbp train=false data.test_count=16 out=$(OUT)/shipped
+	$(RUN) -m weights=general,ellipses-primal-dual train=false data=ellipses data.refine=4 data.test_count=16 out=$(OUT)/finer-grid
+	$(RUN) method=tv method.weight=4 data.refine=4 data.test_count=16 out=$(OUT)/finer-grid-tv
 	$(RUN) method=primal_dual_fbp recipe=quick trainer.max_steps=100 trainer.val_check_interval=25 data.val_count=4 data.test_count=16 out=$(OUT)/trained
 	$(REPORT) $(OUT)
 
@@ -35,8 +37,17 @@ lint: setup
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-benchmarks: setup
-	for name in projector network scaling; do $(BIN)/python benchmarks/$$name.py || exit; done
+.venv/peers: .venv/installed
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[benchmarks]'
+	touch $@
+
+benchmarks: .venv/peers
+	for name in projector stacks volumes cone network scaling; do $(BIN)/python benchmarks/$$name.py || exit; done
+
+# LPD_TEST_DATA names the folder above measured/; docs/general.md says where to get those scans.
+quality: .venv/peers
+	for name in real_scans general without_truth; do $(BIN)/python benchmarks/$$name.py || exit; done
+	$(BIN)/python benchmarks/inserts.py docs/images/inserts.png
 
 $(EXPERIMENTS): setup
 	$(RUN) experiment=$@ out=$(OUT) $(ARGS); status=$$?; $(REPORT) $(OUT) && exit $$status

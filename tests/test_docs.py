@@ -10,11 +10,11 @@ import lpd
 from lpd.io.run_folder import read_curves
 
 ROOT = Path(__file__).parents[1]
-EXTENDING = (ROOT / "docs/extending.md").read_text(encoding="utf-8")
 
 
-def code_block(language):
-    return re.search(f"```{language}\n(.*?)```", EXTENDING, re.DOTALL)[1]
+def code_block(language, page="extending"):
+    text = (ROOT / f"docs/{page}.md").read_text(encoding="utf-8")
+    return re.search(f"```{language}\n(.*?)```", text, re.DOTALL)[1]
 
 
 def test_the_command_that_trains_a_users_operator_and_method(command, monkeypatch):
@@ -41,6 +41,12 @@ def test_the_python_example():
     assert errors[0] < errors[1] / 3
 
 
+def test_the_cone_example():
+    names = {}
+    exec(code_block("python", "volumes"), names)
+    assert (names["result"] - names["volume"]).norm() < 0.3 * names["volume"].norm()
+
+
 def test_the_notebook_example():
     names = runpy.run_path(str(ROOT / "docs/examples/notebook.py"))
     errors = names["errors"]
@@ -54,3 +60,7 @@ def test_the_notebook_example():
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
+    for name, anchor in re.findall(r"\]\(([\w./-]*)#([^)]+)", page.read_text(encoding="utf-8")):
+        text = (page.parent / (name or page.name)).read_text(encoding="utf-8")
+        headings = re.findall("^#+ (.*)", text.lower(), re.MULTILINE)
+        assert anchor in [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]

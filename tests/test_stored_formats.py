@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import safetensors.torch
 import torch
+import zarr
 
 import lpd
 from lpd.data.slice_store import SliceStore
@@ -23,8 +24,9 @@ SAMPLES = Path(__file__).parent / "samples"
 
 @pytest.fixture(autouse=True)
 def _unpacked(_seeded):
-    with zipfile.ZipFile(SAMPLES / "version-1.zip") as archive:
-        archive.extractall()
+    for path in SAMPLES.glob("*.zip"):
+        with zipfile.ZipFile(path) as archive:
+            archive.extractall()
 
 
 def rewrite_model(version="1", **changes):
@@ -44,6 +46,23 @@ def test_a_checkpoint_resumes_to_the_weights_it_led_to(train):
     train("stopped", "resume=stopped", "++data.path=slices.h5")
     resumed, finished = (lpd.load(name).state_dict() for name in ("stopped", "finished"))
     torch.testing.assert_close(resumed, finished, atol=2e-3, rtol=0)
+
+
+@pytest.mark.parametrize("name", ["pairs/model.safetensors", "pairs/last.ckpt"])
+def test_a_model_in_its_datas_units_gives_the_image_it_gave(name):
+    pair = np.load("pairs/input-and-output.npz")
+    assert lpd.load(name).unit < 0.1
+    np.testing.assert_allclose(lpd.load(name)(pair["input"]), pair["output"], atol=1e-6)
+
+
+def test_a_volume_store_and_its_record_are_known_as_ours_and_are_made_again(cli):
+    volume, record = zarr.open_array("volume.zarr/0")[:], Path("volume.json").read_text()
+    line = ["reconstruct", "stack.npz", "volume.zarr", "--model", "fbp"]
+    with pytest.raises(SystemExit, match="Pass --overwrite"):
+        cli(*line)
+    assert "volume.json" in cli(*line, "--overwrite")
+    np.testing.assert_allclose(zarr.open_array("volume.zarr/0")[:], volume, atol=1e-6)
+    assert json.loads(record).keys() <= json.loads(Path("volume.json").read_text()).keys()
 
 
 def test_a_slice_store_opens():
