@@ -10,6 +10,7 @@ import torch
 from common import HUMAN, seconds
 
 import lpd
+from lpd.devices import keep_freed_memory
 from lpd.methods.primal_dual import PrimalDual
 from lpd.physics.forward_models import Linear
 from lpd.physics.geometry import Geometry
@@ -29,7 +30,7 @@ def operator(side: int) -> float:
 def training_step(downscale: int, iterations: int, precision: str, recompute: bool) -> float:
     op, network = Linear(HUMAN.downscaled(downscale)), PrimalDual(iterations)
     network.recompute = recompute
-    speed.keep_freed_memory()
+    keep_freed_memory()
     if precision == "bf16-mixed":
         speed.compile_blocks(network, precision, "cpu")
     g = op(torch.rand(1, 1, *op.geometry.image_shape))

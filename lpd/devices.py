@@ -1,7 +1,9 @@
 """Whether there is a GPU that works."""
 
+import ctypes
 import functools
 import logging
+import platform
 
 import torch
 
@@ -35,3 +37,12 @@ def choose_device(name: str, setting: str = "--device cuda") -> torch.device:
 @functools.cache
 def _warn_once(message: str) -> None:
     log.warning(message)
+
+
+def keep_freed_memory() -> None:
+    """Stops glibc from returning each step's or slab's arrays to the system, page by page."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold = -1, -3
+        libc = ctypes.CDLL(None)
+        libc.mallopt(trim_threshold, 2**30)
+        libc.mallopt(mmap_threshold, 2**25)

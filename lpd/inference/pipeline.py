@@ -10,7 +10,7 @@ from typing import Any
 
 from lpd import __version__
 from lpd.atomic import refuse_to_overwrite
-from lpd.devices import choose_device
+from lpd.devices import choose_device, keep_freed_memory
 from lpd.errors import LpdError
 from lpd.inference import cluster
 from lpd.inference.check import check
@@ -45,6 +45,7 @@ def reconstruct(request: Request) -> list[Path]:
         refuse_to_overwrite(picture, request.overwrite or is_preview(picture))
     if request.is_resumable:
         zarr_store.require_free(request.output, request.overwrite)
+    keep_freed_memory()
     model = None if request.model in OWN_FLAGS else model_file.load(request.model)
     with ExitStack() as stack:
         client = request.scheduler and stack.enter_context(cluster.connected(request.scheduler))

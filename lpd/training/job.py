@@ -13,6 +13,7 @@ from pytorch_lightning.loggers import WandbLogger
 
 from lpd.data.base import BatchStream
 from lpd.data.mayo import MayoData
+from lpd.devices import keep_freed_memory
 from lpd.errors import LpdError, one_of
 from lpd.io import model_file, run_folder
 from lpd.io.names import MODEL_FILE
@@ -161,7 +162,7 @@ class Job:
         return True
 
     def _train(self, module: ReconstructionModule) -> None:
-        speed.keep_freed_memory()
+        keep_freed_memory()
         if self.best and not self.checkpoint:
             self.best.start(
                 module, evaluation.score(self._split("val"))[0]["psnr"] or -float("inf")

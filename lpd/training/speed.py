@@ -1,10 +1,8 @@
 """Mixed precision and compilation, with a fall-back where the machine lacks them."""
 
-import ctypes
 import functools
 import logging
 import os
-import platform
 import shutil
 
 import torch
@@ -80,12 +78,3 @@ def _compiler_works(device_type: str) -> bool:
         log.debug("torch.compile failed: %s", error)
         return False
     return True
-
-
-def keep_freed_memory() -> None:
-    """Stops glibc from returning each step's activations to the system, page by page."""
-    if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold = -1, -3
-        libc = ctypes.CDLL(None)
-        libc.mallopt(trim_threshold, 2**30)
-        libc.mallopt(mmap_threshold, 2**25)
