@@ -1,4 +1,4 @@
-"""Whether there is a GPU that works."""
+"""The machine: whether it has a GPU that works, and how its memory is reused."""
 
 import ctypes
 import functools
