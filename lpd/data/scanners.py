@@ -38,7 +38,7 @@ def random_geometry(rng: Rng, side: int) -> Geometry:
 def _random_angles(rng: Rng, side: int, is_fan: bool) -> Array:
     views = max(6, 2 * round(side / 2 * math.exp(rng.triangular(-3.1, -1.5, 0.9))))
     arc = 2 * np.pi if is_fan else np.pi
-    kinds = {"whole": 0.55, "dense": 0.13, "limited": 0.16, "other": 0.09, "uneven": 0.07}
+    kinds = {"whole": 0.51, "dense": 0.13, "limited": 0.2, "other": 0.09, "uneven": 0.07}
     kind = rng.choice(list(kinds), p=list(kinds.values()))
     if kind == "dense":
         views = 4 * round(side * rng.uniform(0.25, 0.5))

@@ -21,7 +21,7 @@ from lpd.physics.forward_models import Linear
 from lpd.physics.geometry import Geometry
 from lpd.physics.ray_transform import RayTransform
 
-IDEAL_SHARE = 0.22
+IDEAL_SHARE = 0.27
 # A variance in square pixels. Asked for more than the cells resolve, a network learns to sharpen,
 # and then rings at the edges of real scans.
 CELL_BLUR = 0.1
@@ -92,7 +92,7 @@ class VariedData(BatchStream):
         radius = side / 2 if is_cut_off and not in_medium else radius
         studios = [Studio(rng, fine_geometry.image_shape, refine * radius) for _ in range(count)]
         if is_ideal:
-            drawn = [(random_object(studio, rng.random() < 0.6), 0.0) for studio in studios]
+            drawn = [(random_object(studio, rng.random() < 0.7), 0.0) for studio in studios]
         else:  # Patients are mostly scanned with many views.
             share = 0.6 if len(geometry.angles) >= side else 0.25
             drawn = [self._object(studio, split, share) for studio in studios]
