@@ -29,7 +29,7 @@ def speed() -> None:
 
 def few_views() -> Case:
     """Random ellipsoids in a body: exact integrals, with 3% noise."""
-    g, rng = lpd.ConeBeam((64,) * 3, 1.0, 30, (80, 80), 2.0, 160, 160), np.random.default_rng(0)
+    g, rng = lpd.ConeBeam((64,) * 3, 1.0, 30, (80, 80), 2.0, 160, 160), np.random.default_rng(1)
     inner = [
         (rng.uniform(-0.4, 0.6), rng.uniform(-0.4, 0.4, 3), rng.uniform(0.06, 0.3, 3))
         for _ in range(12)

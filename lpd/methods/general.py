@@ -168,7 +168,14 @@ def _task(level: Level, line_integrals: Tensor, maps: Tensor, is_first: bool) ->
     shape = level.geometry.image_shape
     axes = (-3, -2, -1) if len(shape) == 3 and shape[0] >= _FEWEST_SLICES else (-3,)
     slicings = [_slicing(level, axis, maps, is_first) for axis in axes]
-    return _Task(level, level.data(line_integrals), slicings)
+    g = level.data(line_integrals)
+    return _Task(level, _blended_rows(g) if len(shape) == 3 else g, slicings)
+
+
+def _blended_rows(g: Tensor) -> Tensor:
+    """As much as FDK's interpolation does. The network has learned only in-plane aliasing."""
+    rows = pad(g, (0, 0, 0, 0, 1, 1), mode="replicate")
+    return g + rows.diff(2, dim=-3) / 12
 
 
 def _slicing(level: Level, axis: int, maps: Tensor, is_first: bool) -> _Slicing:
