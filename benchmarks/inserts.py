@@ -1,6 +1,7 @@
 """What the network erases or invents: faint inserts in a disc. python inserts.py PICTURE.png"""
 
 import sys
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -34,7 +35,7 @@ def main(picture: str) -> None:
     body = disc(0, 0, 120)
     objects = torch.stack([body + sum(shapes.values()), body])
     clean = lpd.RayTransform(GEOMETRY.refined(4))(objects)
-    methods = {
+    methods: dict[str, Callable[[Tensor], Tensor]] = {
         "FBP": lambda y: lpd.fbp(y, GEOMETRY),
         "TV": lambda y: lpd.tv(y, GEOMETRY, iterations=400),
         "general": lpd.load("general", geometry=GEOMETRY),
