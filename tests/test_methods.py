@@ -56,6 +56,15 @@ def test_a_batch_equals_its_samples_and_every_weight_learns(name, kind, geometry
         assert all(d.isfinite().all() for d in torch.autograd.grad(together.sum(), weights))
 
 
+def test_a_unet_corrects_the_fbp_it_is_given():
+    g = lpd.ParallelBeam((16, 16), 1, 12, 24, 1)
+    sinogram = torch.rand(g.sinogram_shape)
+    for arguments, filter in [({}, "hann"), ({"filter": "ramp"}, "ramp")]:
+        model = lpd.new_model("unet", g, width=2, **arguments)
+        torch.nn.init.zeros_(model.method.last.weight)
+        torch.testing.assert_close(model(sinogram), lpd.fbp(sinogram, g, filter))
+
+
 def test_a_residual_network_starts_from_the_fbp_it_is_given():
     op = Linear(PARALLEL)
     g = noisy_data(op, 1)

@@ -8,6 +8,7 @@ from lpd.errors import whole_number
 from lpd.methods.base import Method
 from lpd.methods.layers.conv_block import xavier_conv
 from lpd.physics.forward_models import ForwardModel
+from lpd.physics.windows import check_filter
 
 
 def _two_convs(inputs: int, outputs: int) -> nn.Module:
@@ -18,8 +19,10 @@ def _two_convs(inputs: int, outputs: int) -> nn.Module:
 class UNet(Method):
     name = "unet"
 
-    def __init__(self, width: int = 64, levels: int = 4) -> None:
+    def __init__(self, width: int = 64, levels: int = 4, filter: str = "hann") -> None:
         super().__init__()
+        check_filter(filter, 1.0)
+        self.filter = filter
         width = whole_number("width", width, most=256)
         widths = [width * 2**i for i in range(whole_number("levels", levels, most=6))]
         self.down = nn.ModuleList(map(_two_convs, [1, *widths], widths))
@@ -28,7 +31,7 @@ class UNet(Method):
         self.last = xavier_conv(width, 1, size=1)
 
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
-        f = op.pseudo_inverse(g)
+        f = op.pseudo_inverse(g, self.filter)
         rows, columns = f.shape[2:]
         multiple = 2 ** len(self.up)
         x = pad(f, (0, -columns % multiple, 0, -rows % multiple))

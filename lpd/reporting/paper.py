@@ -41,7 +41,7 @@ _PUBLISHED = {
     ("mayo", "beer_lambert", "primal_dual"): Published(43.91, 0.969),
 }
 # Arguments on which the paper is silent.
-_LEFT_OPEN = {"pdhg": ("sigma", "tau", "theta"), "residual": ("filter",)}
+_LEFT_OPEN = {"pdhg": ("sigma", "tau", "theta"), "residual": ("filter",), "unet": ("filter",)}
 _DATA: dict[str, dict[str, Any]] = {
     "ellipses": {"phantom": "ellipses", "noise_level": 0.05, "test_set": "shepp_logan"},
     "mayo": {"photons": 1e4, "mu": 0.02},

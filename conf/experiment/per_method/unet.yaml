@@ -1,4 +1,6 @@
 # @package _global_
-# The rate of the runs in docs/results.md.
+# The network never sees the data, so it cannot recover what a window takes away.
+method:
+  filter: ramp
 recipe:
   lr: 1.0e-3
