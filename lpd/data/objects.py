@@ -4,76 +4,19 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
+from scipy.spatial import KDTree
 from torch import from_numpy
 from torch.nn.functional import interpolate
 
 from lpd.data.painting import ELLIPSE, Array, above, log_uniform, paint, random_field
 from lpd.data.phantoms import random_ellipses
+from lpd.data.studio import Studio
+from lpd.physics.filtered_backprojection import fbp
+from lpd.physics.geometry import ParallelBeam
+from lpd.physics.ray_transform import RayTransform
 
 Rng = np.random.Generator
-
-
-class Studio:
-    """Draws one object inside a circle of `radius` pixels."""
-
-    def __init__(self, rng: Rng, shape: tuple[int, ...], radius: float) -> None:
-        self.rng, self.shape, self.radius = rng, shape, radius
-        self.warp = None
-        if self.chance(0.45):
-            grain = radius * log_uniform(rng, 0.05, 0.5)
-            fields = [random_field(rng, shape, grain, rng.choice([0, 0.05])) for _ in range(2)]
-            self.warp = np.stack(fields) * np.float32(grain * rng.uniform(0.03, 0.2))
-
-    def chance(self, probability: float) -> bool:
-        return self.rng.random() < probability
-
-    def filled(self, value: float = 0.0) -> Array:
-        return np.full(self.shape, value, np.float32)
-
-    def outline(self) -> Array:
-        """A body's shape."""
-        rng = self.rng
-        corners = rng.choice([ELLIPSE, 4, 5, 6, 8], p=[0.76, 0.14, 0.03, 0.04, 0.03])
-        a = self.radius * rng.triangular(0.5, 0.97, 1)
-        slack = (self.radius - a) * 0.7
-        a *= np.cos(np.pi / corners) if corners else 1
-        b = a * (1 if self.chance(0.45) else rng.uniform(0.55, 1))
-        return np.array([1, a, b, *rng.uniform(-slack, slack, 2), rng.uniform(0, 7), corners])
-
-    def body(self, outline: Array | None = None, inset: float = 0.0) -> Array:
-        shape = (self.outline() if outline is None else outline).copy()
-        shape[1:3] = np.maximum(shape[1:3] - inset, 1)
-        return paint(self.filled(), shape, self.warp)
-
-    def scatter(self, values: Array, least: float, most: float, reach: float = 0.9) -> Array:
-        """A shape per value, the large ones first. Sizes are shares of the radius."""
-        rng, count = self.rng, len(values)
-        size = np.sort(np.exp(rng.uniform(np.log(least), np.log(most), count)))[::-1] * self.radius
-        aspect = np.exp(-rng.exponential(rng.choice([1e-3, 0.3, 0.7], p=[0.2, 0.5, 0.3]), count))
-        place = np.sqrt(rng.random(count)) * np.exp(1j * rng.uniform(0, 7, count))
-        place *= np.maximum(reach * self.radius - size, 0)
-        is_polygon = rng.random(count) < rng.choice([0, 0.4, 0.9])
-        corners = is_polygon * rng.choice([3, 4, 4, 5, 6], count)
-        size = size * np.where(is_polygon, 0.75, 1)
-        angles = rng.uniform(0, 7, count if self.chance(0.85) else 1) + np.zeros(count)
-        return np.column_stack(
-            [values, size, size * aspect, place.real, place.imag, angles, corners]
-        )
-
-    def count(self, least: int, most: int) -> int:
-        return round(log_uniform(self.rng, least, most))
-
-    def contained(self, content: Array) -> Array:
-        """Cut to a body, which may have a wall."""
-        outline = self.outline()
-        body = self.body(outline)
-        if self.chance(0.6):
-            return content * body
-        wall = self.radius * log_uniform(self.rng, 0.01, 0.12)
-        inner = self.body(outline, wall)
-        core = self.body(outline, wall * self.rng.uniform(1, 3)) if self.chance(0.3) else inner
-        walled: Array = content * core + (body - inner) * log_uniform(self.rng, 0.3, 2)
-        return walled
+_SMALL_SCAN = ParallelBeam((96, 96), 1.0, 96, 138, 1.0)
 
 
 def _ellipses(studio: Studio) -> Array:
@@ -109,6 +52,44 @@ def _solid_with_holes(studio: Studio) -> Array:
     inner = studio.body(outline, studio.radius * rng.uniform(0.03, 0.15))
     holed: Array = studio.body(outline) - inner * (1 - solid) * rng.choice([1, rng.uniform(0.8, 1)])
     return holed
+
+
+def drilled_cylinder(studio: Studio) -> Array:
+    """One material, with holes or as a foam: where a limited angle has most to gain."""
+    rng, radius = studio.rng, studio.radius
+    if studio.chance(0.25):
+        solid = _foam(studio)
+    elif studio.chance(0.2):
+        field = random_field(rng, studio.shape, radius * log_uniform(rng, 0.12, 0.35))
+        solid = 1 - above(field, rng.uniform(0.3, 1.3))
+    else:
+        largest = log_uniform(rng, 0.12, 0.35)
+        holes = studio.scatter(np.zeros(studio.count(3, 20)), largest / 2, largest, 0.85)
+        holes[:, 2] *= rng.choice([1, rng.uniform(0.35, 1)])
+        walls = holes.copy()
+        walls[:, 0], walls[:, 1:3] = 1, holes[:, 1:3] + radius * rng.uniform(0.03, 0.1)
+        solid = paint(studio.filled(1), np.stack([walls, holes], 1), studio.warp)
+    studio.warp = None
+    size = radius * rng.triangular(0.7, 0.92, 1)
+    outline = np.r_[1, size, size, rng.uniform(-0.5, 0.5, 2) * (radius - size), 0, ELLIPSE]
+    image = studio.body(outline) - studio.body(outline, size * rng.uniform(0.06, 0.2)) * (1 - solid)
+    if studio.chance(0.75):
+        image = _hardened(image, rng.uniform(0, 0.38))
+    image = image + studio.chance(0.5) * rng.uniform(0, 0.015)
+    return np.asarray(gaussian_filter(image, log_uniform(rng, 0.2, 1.2)), np.float32)
+
+
+def _foam(studio: Studio) -> Array:
+    """The walls between the regions that are nearest to each of some points."""
+    rng, count = studio.rng, studio.count(6, 40)
+    points = rng.uniform(-1, 1, (count, 2)) * studio.radius
+    pixels = np.indices(studio.shape).T - (np.array(studio.shape) - 1) / 2
+    distances, nearest = KDTree(points).query(pixels.swapaxes(0, 1), 2)
+    apart = np.linalg.norm(points[nearest[..., 0]] - points[nearest[..., 1]], axis=-1)
+    to_wall = (distances[..., 1] ** 2 - distances[..., 0] ** 2) / (2 * apart)
+    half_wall = studio.radius * rng.uniform(0.015, 0.07)
+    walls = gaussian_filter(np.clip(half_wall - to_wall + 0.5, 0, 1), half_wall * 0.8)
+    return above(walls, 0.4).astype(np.float32)
 
 
 def collage(studio: Studio) -> Array:
@@ -158,8 +139,8 @@ def _few_parts(studio: Studio) -> Array:
 
 
 _KINDS: dict[Callable[[Studio], Array], float] = {
-    _ellipses: 0.17,
-    _solid_with_holes: 0.22,
+    _ellipses: 0.19,
+    _solid_with_holes: 0.2,
     collage: 0.24,
     _porous: 0.22,
     _few_parts: 0.15,
@@ -181,10 +162,8 @@ def random_object(studio: Studio, is_plain: bool = False) -> Array:
         grain = log_uniform(rng, 2, radius / 2)
         texture = random_field(rng, studio.shape, grain, rng.uniform(0.05, 0.8))
         image = image * (1 + log_uniform(rng, 0.01, 0.2) * texture)
-    if studio.chance(0.4):  # As with beam hardening, the rim looks denser and holes not empty.
-        depth = _wide_blur(image, radius * rng.uniform(0.05, 0.4))
-        strength = rng.uniform(0, 0.5)
-        image = image * (1 - strength * depth / (np.abs(depth).max() + 1e-6)) + strength / 4 * depth
+    if studio.chance(0.4):
+        image = _hardened(image, rng.uniform(0, 0.35))
     if studio.chance(0.55):
         image = gaussian_filter(image, log_uniform(rng, 0.5, 3.5))
     if studio.chance(0.08):  # phase contrast's fringes
@@ -200,10 +179,10 @@ def slice_window(studio: Studio, density: Array) -> Array:
     rng, (rows, columns) = studio.rng, studio.shape
     density = np.rot90(density if studio.chance(0.5) else density.T, int(rng.integers(4)))
     whole = min(density.shape[0] / rows, density.shape[1] / columns)
-    zoom = min(rng.choice([0.5, log_uniform(rng, 0.5, 2.2)], p=[0.55, 0.45]), whole)
+    zoom = min(rng.choice([0.5, log_uniform(rng, 0.5, 2)], p=[0.45, 0.55]), whole)
     size = [max(2, round(side * zoom)) for side in (rows, columns)]
     top, left = (
-        round(max(side - wanted, 0) * rng.beta(3, 3))
+        round(max(side - wanted, 0) * rng.beta(1.8, 1.8))
         for side, wanted in zip(density.shape, size, strict=True)
     )
     window = from_numpy(density[top : top + size[0], left : left + size[1]].copy())
@@ -222,8 +201,13 @@ def medium(rng: Rng, shape: tuple[int, ...]) -> Array:
     return surroundings
 
 
-def _wide_blur(image: Array, sigma: float) -> Array:
-    small = interpolate(from_numpy(image)[None, None], scale_factor=1 / 8, mode="area")
-    blurred = from_numpy(gaussian_filter(small.numpy(), sigma / 8, mode="constant", axes=(2, 3)))
-    large: Array = interpolate(blurred, image.shape, mode="bicubic")[0, 0].numpy()
-    return large
+def _hardened(image: Array, loss: float) -> Array:
+    """As it looks if beam hardening takes `loss` from the thickest path: with a dense rim."""
+    small = interpolate(from_numpy(image).float()[None, None], _SMALL_SCAN.image_shape, mode="area")
+    rays = RayTransform(_SMALL_SCAN, "native")(small)
+    depth = rays.abs() / (rays.abs().max() + 1e-12)
+    # Edges are scaled on the fine grid; only the smoother rest comes from the small one.
+    gain = 1 - 1.3 * loss
+    rest = fbp(rays * (1 - loss * depth - gain), _SMALL_SCAN, "hann")
+    hardened: Array = gain * image + interpolate(rest, image.shape, mode="bicubic")[0, 0].numpy()
+    return hardened / gain

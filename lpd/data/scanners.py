@@ -1,6 +1,7 @@
 """Random scanners: their geometry, dose and flaws. Lengths are in pixels."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter, gaussian_filter1d
@@ -11,19 +12,38 @@ from lpd.physics.geometry import FanBeam, Geometry, ParallelBeam
 Rng = np.random.Generator
 
 
-def random_geometry(rng: Rng, side: int) -> Geometry:
+class Practice(NamedTuple):
+    """How a kind of object tends to be scanned."""
+
+    fans: float = 0.4
+    narrow_cells: float = 0.0  # beyond those that any scanner may have
+    views: tuple[float, ...] = (0.6, 0.13, 0.1, 0.1, 0.07)  # shares of _VIEWS
+    noise: tuple[float, float, float] = (0.002, 0.06, 2.5)  # least, likeliest and most, in FBP
+    uneven_noise: float = 0.65
+    flaws: float = 0.2  # the chance of each
+
+
+USUAL = Practice()
+CLINICAL = Practice(0.7, 0.55, (0.42, 0.5, 0.02, 0.04, 0.02), (0.01, 0.1, 0.6), 0.9, 0.07)
+LIMITED = Practice(0.6, 0.0, (0, 0, 1, 0, 0), (0.002, 0.01, 0.5))
+_VIEWS = ("whole", "dense", "limited", "other", "uneven")
+
+
+def random_geometry(rng: Rng, side: int, practice: Practice = USUAL) -> Geometry:
     """Images are up to `side` pixels wide."""
     if rng.random() < 0.3:
         side = round(side * rng.triangular(0.35, 1, 1))
     shape: tuple[int, ...] = (side, side)
     if rng.random() < 0.08:
         shape = (side, round(side * rng.uniform(0.6, 1)))[:: rng.choice([1, -1])]
-    is_fan = rng.random() < 0.4
+    is_fan = rng.random() < practice.fans
     cell = rng.choice([1, rng.uniform(0.66, 1.55), 0.5], p=[0.55, 0.37, 0.08])
+    if rng.random() < practice.narrow_cells:
+        cell = rng.uniform(0.67, 0.8)
     # Over the image's side: the usual circle, the corners too, or less than the object.
     span = rng.choice([1, rng.uniform(1, 1.45), rng.uniform(0.65, 0.95)], p=[0.53, 0.37, 0.1])
     cells = round(span * side / cell)
-    angles = _random_angles(rng, side, is_fan)
+    angles = _random_angles(rng, side, is_fan, rng.choice(_VIEWS, p=practice.views))
     offset = cells * cell * rng.uniform(-0.05, 0.05) * (rng.random() < 0.25)
     if rng.random() < 0.04:  # half acquisition
         cells = round(side / cell * rng.uniform(0.56, 0.85))
@@ -35,16 +55,14 @@ def random_geometry(rng: Rng, side: int) -> Geometry:
     return FanBeam(shape, 1.0, angles, cells, 2 * cell, source, source, 2 * offset)
 
 
-def _random_angles(rng: Rng, side: int, is_fan: bool) -> Array:
+def _random_angles(rng: Rng, side: int, is_fan: bool, kind: str) -> Array:
     views = max(6, 2 * round(side / 2 * math.exp(rng.triangular(-3.1, -1.5, 0.9))))
     arc = 2 * np.pi if is_fan else np.pi
-    kinds = {"whole": 0.51, "dense": 0.13, "limited": 0.2, "other": 0.09, "uneven": 0.07}
-    kind = rng.choice(list(kinds), p=list(kinds.values()))
     if kind == "dense":
         views = 4 * round(side * rng.uniform(0.25, 0.5))
     elif kind == "limited":
         arc = math.radians(rng.triangular(25, 90, 170))
-        views = max(views, round(side * arc / np.pi * rng.uniform(0.2, 1.2)))
+        views = max(views, round(side * arc / np.pi * rng.uniform(0.2, 1.6)))
     elif kind == "other":
         arc = rng.uniform(1.05, 1.6) * np.pi if is_fan else 2 * np.pi
         views += int(rng.integers(2))
@@ -56,31 +74,31 @@ def _random_angles(rng: Rng, side: int, is_fan: bool) -> Array:
     return angles
 
 
-def _in_cells(rng: Rng, fine: Array) -> Array:
-    if rng.random() < 0.2:  # The stage wobbles, and the axis is not known exactly.
+def _in_cells(rng: Rng, fine: Array, practice: Practice) -> Array:
+    if rng.random() < practice.flaws:  # The stage wobbles, and the axis is not known exactly.
         shift = rng.normal(0, 0.2) + rng.normal(0, log_uniform(rng, 0.02, 0.3), (len(fine), 1))
         fine = fine + shift * np.gradient(fine, axis=1)
     means: Array = (fine[:, ::2] + fine[:, 1::2]) / 2
     return means
 
 
-def detected(rng: Rng, rays: Array, geometry: Geometry, level: float) -> Array:
+def detected(rng: Rng, rays: Array, geometry: Geometry, level: float, practice: Practice) -> Array:
     """What a detector makes of one or two rays per cell, for an object with values near `level`."""
-    clean = rays if rays.shape == geometry.sinogram_shape else _in_cells(rng, rays)
+    clean = rays if rays.shape == geometry.sinogram_shape else _in_cells(rng, rays, practice)
     # The dose is drawn by its effect, the noise in FBP, so that it spans that of larger images.
-    in_image = level * math.exp(rng.triangular(math.log(0.002), math.log(0.07), math.log(3)))
+    in_image = level * math.exp(rng.triangular(*np.log(practice.noise)))
     sigma = in_image * math.sqrt(len(geometry.angles)) * geometry.cell_in_pixels
     noise = rng.standard_normal(clean.shape)
-    if rng.random() < 0.3:  # Light spreads in the scintillator.
+    if rng.random() < 1.5 * practice.flaws:  # Light spreads in the scintillator.
         noise = gaussian_filter1d(noise, rng.uniform(0.35, 1.0)) + rng.uniform(0, 0.3) * noise
-    if rng.random() < 0.6:  # Fewer photons get through the thick parts.
+    if rng.random() < practice.uneven_noise:  # Fewer photons get through the thick parts.
         noise *= np.exp(rng.uniform(0, 3) * np.abs(clean) / (np.abs(clean).max() + 1e-12))
     noise /= noise.std()
-    if rng.random() < 0.2:  # stripes
+    if rng.random() < practice.flaws:  # stripes
         noise += log_uniform(rng, 0.03, 0.4) * rng.standard_t(4, clean.shape[1])
-    if rng.random() < 0.2:  # The beam flickers.
+    if rng.random() < practice.flaws:  # The beam flickers.
         noise += log_uniform(rng, 0.1, 1.5) * rng.standard_normal((len(clean), 1))
-    if rng.random() < 0.2:  # scatter and drift
+    if rng.random() < practice.flaws:  # scatter and drift
         drift = gaussian_filter(rng.standard_normal(clean.shape), (2, rng.uniform(2, 15)))
         noise += log_uniform(rng, 0.1, 1) * drift / drift.std()
     measured: Array = clean + sigma * noise

@@ -8,23 +8,28 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.ndimage import convolve1d
+from scipy.ndimage import convolve1d, gaussian_filter
 
 from lpd.data.base import SPLITS, BatchStream, require_line_integrals
 from lpd.data.batch import Batch
 from lpd.data.mayo import PatientSlices
-from lpd.data.objects import Studio, medium, random_object, slice_window
+from lpd.data.objects import drilled_cylinder, medium, random_object, slice_window
 from lpd.data.painting import Array
-from lpd.data.scanners import detected, random_geometry
+from lpd.data.scanners import CLINICAL, LIMITED, USUAL, Rng, detected, random_geometry
+from lpd.data.studio import Studio
 from lpd.errors import LpdError, whole_number
 from lpd.physics.forward_models import Linear
 from lpd.physics.geometry import Geometry
+from lpd.physics.pyramid import NARROWEST_CELL
 from lpd.physics.ray_transform import RayTransform
 
-IDEAL_SHARE = 0.27
-# A variance in square pixels. Asked for more than the cells resolve, a network learns to sharpen,
-# and then rings at the edges of real scans.
-CELL_BLUR = 0.1
+# An ideal scan has sharp edges and one ray per cell, as most simulations do.
+_SHARES = {"ideal": 0.22, "patient": 0.29, "cylinder": 0.14, "any": 0.35}
+_PRACTICES = {"ideal": USUAL, "patient": CLINICAL, "cylinder": LIMITED, "any": USUAL}
+_LARGEST_IDEAL = 128  # Its grid is four times as fine, which is slow.
+# A variance in square pixels, near that of FBP's interpolation. Asked for more than the cells
+# resolve, a network learns to sharpen, and then rings at the edges of real scans.
+CELL_BLUR = 0.15
 log = logging.getLogger(__name__)
 
 
@@ -65,22 +70,23 @@ class VariedData(BatchStream):
         number //= self.reuse
         # Ranks share the geometry, so that none waits for another's larger one.
         rng = np.random.default_rng([4, self.seed, number])
-        geometry = random_geometry(rng, rng.choice(self.sides))
-        is_ideal = rng.random() < IDEAL_SHARE and max(geometry.image_shape) <= 128
+        kind, geometry = self._kind_and_geometry(rng, "train", rng.choice(self.sides))
         rng = np.random.default_rng([5, self.seed, number, rank])
-        return self._scans(rng, geometry, "train", self.batch_size, is_ideal)
+        return self._scans(rng, kind, geometry, "train", self.batch_size)
 
     def held_out_batch(self, split: str, indices: Sequence[int]) -> Batch:
         rng = np.random.default_rng([6, SPLITS.index(split), indices[0]])
-        return self._scans(
-            rng, random_geometry(rng, min(self.sides)), split, 1, rng.random() < IDEAL_SHARE
-        )
+        return self._scans(rng, *self._kind_and_geometry(rng, split, min(self.sides)), split, 1)
 
-    def _scans(
-        self, rng: np.random.Generator, geometry: Geometry, split: str, count: int, is_ideal: bool
-    ) -> Batch:
-        """An ideal scan has sharp edges and one ray per cell, as most simulations do."""
-        refine, rays_per_cell = (4, 1) if is_ideal else (2, 2)
+    def _kind_and_geometry(self, rng: Rng, split: str, side: int) -> tuple[str, Geometry]:
+        kind = rng.choice(list(_SHARES), p=list(_SHARES.values()))
+        has_patients = self.slices and self.slices.count(split)
+        if (kind == "patient" and not has_patients) or (kind == "ideal" and side > _LARGEST_IDEAL):
+            kind = "any"
+        return kind, random_geometry(rng, side, _PRACTICES[kind])
+
+    def _scans(self, rng: Rng, kind: str, geometry: Geometry, split: str, count: int) -> Batch:
+        refine, rays_per_cell = (4, 1) if kind == "ideal" else (2, 2)
         fine_geometry = geometry.refined(refine).replace(
             detector_count=rays_per_cell * geometry.detector_count,
             detector_spacing=geometry.detector_spacing / rays_per_cell,
@@ -91,33 +97,44 @@ class VariedData(BatchStream):
         radius = min(reach, side / 2 * rng.choice([1, 1, 1.2]))
         radius = side / 2 if is_cut_off and not in_medium else radius
         studios = [Studio(rng, fine_geometry.image_shape, refine * radius) for _ in range(count)]
-        if is_ideal:
-            drawn = [(random_object(studio, rng.random() < 0.7), 0.0) for studio in studios]
-        else:  # Patients are mostly scanned with many views.
-            share = 0.6 if len(geometry.angles) >= side else 0.25
-            drawn = [self._object(studio, split, share) for studio in studios]
-        objects = [image + medium(rng, image.shape) if in_medium else image for image, _ in drawn]
-        fine = torch.from_numpy(np.stack(objects))
-        rays = RayTransform(fine_geometry, "native")(fine).numpy()
-        means = torch.nn.functional.avg_pool2d(fine[:, None], refine)[:, 0].numpy()
-        truth = torch.from_numpy(np.stack(list(map(_softened, means, (v for _, v in drawn)))))
+        fine = np.stack([self._object(studio, kind, split) for studio in studios])
+        if in_medium:
+            fine += np.stack([medium(rng, image.shape) for image in fine])
+        means = torch.nn.functional.avg_pool2d(torch.from_numpy(fine), refine).numpy()
+        blur = _target_blur(kind, geometry.cell_in_pixels)
+        truth = torch.from_numpy(_softened(means, max(blur, 0)))
+        fine = gaussian_filter(fine, refine * max(-blur, 0) ** 0.5, axes=(1, 2))
+        rays = RayTransform(fine_geometry, "native")(torch.from_numpy(fine)).numpy()
         levels = truth.abs().flatten(1).quantile(0.995, 1).tolist()
-        data = [detected(rng, g, geometry, level) for g, level in zip(rays, levels, strict=True)]
+        data = [
+            detected(rng, own, geometry, level, _PRACTICES[kind])
+            for own, level in zip(rays, levels, strict=True)
+        ]
         region = torch.from_numpy(geometry.field_of_view()) if is_cut_off else None
         op = Linear(geometry, self.backend)
         return Batch(truth, torch.from_numpy(np.stack(data)), op, region)
 
-    def _object(self, studio: Studio, split: str, slice_share: float) -> tuple[Array, float]:
-        """With the blur of its target. A CT slice has had its scanner's already."""
-        if self.slices and self.slices.count(split) and studio.chance(slice_share):
+    def _object(self, studio: Studio, kind: str, split: str) -> Array:
+        if kind == "cylinder" and studio.chance(0.85):
+            return drilled_cylinder(studio)
+        for _ in range(5 if kind == "patient" else 0):
+            assert self.slices is not None
             index = int(studio.rng.integers(self.slices.count(split)))
             image = slice_window(studio, self.slices.density(split, index))
             if image.mean() > 0.05:  # not a window of air
-                return image, 0.0
-        return random_object(studio), CELL_BLUR
+                return image
+        return random_object(studio, is_plain=kind == "ideal" and studio.chance(0.7))
+
+
+def _target_blur(kind: str, cell: float) -> float:
+    """How much softer the target is than the object. Cells narrower than pixels resolve more."""
+    if kind == "ideal":
+        return 0.0
+    width = 1 if cell < NARROWEST_CELL else np.clip((cell - 0.75) / 0.25, 0, 1)
+    return float(CELL_BLUR * (width - (kind == "patient")))  # A slice has its scanner's blur.
 
 
 def _softened(image: Array, variance: float) -> Array:
-    for axis in (0, 1):
+    for axis in (-2, -1):
         image = convolve1d(image, [variance / 2, 1 - variance, variance / 2], axis)
     return image
