@@ -10,8 +10,10 @@ from helpers import discs, ellipsoids, parallel, psnr_inside, relative_error
 from PIL import Image
 
 import lpd
+from lpd.data.objects import _hardened
 from lpd.data.varied import VariedData
 from lpd.inference import solver
+from lpd.physics.noise import GaussianNoise, PoissonNoise, noise_growth
 
 UNEVEN = np.sort(np.random.default_rng(0).uniform(0, np.pi, 40))
 GEOMETRIES = {
@@ -137,6 +139,25 @@ def test_tvs_default_weight_is_near_the_best(views, noise):
         for weight in [None, *np.geomspace(0.002, 1, 10).tolist()]
     ]
     assert scores[0] > max(scores) - 0.5 and 1 < np.argmax(scores[1:]) + 1 < 10
+
+
+@pytest.mark.parametrize("mu", [0.01, 0.04])
+def test_the_noise_of_photons_grows_as_attenuation_does(mu):
+    g = lpd.ParallelBeam((128, 128), 1, 180, 256, 0.5)
+    clean = torch.tensor(discs(g, 55, mu=1.0)[1])[None, None]
+    generator = torch.Generator().manual_seed(0)
+    found = noise_growth(PoissonNoise(3e3, mu)(clean, generator))
+    assert float(found) == pytest.approx(mu, rel=0.15)
+    assert float(noise_growth(GaussianNoise(0.1)(clean, generator))) < 0.002
+
+
+def test_a_hardened_disc_projects_as_a_hardened_beam_would():
+    g = lpd.ParallelBeam((128, 128), 1, 20, 128, 1)
+    truth, rays = discs(g, 55, mu=1.0)
+    wanted = rays * (1 - 0.3 * rays / rays.max())
+    found = lpd.RayTransform(g)(_hardened(np.asarray(truth), 0.3)).numpy()
+    misfits = [relative_error(p * wanted.sum() / p.sum(), wanted) for p in (found, rays)]
+    assert misfits[0] < misfits[1] / 3
 
 
 def test_varied_samples_differ_repeat_and_fit_their_geometries():

@@ -3,3 +3,4 @@ name: general
 iterations: 6 # on each grid, from coarse to fine
 memory_channels: 10
 width: 32
+weighted: true # also back-projects the residual with each ray weighted by its noise

@@ -7,55 +7,59 @@ only adds grids, on each of which the task looks as it did in training.
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import avg_pool2d, interpolate, pad, pixel_shuffle, pixel_unshuffle
+from torch.nn.functional import (
+    avg_pool2d,
+    pad,
+    pixel_shuffle,
+    pixel_unshuffle,
+)
 from torch.utils.checkpoint import checkpoint
 
 from lpd.errors import whole_number
 from lpd.methods.base import State, Unrolled, on_covering_grid, require_finite
 from lpd.methods.base import memory_channels as checked_channels
 from lpd.methods.layers.conditioned_unet import ConditionedUNet
+from lpd.methods.layers.grid_task import (
+    FACTS,
+    Slicing,
+    Task,
+    as_slices,
+    log_scaled,
+    noise_and_sight,
+    task_on,
+)
 from lpd.physics.forward_models import ForwardModel
-from lpd.physics.noise import local_noise
+from lpd.physics.noise import noise_growth
 from lpd.physics.pyramid import WIDEST_CELL, Level, doubled, grids, own_axes
 
-_FACTS, _CONDITIONS = 8, 64
+_CONDITIONS = 64
 _PIXELS_AT_ONCE = 2**18
-_FEWEST_SLICES = 8  # A thinner volume is cut across its axis alone.
-
-
-class _Slicing(NamedTuple):
-    """One way to cut a volume into slices. An image has one, and is its own slice."""
-
-    axis: int
-    maps: Tensor  # the local noise and the share of views that see a pixel, at half size
-    facts: Tensor
-
-
-class _Task(NamedTuple):
-    """What stays fixed on one grid."""
-
-    level: Level
-    g: Tensor
-    slicings: list[_Slicing]
 
 
 class General(Unrolled):
     name = "general"
     fits_any_geometry = True
 
-    def __init__(self, iterations: int = 6, memory_channels: int = 10, width: int = 32) -> None:
-        """`iterations` are taken on each grid."""
+    def __init__(
+        self,
+        iterations: int = 6,
+        memory_channels: int = 10,
+        width: int = 32,
+        weighted: bool = False,
+    ) -> None:
+        """`iterations` are taken on each grid. `weighted` tells the network which rays to trust."""
         super().__init__(iterations)
         self.n_memory = checked_channels("memory_channels", memory_channels)
         width = whole_number("width", width, most=512)
-        self.network = ConditionedUNet(14 + self.n_memory, 8 + self.n_memory, width, _CONDITIONS)
+        self.weighted = bool(weighted)
+        inputs, outputs = (n + self.n_memory for n in ((19, 12) if weighted else (14, 8)))
+        self.network = ConditionedUNet(inputs, outputs, width, _CONDITIONS)
         self.describe = nn.Sequential(
-            nn.Linear(_FACTS + 1 + self.iterations, _CONDITIONS),
+            nn.Linear(FACTS + 1 + self.iterations, _CONDITIONS),
             nn.SiLU(),
             nn.Linear(_CONDITIONS, _CONDITIONS),
             nn.SiLU(),
@@ -74,11 +78,12 @@ class General(Unrolled):
         with torch.no_grad():
             size, f = _first_image(levels[0], g / op.scale)
         g = g / (op.scale * torch.where(size > 0, size, 1))
-        maps = _noise_and_sight(levels[0], g.detach())
+        maps = noise_and_sight(levels[0], g.detach())
+        growth = noise_growth(g.detach()) if self.weighted else None
         for level in levels:
             shape = level.geometry.image_shape
             f = f if level is levels[0] else doubled(f, shape)
-            task = _task(level, g, maps, is_first=level is levels[0])
+            task = task_on(level, g, maps, growth, is_first=level is levels[0])
             memory = [
                 f.new_zeros(len(each.maps), self.n_memory, *each.maps.shape[2:])
                 for each in task.slicings
@@ -94,20 +99,23 @@ class General(Unrolled):
                 yield image, h
 
     def _step(
-        self, i: int, task: _Task, f: Tensor, memory: list[Tensor]
+        self, i: int, task: Task, f: Tensor, memory: list[Tensor]
     ) -> tuple[Tensor, list[Tensor], Tensor]:
         """In a volume, the mean over three slicings lets neighbouring slices help each other."""
         residual = task.g - task.level.project(f)
-        u = task.level.update(residual)
+        u = task.level.update(residual, task.weights)
+        if task.mean_weight is not None:
+            plain, weighted = u.split(1, 1)
+            u = torch.cat([plain, weighted / task.mean_weight - plain], 1)
         pairs = [self._by_slices(i, f, u, *own) for own in zip(task.slicings, memory, strict=True)]
         images, kept = zip(*pairs, strict=True)
         return sum(images[1:], images[0]) / len(images), list(kept), residual
 
     def _by_slices(
-        self, i: int, f: Tensor, u: Tensor, slicing: _Slicing, memory: Tensor
+        self, i: int, f: Tensor, u: Tensor, slicing: Slicing, memory: Tensor
     ) -> tuple[Tensor, Tensor]:
-        f, u = (each.movedim(slicing.axis, -3) for each in (f, u))
-        planes = [each.reshape(-1, 1, *f.shape[-2:]) for each in (f, u)]
+        planes = [as_slices(each, slicing.axis) for each in (f, u)]
+        f = f.movedim(slicing.axis, -3)
         at_once = max(1, _PIXELS_AT_ONCE // math.prod(f.shape[-2:]))
         parts = (each.split(at_once) for each in (*planes, memory, slicing.maps, slicing.facts))
         results = zip(*(self._refine(i, *part) for part in zip(*parts, strict=True)), strict=True)
@@ -117,18 +125,24 @@ class General(Unrolled):
     def _refine(
         self, i: int, f: Tensor, u: Tensor, memory: Tensor, maps: Tensor, facts: Tensor
     ) -> tuple[Tensor, Tensor]:
+        u, by_weight = u[:, :1], u[:, 1:]
         misfit = u.detach().square().mean((1, 2, 3), keepdim=True).sqrt() + 1e-3
         unit = (0.1 * misfit).sqrt()  # Corrections shrink with the misfit, but more slowly.
         with torch.autocast(f.device.type, enabled=False):
             number = torch.eye(self.iterations).to(f)[i].expand(len(f), -1)
-            conditions = self.describe(torch.cat([facts, _log(misfit)[:, 0, 0], number], 1))
+            conditions = self.describe(torch.cat([facts, log_scaled(misfit)[:, 0, 0], number], 1))
 
         image, change = _folded(f + 0.5 * u), _folded(u)
         detail = (image - _smoothed(image.mean(1, keepdim=True))) / unit
-        seen = [image, _compressed(detail), change / (2 * misfit), maps, memory]
+        seen = [image, _compressed(detail), change / (2 * misfit), maps[:, :2], memory]
+        if self.weighted:
+            by_weight = _folded(by_weight)
+            seen += [by_weight / misfit, maps[:, 2:]]
         out = self.network(torch.cat(seen, 1), conditions)
-        correction, gate, remembered = out.split([4, 4, self.n_memory], 1)
+        correction, gate, remembered, trust = out.tensor_split([4, 8, 8 + self.n_memory], 1)
         image = image + 4 * unit * correction + gate.tanh() * change
+        if self.weighted:
+            image = image + trust.tanh() * by_weight
         rows, columns = f.shape[2:]
         return pixel_shuffle(image, 2)[..., :rows, :columns], memory + remembered
 
@@ -152,59 +166,6 @@ def _first_image(level: Level, line_integrals: Tensor) -> tuple[Tensor, Tensor]:
     values = f.abs().flatten(1)
     size = torch.maximum(values.quantile(0.98, 1), values.amax(1) / 3).view_as(peak)
     return size * peak, f / torch.where(size > 0, size, 1)
-
-
-def _noise_and_sight(level: Level, line_integrals: Tensor) -> Tensor:
-    """Per pixel, the RMS noise of the rays through it, and how many rays those are."""
-    shape = level.geometry.sinogram_shape
-    variance = interpolate(local_noise(line_integrals).square(), shape, mode=_linear(shape))
-    rays = level.backproject(torch.ones_like(variance))
-    most = rays.amax(own_axes(rays), keepdim=True) + 1e-30
-    noise = (level.backproject(variance).clamp(min=0) / (rays + 1e-3 * most)).sqrt()
-    return torch.cat([noise, rays / most], 1)
-
-
-def _task(level: Level, line_integrals: Tensor, maps: Tensor, is_first: bool) -> _Task:
-    shape = level.geometry.image_shape
-    axes = (-3, -2, -1) if len(shape) == 3 and shape[0] >= _FEWEST_SLICES else (-3,)
-    slicings = [_slicing(level, axis, maps, is_first) for axis in axes]
-    g = level.data(line_integrals)
-    return _Task(level, _blended_rows(g) if len(shape) == 3 else g, slicings)
-
-
-def _blended_rows(g: Tensor) -> Tensor:
-    """As much as FDK's interpolation does. The network has learned only in-plane aliasing."""
-    rows = pad(g, (0, 0, 0, 0, 1, 1), mode="replicate")
-    return g + rows.diff(2, dim=-3) / 12
-
-
-def _slicing(level: Level, axis: int, maps: Tensor, is_first: bool) -> _Slicing:
-    geometry = level.geometry
-    shape = geometry.image_shape
-    half = tuple(n if at == axis else math.ceil(n / 2) for at, n in enumerate(shape, -len(shape)))
-    parts = (p.movedim(axis, -3) for p in interpolate(maps, half, mode=_linear(half)).split(1, 1))
-    noise, sight = (part.reshape(-1, 1, *part.shape[-2:]) for part in parts)
-    gain = level.filter.noise_gain / (geometry.pixel_size * math.sqrt(level.merged / level.row))
-    noise = _log(noise * gain + 1e-3)
-    lean = np.exp(2j * geometry.angles).mean()  # Where the views crowd, if some are missing.
-    facts = [
-        math.log(max(level.filter.coverage, 0.01)) / 2 + 0.5,
-        2 * math.log(geometry.cell_in_pixels),
-        *(2 * part for part in (lean.real, lean.imag, abs(lean))),
-        float(is_first),
-        float(level.merged > 1),
-    ]
-    known = noise.new_tensor(facts).expand(len(noise), -1)
-    maps = torch.cat([noise / 2, sight - 1], 1)
-    return _Slicing(axis, maps, torch.cat([known, noise.mean((2, 3))], 1))
-
-
-def _linear(shape: tuple[int, ...]) -> str:
-    return "bilinear" if len(shape) == 2 else "trilinear"
-
-
-def _log(size: Tensor) -> Tensor:
-    return size.log() / 2 + 1.8
 
 
 def _folded(image: Tensor) -> Tensor:

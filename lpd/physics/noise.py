@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import adaptive_avg_pool1d
 
 from lpd.errors import positive_number
 
 # exp(4) times the open beam is far beyond any measurement, and far below overflow.
 MAX_EXPONENT = 4.0
+_MAX_GROWTH = 6.0  # Clean data have no ripple in air, which would make the growth endless.
 
 
 def post_log(transmitted: Tensor, mu: float, photons: float) -> Tensor:
@@ -70,3 +72,16 @@ def local_noise(line_integrals: Tensor, window: int = 16) -> Tensor:
     first = ripple.shape[-1] % window // 2
     medians: Tensor = ripple[..., first:].unfold(-1, window, window).median(-1).values
     return medians * 1.4826 / 70**0.5
+
+
+def noise_growth(line_integrals: Tensor) -> Tensor:
+    """Per sample, the k for which the noise's variance goes as exp(k g), as with few photons."""
+    variance = local_noise(line_integrals).square()
+    views = line_integrals.flatten(1, -2)
+    depth = adaptive_avg_pool1d(views, variance.shape[-1]).flatten(1).abs()
+    variance = variance.flatten(1)
+    logs = (variance + 1e-3 * variance.mean(1, keepdim=True) + 1e-30).log()
+    centred = depth - depth.mean(1, keepdim=True)
+    slope = (centred * logs).sum(1) / (centred.square().sum(1) + 1e-12)
+    growth = slope.clamp(min=0).minimum(_MAX_GROWTH / (depth.amax(1) + 1e-12))
+    return growth.view(-1, *[1] * (line_integrals.ndim - 1))

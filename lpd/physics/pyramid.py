@@ -50,14 +50,16 @@ class Level:
     def backproject(self, g: Tensor) -> Tensor:
         return self.ray.adjoint(g) / self.geometry.pixel_size
 
-    def update(self, residual: Tensor) -> Tensor:
-        """A* P r, shortened where a whole step would overshoot."""
+    def update(self, residual: Tensor, weights: Tensor | None = None) -> Tensor:
+        """A* P r, shortened where a whole step would overshoot. `weights` add A* W P r to it."""
         filtered = self.filter(residual) * self.row
         u = self.backproject(filtered)
         with torch.no_grad():
             energy = (residual * filtered).sum(own_axes(u), keepdim=True)
             size = u.square().sum(own_axes(u), keepdim=True)
             share = (1.3 * energy / (size + 1e-30)).clamp(0, 1)
+        if weights is not None:
+            u = torch.cat([u, self.backproject(filtered * weights)], 1)
         return u * share
 
 
