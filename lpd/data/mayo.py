@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from lpd.array_type import Array
 from lpd.data.base import say_split, thinned
-from lpd.data.simulated import Array, SimulatedScans
+from lpd.data.simulated import SimulatedScans
 from lpd.data.slice_store import SliceStore
 from lpd.errors import LpdError, suggest
 from lpd.physics.forward_models import ForwardModel

@@ -8,14 +8,14 @@ from scipy.spatial import KDTree
 from torch import from_numpy
 from torch.nn.functional import interpolate
 
-from lpd.data.painting import ELLIPSE, Array, above, log_uniform, paint, random_field
+from lpd.array_type import Array
+from lpd.data.painting import ELLIPSE, above, log_uniform, paint, random_field
 from lpd.data.phantoms import random_ellipses
 from lpd.data.studio import Studio
 from lpd.physics.filtered_backprojection import fbp
 from lpd.physics.geometry import ParallelBeam
 from lpd.physics.ray_transform import RayTransform
 
-Rng = np.random.Generator
 _SMALL_SCAN = ParallelBeam((96, 96), 1.0, 96, 138, 1.0)
 
 
@@ -192,7 +192,7 @@ def slice_window(studio: Studio, density: Array) -> Array:
     return cut
 
 
-def medium(rng: Rng, shape: tuple[int, ...]) -> Array:
+def medium(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
     """A container that is wider than the detector, or what a wrong open beam looks like."""
     y, x = ((np.arange(side) - (side - 1) / 2) * 2 / max(shape) for side in shape)
     radius = np.hypot(x, y[:, None])

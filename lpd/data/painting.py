@@ -1,15 +1,13 @@
 """Shapes with soft edges and random fields, on a grid. Lengths are in its pixels."""
 
 import math
-from typing import Any
 
 import numpy as np
 import scipy.fft
-from numpy.typing import NDArray
 
+from lpd.array_type import Array
 from lpd.physics.jit import kernel
 
-Array = NDArray[Any]
 ELLIPSE = 0  # as a number of corners
 
 

@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 import torch
 
+from lpd.array_type import Array
 from lpd.data import pair_check
 from lpd.data.base import (
     SPLITS,
@@ -23,7 +24,6 @@ from lpd.data.base import (
     thinned,
 )
 from lpd.data.batch import Batch
-from lpd.data.simulated import Array
 from lpd.errors import LpdError, finite_number, one_of
 from lpd.io.arrays import require_numbers
 from lpd.io.containers import open_arrays

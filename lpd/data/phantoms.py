@@ -4,11 +4,9 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from lpd.array_type import Array
 from lpd.physics.jit import kernel
-
-Array = NDArray[Any]
 
 # Toft's contrast-enhanced table: value, two half-axes, centre x and y, angle.
 _SHEPP_LOGAN = [

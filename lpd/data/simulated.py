@@ -5,17 +5,15 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, avg_pool2d, interpolate
 
+from lpd.array_type import Array
 from lpd.data.base import SPLITS, BatchStream, as_forward_model
 from lpd.errors import whole_number
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
 from lpd.physics.noise import Noise
-
-Array = NDArray[Any]
 
 
 class SimulatedScans(BatchStream):

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import h5py
-from numpy.typing import NDArray
 
+from lpd.array_type import Array
 from lpd.errors import LpdError, first_line
 from lpd.formats import VERSIONS, check_version
 
@@ -53,10 +53,10 @@ class SliceStore:
                 )
         self.counts = {name: shapes[name][0] for name in sorted(shapes)}
 
-    def read(self, patient: str, index: int) -> NDArray[Any]:
+    def read(self, patient: str, index: int) -> Array:
         if os.getpid() not in self._open:
             self._open[os.getpid()] = h5py.File(self.path, "r")
-        hu: NDArray[Any] = self._open[os.getpid()][f"patients/{patient}/hu"][index]
+        hu: Array = self._open[os.getpid()][f"patients/{patient}/hu"][index]
         return hu
 
     def __getstate__(self) -> dict[str, Any]:

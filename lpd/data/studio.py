@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from lpd.data.painting import ELLIPSE, Array, log_uniform, paint, random_field
+from lpd.array_type import Array
+from lpd.data.painting import ELLIPSE, log_uniform, paint, random_field
 
 
 class Studio:

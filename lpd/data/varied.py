@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from scipy.ndimage import convolve1d, gaussian_filter
 
+from lpd.array_type import Array
 from lpd.data.base import SPLITS, BatchStream, require_line_integrals
 from lpd.data.batch import Batch
 from lpd.data.mayo import PatientSlices
 from lpd.data.objects import drilled_cylinder, medium, random_object, slice_window
-from lpd.data.painting import Array
 from lpd.data.scanners import CLINICAL, LIMITED, USUAL, Rng, detected, random_geometry
 from lpd.data.studio import Studio
 from lpd.errors import LpdError, whole_number

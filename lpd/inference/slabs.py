@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from tqdm.auto import tqdm
 
+from lpd.array_type import Array
 from lpd.inference.solver import Solver
-from lpd.io.image_file import Array
 from lpd.scans.cleaning import Repairs
 
 LONG_SECONDS = 10

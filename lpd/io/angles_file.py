@@ -7,14 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from lpd.array_type import Array
 from lpd.errors import LpdError
 from lpd.io.arrays import NpyArray
 from lpd.io.limits import check_loadable, reading
 from lpd.io.text import read_typed
 
-Array = NDArray[Any]
 _NUMBER = re.compile(r"'?([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?) ?(?:°|deg\w*|rad\w*)?", re.I)
 _TITLE = re.compile(r"angle|theta|rot|phi|omega|deg|rad|winkel", re.I)
 

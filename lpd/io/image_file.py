@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 import tifffile
-from numpy.typing import NDArray
 
+from lpd.array_type import Array
 from lpd.atomic import replacing
 from lpd.formats import VERSIONS
 from lpd.io.names import ending
 
-Array = NDArray[np.float32]
 Write = Callable[[int, Array], object]  # takes the first slice's number, and the slab
 
 

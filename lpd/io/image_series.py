@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from PIL import Image
 
+from lpd.array_type import Array
 from lpd.errors import LpdError
 from lpd.io.arrays import Lazy, NpyArray, TiffStack
 from lpd.io.limits import reading
@@ -104,7 +104,7 @@ class ImageSeries:
             for _, image, _ in self.frames
         )
 
-    def __getitem__(self, index: tuple[slice, slice, slice]) -> NDArray[Any]:
+    def __getitem__(self, index: tuple[slice, slice, slice]) -> Array:
         planes = []
         for path, image, page in self.frames[index[0]]:
             with reading(path):

@@ -15,10 +15,11 @@ from typing import Any
 import filelock
 import numpy as np
 
+from lpd.array_type import Array
 from lpd.atomic import write_text
 from lpd.errors import LpdError, first_line
 from lpd.formats import VERSIONS, check_version
-from lpd.io.image_file import Array, Grid
+from lpd.io.image_file import Grid
 
 _UNFINISHED, _JOB = "unfinished", "job.json"
 _CHUNK_SIDE = 2048

@@ -8,6 +8,7 @@ import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
+from lpd.array_type import Array
 from lpd.errors import LpdError
 from lpd.methods.base import require_finite
 from lpd.methods.tv import TV, minimise
@@ -103,7 +104,7 @@ class _Judge:
         return float(between[curve <= curve.min() + _TIE * signal**2].max())
 
 
-def _guess(sinogram: np.ndarray[Any, Any], g: Geometry) -> float:
+def _guess(sinogram: Array, g: Geometry) -> float:
     """From the size of back-projected noise, which the TV term has to balance."""
     noise = max(noise_level(sinogram), 0.005 * float(np.abs(sinogram).mean()), 1e-30)
     return float(f"{2.5 * noise * g.pixel_size * math.sqrt(len(g.angles) / g.cell_in_pixels):.3g}")

@@ -8,8 +8,8 @@ from typing import Any
 
 from numba import njit
 from numba.extending import register_jitable
-from numpy.typing import NDArray
 
+from lpd.array_type import Array
 from lpd.physics.vectors import (
     WIDTH,
     floor,
@@ -22,7 +22,6 @@ from lpd.physics.vectors import (
     store,
 )
 
-Array = NDArray[Any]
 _NEAR_STEP = 1.95  # Up to this step, 16 results draw on no more than 32 neighbours.
 
 

@@ -4,15 +4,14 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter
 
+from lpd.array_type import Array
 from lpd.errors import LpdError
 from lpd.physics.cone_beam import ConeBeam
 from lpd.physics.geometry import Geometry
 from lpd.physics.redundancy import is_whole_turn
 
-Array = NDArray[Any]
 # How much further than the detector an object that it cuts off is taken to reach.
 _BEYOND = 1.35
 _MOST_VIEWS = 96

@@ -1,17 +1,14 @@
 """Moves up to 16 slices into the lanes of vectors, and back."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numba import prange
 from numba.extending import register_jitable
-from numpy.typing import NDArray
 
+from lpd.array_type import Array
 from lpd.physics.jit import kernel
 from lpd.physics.vectors import WIDTH
-
-Array = NDArray[Any]
 
 
 @register_jitable

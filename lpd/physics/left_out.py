@@ -1,12 +1,10 @@
 """Scoring an image without a reference: by how well it predicts views that it never saw."""
 
-from typing import Any
-
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from lpd.array_type import Array
 from lpd.errors import LpdError
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
@@ -18,7 +16,7 @@ FEWEST_VIEWS = 6
 
 def split_views(
     geometry: Geometry, one_in: int = 6, fold: int | None = None
-) -> tuple[NDArray[Any], NDArray[Any]]:
+) -> tuple[Array, Array]:
     """Those to keep, and those to leave out. No view left out has its opposite among the rest."""
     if len(geometry.angles) < FEWEST_VIEWS:
         raise LpdError(f"Leaving views out needs at least {FEWEST_VIEWS} of them.")

@@ -6,17 +6,15 @@ Lengths are in pixels.
 """
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from lpd.array_type import Array
 from lpd.physics.geometry import Geometry
 from lpd.physics.redundancy import displaced_weights
 
-Array = NDArray[Any]
 _KNOTS = 24
 
 

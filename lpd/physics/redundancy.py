@@ -1,14 +1,11 @@
 """Weights for rays that measure the same line, so that each line counts once."""
 
 import math
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from lpd.array_type import Array
 from lpd.physics.geometry import DivergentBeam, Geometry
-
-Array = NDArray[Any]
 
 
 def ray_weights(geometry: Geometry, is_displaced: bool) -> Array:

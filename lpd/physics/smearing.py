@@ -4,15 +4,15 @@ Views have one zero cell before them and two after. A view's map is (a, b, c, d,
 cell = (a x + b y) / (1 + c x + d y) + centre, whose denominator is the relative depth.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from numba import prange
-from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import grid_sample, pad
 
+from lpd.array_type import Array
 from lpd.physics.columns import add_sampled, blend, padded, whole_vectors
 from lpd.physics.geometry import DivergentBeam, Geometry
 from lpd.physics.jit import kernel
@@ -20,7 +20,6 @@ from lpd.physics.lanes import aligned_zeros, to_lanes
 from lpd.physics.threads import follow_torch_threads
 from lpd.physics.vectors import WIDTH, floor, lane_numbers, larger, load, smaller, store
 
-Array = NDArray[Any]
 _TILE_ROWS, _TILE_COLUMNS, _VIEWS_AT_ONCE = 64, 32, 8
 
 

@@ -1,14 +1,11 @@
 """The windows that soften FBP's ramp."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from lpd.array_type import Array
 from lpd.errors import LpdError, one_of, positive_number
-
-Array = NDArray[Any]
 
 # Each takes frequency over cutoff, from 0 to 1.
 WINDOWS: dict[str, Callable[[Array], Array]] = {

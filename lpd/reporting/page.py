@@ -8,6 +8,7 @@ from typing import Any
 
 import jinja2
 
+from lpd.array_type import Array
 from lpd.reporting import charts, pictures, setup, tables
 from lpd.reporting.results import Problem, Result
 
@@ -44,7 +45,7 @@ def _gallery(results: list[Result]) -> dict[str, Any]:
     truth, window = first.example["truth"], first.example["window"]
     region = pictures.zoom_region(truth, window)
 
-    def card(label: str, note: str, image: pictures.Array) -> dict[str, Any]:
+    def card(label: str, note: str, image: Array) -> dict[str, Any]:
         return {
             "label": label,
             "note": note,

@@ -1,13 +1,12 @@
 """Arrays as PNG pictures, one picture pixel per image pixel."""
 
 import io
-from typing import Any
 
 import numpy as np
 from matplotlib.image import imsave
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from lpd.array_type import Array
+
 ZOOM = 3
 
 

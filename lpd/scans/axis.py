@@ -6,19 +6,18 @@ half column by how badly those two measurements then agree: 0 is perfect, and 1 
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import fft
 from scipy.ndimage import gaussian_filter1d
 
+from lpd.array_type import Array
 from lpd.errors import LpdError
 from lpd.physics.extent import noise_level
 from lpd.physics.geometry import Geometry
 from lpd.scans.corrections import stripes
 
-Array = NDArray[Any]
 _MOST_VIEWS = 360  # per half turn
 _BLURS = (1, 2.5, 6)
 _EDGE = 6  # half columns at each end that overlap too little to tell

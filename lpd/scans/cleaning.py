@@ -4,13 +4,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from lpd.array_type import Array
 from lpd.errors import LpdError
 from lpd.scans.corrections import bright_spots, dead_cells, flat_field, starved, stripes, tilt
 from lpd.scans.units import Units
-
-Array = NDArray[Any]
 
 
 class Raw(NamedTuple):

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from lpd.array_type import Array
 from lpd.errors import LpdError, whole_number
 from lpd.io.angles_file import read_angles
 from lpd.io.geometry_file import read_geometry_values, to_radians
@@ -158,7 +158,7 @@ def centred(geometry: Geometry, column: float) -> Geometry:
     return geometry if is_same else geometry.replace(detector_offset=offset)
 
 
-def with_grid(rays: Geometry, values: Values, sinogram: NDArray[Any], binning: int) -> Geometry:
+def with_grid(rays: Geometry, values: Values, sinogram: Array, binning: int) -> Geometry:
     """By default the image fills the field of view, with a pixel per cell."""
     cell = rays.detector_spacing / rays.magnification
     width = rays.detector_count * cell

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from lpd.array_type import Array
 from lpd.errors import LpdError, whole_number
 from lpd.io.limits import reading
 from lpd.physics.extent import is_cut_off
@@ -20,7 +20,6 @@ from lpd.scans.scan import Scan
 from lpd.scans.source import Source
 from lpd.scans.units import Habits, choose_units, require_transmitted
 
-Array = NDArray[Any]
 _SAMPLES = 7
 
 

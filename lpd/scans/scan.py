@@ -6,16 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
+from lpd.array_type import Array
 from lpd.io.limits import reading
 from lpd.physics.geometry import Geometry
 from lpd.scans.cleaning import Cleaning, Repairs, describe
 from lpd.scans.source import Source
 from lpd.scans.stack import block_size
-
-Array = NDArray[Any]
 
 
 @dataclass(eq=False, repr=False)

@@ -6,11 +6,11 @@ import math
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
-from numpy.typing import NDArray
 
+from lpd.array_type import Array
 from lpd.errors import LpdError
 from lpd.io.arrays import Lazy
 from lpd.io.hdf5 import reads_whole_frames
@@ -18,7 +18,6 @@ from lpd.io.limits import check_stack, reading
 from lpd.physics.geometry import MAX_RAYS, MAX_SINOGRAM_SIDE
 from lpd.scans.readers.frames import Field, Frames
 
-Array = NDArray[Any]
 _BLOCK_VALUES = 2**22
 _FEWEST_VIEWS = 8
 log = logging.getLogger(__name__)

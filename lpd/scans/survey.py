@@ -1,12 +1,12 @@
 """What a few slices tell of a whole scan: where its axis is, and what the user should know."""
 
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.stats import theilslopes
 
+from lpd.array_type import Array
 from lpd.errors import LpdError
 from lpd.physics.cone_beam import ConeBeam
 from lpd.physics.geometry import FanBeam, Geometry
@@ -14,7 +14,6 @@ from lpd.physics.redundancy import is_whole_turn, view_shares
 from lpd.scans.axis import estimate_axis, turns_the_other_way
 from lpd.scans.corrections import stripes
 
-Array = NDArray[Any]
 WIDE_CONE = np.radians(2)  # from the mid-plane
 
 

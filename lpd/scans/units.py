@@ -4,13 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from lpd.array_type import Array
 from lpd.errors import LpdError
 from lpd.scans.options import ScanOptions
 from lpd.scans.readers.frames import Frames
-
-Array = NDArray[Any]
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from pydicom import Dataset, uid
 from pydicom.pixels import pixel_array
 
+from lpd.array_type import Array
 from lpd.data.importing import mayo_names
 from lpd.data.importing.entries import Entry
 from lpd.data.importing.series import AIR_HU, Series, Skip, Skipped, as_stored, require_axial
@@ -64,7 +65,7 @@ class DicomIndex:
                     kept.append(frame)
             yield replace(template, count=len(kept), slices=partial(self._slices, kept))
 
-    def _slices(self, frames: list[_Frame]) -> Iterator[NDArray[Any]]:
+    def _slices(self, frames: list[_Frame]) -> Iterator[Array]:
         opened, dataset = None, Dataset()
         for frame in frames:
             try:

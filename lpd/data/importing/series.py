@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from lpd.array_type import Array
 from lpd.errors import LpdError
 
 AIR_HU = -1000
@@ -26,7 +27,7 @@ class Series:
     place: PurePosixPath  # its folder, or its file without the ending
     count: int
     shape: tuple[int, int]
-    slices: Callable[[], Iterator[NDArray[Any]]]
+    slices: Callable[[], Iterator[Array]]
     person: str = ""  # a digest, which tells people apart and is never written
     mayo_id: str | None = None
     dose: str | None = None
@@ -48,7 +49,7 @@ class Skipped:
             examples.append(str(name))
 
 
-def as_stored(hu: NDArray[Any]) -> NDArray[np.int16]:
+def as_stored(hu: Array) -> NDArray[np.int16]:
     if not np.isfinite(hu).all():
         raise LpdError("it holds NaN or infinity. Replace them, with -1000 for air")
     hu = np.where(hu < PADDING_BELOW_HU, AIR_HU, hu.astype(np.float32))

@@ -9,8 +9,8 @@ from typing import Any
 
 import nibabel
 import numpy as np
-from numpy.typing import NDArray
 
+from lpd.array_type import Array
 from lpd.data.importing.entries import Entry
 from lpd.data.importing.series import Series, Skip, as_stored
 from lpd.data.slice_store import MAX_SLICE_SIDE
@@ -44,7 +44,7 @@ class _Nifti:
         self.data = image.dataobj.reshape(sizes[:3]) if image.ndim != 3 else image.dataobj
         self.is_streamed = self.axes[0] == 2 and (self.steps[0] == 1 or path.suffix != ".gz")
 
-    def __getitem__(self, number: int) -> NDArray[Any]:
+    def __getitem__(self, number: int) -> Array:
         if not self.is_streamed:  # Each slice would unpack the whole file again.
             check_loadable(self.shape, 4)
             self.data, self.is_streamed = np.asarray(self.data, np.float32), True
@@ -62,12 +62,12 @@ def _open(path: Path) -> Lazy:
     return TiffStack(path) if ending.endswith((".tif", ".tiff")) else _Nifti(path)
 
 
-def _plane(volume: Lazy, number: int) -> NDArray[Any]:
-    plane: NDArray[Any] = volume[number] if len(volume.shape) == 3 else volume[...]
+def _plane(volume: Lazy, number: int) -> Array:
+    plane: Array = volume[number] if len(volume.shape) == 3 else volume[...]
     return plane
 
 
-def _slices(entries: list[Entry], to_hu: Rescale | None) -> Iterator[NDArray[Any]]:
+def _slices(entries: list[Entry], to_hu: Rescale | None) -> Iterator[Array]:
     for entry in entries:
         with reading(str(entry)), entry.on_disk() as path:
             volume = _open(path)
@@ -110,7 +110,7 @@ class VolumeIndex:
             yield replace(template, count=count, slices=partial(_slices, entries, self.to_hu))
 
 
-def _in_hu(plane: NDArray[Any], to_hu: Rescale | None) -> NDArray[Any]:
+def _in_hu(plane: Array, to_hu: Rescale | None) -> Array:
     return plane if to_hu is None else plane.astype(np.float32) * to_hu[0] + to_hu[1]
 
 

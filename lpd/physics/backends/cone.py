@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 from numba import prange
-from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
+from lpd.array_type import Array
 from lpd.physics.backends.traces import FIXED_ONE, lines, traces
 from lpd.physics.columns import add_sampled, blend, padded, spread, whole_vectors
 from lpd.physics.cone_beam import ConeBeam
@@ -20,7 +20,6 @@ from lpd.physics.jit import kernel
 from lpd.physics.threads import follow_torch_threads
 from lpd.physics.vectors import WIDTH, load, store
 
-Array = NDArray[Any]
 _BAND_ROWS, _RAYS_AT_ONCE = 8, 64
 
 

@@ -6,18 +6,17 @@ magnitudes share one trace through eight mirrored copies of the image.
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from torch import Tensor
 
+from lpd.array_type import Array
 from lpd.physics.backends import mirrored_kernels as kernels
 from lpd.physics.backends.mirrored_kernels import LANES
 from lpd.physics.backends.traces import lines, traces
 from lpd.physics.geometry import Geometry
 
-Array = NDArray[Any]
 # Small images share a call to the kernels, as long as their mirrored copies stay in the cache.
 _GROUP_PIXELS = 2**17
 

@@ -14,8 +14,8 @@ from llvmlite import ir
 from numba import njit, prange, types
 from numba.core import cgutils
 from numba.extending import intrinsic
-from numpy.typing import NDArray
 
+from lpd.array_type import Array
 from lpd.physics.backends.traces import FIXED_ONE
 from lpd.physics.jit import kernel
 
@@ -24,8 +24,6 @@ PADDING = 3
 _BAND_ROWS = 64
 _FAST = ("contract", "reassoc")
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
-
-Array = NDArray[Any]
 
 
 def _shuffle(builder: Any, vector: Any, order: Any) -> Any:

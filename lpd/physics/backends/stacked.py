@@ -1,19 +1,16 @@
 """Joseph's method on 16 slices at once, side by side in each pixel. It needs no symmetry."""
 
-from typing import Any
-
 import numpy as np
 from numba import prange
-from numpy.typing import NDArray
 from torch import Tensor
 
+from lpd.array_type import Array
 from lpd.physics.backends.traces import FIXED_ONE, lines, traces
 from lpd.physics.geometry import Geometry
 from lpd.physics.jit import kernel
 from lpd.physics.lanes import from_lanes, to_lanes
 from lpd.physics.vectors import WIDTH, load, store
 
-Array = NDArray[Any]
 # A band of rows stays in the cache while a group of rays crosses it.
 _BAND_ROWS, _RAYS_AT_ONCE = 16, 8192
 

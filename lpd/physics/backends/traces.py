@@ -5,14 +5,11 @@ same in the transposed image. A trace is `(first row, stop row, column at row 0,
 with columns in 32.32 fixed point and counted from one column of padding.
 """
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
+from lpd.array_type import Array
 from lpd.physics.geometry import Geometry
 
-Array = NDArray[Any]
 FIXED_ONE = 2**32
 
 

@@ -1,11 +1,8 @@
 """Views without a beam: a closed shutter, a load frame's pillar, or a dropped frame."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from lpd.array_type import Array
 
 
 def find(values: Array, is_pre_log: bool) -> Array:

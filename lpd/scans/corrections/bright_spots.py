@@ -1,14 +1,11 @@
 """Stray photons that hit the sensor itself: a few cells of one view, far too bright."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
+from lpd.array_type import Array
 from lpd.physics.extent import noise_level
 from lpd.physics.jit import kernel
 
-Array = NDArray[Any]
 _WIDEST = 3  # cells
 
 

@@ -1,14 +1,11 @@
 """Cells that read nothing or stay stuck, in all views or some. Neighbours stand in for them."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 from scipy import ndimage
 
+from lpd.array_type import Array
 from lpd.physics.jit import kernel
 
-Array = NDArray[Any]
 _NARROW = 4  # cells
 _SHORTEST_RUN = 8  # views
 

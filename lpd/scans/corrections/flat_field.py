@@ -1,13 +1,9 @@
 """From counts to transmitted fractions."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
+from lpd.array_type import Array
 from lpd.errors import LpdError
-
-Array = NDArray[Any]
 
 
 def typical_frame(frames: Array) -> Array:

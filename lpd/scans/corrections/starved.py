@@ -1,11 +1,9 @@
 """Counts at or below the dark level, whose logarithm would be a streak."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from lpd.array_type import Array
+
 LOWEST = 1e-6
 
 

@@ -1,14 +1,11 @@
 """Cells whose gain differs from what the flats say. They draw stripes, and rings in the image."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter1d, median_filter
 
+from lpd.array_type import Array
 from lpd.physics.extent import noise_level
 
-Array = NDArray[Any]
 _MOST_VIEWS = 256
 
 

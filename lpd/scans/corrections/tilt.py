@@ -1,11 +1,8 @@
 """A rotation axis that leans against the detector's columns."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from lpd.array_type import Array
 
 
 def shifted(line_integrals: Array, cells: float) -> Array:

@@ -1,11 +1,10 @@
 """NeXus and NXtomo: views, flats and darks in one array, told apart by `image_key`."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from lpd.array_type import Array
 from lpd.errors import LpdError
 from lpd.io.arrays import Lazy
 from lpd.io.hdf5 import BrokenLink, attribute, files_behind, reads_whole_frames
@@ -18,12 +17,12 @@ _MILLIMETRES = {"m": 1e3, "cm": 10, "mm": 1, "um": 1e-3, "µm": 1e-3, "micron": 
 class _Chosen:
     """Some frames of a dataset."""
 
-    def __init__(self, dataset: Lazy, chosen: NDArray[Any]) -> None:
+    def __init__(self, dataset: Lazy, chosen: Array) -> None:
         self.dataset, self.chosen = dataset, chosen
         self.shape, self.dtype = (len(chosen), *dataset.shape[1:]), dataset.dtype
         self.reads_whole_frames = reads_whole_frames(dataset)
 
-    def __getitem__(self, index: tuple[slice, ...]) -> NDArray[Any]:
+    def __getitem__(self, index: tuple[slice, ...]) -> Array:
         chosen = self.chosen[index[0]]
         runs = np.split(chosen, np.flatnonzero(np.diff(chosen) != 1) + 1)
         parts = [self.dataset[(slice(run[0], run[-1] + 1), *index[1:])] for run in runs]
@@ -78,7 +77,7 @@ def _is_beside(key: str, name: str, arrays: dict[str, Lazy]) -> bool:
     return getattr(sibling, "id", 0) == getattr(arrays[name], "id", 1)
 
 
-def _read_angles(frames: Frames, arrays: dict[str, Lazy], views: NDArray[Any], count: int) -> None:
+def _read_angles(frames: Frames, arrays: dict[str, Lazy], views: Array, count: int) -> None:
     for word in ("rotation_angle", "theta", "angle", "rotation"):
         for name, array in arrays.items():
             if (
