@@ -7,6 +7,7 @@ from lpd.atomic import refuse_to_overwrite
 from lpd.cli import Parser, plain_errors
 from lpd.errors import LpdError, finite_number, positive_number
 from lpd.text_table import text_table
+from lpd.words import counted
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -55,7 +56,7 @@ def main() -> None:
             counts = importer.skipped.counts
             rows = [(counts[why], why, ", ".join(names)) for why, names in examples.items()]
             print("\n" + text_table(["Skipped", "Why", "Such as"], rows))
-        print(f"\nWrote {sum(row[1] for row in taken)} slices to {args.out}")
+        print(f"\nWrote {counted(sum(row[1] for row in taken), 'slice')} to {args.out}")
 
 
 if __name__ == "__main__":

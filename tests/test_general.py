@@ -13,6 +13,7 @@ import lpd
 from lpd.data.objects import _hardened
 from lpd.data.varied import VariedData
 from lpd.inference import solver
+from lpd.physics.forward_models import Linear
 from lpd.physics.noise import GaussianNoise, PoissonNoise, noise_growth
 
 UNEVEN = np.sort(np.random.default_rng(0).uniform(0, np.pi, 40))
@@ -78,6 +79,12 @@ def test_the_unit_of_length_and_the_rest_of_a_batch_do_not_matter():
     sinogram = noisy_discs(FAN)[1]
     batch = lpd.load("general", geometry=in_metres)(torch.stack([sinogram, 9 * sinogram.flip(0)]))
     assert relative_error(batch[0] / 1000, lpd.load("general", geometry=FAN)(sinogram)) < 1e-3
+
+
+def test_it_leaves_an_operator_that_it_is_lent_as_it_was():
+    op, sinogram = Linear(FAN), noisy_discs(FAN)[1]
+    lpd.load("general")(sinogram, op)
+    assert op.scale == Linear(FAN).scale != 1
 
 
 def save_scan():

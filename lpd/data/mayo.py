@@ -14,6 +14,7 @@ from lpd.errors import LpdError, suggest
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
 from lpd.physics.noise import PoissonNoise
+from lpd.words import listed
 
 PAPER_TEST_PATIENT = "L286"
 log = logging.getLogger(__name__)
@@ -129,13 +130,12 @@ def _named(key: str, given: Any, everyone: list[str]) -> list[str] | None:
         return None
     # Hydra reads the name 007 as the number 7.
     numbered = {int(name): name for name in everyone if name.isdecimal()}
-    listed = given if isinstance(given, list) else [given]
-    names = [str(n) if str(n) in everyone else numbered.get(n, str(n)) for n in listed]
+    wanted = given if isinstance(given, list) else [given]
+    names = [str(n) if str(n) in everyone else numbered.get(n, str(n)) for n in wanted]
     for name in names:
         if name not in everyone:
             raise LpdError(
                 f"data.{key} names {name}, who is not in the store. It holds "
-                f"{', '.join(everyone[:20])}{' and more' * (len(everyone) > 20)}."
-                f"{suggest(name, everyone)}"
+                f"{listed(everyone, 20)}.{suggest(name, everyone)}"
             )
     return list(dict.fromkeys(names))

@@ -1,1 +1,1 @@
-"""From a user's sinogram file to images: what `lpd.reconstruct` does."""
+"""A scan through a model, slab by slab: what `lpd reconstruct` does."""

@@ -12,7 +12,7 @@ from lpd.methods.tv_weight import tv
 from lpd.physics.cone_beam import ConeBeam
 from lpd.physics.extent import covering, cropped
 from lpd.physics.filtered_backprojection import fbp
-from lpd.physics.forward_models import BeerLambert
+from lpd.physics.forward_models import as_measured
 from lpd.physics.geometry import Geometry
 from lpd.physics.left_out import Predictor, split_views
 from lpd.scans.scan import Scan
@@ -71,6 +71,5 @@ def check(scan: Scan, model: str, weight: float, picture: Path, device: torch.de
 
 def _by_network(model: str, data: Tensor, geometry: Geometry) -> Tensor:
     network = model_file.load(model, geometry=geometry).to(data.device)
-    op = network.forward_model
-    image: Tensor = network((-op.mu * data).exp() if isinstance(op, BeerLambert) else data)
+    image: Tensor = network(as_measured(network.forward_model, data))
     return image

@@ -11,6 +11,7 @@ from tqdm.auto import tqdm
 from lpd.array_type import Array
 from lpd.inference.solver import Solver
 from lpd.scans.cleaning import Repairs
+from lpd.words import duration
 
 LONG_SECONDS = 10
 log = logging.getLogger(__name__)
@@ -64,9 +65,3 @@ def write_all(
             bar.update(len(result.slab))
         if pending:
             pending.result()
-
-
-def duration(seconds: float) -> str:
-    if seconds < 90:
-        return f"{seconds:.0f} seconds"
-    return f"{seconds / 60:.0f} minutes" if seconds < 5400 else f"{seconds / 3600:.1f} hours"

@@ -19,8 +19,7 @@ from lpd.methods.reconstructor import Reconstructor
 from lpd.methods.tv import TV
 from lpd.physics.cone_beam import ConeBeam
 from lpd.physics.filtered_backprojection import fbp, fdk, rows_that_see
-from lpd.physics.forward_models import BeerLambert, Linear
-from lpd.physics.noise import MAX_EXPONENT
+from lpd.physics.forward_models import Linear, as_measured
 from lpd.physics.ray_transform import RayTransform
 from lpd.physics.vectors import WIDTH
 from lpd.scans.scan import Scan
@@ -116,12 +115,10 @@ class Solver:
 
     def _iterated(self, data: Tensor) -> Tensor:
         op, method = self.model.forward_model, self.model.method
-        if isinstance(op, BeerLambert):
-            data = (-op.mu * data).clamp(max=MAX_EXPONENT).exp()
         is_large = len(self.slices) * math.prod(op.geometry.image_shape[-2:]) >= _BFLOAT16_PIXELS
         is_eligible = is_large and method.fits_any_geometry and self.device.type == "cpu"
         with torch.autocast("cpu", enabled=is_eligible and use_fused_kernel(method)):
-            images: Tensor = self.model(data)
+            images: Tensor = self.model(as_measured(op, data))
         return images
 
     def _span(self, slab: range) -> range:

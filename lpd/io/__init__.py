@@ -1,1 +1,1 @@
-"""Scan, sinogram, image and model files."""
+"""Model files, run folders, volumes, and the containers that scans come in."""

@@ -16,6 +16,7 @@ from lpd.io.text import read_typed
 
 _NUMBER = re.compile(r"'?([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?) ?(?:°|deg\w*|rad\w*)?", re.I)
 _TITLE = re.compile(r"angle|theta|rot|phi|omega|deg|rad|winkel", re.I)
+_COUNTER = re.compile(r"i|n|id|idx|index|no\.?|nr\.?|number|frame|view|image|projection", re.I)
 
 
 def read_angles(path: Path) -> tuple[Array, str | None]:
@@ -68,7 +69,18 @@ def _parse(text: str) -> tuple[Array, str | None]:
         if not _NUMBER.fullmatch(cell):
             raise LpdError(f"line {number}: {cell[:30]!r} is not an angle. Mend or remove it")
     words = " ".join([cells[0][1], title]) if _unit(title) else " ".join([cells[0][1], *header])
-    return np.array([_value(cell) for _, cell in cells]), _unit(words)
+    values = np.array([_value(cell) for _, cell in cells])
+    if len(rows) > 1 and column is not None:
+        _refuse_counter(values, header, column)
+    return values, _unit(words)
+
+
+def _refuse_counter(values: Array, header: list[str], column: int) -> None:
+    """Views numbered 0 to 179 would pass for degrees."""
+    titles = re.split("[,;\t]", next((h for h in reversed(header) if h.strip(",;\t ")), ""))
+    title = titles[column].strip('#% "') if column < len(titles) else ""
+    if _COUNTER.fullmatch(title) and (np.diff(values) == 1).all():
+        raise LpdError(f"its column {title!r} only numbers the views. Fill in their angles")
 
 
 def _under_a_title(rows: dict[int, list[str]]) -> tuple[int, int | None]:
@@ -90,6 +102,7 @@ def _splitter(lines: list[str]) -> Any:
     is_decimal = (
         "." not in sample
         and not re.search(r",\s|,$", sample)
+        and not all(line.startswith(",") for line in lines)  # an empty first column
         and (
             (len(lines) > 1 and max(counts) == 1 and not _is_numbered(lines))
             or re.search(r"\d,\d+ +-?\d", sample)

@@ -143,9 +143,8 @@ def read_metrics(folder: Path) -> dict[str, Any]:
 def read_curves(folder: Path) -> list[dict[str, float]]:
     path = folder / CURVES_FILE
     lines = path.read_text(errors="replace").splitlines(keepends=True) if path.exists() else []
-    reader = csv.DictReader(
-        line for line in lines if line.endswith("\n")
-    )  # A kill can cut the last.
+    whole = (line for line in lines if line.endswith("\n"))  # A kill can cut the last.
+    reader = csv.DictReader(whole)
     try:
         return [
             {key: float(value) for key, value in row.items() if value} | {"step": int(row["step"])}

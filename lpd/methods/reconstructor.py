@@ -1,5 +1,6 @@
 """A method joined to its forward model: what `lpd.load` returns."""
 
+import copy
 from collections.abc import Iterator
 from typing import Any
 
@@ -28,25 +29,31 @@ class Reconstructor(nn.Module):
     def geometry(self) -> Geometry:
         return self.forward_model.geometry
 
-    def scaled(self, measurement: Tensor, op: ForwardModel | None = None) -> Tensor:
+    def _inputs(self, measurement: Tensor, op: ForwardModel | None) -> tuple[ForwardModel, Tensor]:
+        """What the method is called with."""
         op = self._ready(op or self.forward_model)
         batch = as_batch(measurement, op.data_shape, "data")
-        return batch[:, None].to(next(self.parameters(), batch).dtype) * (op.scale / self.unit)
+        return op, batch[:, None].to(next(self.parameters(), batch).dtype) * (op.scale / self.unit)
+
+    def scaled(self, measurement: Tensor, op: ForwardModel | None = None) -> Tensor:
+        return self._inputs(measurement, op)[1]
 
     def forward(self, measurement: Tensor, op: ForwardModel | None = None) -> Tensor:
         """`op` stands in for the model's own, as when each training sample has its geometry."""
-        op = op or self.forward_model
-        images = self.method(op, self.scaled(measurement, op)) * self.unit
+        op, g = self._inputs(measurement, op)
+        images = self.method(op, g) * self.unit
         return unbatch(images.reshape(-1, *op.geometry.image_shape), measurement)
 
     def iterates(self, measurement: Tensor, op: ForwardModel | None = None) -> Iterator[State]:
         assert isinstance(self.method, Unrolled)
-        states = self.method.iterates(op or self.forward_model, self.scaled(measurement, op))
+        states = self.method.iterates(*self._inputs(measurement, op))
         return states if self.unit == 1 else ((f * self.unit, h) for f, h in states)
 
     def _ready(self, op: ForwardModel) -> ForwardModel:
-        if self.method.fits_any_geometry and type(op) is Linear:
-            vars(op).setdefault("scale", 1.0)  # Spares finding the operator's norm.
+        """Spares finding the operator's norm, for a method that has no use for it."""
+        if self.method.fits_any_geometry and type(op) is Linear and "scale" not in vars(op):
+            op = copy.copy(op)
+            op.scale = 1.0
         return op
 
 

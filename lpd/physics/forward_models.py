@@ -11,7 +11,7 @@ from lpd.errors import LpdError, positive_number
 from lpd.physics.filtered_backprojection import first_fbp
 from lpd.physics.filters import filter_sinogram
 from lpd.physics.geometry import Geometry
-from lpd.physics.noise import MAX_EXPONENT, Noise, post_log
+from lpd.physics.noise import MAX_EXPONENT, Noise, attenuated, post_log
 from lpd.physics.ray_transform import RayTransform
 from lpd.registry import Registered
 
@@ -160,3 +160,8 @@ class BeerLambert(ForwardModel):
 
     def _line_integrals(self, g: Tensor) -> Tensor:
         return post_log(g / self.scale, self.mu, self.photons)
+
+
+def as_measured(op: ForwardModel, line_integrals: Tensor) -> Tensor:
+    """A scan's data in the form that the model takes."""
+    return attenuated(line_integrals, op.mu) if isinstance(op, BeerLambert) else line_integrals

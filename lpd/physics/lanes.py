@@ -28,10 +28,6 @@ def to_lanes(slices: Array, shape: tuple[int, ...], corner: tuple[int, int]) -> 
     return lanes
 
 
-def from_lanes(lanes: Array, corner: tuple[int, int], slices: Array) -> None:
-    _separate(lanes, slices, *corner)
-
-
 @kernel(parallel=True)
 def _interleave(slices: Array, lanes: Array, top: int, left: int) -> None:
     for row in prange(slices.shape[1]):
@@ -42,7 +38,8 @@ def _interleave(slices: Array, lanes: Array, top: int, left: int) -> None:
 
 
 @kernel(parallel=True)
-def _separate(lanes: Array, slices: Array, top: int, left: int) -> None:
+def from_lanes(lanes: Array, corner: tuple[int, int], slices: Array) -> None:
+    top, left = corner
     for row in prange(slices.shape[1]):
         for lane in range(len(slices)):
             source, target = lanes[top + row, left:], slices[lane, row]

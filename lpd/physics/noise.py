@@ -18,7 +18,7 @@ def post_log(transmitted: Tensor, mu: float, photons: float) -> Tensor:
     return -transmitted.clamp(min=1 / photons).log() / mu
 
 
-def _attenuate(line_integrals: Tensor, mu: float) -> Tensor:
+def attenuated(line_integrals: Tensor, mu: float) -> Tensor:
     return (-mu * line_integrals).clamp(max=MAX_EXPONENT).exp()
 
 
@@ -38,7 +38,7 @@ class GaussianNoise:
         ).to(clean)
 
     def transmitted(self, clean: Tensor, mu: float, generator: Generator) -> Tensor:
-        return _attenuate(self(clean, generator), mu)
+        return attenuated(self(clean, generator), mu)
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class PoissonNoise:
         return post_log(self.transmitted(clean, self.mu, generator), self.mu, self.photons)
 
     def transmitted(self, clean: Tensor, mu: float, generator: Generator) -> Tensor:
-        expected = (self.photons * _attenuate(clean, mu)).to(generator.device)
+        expected = (self.photons * attenuated(clean, mu)).to(generator.device)
         return torch.poisson(expected, generator).to(clean) / self.photons
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lpd.atomic import replacing
 from lpd.io.run_folder import EXAMPLE_FILE
+from lpd.words import counted
 
 
 def summary(metrics: dict[str, Any]) -> str:
@@ -16,7 +17,8 @@ def summary(metrics: dict[str, Any]) -> str:
         return f"{metrics['method']}: not tested"
     return (
         f"{metrics['method']}: PSNR {metrics['psnr']:.2f} dB, SSIM {metrics['ssim']:.3f}, "
-        f"{metrics['runtime_ms']:.0f} ms (mean of {metrics['test_images']} test images)"
+        f"{metrics['runtime_ms']:.0f} ms "
+        f"(mean of {counted(metrics['test_images'], 'test image')})"
     )
 
 

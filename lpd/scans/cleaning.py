@@ -9,6 +9,7 @@ from lpd.array_type import Array
 from lpd.errors import LpdError
 from lpd.scans.corrections import bright_spots, dead_cells, flat_field, starved, stripes, tilt
 from lpd.scans.units import Units
+from lpd.words import counted, listed
 
 
 class Raw(NamedTuple):
@@ -100,17 +101,17 @@ def describe(repairs: dict[int, Repairs]) -> list[str]:
     notes = []
     if dead := [(row, cell) for row, own in sorted(repairs.items()) for cell in own.dead_cells]:
         cells = sorted({cell for _, cell in dead})
-        listed = ", ".join(map(str, cells[:8])) + " and more" * (len(cells) > 8)
         notes.append(
-            f"Filled in {len(dead)} dead or stuck cells from their neighbours: column {listed}."
+            f"Filled in {counted(len(dead), 'dead or stuck cell')} from the neighbours: "
+            f"column {listed(cells, 8)}."
         )
     if spots := sum(own.bright_spots for own in repairs.values()):
         notes.append(
-            f"Replaced {spots} readings in bright spots (zingers) from the adjacent views."
+            f"Replaced {counted(spots, 'reading')} in bright spots (zingers) from adjacent views."
         )
     if unlit := sum(own.starved for own in repairs.values()):
         notes.append(
-            f"Raised {unlit} counts at or below the dark level to the least that can be measured. "
-            "What blocks those rays will read too low."
+            f"Raised {counted(unlit, 'count')} at or below the dark level to the least that can be "
+            "measured. What blocks those rays will read too low."
         )
     return notes

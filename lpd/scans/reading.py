@@ -19,6 +19,7 @@ from lpd.scans.options import ScanOptions
 from lpd.scans.scan import Scan
 from lpd.scans.source import Source
 from lpd.scans.units import Habits, choose_units, require_transmitted
+from lpd.words import counted, listed
 
 _SAMPLES = 7
 
@@ -132,8 +133,10 @@ def _cleaning(
     flagged = [blocked_views.find(values, units.is_pre_log) for values in samples if values.any()]
     if not flagged or not len(blocked := np.flatnonzero(np.mean(flagged, 0) > 0.5)):
         return cleaning
-    listed = ", ".join(map(str, blocked[:8])) + " and more" * (len(blocked) > 8)
-    notes.append(f"Left out {len(blocked)} views with no beam (blocked or blank): {listed}.")
+    notes.append(
+        f"Left out {counted(len(blocked), 'view')} with no beam (blocked or blank): "
+        f"{listed(blocked.tolist(), 8)}."
+    )
     return replace(cleaning, lit_views=np.setdiff1d(np.arange(source.stack.views), blocked))
 
 

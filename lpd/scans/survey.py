@@ -8,7 +8,6 @@ from scipy.stats import theilslopes
 
 from lpd.array_type import Array
 from lpd.errors import LpdError
-from lpd.physics.cone_beam import ConeBeam
 from lpd.physics.geometry import FanBeam, Geometry
 from lpd.physics.redundancy import is_whole_turn, view_shares
 from lpd.scans.axis import estimate_axis, turns_the_other_way
@@ -100,7 +99,7 @@ def remarks(sinogram: Array, geometry: Geometry, column: float, rings: bool) -> 
 
 
 def cone_remarks(geometry: Geometry, rows: int, row_spacing: float) -> list[str]:
-    if not isinstance(geometry, FanBeam) or isinstance(geometry, ConeBeam):
+    if not isinstance(geometry, FanBeam):
         return []
     distance = geometry.source_distance + geometry.detector_distance
     if (angle := np.arctan((rows - 1) / 2 * row_spacing / distance)) < WIDE_CONE:

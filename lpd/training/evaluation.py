@@ -153,8 +153,7 @@ def data_range(split: Split) -> list[float]:
     if isinstance(data, BatchStream):
         batches = (split.ready(data.training_batch(0, 1, n * data.reuse)) for n in range(8))
     for batch in batches:
-        op, g = (batch.op or model.forward_model).linearised(
-            model.scaled(batch.measurement, batch.op)
-        )
-        sizes += (g * model.unit / op.scale).square().mean((1, 2, 3)).sqrt().tolist()
+        own = batch.op or model.forward_model
+        op, g = own.linearised(batch.measurement[:, None] * own.scale)
+        sizes += (g / op.scale).square().mean((1, 2, 3)).sqrt().tolist()
     return [min(sizes), max(sizes)]

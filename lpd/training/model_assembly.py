@@ -67,7 +67,7 @@ def build_model(settings: Settings, recipe: Recipe) -> Reconstructor:
     if isinstance(method, Unrolled):
         method.recompute = settings["recompute"]
     model = Reconstructor(method, op)
-    positive_number("The forward model's scale", op.scale)
+    positive_number("The forward model's scale", model.forward_model.scale)
     return model
 
 

@@ -15,20 +15,9 @@ from lpd.io import model_file
 from lpd.io.geometry_file import read_geometry
 from lpd.io.run_folder import CHECKPOINT_FILE, CONFIG_FILE, override_key, read_config
 from lpd.training.hydra_files import CONF, SAVED_OVERRIDES
-from lpd.training.unread_keys import warnings_for
+from lpd.training.unread_keys import GROUPS, warnings_for
 
 Settings = dict[str, Any]
-_GROUPS = (
-    "method",
-    "geometry",
-    "data",
-    "forward_model",
-    "operator",
-    "recipe",
-    "logger",
-    "trainer",
-    "checkpoint",
-)
 log = logging.getLogger(__name__)
 
 # What may differ when a run goes on. The rest would make it another run.
@@ -70,7 +59,7 @@ def settle(cfg: DictConfig, overrides: list[str]) -> tuple[Settings, list[str]]:
     given = set(map(override_key, overrides))
     saved = [text for text in settings.pop(SAVED_OVERRIDES, []) if override_key(text) not in given]
     overrides = saved + [text for text in overrides if override_key(text) not in ("out", "resume")]
-    for group in _GROUPS:
+    for group in GROUPS:
         if not isinstance(settings.get(group), dict):
             raise LpdError(
                 f"{group} must hold keys, not {settings.get(group)!r}. In a YAML file, choose a "

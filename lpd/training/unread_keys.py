@@ -4,13 +4,17 @@ import difflib
 import re
 from typing import Any
 
+GROUPS = (
+    *("method", "geometry", "data", "forward_model", "operator"),
+    *("recipe", "logger", "trainer", "checkpoint"),
+)
 _TOP = {
-    *("method", "geometry", "data", "forward_model", "operator", "recipe", "logger", "trainer"),
-    *("seed", "out", "resume", "weights", "train", "compile", "recompute", "checkpoint"),
+    *GROUPS,
+    *("seed", "out", "resume", "weights", "train", "compile", "recompute"),
     *("callbacks", "optimizer"),
 }
 # The other groups are passed on whole, and what takes them refuses a wrong key.
-_GROUPS = {"operator": {"backend"}, "checkpoint": {"every_n_steps"}}
+_CLOSED_GROUPS = {"operator": {"backend"}, "checkpoint": {"every_n_steps"}}
 _ALSO_KNOWN_AS = {
     "learning_rate": "recipe.lr",
     "scheduler": "recipe.schedule",
@@ -21,7 +25,7 @@ _ALSO_KNOWN_AS = {
 
 def warnings_for(settings: dict[str, Any], unresolved: str) -> list[str]:
     """`unresolved` is the config as text: a key that an interpolation names is read."""
-    groups = _GROUPS | (
+    groups = _CLOSED_GROUPS | (
         {"logger": {"name"}}
         if settings["logger"].get("name") == "csv" and "_target_" not in settings["logger"]
         else {}

@@ -1,4 +1,4 @@
-"""What every scan reader produces, and the tally of what was left out."""
+"""What every reader of CT slices produces, and the tally of what was left out."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field

@@ -9,6 +9,7 @@ from lpd.errors import LpdError
 from lpd.io.arrays import Lazy
 from lpd.io.hdf5 import BrokenLink, attribute, files_behind, reads_whole_frames
 from lpd.scans.readers.frames import Field, Frames, numbers
+from lpd.words import counted
 
 _VIEW, _FLAT, _DARK = 0, 1, 2
 _MILLIMETRES = {"m": 1e3, "cm": 10, "mm": 1, "um": 1e-3, "µm": 1e-3, "micron": 1e-3, "nm": 1e-6}
@@ -66,7 +67,7 @@ def read(path: Path, arrays: dict[str, Lazy], name: str) -> Frames | None:
     )
     frames.axis_is_unknown, frames.files = True, files_behind(data)
     if unused := len(key) - len(views) - len(flats) - len(darks):
-        frames.notes.append(f"Left out {unused} frames that image_key marks as invalid.")
+        frames.notes.append(f"Left out {counted(unused, 'frame')} that image_key marks as invalid.")
     _read_angles(frames, own, views, len(key))
     _read_pixel_size(frames, own)
     return frames
