@@ -42,7 +42,8 @@ def few_views() -> Case:
 def quality() -> None:
     case = few_views()
     print(f"Best FDK: {case.best_fbp():.2f} dB")
-    print("TV: {:.2f} dB by default, {:.2f} dB at best".format(*case.default_and_best_tv(300)))
+    tv = case.psnr(case.tv_sweep(300))
+    print(f"TV: {tv[0]:.2f} dB by default, {tv.max():.2f} dB at best")
     print(f"general: {case.psnr(case.network('general')):.2f} dB")
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
 import lpd
@@ -61,19 +62,23 @@ class Case(NamedTuple):
         images: Tensor = lpd.load(model, geometry=self.geometry)(self.sinogram)
         return images
 
-    def default_and_best_tv(self, iterations: int = 500) -> tuple[float, float]:
-        """The best weight is picked against the reference, which favours TV."""
+    def softened_psnr(self, images: Tensor) -> float:
+        """The best of these images under the best blur, since the reference has one of its own."""
+        blurred = [gaussian_filter(images, sigma, axes=(-2, -1)) for sigma in np.r_[0:0.8:0.05]]
+        return float(self.psnr(torch.from_numpy(np.stack(blurred))).max())
+
+    def tv_sweep(self, iterations: int = 500) -> Tensor:
+        """At the default weight first, then at enough others to hold the best for the reference."""
         default = choose_weight(self.sinogram, self.geometry)
-        scores: dict[int, float] = {}
-        powers = range(-2, 4)
+        images: dict[int, Tensor] = {}
+        powers = [0, -2, -1, 1, 2, 3]
         while True:
             weights = [default * 1.6**power for power in powers]
-            found = self.psnr(self.tv(weights, iterations)).tolist()
-            scores |= dict(zip(powers, found, strict=True))
-            best = max(scores, key=scores.__getitem__)
-            if min(scores) < best < max(scores) or len(scores) > 12:
-                return scores[0], scores[best]
-            powers = range(best + 1, best + 4) if best == max(scores) else range(best - 3, best)
+            images |= dict(zip(powers, self.tv(weights, iterations), strict=True))
+            best = max(images, key=lambda power: self.psnr(images[power]))
+            if min(images) < best < max(images) or len(images) > 12:
+                return torch.stack(list(images.values()))
+            powers = [best + (step if best == max(images) else -step) for step in (1, 2, 3)]
 
     def tv(self, weights: list[float], iterations: int) -> Tensor:
         op = Linear(covering(self.sinogram.numpy(), self.geometry))

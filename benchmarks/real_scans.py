@@ -24,16 +24,18 @@ VIEWS = [
 
 
 def few_views(model: str, coarser: int) -> None:
-    print("scan, views, pixels | best FBP | default TV | best TV | network | its lead")
+    print("scan, views, pixels | best FBP | default TV | best TV | network | lead | both softened")
     leads = []
     for name, views in VIEWS:
         case = thinned(name, views, coarser)
-        default, best = case.default_and_best_tv()
-        ours = float(case.psnr(case.network(model)))
-        leads.append(ours - best)
-        scores = " | ".join(f"{s:.2f}" for s in (case.best_fbp(), default, best, ours, leads[-1]))
+        tvs, image = case.tv_sweep(), case.network(model)
+        tv, ours = case.psnr(tvs), case.psnr(image)
+        leads.append([ours - tv.max(), case.softened_psnr(image) - case.softened_psnr(tvs)])
+        scores = " | ".join(
+            f"{s:.2f}" for s in (case.best_fbp(), tv[0], tv.max(), ours, *leads[-1])
+        )
         print(f"{name}, {views}, {case.geometry.image_shape[0]} | {scores}", flush=True)
-    print(f"Mean lead: {np.mean(leads):.2f} dB")
+    print("Mean lead: {:.2f} dB; with both softened, {:.2f} dB".format(*np.mean(leads, 0)))
 
 
 def limited(letter: str, degrees: int) -> Case:

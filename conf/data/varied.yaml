@@ -1,7 +1,7 @@
 # Each sample draws its own geometry, object, dose and flaws. For method=general.
 name: varied
 sides: [128] # each sample's image is up to one of these wide
-path: null # a slice store, whose patients are about 30% of the objects
+path: null # a slice store, whose patients are a third of the objects
 val_patients: null
 test_patients: null
 val_count: 64

@@ -25,8 +25,9 @@ class Practice(NamedTuple):
 
 
 USUAL = Practice()
-CLINICAL = Practice(0.7, 0.55, (0.42, 0.5, 0.02, 0.04, 0.02), (0.01, 0.1, 0.6), 0.9, 0.07)
-LIMITED = Practice(0.6, 0.0, (0, 0, 1, 0, 0), (0.002, 0.01, 0.5))
+SIMULATED = Practice(flaws=0.03)
+CLINICAL = Practice(0.75, 0.65, (0.42, 0.5, 0.02, 0.04, 0.02), (0.01, 0.1, 0.6), 0.9, 0.07)
+INDUSTRIAL = Practice(0.6, 0.0, (0.33, 0, 0.65, 0.02, 0), (0.002, 0.015, 0.5))
 _VIEWS = ("whole", "dense", "limited", "other", "uneven")
 
 

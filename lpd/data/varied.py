@@ -15,7 +15,7 @@ from lpd.data.base import SPLITS, BatchStream, require_line_integrals
 from lpd.data.batch import Batch
 from lpd.data.mayo import PatientSlices
 from lpd.data.objects import drilled_cylinder, medium, random_object, slice_window
-from lpd.data.scanners import CLINICAL, LIMITED, USUAL, Rng, detected, random_geometry
+from lpd.data.scanners import CLINICAL, INDUSTRIAL, SIMULATED, USUAL, Rng, detected, random_geometry
 from lpd.data.studio import Studio
 from lpd.errors import LpdError, whole_number
 from lpd.physics.forward_models import Linear
@@ -24,8 +24,8 @@ from lpd.physics.pyramid import NARROWEST_CELL
 from lpd.physics.ray_transform import RayTransform
 
 # An ideal scan has sharp edges and one ray per cell, as most simulations do.
-_SHARES = {"ideal": 0.22, "patient": 0.29, "cylinder": 0.14, "any": 0.35}
-_PRACTICES = {"ideal": USUAL, "patient": CLINICAL, "cylinder": LIMITED, "any": USUAL}
+_SHARES = {"ideal": 0.19, "patient": 0.33, "cylinder": 0.19, "any": 0.29}
+_PRACTICES = {"ideal": SIMULATED, "patient": CLINICAL, "cylinder": INDUSTRIAL, "any": USUAL}
 _LARGEST_IDEAL = 128  # Its grid is four times as fine, which is slow.
 # A variance in square pixels, near that of FBP's interpolation. Asked for more than the cells
 # resolve, a network learns to sharpen, and then rings at the edges of real scans.
@@ -123,7 +123,7 @@ class VariedData(BatchStream):
             image = slice_window(studio, self.slices.density(split, index))
             if image.mean() > 0.05:  # not a window of air
                 return image
-        return random_object(studio, is_plain=kind == "ideal" and studio.chance(0.7))
+        return random_object(studio, is_plain=kind == "ideal" and studio.chance(0.85))
 
 
 def _target_blur(kind: str, cell: float) -> float:
