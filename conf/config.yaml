@@ -10,6 +10,7 @@ defaults:
   - callbacks: null
   - trainer: default
   - optional experiment/per_method: null
+  - optional experiment/few_views: null
   - experiment: null
   - override hydra/job_logging: none
 

@@ -157,3 +157,4 @@ def test_the_table_presets_give_each_method_its_own_settings():
         )
     assert (pdhg.method.tau, pdhg.data.batch_size, residual.method.filter) == (100, 1, "ramp")
     assert unet.recipe.lr < primal.recipe.lr < asked.recipe.lr == 0.5
+    assert (asked.method.filter, unet.method.filter) == ("ramp", "hann")

@@ -3,6 +3,7 @@
 defaults:
   - override /recipe: fast
   - override /experiment/per_method: ${method}
+  - override /experiment/few_views: ${method}
 
 hydra:
   mode: MULTIRUN

@@ -1,6 +1,4 @@
 # @package _global_
-# The network never sees the data, so it cannot recover what a window takes away.
-method:
-  filter: ramp
+# The rate of the runs in docs/results.md.
 recipe:
   lr: 1.0e-3
