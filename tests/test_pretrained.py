@@ -46,7 +46,7 @@ def test_the_human_model_is_far_ahead_of_fbp():
 
 
 def test_all_are_scored_small_and_say_how_they_were_made():
-    assert set(shipped_names()) == {*ELLIPSE_MODELS, "human-primal-dual", "general-1"}
+    assert set(shipped_names()) == {*ELLIPSE_MODELS, "human-primal-dual", "general-1", "general-2"}
     assert sum(path.stat().st_size for path in PRETRAINED.iterdir()) < 15e6
     for name in shipped_names():
         model = lpd.load(name)

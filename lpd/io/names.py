@@ -6,7 +6,7 @@ from lpd.errors import LpdError, suggest
 
 MODEL_FILE = "model.safetensors"
 PRETRAINED = Path(__file__).parents[1] / "pretrained"
-ALIASES = {"general": "general-1"}
+ALIASES = {"general": "general-2"}
 ENDINGS = (".npy", ".tif", ".tiff", ".h5", ".hdf5", ".nii", ".nii.gz", ".zarr")
 
 
