@@ -51,6 +51,13 @@ def test_its_score_beside_tv_and_fbp(name):
     assert ours > tv + over_tv and ours > best_fbp(sinogram, truth, g) + over_fbp
 
 
+def test_the_first_model_keeps_its_result():
+    """The figure is that of the release which shipped it."""
+    truth, sinogram = noisy_discs(FAN)
+    image = lpd.load("general-1", geometry=FAN)(sinogram)
+    assert psnr_inside(image, truth, FAN) == pytest.approx(38.298, abs=0.01)
+
+
 def test_on_many_clean_views_it_is_no_worse_than_ramp_fbp():
     g = lpd.ParallelBeam((96, 96), 1, 300, 96, 1)
     truth, sinogram = noisy_discs(g, noise=0)
