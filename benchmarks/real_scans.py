@@ -30,7 +30,7 @@ def few_views(model: str, coarser: int) -> None:
         case = thinned(name, views, coarser)
         tvs, image = case.tv_sweep(), case.network(model)
         tv, ours = case.psnr(tvs), case.psnr(image)
-        leads.append([ours - tv.max(), case.softened_psnr(image) - case.softened_psnr(tvs)])
+        leads.append([float(ours - tv.max()), case.softened_psnr(image) - case.softened_psnr(tvs)])
         scores = " | ".join(
             f"{s:.2f}" for s in (case.best_fbp(), tv[0], tv.max(), ours, *leads[-1])
         )
