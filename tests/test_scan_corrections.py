@@ -63,7 +63,8 @@ def test_dead_and_stuck_cells(views, cells, reading, is_noisy):
     counts = np.random.default_rng(1).poisson(COUNTS) if is_noisy else COUNTS.copy()
     counts[views, cells] = reading
     data, g, notes = scanned(counts)
-    assert f"from the neighbours: column {str(cells)[1:-1]}." in notes
+    noun = "cell" if len(cells) == 1 else "cells"
+    assert f"dead or stuck {noun} from the neighbours: column {str(cells)[1:-1]}." in notes
     assert loss(data, g) < 0.5
     assert loss(*scanned(counts, axis=61.3, no_repair=True)[:2]) > 0.5
 
@@ -90,7 +91,8 @@ def test_views_with_no_beam_are_left_out(blocked):
     counts[list(blocked)] = 0
     noise = np.random.default_rng(0).normal(100, 3, counts.shape)
     data, g, notes = scanned(counts + noise, flat=20100, dark=100)
-    assert f"Left out {len(blocked)} view" in notes
+    noun = "view" if len(blocked) == 1 else "views"
+    assert f"Left out {len(blocked)} {noun} with no beam" in notes
     np.testing.assert_allclose(g.angles, np.delete(G.angles, blocked))
     assert loss(data, g) < 3
 
