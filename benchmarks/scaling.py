@@ -10,7 +10,7 @@ import torch
 from common import HUMAN, seconds
 
 import lpd
-from lpd.devices import keep_freed_memory
+from lpd.common.devices import keep_freed_memory
 from lpd.methods.primal_dual import PrimalDual
 from lpd.physics.forward_models import Linear
 from lpd.physics.geometry import Geometry

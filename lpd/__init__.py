@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from lpd.common.errors import LpdError
     from lpd.data.ellipses import EllipsesData
     from lpd.data.images import ImagesData
     from lpd.data.lodopab import LodopabData
@@ -14,7 +15,6 @@ if TYPE_CHECKING:
     from lpd.data.pairs import PairsData
     from lpd.data.scan_views import ScanData
     from lpd.data.varied import VariedData
-    from lpd.errors import LpdError
     from lpd.io.model_file import load, save
     from lpd.methods.base import Method
     from lpd.methods.reconstructor import new_model
@@ -60,7 +60,7 @@ _HOMES = {
     "ForwardModel": "physics.forward_models",
     "ImagesData": "data.images",
     "LodopabData": "data.lodopab",
-    "LpdError": "errors",
+    "LpdError": "common.errors",
     "MayoData": "data.mayo",
     "Method": "methods.base",
     "PairsData": "data.pairs",

@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from typing import NoReturn
 
 from lpd import __version__
-from lpd.errors import LpdError, out_of_memory, suggest
+from lpd.common.errors import LpdError, out_of_memory, suggest
 
 COMMANDS = {
     "run": "train a method, then test it",

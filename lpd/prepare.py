@@ -3,11 +3,11 @@
 import argparse
 from pathlib import Path
 
-from lpd.atomic import refuse_to_overwrite
 from lpd.cli import Parser, plain_errors
-from lpd.errors import LpdError, finite_number, positive_number
-from lpd.text_table import text_table
-from lpd.words import counted
+from lpd.common.atomic import refuse_to_overwrite
+from lpd.common.errors import LpdError, finite_number, positive_number
+from lpd.common.text_table import text_table
+from lpd.common.words import counted
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from lpd.atomic import write_text
 from lpd.cli import Parser, plain_errors
-from lpd.text_table import printable, text_table
+from lpd.common.atomic import write_text
+from lpd.common.text_table import printable, text_table
 
 
 def write_report(folder: Path, to_wandb: bool) -> None:

@@ -19,7 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from lpd.cli import log_to_terminal, plain_errors
-from lpd.errors import LpdError, first_line, out_of_memory
+from lpd.common.errors import LpdError, first_line, out_of_memory
 from lpd.training.hydra_files import CONF, is_saved_run, read_files_leniently
 
 log = logging.getLogger("lpd.run")

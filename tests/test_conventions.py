@@ -14,7 +14,7 @@ from hydra import compose, initialize_config_dir
 from test_nothing_lost import LONGER, at_step, saved_step
 
 import lpd
-from lpd import devices
+from lpd.common import devices
 from lpd.io import wandb_run
 from lpd.io.geometry_file import write_geometry
 from lpd.io.run_folder import read_curves

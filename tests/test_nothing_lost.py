@@ -12,8 +12,8 @@ import torch
 from helpers import TINY, same_weights, write_store
 
 import lpd
+from lpd.common.quoting import shell_override
 from lpd.io.run_folder import claimed, read_curves
-from lpd.quoting import shell_override
 from lpd.training.checkpoints import Stopped
 from lpd.training.module import ReconstructionModule
 from lpd.training.recipe import LOSSES

@@ -15,7 +15,7 @@ import numpy as np
 from pytorch_lightning import LightningDataModule, Trainer
 from torch.utils.data import DataLoader, Dataset
 
-from lpd.errors import LpdError, whole_number
+from lpd.common.errors import LpdError, whole_number
 from lpd.physics.forward_models import ForwardModel, Linear
 from lpd.physics.geometry import Geometry
 

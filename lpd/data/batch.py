@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from lpd.errors import LpdError
+from lpd.common.errors import LpdError
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.pyramid import halved
 

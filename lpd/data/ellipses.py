@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
+from lpd.common.errors import one_of, positive_number, whole_number
 from lpd.data.base import SPLITS
 from lpd.data.phantoms import random_disc, random_ellipses, shepp_logan
 from lpd.data.simulated import SimulatedScans
-from lpd.errors import one_of, positive_number, whole_number
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
 from lpd.physics.noise import GaussianNoise

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
+from lpd.common.errors import LpdError, finite_number, one_of, positive_number
 from lpd.data.base import SPLITS, evenly_spaced, say_split, split_in_order, thinned
 from lpd.data.simulated import SimulatedScans
-from lpd.errors import LpdError, finite_number, one_of, positive_number
 from lpd.io.image_series import IMAGE_ENDINGS, in_natural_order, open_image
 from lpd.io.limits import check_stack, reading
 from lpd.physics.forward_models import ForwardModel

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
+from lpd.common.errors import LpdError, suggest
+from lpd.common.words import listed
 from lpd.data.base import say_split, thinned
 from lpd.data.simulated import SimulatedScans
 from lpd.data.slice_store import SliceStore
-from lpd.errors import LpdError, suggest
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
 from lpd.physics.noise import PoissonNoise
-from lpd.words import listed
 
 PAPER_TEST_PATIENT = "L286"
 log = logging.getLogger(__name__)

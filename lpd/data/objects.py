@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from torch import from_numpy
 from torch.nn.functional import interpolate
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
 from lpd.data.painting import ELLIPSE, above, log_uniform, paint, random_field
 from lpd.data.phantoms import random_ellipses
 from lpd.data.studio import Studio

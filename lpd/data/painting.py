@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy.fft
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
 from lpd.physics.jit import kernel
 
 ELLIPSE = 0  # as a number of corners

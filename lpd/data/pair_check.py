@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from lpd.errors import LpdError
+from lpd.common.errors import LpdError
 from lpd.physics.geometry import Geometry
 from lpd.physics.ray_transform import RayTransform
 

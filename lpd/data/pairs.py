@@ -11,7 +11,8 @@ from typing import Any, Protocol
 import numpy as np
 import torch
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
+from lpd.common.errors import LpdError, finite_number, one_of
 from lpd.data import pair_check
 from lpd.data.base import (
     SPLITS,
@@ -24,7 +25,6 @@ from lpd.data.base import (
     thinned,
 )
 from lpd.data.batch import Batch
-from lpd.errors import LpdError, finite_number, one_of
 from lpd.io.arrays import require_numbers
 from lpd.io.containers import open_arrays
 from lpd.io.image_series import image_files, open_image

@@ -10,10 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lpd.common.errors import LpdError, whole_number
+from lpd.common.text_table import printable
 from lpd.data.base import BatchStream, evenly_spaced, say_split
 from lpd.data.batch import Batch
 from lpd.data.pairs import round_unit
-from lpd.errors import LpdError, whole_number
 from lpd.physics.cone_beam import ConeBeam
 from lpd.physics.extent import covering
 from lpd.physics.filtered_backprojection import fbp
@@ -21,7 +22,6 @@ from lpd.physics.forward_models import Linear
 from lpd.physics.left_out import Predictor, split_views
 from lpd.scans.reading import read_scan
 from lpd.scans.scan import Scan
-from lpd.text_table import printable
 
 _VALIDATION_ONE_IN, _TARGET_ONE_IN = 10, 4
 _FEWEST_VIEWS = 15

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
 from lpd.data.painting import log_uniform
 from lpd.physics.geometry import FanBeam, Geometry, ParallelBeam
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, avg_pool2d, interpolate
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
+from lpd.common.errors import whole_number
 from lpd.data.base import SPLITS, BatchStream, as_forward_model
-from lpd.errors import whole_number
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
 from lpd.physics.noise import Noise

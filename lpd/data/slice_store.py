@@ -6,9 +6,9 @@ from typing import Any
 
 import h5py
 
-from lpd.array_type import Array
-from lpd.errors import LpdError, first_line
-from lpd.formats import VERSIONS, check_version
+from lpd.common.array_type import Array
+from lpd.common.errors import LpdError, first_line
+from lpd.common.formats import VERSIONS, check_version
 
 MAX_SLICE_SIDE = 8192
 

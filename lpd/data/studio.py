@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
 from lpd.data.painting import ELLIPSE, log_uniform, paint, random_field
 
 

@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from scipy.ndimage import convolve1d, gaussian_filter
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
+from lpd.common.errors import LpdError, whole_number
 from lpd.data.base import SPLITS, BatchStream, require_line_integrals
 from lpd.data.batch import Batch
 from lpd.data.mayo import PatientSlices
 from lpd.data.objects import drilled_cylinder, medium, random_object, slice_window
 from lpd.data.scanners import CLINICAL, INDUSTRIAL, SIMULATED, USUAL, Rng, detected, random_geometry
 from lpd.data.studio import Studio
-from lpd.errors import LpdError, whole_number
 from lpd.physics.forward_models import Linear
 from lpd.physics.geometry import Geometry
 from lpd.physics.pyramid import NARROWEST_CELL

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from lpd.common.text_table import text_table
 from lpd.io import model_file
 from lpd.io.preview import save_panels
 from lpd.methods.tv_weight import tv
@@ -16,7 +17,6 @@ from lpd.physics.forward_models import as_measured
 from lpd.physics.geometry import Geometry
 from lpd.physics.left_out import Predictor, split_views
 from lpd.scans.scan import Scan
-from lpd.text_table import text_table
 
 _FILTERS = [("ramp", 1.0), *(("hann", cutoff) for cutoff in (1.0, 0.7, 0.5, 0.35, 0.25))]
 _TV_ITERATIONS = 500

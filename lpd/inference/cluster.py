@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from lpd import __version__
-from lpd.errors import LpdError, first_line
+from lpd.common.errors import LpdError, first_line
 from lpd.inference.slabs import Finished, finished
 from lpd.inference.solver import Solver
 

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lpd.errors import LpdError
+from lpd.common.errors import LpdError
+from lpd.common.quoting import shell_override
 from lpd.inference.request import Request
 from lpd.io.geometry_file import read_geometry, write_geometry
 from lpd.io.names import beside
@@ -14,7 +15,6 @@ from lpd.methods.reconstructor import Reconstructor
 from lpd.physics.cone_beam import ConeBeam
 from lpd.physics.forward_models import BeerLambert
 from lpd.physics.geometry import Geometry
-from lpd.quoting import shell_override
 from lpd.scans.scan import Scan
 from lpd.scans.units import Habits
 

@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from lpd import __version__
-from lpd.atomic import refuse_to_overwrite
-from lpd.devices import choose_device, keep_freed_memory
-from lpd.errors import LpdError
+from lpd.common.atomic import refuse_to_overwrite
+from lpd.common.devices import choose_device, keep_freed_memory
+from lpd.common.errors import LpdError
+from lpd.common.text_table import printable
 from lpd.inference import cluster
 from lpd.inference.check import check
 from lpd.inference.fitting import differences, habits_of, require_fit
@@ -30,7 +31,6 @@ from lpd.physics.cone_beam import ConeBeam
 from lpd.scans.cleaning import Repairs, describe
 from lpd.scans.reading import open_scan
 from lpd.scans.scan import Scan
-from lpd.text_table import printable
 
 Run = Callable[[list[range], Callable[[Finished], None]], None]
 log = logging.getLogger(__name__)

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from lpd.atomic import refuse_to_overwrite
-from lpd.errors import LpdError, positive_number, whole_number
+from lpd.common.atomic import refuse_to_overwrite
+from lpd.common.errors import LpdError, positive_number, whole_number
 from lpd.io.names import ending, find_model
 from lpd.physics.windows import check_filter
 from lpd.scans.options import ScanOptions, require_source

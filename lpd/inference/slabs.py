@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 from tqdm.auto import tqdm
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
+from lpd.common.words import duration
 from lpd.inference.solver import Solver
 from lpd.scans.cleaning import Repairs
-from lpd.words import duration
 
 LONG_SECONDS = 10
 log = logging.getLogger(__name__)

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lpd.array_type import Array
-from lpd.devices import choose_device
-from lpd.errors import LpdError
+from lpd.common.array_type import Array
+from lpd.common.devices import choose_device
+from lpd.common.errors import LpdError
 from lpd.io import model_file
 from lpd.methods.layers.conv_block import use_fused_kernel
 from lpd.methods.reconstructor import Reconstructor

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from lpd.array_type import Array
-from lpd.errors import LpdError
+from lpd.common.array_type import Array
+from lpd.common.errors import LpdError
 from lpd.io.arrays import NpyArray
 from lpd.io.limits import check_loadable, reading
 from lpd.io.text import read_typed

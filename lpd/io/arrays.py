@@ -9,7 +9,7 @@ import numpy as np
 import tifffile
 from numpy.lib import format as npy
 
-from lpd.errors import LpdError
+from lpd.common.errors import LpdError
 from lpd.io.limits import check_loadable
 
 # Anything with `shape`, `dtype` and NumPy's slicing: an array, an HDF5 dataset or a class below.

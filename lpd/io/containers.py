@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 import scipy.io
 
-from lpd.errors import LpdError
+from lpd.common.errors import LpdError
 from lpd.io.arrays import Lazy, NpyArray, TiffStack, npz_members
 from lpd.io.hdf5 import datasets, open_hdf5
 from lpd.io.limits import check_loadable

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import yaml
 
-from lpd.atomic import write_text
-from lpd.errors import LpdError, first_line, one_of, positive_number, suggest, whole_number
+from lpd.common.atomic import write_text
+from lpd.common.errors import LpdError, first_line, one_of, positive_number, suggest, whole_number
 from lpd.io.text import read_typed
 from lpd.physics.beams import geometry_from_dict
 from lpd.physics.geometry import MAX_SINOGRAM_SIDE, Geometry

@@ -8,7 +8,7 @@ import h5py
 import hdf5plugin  # noqa: F401  (teaches HDF5 to read Blosc, LZ4, bitshuffle and Zstandard)
 import numpy as np
 
-from lpd.errors import LpdError
+from lpd.common.errors import LpdError
 
 _MOST_NAMES, _DEEPEST = 100_000, 20
 

@@ -10,9 +10,9 @@ import h5py
 import numpy as np
 import tifffile
 
-from lpd.array_type import Array
-from lpd.atomic import replacing
-from lpd.formats import VERSIONS
+from lpd.common.array_type import Array
+from lpd.common.atomic import replacing
+from lpd.common.formats import VERSIONS
 from lpd.io.names import ending
 
 Write = Callable[[int, Array], object]  # takes the first slice's number, and the slab

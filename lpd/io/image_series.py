@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-from lpd.array_type import Array
-from lpd.errors import LpdError
+from lpd.common.array_type import Array
+from lpd.common.errors import LpdError
 from lpd.io.arrays import Lazy, NpyArray, TiffStack
 from lpd.io.limits import reading
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from lpd.errors import LpdError, first_line
+from lpd.common.errors import LpdError, first_line
 
 MAX_SLICES = 100_000  # in one file
 MAX_LOADED_BYTES = 8 * 2**30  # for formats that cannot be read in parts

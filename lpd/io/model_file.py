@@ -10,9 +10,9 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from lpd.atomic import write_bytes
-from lpd.errors import LpdError, first_line, positive_number
-from lpd.formats import VERSIONS, check_version
+from lpd.common.atomic import write_bytes
+from lpd.common.errors import LpdError, first_line, positive_number
+from lpd.common.formats import VERSIONS, check_version
 from lpd.io.names import find_model
 from lpd.methods.base import Method
 from lpd.methods.reconstructor import Reconstructor

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from lpd.errors import LpdError, suggest
+from lpd.common.errors import LpdError, suggest
 
 MODEL_FILE = "model.safetensors"
 PRETRAINED = Path(__file__).parents[1] / "pretrained"

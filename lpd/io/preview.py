@@ -8,8 +8,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
 
-from lpd.array_type import Array
-from lpd.atomic import replacing
+from lpd.common.array_type import Array
+from lpd.common.atomic import replacing
 from lpd.io.image_file import Grid
 
 _MARK = {"Software": "lpd preview"}

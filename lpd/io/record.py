@@ -4,8 +4,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-from lpd.atomic import write_text
-from lpd.formats import VERSIONS
+from lpd.common.atomic import write_text
+from lpd.common.formats import VERSIONS
 from lpd.io.names import beside
 
 _MARK = "lpd reconstruction"

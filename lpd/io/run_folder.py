@@ -11,11 +11,11 @@ from typing import Any
 import filelock
 import yaml
 
-from lpd.atomic import remove_partial_files, write_text
-from lpd.errors import LpdError, first_line
-from lpd.formats import VERSIONS, check_version
+from lpd.common.atomic import remove_partial_files, write_text
+from lpd.common.errors import LpdError, first_line
+from lpd.common.formats import VERSIONS, check_version
+from lpd.common.quoting import shell_override
 from lpd.io.names import MODEL_FILE
-from lpd.quoting import shell_override
 
 CONFIG_FILE = "config.yaml"
 CHECKPOINT_FILE = "last.ckpt"

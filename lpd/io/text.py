@@ -4,7 +4,7 @@ import json
 import re
 from pathlib import Path
 
-from lpd.errors import LpdError
+from lpd.common.errors import LpdError
 
 MAX_BYTES = 4 * 2**20
 

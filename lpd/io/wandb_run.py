@@ -7,8 +7,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from lpd.atomic import write_text
-from lpd.errors import LpdError, first_line
+from lpd.common.atomic import write_text
+from lpd.common.errors import LpdError, first_line
 
 log = logging.getLogger(__name__)
 

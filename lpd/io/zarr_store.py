@@ -15,10 +15,10 @@ from typing import Any
 import filelock
 import numpy as np
 
-from lpd.array_type import Array
-from lpd.atomic import write_text
-from lpd.errors import LpdError, first_line
-from lpd.formats import VERSIONS, check_version
+from lpd.common.array_type import Array
+from lpd.common.atomic import write_text
+from lpd.common.errors import LpdError, first_line
+from lpd.common.formats import VERSIONS, check_version
 from lpd.io.image_file import Grid
 
 _UNFINISHED, _JOB = "unfinished", "job.json"

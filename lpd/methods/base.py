@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from lpd.errors import LpdError, whole_number
+from lpd.common.errors import LpdError, whole_number
+from lpd.common.registry import Registered
 from lpd.physics.extent import covering, cropped
 from lpd.physics.forward_models import ForwardModel, Linear
-from lpd.registry import Registered
 
 State = tuple[Tensor, Tensor]
 

@@ -19,7 +19,7 @@ from torch.nn.functional import (
 )
 from torch.utils.checkpoint import checkpoint
 
-from lpd.errors import whole_number
+from lpd.common.errors import whole_number
 from lpd.methods.base import State, Unrolled, on_covering_grid, require_finite
 from lpd.methods.base import memory_channels as checked_channels
 from lpd.methods.layers.conditioned_unet import ConditionedUNet

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from lpd.errors import finite_number
+from lpd.common.errors import finite_number
 from lpd.methods.base import State, Unrolled, first_image
 from lpd.methods.layers.conv_block import ConvBlock
 from lpd.physics.forward_models import ForwardModel

@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from lpd.errors import one_of
+from lpd.common.errors import one_of
 from lpd.methods.base import State, Unrolled, evaluation_point, first_image, memory_channels
 from lpd.methods.layers.conv_block import ConvBlock
 from lpd.physics.forward_models import ForwardModel

@@ -11,7 +11,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from lpd.errors import positive_number, whole_number
+from lpd.common.errors import positive_number, whole_number
 from lpd.methods.base import Tuned, on_covering_grid
 from lpd.methods.fbp import best_fbp
 from lpd.methods.layers.differences import gradient, gradient_adjoint

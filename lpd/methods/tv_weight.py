@@ -8,8 +8,8 @@ import torch
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
-from lpd.array_type import Array
-from lpd.errors import LpdError
+from lpd.common.array_type import Array
+from lpd.common.errors import LpdError
 from lpd.methods.base import require_finite
 from lpd.methods.tv import TV, minimise
 from lpd.physics.batches import as_batch, unbatch

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import max_pool2d, pad
 
-from lpd.errors import whole_number
+from lpd.common.errors import whole_number
 from lpd.methods.base import Method
 from lpd.methods.layers.conv_block import xavier_conv
 from lpd.physics.forward_models import ForwardModel

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lpd.errors import LpdError
+from lpd.common.errors import LpdError
 
 
 def as_tensor(array: Any, what: str = "an array") -> Tensor:

@@ -3,7 +3,7 @@
 import inspect
 from typing import Any
 
-from lpd.errors import LpdError, one_of, suggest
+from lpd.common.errors import LpdError, one_of, suggest
 from lpd.physics.cone_beam import ConeBeam
 from lpd.physics.geometry import FanBeam, Geometry, ParallelBeam
 

@@ -9,7 +9,7 @@ from typing import Any
 from numba import njit
 from numba.extending import register_jitable
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
 from lpd.physics.vectors import (
     WIDTH,
     floor,

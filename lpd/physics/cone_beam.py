@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from lpd.errors import LpdError, finite_number, positive_number, whole_number
+from lpd.common.errors import LpdError, finite_number, positive_number, whole_number
 from lpd.physics.geometry import MAX_IMAGE_SIDE, MAX_SINOGRAM_SIDE, DivergentBeam, FanBeam
 
 

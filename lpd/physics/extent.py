@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import uniform_filter
 
-from lpd.array_type import Array
-from lpd.errors import LpdError
+from lpd.common.array_type import Array
+from lpd.common.errors import LpdError
 from lpd.physics.cone_beam import ConeBeam
 from lpd.physics.geometry import Geometry
 from lpd.physics.redundancy import is_whole_turn

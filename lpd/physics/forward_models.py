@@ -7,13 +7,13 @@ from typing import Any, Self
 import torch
 from torch import Generator, Tensor, nn
 
-from lpd.errors import LpdError, positive_number
+from lpd.common.errors import LpdError, positive_number
+from lpd.common.registry import Registered
 from lpd.physics.filtered_backprojection import first_fbp
 from lpd.physics.filters import filter_sinogram
 from lpd.physics.geometry import Geometry
 from lpd.physics.noise import MAX_EXPONENT, Noise, attenuated, post_log
 from lpd.physics.ray_transform import RayTransform
-from lpd.registry import Registered
 
 
 class ForwardModel(Registered, nn.Module):

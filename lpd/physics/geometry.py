@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from lpd.errors import LpdError, finite_number, one_of, positive_number, whole_number
+from lpd.common.errors import LpdError, finite_number, one_of, positive_number, whole_number
 
 MAX_IMAGE_SIDE = 16384
 MAX_SINOGRAM_SIDE = 65536

@@ -6,7 +6,7 @@ import numpy as np
 from numba import prange
 from numba.extending import register_jitable
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
 from lpd.physics.jit import kernel
 from lpd.physics.vectors import WIDTH
 

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lpd.array_type import Array
-from lpd.errors import LpdError
+from lpd.common.array_type import Array
+from lpd.common.errors import LpdError
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
 from lpd.physics.preconditioner import mirror_filtered

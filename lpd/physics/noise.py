@@ -6,7 +6,7 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import adaptive_avg_pool1d
 
-from lpd.errors import positive_number
+from lpd.common.errors import positive_number
 
 # exp(4) times the open beam is far beyond any measurement, and far below overflow.
 MAX_EXPONENT = 4.0

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
 from lpd.physics.geometry import Geometry
 from lpd.physics.redundancy import displaced_weights
 

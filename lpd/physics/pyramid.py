@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
-from lpd.errors import LpdError
+from lpd.common.errors import LpdError
 from lpd.physics.cone_beam import ConeBeam
 from lpd.physics.geometry import Geometry
 from lpd.physics.preconditioner import Preconditioner

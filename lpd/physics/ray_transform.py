@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lpd.errors import one_of
+from lpd.common.errors import one_of
 from lpd.physics.backends import Projector
 from lpd.physics.backends.choice import BACKENDS, make_projector, require_backend
 from lpd.physics.batches import as_batch, unbatch

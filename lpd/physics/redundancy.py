@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
 from lpd.physics.geometry import DivergentBeam, Geometry
 
 

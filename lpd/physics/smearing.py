@@ -12,7 +12,7 @@ from numba import prange
 from torch import Tensor
 from torch.nn.functional import grid_sample, pad
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
 from lpd.physics.columns import add_sampled, blend, padded, whole_vectors
 from lpd.physics.geometry import DivergentBeam, Geometry
 from lpd.physics.jit import kernel

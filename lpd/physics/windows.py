@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lpd.array_type import Array
-from lpd.errors import LpdError, one_of, positive_number
+from lpd.common.array_type import Array
+from lpd.common.errors import LpdError, one_of, positive_number
 
 # Each takes frequency over cutoff, from 0 to 1.
 WINDOWS: dict[str, Callable[[Array], Array]] = {

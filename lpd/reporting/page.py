@@ -8,7 +8,7 @@ from typing import Any
 
 import jinja2
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
 from lpd.reporting import charts, pictures, setup, tables
 from lpd.reporting.results import Problem, Result
 

@@ -5,7 +5,7 @@ import io
 import numpy as np
 from matplotlib.image import imsave
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
 
 ZOOM = 3
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from lpd.errors import LpdError, first_line
+from lpd.common.errors import LpdError, first_line
 from lpd.io import run_folder
 from lpd.reporting import setup
 from lpd.reporting.paper import TITLES, published

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from lpd.atomic import replacing
+from lpd.common.atomic import replacing
+from lpd.common.words import counted
 from lpd.io.run_folder import EXAMPLE_FILE
-from lpd.words import counted
 
 
 def summary(metrics: dict[str, Any]) -> str:

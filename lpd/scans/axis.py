@@ -12,8 +12,8 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import gaussian_filter1d
 
-from lpd.array_type import Array
-from lpd.errors import LpdError
+from lpd.common.array_type import Array
+from lpd.common.errors import LpdError
 from lpd.physics.extent import noise_level
 from lpd.physics.geometry import Geometry
 from lpd.scans.corrections import stripes

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpd.array_type import Array
-from lpd.errors import LpdError
+from lpd.common.array_type import Array
+from lpd.common.errors import LpdError
+from lpd.common.words import counted, listed
 from lpd.scans.corrections import bright_spots, dead_cells, flat_field, starved, stripes, tilt
 from lpd.scans.units import Units
-from lpd.words import counted, listed
 
 
 class Raw(NamedTuple):

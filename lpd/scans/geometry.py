@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from lpd.array_type import Array
-from lpd.errors import LpdError, whole_number
+from lpd.common.array_type import Array
+from lpd.common.errors import LpdError, whole_number
 from lpd.io.angles_file import read_angles
 from lpd.io.geometry_file import read_geometry_values, to_radians
 from lpd.physics.beams import geometry_from_dict

@@ -7,7 +7,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from lpd.errors import LpdError, finite_number, one_of, positive_number, suggest, whole_number
+from lpd.common.errors import (
+    LpdError,
+    finite_number,
+    one_of,
+    positive_number,
+    suggest,
+    whole_number,
+)
 
 CHOICES = {
     "beam": ("parallel", "fan", "cone"),

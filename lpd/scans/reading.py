@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from lpd.array_type import Array
-from lpd.errors import LpdError, whole_number
+from lpd.common.array_type import Array
+from lpd.common.errors import LpdError, whole_number
+from lpd.common.words import counted, listed
 from lpd.io.limits import reading
 from lpd.physics.extent import is_cut_off
 from lpd.physics.geometry import Geometry
@@ -19,7 +20,6 @@ from lpd.scans.options import ScanOptions
 from lpd.scans.scan import Scan
 from lpd.scans.source import Source
 from lpd.scans.units import Habits, choose_units, require_transmitted
-from lpd.words import counted, listed
 
 _SAMPLES = 7
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
 from lpd.io.limits import reading
 from lpd.physics.geometry import Geometry
 from lpd.scans.cleaning import Cleaning, Repairs, describe

@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from lpd.errors import LpdError
+from lpd.common.errors import LpdError
 from lpd.io.limits import reading
 from lpd.scans.cleaning import Raw
 from lpd.scans.options import ScanOptions, require_source

@@ -10,8 +10,8 @@ from typing import IO
 
 import numpy as np
 
-from lpd.array_type import Array
-from lpd.errors import LpdError
+from lpd.common.array_type import Array
+from lpd.common.errors import LpdError
 from lpd.io.arrays import Lazy
 from lpd.io.hdf5 import reads_whole_frames
 from lpd.io.limits import check_stack, reading

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import theilslopes
 
-from lpd.array_type import Array
-from lpd.errors import LpdError
+from lpd.common.array_type import Array
+from lpd.common.errors import LpdError
 from lpd.physics.geometry import FanBeam, Geometry
 from lpd.physics.redundancy import is_whole_turn, view_shares
 from lpd.scans.axis import estimate_axis, turns_the_other_way

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from lpd.array_type import Array
-from lpd.errors import LpdError
+from lpd.common.array_type import Array
+from lpd.common.errors import LpdError
 from lpd.scans.options import ScanOptions
 from lpd.scans.readers.frames import Frames
 

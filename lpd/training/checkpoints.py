@@ -13,11 +13,11 @@ from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.io import TorchCheckpointIO
 
-from lpd.atomic import write_bytes
-from lpd.errors import LpdError, first_line, whole_number
-from lpd.formats import VERSIONS, check_version
+from lpd.common.atomic import write_bytes
+from lpd.common.errors import LpdError, first_line, whole_number
+from lpd.common.formats import VERSIONS, check_version
+from lpd.common.quoting import shell_override
 from lpd.io.run_folder import CHECKPOINT_FILE
-from lpd.quoting import shell_override
 from lpd.training import slurm
 
 # SLURM and submitit warn of a time limit with the last two.

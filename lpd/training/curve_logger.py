@@ -9,8 +9,8 @@ from typing import Any
 from pytorch_lightning.loggers import Logger
 from pytorch_lightning.utilities import rank_zero_only
 
-from lpd.atomic import write_text
-from lpd.errors import LpdError
+from lpd.common.atomic import write_text
+from lpd.common.errors import LpdError
 from lpd.io.run_folder import CURVE_COLUMNS, CURVES_FILE, read_curves
 
 

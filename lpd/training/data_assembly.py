@@ -7,6 +7,7 @@ from typing import Any
 
 from pytorch_lightning import LightningDataModule
 
+from lpd.common.errors import LpdError, one_of
 from lpd.data.base import BatchStream, require_line_integrals
 from lpd.data.ellipses import EllipsesData
 from lpd.data.images import ImagesData
@@ -15,7 +16,6 @@ from lpd.data.mayo import MayoData
 from lpd.data.pairs import PairsData
 from lpd.data.scan_views import ScanData
 from lpd.data.varied import VariedData
-from lpd.errors import LpdError, one_of
 from lpd.io.run_folder import override_key
 from lpd.physics.forward_models import ForwardModel
 from lpd.scans.options import ScanOptions

@@ -11,7 +11,7 @@ from hydra.plugins.config_source import ConfigLoadError, ConfigResult, ConfigSou
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from lpd.errors import LpdError, first_line
+from lpd.common.errors import LpdError, first_line
 from lpd.io.run_folder import CONFIG_FILE, read_config
 from lpd.io.text import decode
 

@@ -11,10 +11,10 @@ from typing import Any
 import torch
 from pytorch_lightning.loggers import WandbLogger
 
+from lpd.common.devices import keep_freed_memory
+from lpd.common.errors import LpdError, one_of
 from lpd.data.base import BatchStream
 from lpd.data.mayo import MayoData
-from lpd.devices import keep_freed_memory
-from lpd.errors import LpdError, one_of
 from lpd.io import model_file, run_folder
 from lpd.io.names import MODEL_FILE
 from lpd.io.run_folder import CHECKPOINT_FILE

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from lpd.errors import LpdError, positive_number, whole_number
+from lpd.common.errors import LpdError, positive_number, whole_number
 from lpd.io import model_file
 from lpd.io.geometry_file import geometry_from_config
 from lpd.methods.base import Method, Unrolled

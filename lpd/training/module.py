@@ -9,8 +9,8 @@ import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor
 
+from lpd.common.errors import LpdError, first_line
 from lpd.data.batch import Batch, to_batch
-from lpd.errors import LpdError, first_line
 from lpd.io.model_file import described
 from lpd.methods.base import Unrolled
 from lpd.methods.reconstructor import Reconstructor

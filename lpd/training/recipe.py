@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lpd.errors import LpdError, finite_number, one_of, positive_number, whole_number
+from lpd.common.errors import LpdError, finite_number, one_of, positive_number, whole_number
 from lpd.methods.layers.conv_block import ConvBlock
 from lpd.training.metrics import ssim
 from lpd.training.soap import Soap

@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 from omegaconf import DictConfig, OmegaConf
 
-from lpd.errors import LpdError, first_line, suggest
+from lpd.common.errors import LpdError, first_line, suggest
 from lpd.io import model_file
 from lpd.io.geometry_file import read_geometry
 from lpd.io.run_folder import CHECKPOINT_FILE, CONFIG_FILE, override_key, read_config

@@ -7,7 +7,7 @@ from typing import Any
 
 from lightning_fabric.plugins.environments import LightningEnvironment, SLURMEnvironment
 
-from lpd.errors import LpdError
+from lpd.common.errors import LpdError
 
 
 class _Srun(SLURMEnvironment):

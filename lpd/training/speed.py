@@ -8,7 +8,7 @@ import shutil
 import torch
 from torch import nn
 
-from lpd.errors import LpdError
+from lpd.common.errors import LpdError
 from lpd.methods.layers.conv_block import ConvBlock, use_fused_kernel
 
 log = logging.getLogger(__name__)

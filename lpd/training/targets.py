@@ -8,7 +8,7 @@ import hydra
 from pytorch_lightning.callbacks import Callback, ModelCheckpoint
 from pytorch_lightning.loggers import Logger
 
-from lpd.errors import LpdError, first_line
+from lpd.common.errors import LpdError, first_line
 
 OWN_LOGGERS = ("csv", "wandb")
 

@@ -12,9 +12,9 @@ from pytorch_lightning.callbacks import ProgressBar
 from pytorch_lightning.loggers import Logger
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
+from lpd.common.devices import choose_device
+from lpd.common.errors import LpdError, first_line, positive_number, suggest, whole_number
 from lpd.data.base import BatchStream
-from lpd.devices import choose_device
-from lpd.errors import LpdError, first_line, positive_number, suggest, whole_number
 from lpd.training import slurm, targets
 from lpd.training.checkpoints import AtomicCheckpointIO
 from lpd.training.progress import StepProgress

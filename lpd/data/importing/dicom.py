@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 from pydicom import Dataset, uid
 from pydicom.pixels import pixel_array
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
+from lpd.common.errors import LpdError
 from lpd.data.importing import mayo_names
 from lpd.data.importing.entries import Entry
 from lpd.data.importing.series import AIR_HU, Series, Skip, Skipped, as_stored, require_axial
 from lpd.data.slice_store import MAX_SLICE_SIDE
-from lpd.errors import LpdError
 from lpd.io.limits import check_loadable, check_stack, reading
 
 OnDamage = Callable[[Entry, LpdError], None]

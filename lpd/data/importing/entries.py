@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-from lpd.errors import LpdError
+from lpd.common.errors import LpdError
 from lpd.io.limits import MAX_LOADED_BYTES, reading
 
 

@@ -8,14 +8,14 @@ from pathlib import Path
 import h5py
 from tqdm.auto import tqdm
 
-from lpd.atomic import replacing
+from lpd.common.atomic import replacing
+from lpd.common.errors import LpdError
 from lpd.data.importing.dicom import DicomIndex
 from lpd.data.importing.entries import Entry, walk
 from lpd.data.importing.selection import Wanted, choose
 from lpd.data.importing.series import Series, Skip, Skipped
 from lpd.data.importing.volumes import Rescale, VolumeIndex, is_volume
 from lpd.data.slice_store import add_patient, create_store
-from lpd.errors import LpdError
 from lpd.io.limits import reading
 
 log = logging.getLogger(__name__)

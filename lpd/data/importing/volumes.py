@@ -10,11 +10,11 @@ from typing import Any
 import nibabel
 import numpy as np
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
+from lpd.common.errors import LpdError
 from lpd.data.importing.entries import Entry
 from lpd.data.importing.series import Series, Skip, as_stored
 from lpd.data.slice_store import MAX_SLICE_SIDE
-from lpd.errors import LpdError
 from lpd.io.arrays import Lazy, NpyArray, TiffStack, require_numbers
 from lpd.io.limits import check_loadable, check_stack, reading
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, prelu
 
-from lpd.errors import whole_number
+from lpd.common.errors import whole_number
 from lpd.methods.layers import fused_conv
 
 STRIP_PIXELS = 2**16

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lpd.errors import LpdError
+from lpd.common.errors import LpdError
 from lpd.physics.geometry import FanBeam, Geometry
 
 

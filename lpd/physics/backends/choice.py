@@ -6,7 +6,7 @@ import logging
 
 import torch
 
-from lpd.errors import LpdError, first_line
+from lpd.common.errors import LpdError, first_line
 from lpd.physics.backends import Projector
 from lpd.physics.backends.astra import AstraProjector
 from lpd.physics.backends.native import native_projector

@@ -12,7 +12,7 @@ from numba import prange
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
 from lpd.physics.backends.traces import FIXED_ONE, lines, traces
 from lpd.physics.columns import add_sampled, blend, padded, spread, whole_vectors
 from lpd.physics.cone_beam import ConeBeam

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
 from lpd.physics.backends import mirrored_kernels as kernels
 from lpd.physics.backends.mirrored_kernels import LANES
 from lpd.physics.backends.traces import lines, traces

@@ -15,7 +15,7 @@ from numba import njit, prange, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
 from lpd.physics.backends.traces import FIXED_ONE
 from lpd.physics.jit import kernel
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lpd.errors import LpdError
+from lpd.common.errors import LpdError
 from lpd.physics.backends import Projector
 from lpd.physics.backends.native import native_projector
 from lpd.physics.cone_beam import ConeBeam

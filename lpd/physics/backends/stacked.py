@@ -4,7 +4,7 @@ import numpy as np
 from numba import prange
 from torch import Tensor
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
 from lpd.physics.backends.traces import FIXED_ONE, lines, traces
 from lpd.physics.geometry import Geometry
 from lpd.physics.jit import kernel

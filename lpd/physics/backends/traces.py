@@ -7,7 +7,7 @@ with columns in 32.32 fixed point and counted from one column of padding.
 
 import numpy as np
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
 from lpd.physics.geometry import Geometry
 
 FIXED_ONE = 2**32

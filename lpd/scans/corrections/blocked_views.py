@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
 
 
 def find(values: Array, is_pre_log: bool) -> Array:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
 from lpd.physics.extent import noise_level
 from lpd.physics.jit import kernel
 

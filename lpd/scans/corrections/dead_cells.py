@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
 from lpd.physics.jit import kernel
 
 _NARROW = 4  # cells

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lpd.array_type import Array
-from lpd.errors import LpdError
+from lpd.common.array_type import Array
+from lpd.common.errors import LpdError
 
 
 def typical_frame(frames: Array) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import maximum_filter1d, median_filter
 
-from lpd.array_type import Array
+from lpd.common.array_type import Array
 from lpd.physics.extent import noise_level
 
 _MOST_VIEWS = 256

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-from lpd.errors import LpdError
+from lpd.common.errors import LpdError
 from lpd.io.arrays import require_numbers
 from lpd.io.containers import open_arrays
 from lpd.io.hdf5 import files_behind

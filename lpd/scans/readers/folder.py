@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lpd.errors import LpdError
+from lpd.common.errors import LpdError
 from lpd.io.image_series import ImageSeries, by_name, image_files
 from lpd.io.limits import reading
 from lpd.scans.readers.frames import Frames

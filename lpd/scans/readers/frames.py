@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpd.errors import LpdError
+from lpd.common.errors import LpdError
 from lpd.io.arrays import Lazy, require_numbers
 from lpd.physics.geometry import MAX_SINOGRAM_SIDE
 

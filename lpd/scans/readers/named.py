@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from lpd.errors import LpdError
+from lpd.common.errors import LpdError
 from lpd.io.arrays import Lazy
 from lpd.io.hdf5 import BrokenLink, attribute
 from lpd.scans.readers.frames import Frames, beside, numbers

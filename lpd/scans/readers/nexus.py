@@ -4,12 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from lpd.array_type import Array
-from lpd.errors import LpdError
+from lpd.common.array_type import Array
+from lpd.common.errors import LpdError
+from lpd.common.words import counted
 from lpd.io.arrays import Lazy
 from lpd.io.hdf5 import BrokenLink, attribute, files_behind, reads_whole_frames
 from lpd.scans.readers.frames import Field, Frames, numbers
-from lpd.words import counted
 
 _VIEW, _FLAT, _DARK = 0, 1, 2
 _MILLIMETRES = {"m": 1e3, "cm": 10, "mm": 1, "um": 1e-3, "µm": 1e-3, "micron": 1e-3, "nm": 1e-6}

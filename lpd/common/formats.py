@@ -4,7 +4,7 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
-from lpd.errors import LpdError
+from lpd.common.errors import LpdError
 
 VERSIONS = {
     "model": 1,

@@ -3,7 +3,7 @@
 import inspect
 from typing import Any, ClassVar, Self
 
-from lpd.errors import LpdError, first_line
+from lpd.common.errors import LpdError, first_line
 
 
 class Registered:

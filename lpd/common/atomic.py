@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from lpd.errors import LpdError, first_line
+from lpd.common.errors import LpdError, first_line
 
 
 @contextmanager

@@ -7,7 +7,7 @@ import platform
 
 import torch
 
-from lpd.errors import LpdError, first_line
+from lpd.common.errors import LpdError, first_line
 
 log = logging.getLogger(__name__)
 
