@@ -19,10 +19,9 @@ if TYPE_CHECKING:
     from lpd.methods.base import Method
     from lpd.methods.reconstructor import new_model
     from lpd.methods.tv_weight import tv
-    from lpd.physics.cone_beam import ConeBeam
-    from lpd.physics.filtered_backprojection import fbp
+    from lpd.physics.fbp.reconstruction import fbp
     from lpd.physics.forward_models import ForwardModel
-    from lpd.physics.geometry import FanBeam, ParallelBeam
+    from lpd.physics.geometry import ConeBeam, FanBeam, ParallelBeam
     from lpd.physics.ray_transform import RayTransform
     from lpd.scans.reading import read_scan
     from lpd.training.module import ReconstructionModule
@@ -54,7 +53,7 @@ __all__ = [
 
 # Imported on first use, so that `--help` does not wait for torch.
 _HOMES = {
-    "ConeBeam": "physics.cone_beam",
+    "ConeBeam": "physics.geometry",
     "EllipsesData": "data.ellipses",
     "FanBeam": "physics.geometry",
     "ForwardModel": "physics.forward_models",
@@ -69,7 +68,7 @@ _HOMES = {
     "ReconstructionModule": "training.module",
     "ScanData": "data.scan_views",
     "VariedData": "data.varied",
-    "fbp": "physics.filtered_backprojection",
+    "fbp": "physics.fbp.reconstruction",
     "load": "io.model_file",
     "new_model": "methods.reconstructor",
     "read_scan": "scans.reading",

@@ -18,7 +18,7 @@ from lpd.common import devices
 from lpd.io import wandb_run
 from lpd.io.geometry_file import write_geometry
 from lpd.io.run_folder import read_curves
-from lpd.physics.jit import kernel
+from lpd.physics.simd.jit import kernel
 from lpd.training import slurm, speed
 from lpd.training.checkpoints import Stopped
 from lpd.training.hydra_files import CONF, read_files_leniently

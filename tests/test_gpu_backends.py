@@ -6,10 +6,10 @@ import torch
 from helpers import FAN, PARALLEL, TINY, blob, ellipsoids, random_geometry, relative_error
 
 import lpd
-from lpd.physics.backends import choice
-from lpd.physics.backends.native import native_projector
-from lpd.physics.backends.probe import check_against_native
-from lpd.physics.backends.tomosipo import TomosipoProjector, tomosipo_geometry
+from lpd.physics.projectors import choice
+from lpd.physics.projectors.native import native_projector
+from lpd.physics.projectors.probe import check_against_native
+from lpd.physics.projectors.tomosipo import TomosipoProjector, tomosipo_geometry
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 

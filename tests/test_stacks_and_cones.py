@@ -11,9 +11,9 @@ import torch
 from helpers import blob, ellipsoids, random_geometry, relative_error
 
 import lpd
-from lpd.physics.backends.native import NativeProjector
-from lpd.physics.beams import geometry_from_dict
-from lpd.physics.filtered_backprojection import fdk, rows_that_see
+from lpd.physics.fbp.reconstruction import fdk, rows_that_see
+from lpd.physics.geometry import geometry_from_dict
+from lpd.physics.projectors.native import NativeProjector
 
 CONE = lpd.ConeBeam((30, 40, 44), 1.0, 120, (48, 72), 1.6, 150, 100)
 

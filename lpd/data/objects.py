@@ -12,7 +12,7 @@ from lpd.common.array_type import Array
 from lpd.data.painting import ELLIPSE, above, log_uniform, paint, random_field
 from lpd.data.phantoms import random_ellipses
 from lpd.data.studio import Studio
-from lpd.physics.filtered_backprojection import fbp
+from lpd.physics.fbp.reconstruction import fbp
 from lpd.physics.geometry import ParallelBeam
 from lpd.physics.ray_transform import RayTransform
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.fft
 
 from lpd.common.array_type import Array
-from lpd.physics.jit import kernel
+from lpd.physics.simd.jit import kernel
 
 ELLIPSE = 0  # as a number of corners
 

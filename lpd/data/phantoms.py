@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lpd.common.array_type import Array
-from lpd.physics.jit import kernel
+from lpd.physics.simd.jit import kernel
 
 # Toft's contrast-enhanced table: value, two half-axes, centre x and y, angle.
 _SHEPP_LOGAN = [

@@ -10,11 +10,10 @@ from lpd.common.text_table import text_table
 from lpd.io import model_file
 from lpd.io.preview import save_panels
 from lpd.methods.tv_weight import tv
-from lpd.physics.cone_beam import ConeBeam
 from lpd.physics.extent import covering, cropped
-from lpd.physics.filtered_backprojection import fbp
+from lpd.physics.fbp.reconstruction import fbp
 from lpd.physics.forward_models import as_measured
-from lpd.physics.geometry import Geometry
+from lpd.physics.geometry import ConeBeam, Geometry
 from lpd.physics.left_out import Predictor, split_views
 from lpd.scans.scan import Scan
 

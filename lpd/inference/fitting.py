@@ -12,9 +12,8 @@ from lpd.inference.request import Request
 from lpd.io.geometry_file import read_geometry, write_geometry
 from lpd.io.names import beside
 from lpd.methods.reconstructor import Reconstructor
-from lpd.physics.cone_beam import ConeBeam
 from lpd.physics.forward_models import BeerLambert
-from lpd.physics.geometry import Geometry
+from lpd.physics.geometry import ConeBeam, Geometry
 from lpd.scans.scan import Scan
 from lpd.scans.units import Habits
 

@@ -27,7 +27,7 @@ from lpd.io.preview import Cuts, is_preview
 from lpd.io.record import write_record
 from lpd.methods.reconstructor import Reconstructor
 from lpd.methods.tv_weight import choose_weight
-from lpd.physics.cone_beam import ConeBeam
+from lpd.physics.geometry import ConeBeam
 from lpd.scans.cleaning import Repairs, describe
 from lpd.scans.reading import open_scan
 from lpd.scans.scan import Scan

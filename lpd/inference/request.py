@@ -6,7 +6,7 @@ from pathlib import Path
 from lpd.common.atomic import refuse_to_overwrite
 from lpd.common.errors import LpdError, positive_number, whole_number
 from lpd.io.names import ending, find_model
-from lpd.physics.windows import check_filter
+from lpd.physics.fbp.windows import check_filter
 from lpd.scans.options import ScanOptions, require_source
 
 OWN_FLAGS = {"fbp": ("filter", "cutoff"), "tv": ("weight", "iterations")}

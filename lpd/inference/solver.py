@@ -17,11 +17,11 @@ from lpd.io import model_file
 from lpd.methods.layers.conv_block import use_fused_kernel
 from lpd.methods.reconstructor import Reconstructor
 from lpd.methods.tv import TV
-from lpd.physics.cone_beam import ConeBeam
-from lpd.physics.filtered_backprojection import fbp, fdk, rows_that_see
+from lpd.physics.fbp.reconstruction import fbp, fdk, rows_that_see
 from lpd.physics.forward_models import Linear, as_measured
+from lpd.physics.geometry import ConeBeam
 from lpd.physics.ray_transform import RayTransform
-from lpd.physics.vectors import WIDTH
+from lpd.physics.simd.registers import WIDTH
 from lpd.scans.scan import Scan
 
 # The pixels or rays in one slab. Networks keep the most numbers for each.

@@ -10,8 +10,7 @@ import yaml
 from lpd.common.atomic import write_text
 from lpd.common.errors import LpdError, first_line, one_of, positive_number, suggest, whole_number
 from lpd.io.text import read_typed
-from lpd.physics.beams import geometry_from_dict
-from lpd.physics.geometry import MAX_SINOGRAM_SIDE, Geometry
+from lpd.physics.geometry import MAX_SINOGRAM_SIDE, Geometry, geometry_from_dict
 
 _WORDS = ("beam", "angle_unit", "detector")
 _NUMBERS = (

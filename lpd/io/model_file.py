@@ -16,9 +16,8 @@ from lpd.common.formats import VERSIONS, check_version
 from lpd.io.names import find_model
 from lpd.methods.base import Method
 from lpd.methods.reconstructor import Reconstructor
-from lpd.physics.beams import geometry_from_dict
 from lpd.physics.forward_models import ForwardModel
-from lpd.physics.geometry import Geometry, require_geometry
+from lpd.physics.geometry import Geometry, geometry_from_dict, require_geometry
 
 
 def described(model: Reconstructor) -> dict[str, Any]:

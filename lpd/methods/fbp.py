@@ -3,9 +3,9 @@
 from torch import Tensor
 
 from lpd.methods.base import Tuned
-from lpd.physics.filtered_backprojection import fbp
+from lpd.physics.fbp.reconstruction import fbp
+from lpd.physics.fbp.windows import check_filter
 from lpd.physics.forward_models import BeerLambert, ForwardModel, Linear
-from lpd.physics.windows import check_filter
 
 
 class FBP(Tuned):

@@ -4,8 +4,8 @@ from torch import Tensor, nn
 
 from lpd.methods.base import State, Unrolled, first_image, memory_channels
 from lpd.methods.layers.conv_block import ConvBlock
+from lpd.physics.fbp.windows import check_filter
 from lpd.physics.forward_models import ForwardModel
-from lpd.physics.windows import check_filter
 
 
 class Residual(Unrolled):

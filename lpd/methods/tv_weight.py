@@ -13,10 +13,9 @@ from lpd.common.errors import LpdError
 from lpd.methods.base import require_finite
 from lpd.methods.tv import TV, minimise
 from lpd.physics.batches import as_batch, unbatch
-from lpd.physics.cone_beam import ConeBeam
 from lpd.physics.extent import covering, noise_level
 from lpd.physics.forward_models import Linear
-from lpd.physics.geometry import Geometry
+from lpd.physics.geometry import ConeBeam, Geometry
 from lpd.physics.left_out import FEWEST_VIEWS, Predictor, split_views
 from lpd.physics.noise import local_noise
 from lpd.physics.preconditioner import mirror_filtered

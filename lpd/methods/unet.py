@@ -7,8 +7,8 @@ from torch.nn.functional import max_pool2d, pad
 from lpd.common.errors import whole_number
 from lpd.methods.base import Method
 from lpd.methods.layers.conv_block import xavier_conv
+from lpd.physics.fbp.windows import check_filter
 from lpd.physics.forward_models import ForwardModel
-from lpd.physics.windows import check_filter
 
 
 def _two_convs(inputs: int, outputs: int) -> nn.Module:

@@ -8,9 +8,8 @@ from scipy.ndimage import uniform_filter
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
-from lpd.physics.cone_beam import ConeBeam
-from lpd.physics.geometry import Geometry
-from lpd.physics.redundancy import is_whole_turn
+from lpd.physics.fbp.weights import is_whole_turn
+from lpd.physics.geometry import ConeBeam, Geometry
 
 # How much further than the detector an object that it cuts off is taken to reach.
 _BEYOND = 1.35

@@ -9,8 +9,8 @@ from torch import Generator, Tensor, nn
 
 from lpd.common.errors import LpdError, positive_number
 from lpd.common.registry import Registered
-from lpd.physics.filtered_backprojection import first_fbp
-from lpd.physics.filters import filter_sinogram
+from lpd.physics.fbp.filters import filter_sinogram
+from lpd.physics.fbp.reconstruction import first_fbp
 from lpd.physics.geometry import Geometry
 from lpd.physics.noise import MAX_EXPONENT, Noise, attenuated, post_log
 from lpd.physics.ray_transform import RayTransform

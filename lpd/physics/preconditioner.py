@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from lpd.common.array_type import Array
+from lpd.physics.fbp.weights import displaced_weights
 from lpd.physics.geometry import Geometry
-from lpd.physics.redundancy import displaced_weights
 
 _KNOTS = 24
 

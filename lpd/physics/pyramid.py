@@ -7,8 +7,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from lpd.common.errors import LpdError
-from lpd.physics.cone_beam import ConeBeam
-from lpd.physics.geometry import Geometry
+from lpd.physics.geometry import ConeBeam, Geometry
 from lpd.physics.preconditioner import Preconditioner
 from lpd.physics.ray_transform import RayTransform
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from lpd.common.errors import one_of
-from lpd.physics.backends import Projector
-from lpd.physics.backends.choice import BACKENDS, make_projector, require_backend
 from lpd.physics.batches import as_batch, unbatch
 from lpd.physics.geometry import Geometry, require_geometry
+from lpd.physics.projectors import Projector
+from lpd.physics.projectors.choice import BACKENDS, make_projector, require_backend
 
 # A compiled graph can hold a number, but not a projector.
 _NUMBERED: "weakref.WeakValueDictionary[int, RayTransform]" = weakref.WeakValueDictionary()

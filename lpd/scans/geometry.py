@@ -10,10 +10,9 @@ from lpd.common.array_type import Array
 from lpd.common.errors import LpdError, whole_number
 from lpd.io.angles_file import read_angles
 from lpd.io.geometry_file import read_geometry_values, to_radians
-from lpd.physics.beams import geometry_from_dict
 from lpd.physics.extent import shadow
-from lpd.physics.geometry import Geometry
-from lpd.physics.redundancy import is_whole_turn
+from lpd.physics.fbp.weights import is_whole_turn
+from lpd.physics.geometry import Geometry, geometry_from_dict
 from lpd.scans.options import ScanOptions, is_path
 from lpd.scans.readers.frames import Frames
 

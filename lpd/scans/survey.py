@@ -8,8 +8,8 @@ from scipy.stats import theilslopes
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
+from lpd.physics.fbp.weights import is_whole_turn, view_shares
 from lpd.physics.geometry import FanBeam, Geometry
-from lpd.physics.redundancy import is_whole_turn, view_shares
 from lpd.scans.axis import estimate_axis, turns_the_other_way
 from lpd.scans.corrections import stripes
 

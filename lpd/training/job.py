@@ -20,7 +20,7 @@ from lpd.io.names import MODEL_FILE
 from lpd.io.run_folder import CHECKPOINT_FILE
 from lpd.io.wandb_run import wandb_run
 from lpd.methods.base import Tuned
-from lpd.physics.backends.choice import resolve_backend
+from lpd.physics.projectors.choice import resolve_backend
 from lpd.training import evaluation, model_assembly, speed
 from lpd.training.checkpoints import KeepLast, read_checkpoint
 from lpd.training.curve_logger import CurveLogger

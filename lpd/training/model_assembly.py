@@ -11,8 +11,8 @@ from lpd.io import model_file
 from lpd.io.geometry_file import geometry_from_config
 from lpd.methods.base import Method, Unrolled
 from lpd.methods.reconstructor import Reconstructor
-from lpd.physics.cone_beam import ConeBeam
 from lpd.physics.forward_models import ForwardModel
+from lpd.physics.geometry import ConeBeam
 from lpd.training.metrics import WINDOW
 from lpd.training.recipe import Recipe
 from lpd.training.settings import Settings, section

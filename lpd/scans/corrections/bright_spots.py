@@ -4,7 +4,7 @@ import numpy as np
 
 from lpd.common.array_type import Array
 from lpd.physics.extent import noise_level
-from lpd.physics.jit import kernel
+from lpd.physics.simd.jit import kernel
 
 _WIDEST = 3  # cells
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from lpd.common.array_type import Array
-from lpd.physics.jit import kernel
+from lpd.physics.simd.jit import kernel
 
 _NARROW = 4  # cells
 _SHORTEST_RUN = 8  # views

@@ -5,14 +5,13 @@ from functools import cached_property
 
 from torch import Tensor
 
-from lpd.physics.backends import Projector
-from lpd.physics.backends.cone import ConeProjector
-from lpd.physics.backends.mirrored import MirroredProjector
-from lpd.physics.backends.stacked import StackedProjector
-from lpd.physics.cone_beam import ConeBeam
-from lpd.physics.geometry import Geometry
-from lpd.physics.threads import follow_torch_threads
-from lpd.physics.vectors import WIDTH
+from lpd.physics.geometry import ConeBeam, Geometry
+from lpd.physics.projectors import Projector
+from lpd.physics.projectors.cone import ConeProjector
+from lpd.physics.projectors.mirrored import MirroredProjector
+from lpd.physics.projectors.stack import StackedProjector
+from lpd.physics.simd.registers import WIDTH
+from lpd.physics.simd.threads import follow_torch_threads
 
 # What a ray through 16 slices costs, in traces through eight mirror images.
 _STACKED_COST = 2.2

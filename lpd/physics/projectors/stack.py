@@ -5,11 +5,11 @@ from numba import prange
 from torch import Tensor
 
 from lpd.common.array_type import Array
-from lpd.physics.backends.traces import FIXED_ONE, lines, traces
 from lpd.physics.geometry import Geometry
-from lpd.physics.jit import kernel
-from lpd.physics.lanes import from_lanes, to_lanes
-from lpd.physics.vectors import WIDTH, load, store
+from lpd.physics.projectors.traces import FIXED_ONE, lines, traces
+from lpd.physics.simd.jit import kernel
+from lpd.physics.simd.lanes import from_lanes, to_lanes
+from lpd.physics.simd.registers import WIDTH, load, store
 
 # A band of rows stays in the cache while a group of rays crosses it.
 _BAND_ROWS, _RAYS_AT_ONCE = 16, 8192

@@ -10,7 +10,7 @@ from numba import njit
 from numba.extending import register_jitable
 
 from lpd.common.array_type import Array
-from lpd.physics.vectors import (
+from lpd.physics.simd.registers import (
     WIDTH,
     floor,
     lane_numbers,

@@ -4,8 +4,8 @@ import inspect
 from typing import Any
 
 from lpd.common.errors import LpdError, one_of, suggest
-from lpd.physics.cone_beam import ConeBeam
-from lpd.physics.geometry import FanBeam, Geometry, ParallelBeam
+from lpd.physics.geometry.base import FanBeam, Geometry, ParallelBeam
+from lpd.physics.geometry.cone import ConeBeam
 
 BEAMS: dict[str, type[Geometry]] = {"parallel": ParallelBeam, "fan": FanBeam, "cone": ConeBeam}
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from lpd.common.errors import LpdError, finite_number, positive_number, whole_number
-from lpd.physics.geometry import MAX_IMAGE_SIDE, MAX_SINOGRAM_SIDE, DivergentBeam, FanBeam
+from lpd.physics.geometry.base import MAX_IMAGE_SIDE, MAX_SINOGRAM_SIDE, DivergentBeam, FanBeam
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)

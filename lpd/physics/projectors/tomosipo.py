@@ -7,9 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lpd.physics.backends.astra import astra_errors, handed_to_astra
-from lpd.physics.cone_beam import ConeBeam
-from lpd.physics.geometry import DivergentBeam, FanBeam, Geometry
+from lpd.physics.geometry import ConeBeam, DivergentBeam, FanBeam, Geometry
+from lpd.physics.projectors.astra import astra_errors, handed_to_astra
 
 
 def tomosipo_geometry(geometry: Geometry, slices: int) -> tuple[Any, Any]:

@@ -11,12 +11,11 @@ import torch
 from torch import Tensor
 
 from lpd.physics.batches import as_batch, unbatch
-from lpd.physics.cone_beam import ConeBeam
-from lpd.physics.filters import filter_sinogram
-from lpd.physics.geometry import DivergentBeam, Geometry, require_geometry
-from lpd.physics.smearing import Layout, layout, smear, smear_cone
-from lpd.physics.vectors import WIDTH
-from lpd.physics.windows import check_filter
+from lpd.physics.fbp.backprojection import Layout, layout, smear, smear_cone
+from lpd.physics.fbp.filters import filter_sinogram
+from lpd.physics.fbp.windows import check_filter
+from lpd.physics.geometry import ConeBeam, DivergentBeam, Geometry, require_geometry
+from lpd.physics.simd.registers import WIDTH
 
 
 def fbp(

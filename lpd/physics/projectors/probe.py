@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from lpd.common.errors import LpdError
-from lpd.physics.backends import Projector
-from lpd.physics.backends.native import native_projector
-from lpd.physics.cone_beam import ConeBeam
-from lpd.physics.geometry import Geometry
+from lpd.physics.geometry import ConeBeam, Geometry
+from lpd.physics.projectors import Projector
+from lpd.physics.projectors.native import native_projector
 
 # Kernels differ by a few percent on smooth images; a wrong axis or scale, by far more.
 TOLERANCE = 0.1

@@ -13,12 +13,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from lpd.common.array_type import Array
-from lpd.physics.backends.traces import FIXED_ONE, lines, traces
-from lpd.physics.columns import add_sampled, blend, padded, spread, whole_vectors
-from lpd.physics.cone_beam import ConeBeam
-from lpd.physics.jit import kernel
-from lpd.physics.threads import follow_torch_threads
-from lpd.physics.vectors import WIDTH, load, store
+from lpd.physics.geometry import ConeBeam
+from lpd.physics.projectors.traces import FIXED_ONE, lines, traces
+from lpd.physics.simd.columns import add_sampled, blend, padded, spread, whole_vectors
+from lpd.physics.simd.jit import kernel
+from lpd.physics.simd.registers import WIDTH, load, store
+from lpd.physics.simd.threads import follow_torch_threads
 
 _BAND_ROWS, _RAYS_AT_ONCE = 8, 64
 

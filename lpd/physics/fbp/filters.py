@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from lpd.physics.fbp.weights import ray_weights
+from lpd.physics.fbp.windows import WINDOWS, check_filter
 from lpd.physics.geometry import Geometry
-from lpd.physics.redundancy import ray_weights
-from lpd.physics.windows import WINDOWS, check_filter
 
 
 def filter_sinogram(

@@ -12,10 +12,10 @@ import numpy as np
 from torch import Tensor
 
 from lpd.common.array_type import Array
-from lpd.physics.backends import mirrored_kernels as kernels
-from lpd.physics.backends.mirrored_kernels import LANES
-from lpd.physics.backends.traces import lines, traces
 from lpd.physics.geometry import Geometry
+from lpd.physics.projectors import mirrored_kernels as kernels
+from lpd.physics.projectors.mirrored_kernels import LANES
+from lpd.physics.projectors.traces import lines, traces
 
 # Small images share a call to the kernels, as long as their mirrored copies stay in the cache.
 _GROUP_PIXELS = 2**17

@@ -16,8 +16,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from lpd.common.array_type import Array
-from lpd.physics.backends.traces import FIXED_ONE
-from lpd.physics.jit import kernel
+from lpd.physics.projectors.traces import FIXED_ONE
+from lpd.physics.simd.jit import kernel
 
 LANES = 8
 PADDING = 3

@@ -7,13 +7,12 @@ import logging
 import torch
 
 from lpd.common.errors import LpdError, first_line
-from lpd.physics.backends import Projector
-from lpd.physics.backends.astra import AstraProjector
-from lpd.physics.backends.native import native_projector
-from lpd.physics.backends.probe import check_against_native
-from lpd.physics.backends.tomosipo import TomosipoProjector
-from lpd.physics.cone_beam import ConeBeam
-from lpd.physics.geometry import Geometry
+from lpd.physics.geometry import ConeBeam, Geometry
+from lpd.physics.projectors import Projector
+from lpd.physics.projectors.astra import AstraProjector
+from lpd.physics.projectors.native import native_projector
+from lpd.physics.projectors.probe import check_against_native
+from lpd.physics.projectors.tomosipo import TomosipoProjector
 
 BACKENDS = ("auto", "native", "astra", "tomosipo")
 _INSTALL = {

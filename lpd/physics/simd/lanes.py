@@ -7,8 +7,8 @@ from numba import prange
 from numba.extending import register_jitable
 
 from lpd.common.array_type import Array
-from lpd.physics.jit import kernel
-from lpd.physics.vectors import WIDTH
+from lpd.physics.simd.jit import kernel
+from lpd.physics.simd.registers import WIDTH
 
 
 @register_jitable

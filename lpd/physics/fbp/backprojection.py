@@ -13,12 +13,12 @@ from torch import Tensor
 from torch.nn.functional import grid_sample, pad
 
 from lpd.common.array_type import Array
-from lpd.physics.columns import add_sampled, blend, padded, whole_vectors
 from lpd.physics.geometry import DivergentBeam, Geometry
-from lpd.physics.jit import kernel
-from lpd.physics.lanes import aligned_zeros, to_lanes
-from lpd.physics.threads import follow_torch_threads
-from lpd.physics.vectors import WIDTH, floor, lane_numbers, larger, load, smaller, store
+from lpd.physics.simd.columns import add_sampled, blend, padded, whole_vectors
+from lpd.physics.simd.jit import kernel
+from lpd.physics.simd.lanes import aligned_zeros, to_lanes
+from lpd.physics.simd.registers import WIDTH, floor, lane_numbers, larger, load, smaller, store
+from lpd.physics.simd.threads import follow_torch_threads
 
 _TILE_ROWS, _TILE_COLUMNS, _VIEWS_AT_ONCE = 64, 32, 8
 

@@ -1,0 +1,1 @@
+"""Filtered back-projection: filters, redundancy weights and the back-projector."""

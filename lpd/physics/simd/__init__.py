@@ -1,0 +1,1 @@
+"""A SIMD register type for Numba, and what is built on it. No tomography."""
