@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from lpd.common.errors import LpdError
+from lpd.methods.general.pyramid import halved
 from lpd.physics.forward_models import ForwardModel
-from lpd.physics.pyramid import halved
 
 
 class Batch(NamedTuple):

@@ -15,11 +15,11 @@ from lpd.common.text_table import printable
 from lpd.data.base import BatchStream, evenly_spaced, say_split
 from lpd.data.batch import Batch
 from lpd.data.pairs import round_unit
+from lpd.methods.left_out import Predictor, split_views
 from lpd.physics.extent import covering
 from lpd.physics.fbp.reconstruction import fbp
 from lpd.physics.forward_models import Linear
 from lpd.physics.geometry import ConeBeam
-from lpd.physics.left_out import Predictor, split_views
 from lpd.scans.reading import read_scan
 from lpd.scans.scan import Scan
 

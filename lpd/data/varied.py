@@ -18,9 +18,9 @@ from lpd.data.mayo import PatientSlices
 from lpd.data.objects import drilled_cylinder, medium, random_object, slice_window
 from lpd.data.scanners import CLINICAL, INDUSTRIAL, SIMULATED, USUAL, Rng, detected, random_geometry
 from lpd.data.studio import Studio
+from lpd.methods.general.pyramid import NARROWEST_CELL
 from lpd.physics.forward_models import Linear
 from lpd.physics.geometry import Geometry
-from lpd.physics.pyramid import NARROWEST_CELL
 from lpd.physics.ray_transform import RayTransform
 
 # An ideal scan has sharp edges and one ray per cell, as most simulations do.

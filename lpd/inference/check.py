@@ -9,12 +9,12 @@ from torch import Tensor
 from lpd.common.text_table import text_table
 from lpd.io import model_file
 from lpd.io.preview import save_panels
+from lpd.methods.left_out import Predictor, split_views
 from lpd.methods.tv_weight import tv
 from lpd.physics.extent import covering, cropped
 from lpd.physics.fbp.reconstruction import fbp
 from lpd.physics.forward_models import as_measured
 from lpd.physics.geometry import ConeBeam, Geometry
-from lpd.physics.left_out import Predictor, split_views
 from lpd.scans.scan import Scan
 
 _FILTERS = [("ramp", 1.0), *(("hann", cutoff) for cutoff in (1.0, 0.7, 0.5, 0.35, 0.25))]

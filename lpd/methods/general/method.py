@@ -22,8 +22,7 @@ from torch.utils.checkpoint import checkpoint
 from lpd.common.errors import whole_number
 from lpd.methods.base import State, Unrolled, on_covering_grid, require_finite
 from lpd.methods.base import memory_channels as checked_channels
-from lpd.methods.layers.conditioned_unet import ConditionedUNet
-from lpd.methods.layers.grid_task import (
+from lpd.methods.general.conditions import (
     FACTS,
     Slicing,
     Task,
@@ -32,9 +31,10 @@ from lpd.methods.layers.grid_task import (
     noise_and_sight,
     task_on,
 )
+from lpd.methods.general.network import ConditionedUNet
+from lpd.methods.general.pyramid import WIDEST_CELL, Level, doubled, grids, own_axes
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.noise import noise_growth
-from lpd.physics.pyramid import WIDEST_CELL, Level, doubled, grids, own_axes
 
 _CONDITIONS = 64
 _PIXELS_AT_ONCE = 2**18

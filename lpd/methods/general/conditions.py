@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, interpolate, pad
 
+from lpd.methods.general.pyramid import Level, own_axes
 from lpd.physics.noise import local_noise
-from lpd.physics.pyramid import Level, own_axes
 
 FACTS = 8
 _FEWEST_SLICES = 8  # A thinner volume is cut across its axis alone.

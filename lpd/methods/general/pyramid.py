@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from lpd.common.errors import LpdError
+from lpd.methods.general.preconditioner import Preconditioner
 from lpd.physics.geometry import ConeBeam, Geometry
-from lpd.physics.preconditioner import Preconditioner
 from lpd.physics.ray_transform import RayTransform
 
 COARSEST_SIDE = 48  # A grid is halved until it is smaller.
