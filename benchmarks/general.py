@@ -12,7 +12,7 @@ from common import HUMAN, peak_gigabytes, seconds
 from measured import Case, thinned
 
 import lpd
-from lpd.data.phantoms import shepp_logan
+from lpd.data.synthetic.phantoms import shepp_logan
 from lpd.methods.layers.conv_block import use_fused_kernel
 
 

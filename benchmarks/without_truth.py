@@ -11,8 +11,8 @@ import torch
 from measured import Case
 
 import lpd
-from lpd.data.objects import collage
-from lpd.data.studio import Studio
+from lpd.data.synthetic.canvas import Studio
+from lpd.data.synthetic.objects import collage
 from lpd.io.geometry_file import write_geometry
 
 GEOMETRY = lpd.ParallelBeam((64, 64), 1.0, 120, 64, 1.0)

@@ -6,7 +6,7 @@ from helpers import FAN, PARALLEL, relative_error, write_store
 import lpd
 from lpd.data.ellipses import EllipsesData
 from lpd.data.mayo import MayoData, split_patients
-from lpd.data.phantoms import draw_ellipses, random_ellipses, shepp_logan
+from lpd.data.synthetic.phantoms import draw_ellipses, random_ellipses, shepp_logan
 from lpd.physics.forward_models import Linear
 
 SHARED = {"seed": 0, "reuse": 1, "batch_size": 2, "refine": 1, "workers": 0}

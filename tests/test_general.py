@@ -10,7 +10,7 @@ from helpers import discs, ellipsoids, parallel, psnr_inside, relative_error
 from PIL import Image
 
 import lpd
-from lpd.data.objects import _hardened
+from lpd.data.synthetic.objects import _hardened
 from lpd.data.varied import VariedData
 from lpd.inference import solver
 from lpd.physics.forward_models import Linear

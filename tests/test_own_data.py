@@ -21,7 +21,7 @@ from helpers import (
 from PIL import Image
 
 import lpd
-from lpd.data.phantoms import random_ellipses
+from lpd.data.synthetic.phantoms import random_ellipses
 from lpd.io.geometry_file import write_geometry
 from lpd.training.metrics import psnr
 

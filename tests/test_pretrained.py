@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import lpd
-from lpd.data.phantoms import shepp_logan
+from lpd.data.synthetic.phantoms import shepp_logan
 from lpd.io.names import PRETRAINED, shipped_names
 from lpd.physics.noise import GaussianNoise, PoissonNoise
 from lpd.training.metrics import psnr

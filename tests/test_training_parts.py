@@ -5,7 +5,7 @@ import pytest
 import torch
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
-from lpd.data.phantoms import random_ellipses
+from lpd.data.synthetic.phantoms import random_ellipses
 from lpd.training.evaluation import maximise
 from lpd.training.metrics import all_scores
 from lpd.training.recipe import LOSSES

@@ -8,8 +8,8 @@ import numpy as np
 from lpd.common.array_type import Array
 from lpd.common.errors import one_of, positive_number, whole_number
 from lpd.data.base import SPLITS
-from lpd.data.phantoms import random_disc, random_ellipses, shepp_logan
 from lpd.data.simulated import SimulatedScans
+from lpd.data.synthetic.phantoms import random_disc, random_ellipses, shepp_logan
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
 from lpd.physics.noise import GaussianNoise

@@ -15,9 +15,17 @@ from lpd.common.errors import LpdError, whole_number
 from lpd.data.base import SPLITS, BatchStream, require_line_integrals
 from lpd.data.batch import Batch
 from lpd.data.mayo import PatientSlices
-from lpd.data.objects import drilled_cylinder, medium, random_object, slice_window
-from lpd.data.scanners import CLINICAL, INDUSTRIAL, SIMULATED, USUAL, Rng, detected, random_geometry
-from lpd.data.studio import Studio
+from lpd.data.synthetic.canvas import Studio
+from lpd.data.synthetic.objects import drilled_cylinder, medium, random_object, slice_window
+from lpd.data.synthetic.scanners import (
+    CLINICAL,
+    INDUSTRIAL,
+    SIMULATED,
+    USUAL,
+    Rng,
+    detected,
+    random_geometry,
+)
 from lpd.methods.general.pyramid import NARROWEST_CELL
 from lpd.physics.forward_models import Linear
 from lpd.physics.geometry import Geometry

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lpd.common.array_type import Array
-from lpd.data.painting import ELLIPSE, log_uniform, paint, random_field
+from lpd.data.synthetic.painting import ELLIPSE, log_uniform, paint, random_field
 
 
 class Studio:

@@ -9,9 +9,9 @@ from torch import from_numpy
 from torch.nn.functional import interpolate
 
 from lpd.common.array_type import Array
-from lpd.data.painting import ELLIPSE, above, log_uniform, paint, random_field
-from lpd.data.phantoms import random_ellipses
-from lpd.data.studio import Studio
+from lpd.data.synthetic.canvas import Studio
+from lpd.data.synthetic.painting import ELLIPSE, above, log_uniform, paint, random_field
+from lpd.data.synthetic.phantoms import random_ellipses
 from lpd.physics.fbp.reconstruction import fbp
 from lpd.physics.geometry import ParallelBeam
 from lpd.physics.ray_transform import RayTransform

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
 from lpd.common.array_type import Array
-from lpd.data.painting import log_uniform
+from lpd.data.synthetic.painting import log_uniform
 from lpd.physics.geometry import FanBeam, Geometry, ParallelBeam
 
 Rng = np.random.Generator
