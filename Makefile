@@ -29,7 +29,7 @@ test: setup
 
 test-gpu: setup
 	$(BIN)/python -c "import astra, sys, torch; sys.exit(0 if torch.cuda.is_available() and astra.use_cuda() else 'torch and ASTRA need a CUDA GPU for these tests.')"
-	LPD_TEST_GPU=1 $(BIN)/pytest tests/test_gpu_backends.py
+	LPD_TEST_GPU=1 $(BIN)/pytest tests/physics/test_gpu_backends.py
 
 lint: setup
 	$(BIN)/ruff check .

@@ -19,7 +19,7 @@ from lpd.io.model_file import read
 from lpd.io.run_folder import read_metrics
 from lpd.training.checkpoints import read_checkpoint
 
-SAMPLES = Path(__file__).parent / "samples"
+SAMPLES = Path(__file__).parents[1] / "samples"
 
 
 @pytest.fixture(autouse=True)
