@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.io.arrays import Lazy, require_numbers
 from lpd.physics.geometry import MAX_SINOGRAM_SIDE
@@ -16,10 +17,13 @@ class Field(NamedTuple):
 
     frames: Lazy
     layout: str | None = None
+    views_before: Array | None = None  # for each frame, how many views were taken before it
 
 
 @dataclass
 class Frames:
+    """A scan as its files state it. `geometry` is in mm, under the names of the flags."""
+
     path: Path
     data: Lazy
     layout: str | None = None  # the order of the axes: s for slice, a for angle, d for detector
@@ -29,7 +33,11 @@ class Frames:
     geometry: dict[str, Any] = field(default_factory=dict)
     darks: Field | None = None
     flats: Field | None = None
-    axis_is_unknown: bool = False
+    white_level: float | None = None  # counts in the open beam, for frames without flats
+    roll: float | None = None  # of the detector in its plane, in degrees; scanners differ in sign
+    axis_is_unknown: bool = False  # then a detector_offset in `geometry` is only a first guess
+    direction_is_unknown: bool = False  # the angles' sign is only the scanner's convention
+    format: str = "array file"  # as it is named to the user
     files: list[Path] = field(default_factory=list)  # all that the data are read from
     notes: list[str] = field(default_factory=list)
 
