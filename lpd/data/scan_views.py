@@ -19,7 +19,6 @@ from lpd.methods.left_out import Predictor, split_views
 from lpd.physics.extent import covering
 from lpd.physics.fbp.reconstruction import fbp
 from lpd.physics.forward_models import Linear
-from lpd.physics.geometry import ConeBeam
 from lpd.scans.reading import read_scan
 from lpd.scans.scan import Scan
 
@@ -41,7 +40,7 @@ class ScanData(BatchStream):
         super().__init__(**shared)
         self.scan = scan if isinstance(scan, Scan) else read_scan(scan)
         self.geometry = g = self.scan.geometry
-        if isinstance(g, ConeBeam):
+        if g.is_volume:
             raise LpdError("data=scan trains on 2D slices. Use data.beam=fan with the middle rows.")
         if len(g.angles) < _FEWEST_VIEWS:
             raise LpdError(f"data=scan needs at least {_FEWEST_VIEWS} views, not {len(g.angles)}.")

@@ -23,6 +23,8 @@ class Method(Registered, nn.Module):
     """
 
     fits_any_geometry = False  # It needs neither training for a geometry nor the operator's norm.
+    uses_neighbours = False  # It takes a stack whole. Other methods get its slices one by one.
+    overlap = 0  # the further slices that a slab needs on each side, to hide its seams
 
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
         raise NotImplementedError

@@ -31,23 +31,31 @@ class TV(Tuned):
     name = "tv"
     setting, first_guess = "weight", 2.0
     tuning_pixels = 2**17
+    uses_neighbours, overlap = True, 4
 
-    def __init__(self, weight: float | None = None, iterations: int = 1000) -> None:
+    def __init__(
+        self, weight: float | None = None, iterations: int = 1000, positive: bool = False
+    ) -> None:
         super().__init__()
+        self.positive = bool(positive)
         if weight is not None:
             positive_number("weight", weight)
         self.iterations = whole_number("iterations", iterations, most=10**6)
 
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
         def solve(op: ForwardModel, g: Tensor) -> Tensor:
-            return minimise(op, g, g.new_full((len(g),), self.value), self.iterations)
+            return minimise(
+                op, g, g.new_full((len(g),), self.value), self.iterations, self.positive
+            )
 
         return on_covering_grid(solve, op, g)
 
 
 @torch.no_grad()
-def minimise(op: ForwardModel, g: Tensor, weights: Tensor, iterations: int) -> Tensor:
-    """Each sample has its own weight."""
+def minimise(
+    op: ForwardModel, g: Tensor, weights: Tensor, iterations: int, positive: bool = False
+) -> Tensor:
+    """Each sample has its own weight. `positive` allows no value below zero."""
     f = f_bar = best_fbp(op, g)
     weights = weights.view(-1, *[1] * (f.ndim - 1))
     if isinstance(op, BeerLambert):
@@ -61,14 +69,16 @@ def minimise(op: ForwardModel, g: Tensor, weights: Tensor, iterations: int) -> T
         bound = weights * op.scale / 2 * op.scale
         tau = _primal_step(f, bound, _LONGEST_STEP)
         dual_step = _least_squares(g, _DUAL_SHARE / tau)
-    sigma_tv = _DUAL_SHARE / (4 * (f.ndim - 2)) / tau  # |gradient|^2 is 4 per axis.
+    steps = (op.geometry.slice_in_pixels, 1.0, 1.0)[5 - f.ndim :]
+    sigma_tv = _DUAL_SHARE / sum(4 / step**2 for step in steps) / tau  # over |gradient|^2
 
     h, p = torch.zeros_like(g), gradient(torch.zeros_like(f))
     for _ in range(iterations):
         h = dual_step(h, op(f_bar))
-        p.addcmul_(gradient(f_bar), sigma_tv)
+        p.addcmul_(gradient(f_bar, steps[0]), sigma_tv)
         p /= reduce(torch.hypot, p.split(1, 1)).div_(bound).clamp_(min=1)
-        change = gradient_adjoint(p).add_(op.adjoint_derivative(f, h)).mul_(tau)
+        change = gradient_adjoint(p, steps[0]).add_(op.adjoint_derivative(f, h)).mul_(tau)
+        change = torch.minimum(change, f) if positive else change
         f = f - change
         f_bar = f - change
     return f

@@ -17,21 +17,27 @@ from lpd.methods.tv import TV, minimise
 from lpd.physics.batches import as_batch, unbatch
 from lpd.physics.extent import covering, noise_level
 from lpd.physics.forward_models import Linear
-from lpd.physics.geometry import ConeBeam, Geometry
+from lpd.physics.geometry import Geometry
 from lpd.physics.noise import local_noise
 
 # The trials of one round share the projector's vectors, so they cost little more than one.
 _TRIALS, _RATIO, _ITERATIONS = 6, 2.0, 200
 _TIE = 0.2  # dB
-_CONE_ROWS = 12
+_ROWS = 12  # of a volume
 
 
 def tv(
-    sinogram: Any, geometry: Geometry, weight: float | None = None, iterations: int = 1000
+    sinogram: Any,
+    geometry: Geometry,
+    weight: float | None = None,
+    iterations: int = 1000,
+    *,
+    positive: bool = False,
 ) -> Tensor:
     """Minimises |A f - sinogram|^2 + weight * TV(f), for line integrals `(..., *sinogram_shape)`.
 
     The default weight is the one that best predicts views left out, on the busiest sinogram.
+    TV is 3D for a stack or a cone. `positive` allows no value below zero.
     """
     op = Linear(geometry)
     batch = as_batch(sinogram, op.data_shape, "a sinogram")
@@ -40,21 +46,22 @@ def tv(
         return unbatch(batch.new_zeros(0, *geometry.image_shape), sinogram)
     if weight is None:
         weight = choose_weight(batch[batch.flatten(1).std(1).argmax()], geometry)
-    return unbatch(TV(weight, iterations)(op, batch[:, None] * op.scale)[:, 0], sinogram)
+    return unbatch(TV(weight, iterations, positive)(op, batch[:, None] * op.scale)[:, 0], sinogram)
 
 
 @torch.no_grad()
 def choose_weight(sinogram: Tensor, geometry: Geometry) -> float:
-    if isinstance(geometry, ConeBeam):
-        sinogram, geometry = _middle_slab(sinogram, geometry)
+    """The weight that best predicts views left out, for one scan of `geometry.sinogram_shape`."""
+    rows, geometry = geometry.middle_rows(_ROWS)
+    sinogram = sinogram[rows]
     guess = _guess(sinogram.cpu().numpy(), geometry)
     if len(geometry.angles) < FEWEST_VIEWS or not sinogram.any():
         return guess
     geometry = covering(sinogram.cpu().numpy(), geometry)
     kept, left_out = split_views(geometry)
-    op = Linear(geometry.replace(angles=geometry.angles[kept]))
+    op = Linear(geometry.views(kept))
     g = (sinogram[..., kept, :] * op.scale).expand(_TRIALS, 1, *op.data_shape)
-    judge = _Judge(geometry.replace(angles=geometry.angles[left_out]), sinogram[..., left_out, :])
+    judge = _Judge(geometry.views(left_out), sinogram[..., left_out, :])
 
     errors: dict[int, float] = {}
     powers = range(-2, _TRIALS - 2)
@@ -107,14 +114,3 @@ def _guess(sinogram: Array, g: Geometry) -> float:
     """From the size of back-projected noise, which the TV term has to balance."""
     noise = max(noise_level(sinogram), 0.005 * float(np.abs(sinogram).mean()), 1e-30)
     return float(f"{2.5 * noise * g.pixel_size * math.sqrt(len(g.angles) / g.cell_in_pixels):.3g}")
-
-
-def _middle_slab(sinogram: Tensor, g: ConeBeam) -> tuple[Tensor, ConeBeam]:
-    rows = min(_CONE_ROWS, g.detector_rows)
-    first = int(np.clip(np.abs(g.row_positions()).argmin() - rows // 2, 0, g.detector_rows - rows))
-    slab = g.replace(
-        image_shape=(min(g.image_shape[0], math.ceil(rows * g.row_in_pixels)), *g.image_shape[1:]),
-        detector_rows=rows,
-        row_offset=g.row_positions()[first : first + rows].mean(),
-    )
-    return sinogram[first : first + rows], slab

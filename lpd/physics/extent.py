@@ -9,7 +9,7 @@ from scipy.ndimage import uniform_filter
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.physics.fbp.weights import is_whole_turn
-from lpd.physics.geometry import ConeBeam, Geometry
+from lpd.physics.geometry import Geometry
 
 # How much further than the detector an object that it cuts off is taken to reach.
 _BEYOND = 1.35
@@ -60,16 +60,14 @@ def covering(line_integrals: Array, geometry: Geometry) -> Geometry:
     distances[[0, -1]] *= _BEYOND if is_cut_off(line_integrals, geometry) else 1
     turned = geometry.angles[views, None] - geometry.fan_angles()
     cos, sin = np.abs(np.cos(turned)), np.abs(np.sin(turned))
-    *slices, rows, columns = geometry.image_shape
+    rows, columns = geometry.image_shape[-2:]
     outside = (distances - (columns * cos + rows * sin) / 2) / (cos + sin)
     per_view = np.where(matter, outside, 0).max(-1).reshape(-1, len(turned)).max(0)
     # Smoothing has widened the shadow. Margins come in steps, so that a stack's slices share them.
     blur = max(3, len(distances) // 100) * geometry.cell_in_pixels / 2 + 1
     step, needed = max(rows, columns, 16) // 16, np.percentile(per_view, 95)
     margin = step * math.ceil(needed / step) if needed > blur else 0
-    shape = [rows + 2 * margin, columns + 2 * margin]
-    if isinstance(geometry, ConeBeam):
-        shape.insert(0, slices[0] + 2 * _slices_beyond(matter, geometry, max(shape)))
+    shape = list(geometry.grown(margin, matter.mean((-2, -1)) > 0.02))
     for _ in range(4):
         try:
             return geometry.replace(image_shape=shape)
@@ -78,14 +76,6 @@ def covering(line_integrals: Array, geometry: Geometry) -> Geometry:
                 n + (big - n) // 4 * 2 for n, big in zip(geometry.image_shape, shape, strict=True)
             ]
     return geometry
-
-
-def _slices_beyond(matter: Array, g: ConeBeam, side: int) -> int:
-    heights = np.abs(g.row_positions())[matter.mean((1, 2)) > 0.02] / g.magnification / g.pixel_size
-    far_side = 1 + side * g.pixel_size / 2 / g.source_distance
-    ends_in_view = matter[[0, -1]].mean((1, 2)).max() <= 0.02
-    reach = heights.max(initial=0) * (1 if ends_in_view else far_side)
-    return max(math.ceil(reach - g.image_shape[0] / 2), 0)
 
 
 def cropped(images: Any, shape: tuple[int, ...]) -> Any:

@@ -74,6 +74,11 @@ class ForwardModel(Registered, nn.Module):
         """The same model in another geometry."""
         return type(self)(geometry=geometry, backend=self.backend, **self.settings())
 
+    @cached_property
+    def of_one_slice(self) -> Self:
+        """The model of each slice of a stack."""
+        return self.on(self.geometry.plane)
+
 
 class Linear(ForwardModel):
     """The ray transform over its norm. Measurements are line integrals."""
@@ -87,6 +92,8 @@ class Linear(ForwardModel):
 
     @cached_property
     def scale(self) -> float:
+        if self.geometry.is_stack:
+            return self.of_one_slice.scale
         # Always the native projector's, so that it is the same number on every backend and rank.
         is_native = self.backend in ("auto", "native")
         ray = self.ray if is_native else RayTransform(self.geometry, "native")

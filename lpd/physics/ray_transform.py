@@ -49,11 +49,16 @@ class RayTransform(nn.Module):
         return _LinearMap.apply(batch, self, transposed)
 
     def _computed(self, batch: Tensor, transposed: bool) -> Tensor:
+        rays = self.geometry.plane if self.geometry.is_stack else self.geometry
         if batch.device not in self._projectors:
-            made = make_projector(self.geometry, self.backend, batch.device)
-            self._projectors[batch.device] = made
+            self._projectors[batch.device] = make_projector(rays, self.backend, batch.device)
         projector = self._projectors[batch.device]
-        return (projector.backproject if transposed else projector.project)(batch.detach())
+        apply = projector.backproject if transposed else projector.project
+        result = apply(batch.detach().flatten(0, -1 - len(rays.image_shape)))
+        if rays is self.geometry:
+            return result
+        # Autograd forbids changing a view that a custom function returns.
+        return result.reshape(len(batch), *self._shapes[0 if transposed else 1]).detach()
 
     def _enrol(self) -> None:
         self._projectors: dict[torch.device, Projector] = {}

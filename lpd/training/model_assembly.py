@@ -12,7 +12,6 @@ from lpd.io.geometry_file import geometry_from_config
 from lpd.methods.base import Method, Unrolled
 from lpd.methods.reconstructor import Reconstructor
 from lpd.physics.forward_models import ForwardModel
-from lpd.physics.geometry import ConeBeam
 from lpd.training.metrics import WINDOW
 from lpd.training.recipe import Recipe
 from lpd.training.settings import Settings, section
@@ -46,7 +45,7 @@ def build_recipe(settings: Settings) -> Recipe:
 def build_model(settings: Settings, recipe: Recipe) -> Reconstructor:
     with section(settings, "geometry") as values:
         geometry = geometry_from_config(values)
-    if isinstance(geometry, ConeBeam):
+    if geometry.is_volume:
         raise LpdError("lpd.run trains on 2D slices. Train with a fan; `general` then takes cones.")
     geometry = geometry.downscaled(
         whole_number("data.downscale", settings["data"].get("downscale", 1))

@@ -86,13 +86,15 @@ def _slicing(level: Level, axis: int, maps: Tensor, is_first: bool) -> Slicing:
     half = tuple(n if at == axis else math.ceil(n / 2) for at, n in enumerate(shape, -len(shape)))
     maps = as_slices(interpolate(maps, half, mode=_linear(half)), axis)
     noise, sight, benefit = maps.tensor_split([1, 2], 1)
-    gain = level.filter.noise_gain / (geometry.pixel_size * math.sqrt(level.merged / level.row))
+    gain = level.filter.noise_gain / (
+        geometry.pixel_size * math.sqrt(level.merged / geometry.row_in_pixels)
+    )
     noise = log_scaled(noise * gain + 1e-3)
-    lean = np.exp(2j * geometry.angles).mean()  # Where the views crowd, if some are missing.
+    crowding = np.exp(2j * geometry.angles).mean()  # Zero unless some views are missing.
     facts = [
         math.log(max(level.filter.coverage, 0.01)) / 2 + 0.5,
         2 * math.log(geometry.cell_in_pixels),
-        *(2 * part for part in (lean.real, lean.imag, abs(lean))),
+        *(2 * part for part in (crowding.real, crowding.imag, abs(crowding))),
         float(is_first),
         float(level.merged > 1),
     ]

@@ -8,7 +8,7 @@ from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from lpd.common.errors import LpdError
 from lpd.methods.general.preconditioner import Preconditioner
-from lpd.physics.geometry import ConeBeam, Geometry
+from lpd.physics.geometry import Geometry
 from lpd.physics.ray_transform import RayTransform
 
 COARSEST_SIDE = 48  # A grid is halved until it is smaller.
@@ -20,27 +20,16 @@ class Level:
     """The scan on one grid. Images are `(batch, 1, *shape)`; lengths are in its pixels."""
 
     def __init__(self, geometry: Geometry, backend: str) -> None:
-        cells = _merged_count(geometry.detector_count, geometry.cell_in_pixels)
-        self.merged = geometry.detector_count / cells
-        geometry = geometry.replace(
-            detector_count=cells, detector_spacing=geometry.detector_spacing * self.merged
-        )
-        self.row = 1.0  # A voxel is crossed by the rays of 1 / row rows.
-        if isinstance(geometry, ConeBeam):
-            rows = _merged_count(geometry.detector_rows, geometry.row_in_pixels)
-            together = geometry.detector_rows / rows
-            geometry = geometry.replace(
-                detector_rows=rows, row_spacing=geometry.row_spacing * together
-            )
-            self.merged, self.row = self.merged * together, geometry.row_in_pixels
-        self.geometry = geometry
-        self.ray = RayTransform(geometry, backend)
-        self.filter = Preconditioner(geometry)
+        self.geometry = geometry.binned(NARROWEST_CELL)
+        self.merged = math.prod(geometry.sinogram_shape) / math.prod(self.geometry.sinogram_shape)
+        self.ray = RayTransform(self.geometry, backend)
+        self.filter = Preconditioner(self.geometry.plane)
 
     def data(self, line_integrals: Tensor) -> Tensor:
+        """The scan's data, on this grid's detector."""
         g = merge_cells(line_integrals, self.geometry.detector_count)
-        if isinstance(self.geometry, ConeBeam):
-            g = merge_cells(g.transpose(-3, -1), self.geometry.detector_rows).transpose(-3, -1)
+        if self.geometry.rays_cross_slices:
+            g = merge_cells(g.transpose(-3, -1), self.geometry.sinogram_shape[0]).transpose(-3, -1)
         return g / self.geometry.pixel_size
 
     def project(self, f: Tensor) -> Tensor:
@@ -51,7 +40,7 @@ class Level:
 
     def update(self, residual: Tensor, weights: Tensor | None = None) -> Tensor:
         """A* P r, shortened where a whole step would overshoot. `weights` add A* W P r to it."""
-        filtered = self.filter(residual) * self.row
+        filtered = self.filter(residual) * self.geometry.row_in_pixels
         u = self.backproject(filtered)
         with torch.no_grad():
             energy = (residual * filtered).sum(own_axes(u), keepdim=True)
@@ -66,19 +55,14 @@ def own_axes(batch: Tensor) -> tuple[int, ...]:
     return tuple(range(1, batch.ndim))
 
 
-def _merged_count(count: int, width: float) -> int:
-    return max(1, round(count * width)) if width < NARROWEST_CELL else count
-
-
 def grids(geometry: Geometry) -> list[Geometry]:
     """From `geometry` itself to the coarsest."""
     found = [geometry]
     while (side := max(found[-1].image_shape[-2:])) >= COARSEST_SIDE or (
         side > 1 and found[-1].cell_in_pixels > WIDEST_CELL
     ):
-        shape = tuple(math.ceil(side / 2) for side in found[-1].image_shape)
         try:
-            found.append(geometry.replace(image_shape=shape, pixel_size=2 * found[-1].pixel_size))
+            found.append(found[-1].coarser())
         except LpdError:  # Rounding up has brought a corner to the source.
             break
     return found
@@ -97,8 +81,9 @@ def merge_cells(sinogram: Tensor, count: int) -> Tensor:
 def doubled(image: Tensor, shape: tuple[int, ...]) -> Tensor:
     """On the next finer grid. An odd side has its pixels halfway between an even one's."""
     if len(shape) == 3:
-        image = interpolate(image, scale_factor=(2, 1, 1), mode="trilinear")
-        image = (image[:, :, 1:] + image[:, :, :-1]) / 2 if shape[0] % 2 else image
+        if shape[0] != image.shape[2]:
+            image = interpolate(image, scale_factor=(2, 1, 1), mode="trilinear")
+            image = (image[:, :, 1:] + image[:, :, :-1]) / 2 if shape[0] % 2 else image
         return doubled(image[:, 0], shape[1:])[:, None]
     fine: Tensor = interpolate(image, scale_factor=2, mode="bicubic")
     if shape[-2] % 2:

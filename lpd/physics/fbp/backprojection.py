@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import grid_sample, pad
 
 from lpd.common.array_type import Array
-from lpd.physics.geometry import DivergentBeam, Geometry
+from lpd.physics.geometry import Geometry
 from lpd.physics.simd.columns import add_sampled, blend, padded, whole_vectors
 from lpd.physics.simd.jit import kernel
 from lpd.physics.simd.lanes import aligned_zeros, to_lanes
@@ -34,43 +34,43 @@ def layout(geometry: Geometry, first_position: float, spacing: float) -> Layout:
     rows, columns = geometry.image_shape[-2:]
     x = (np.arange(columns) - (columns - 1) / 2) * geometry.pixel_size
     y = ((rows - 1) / 2 - np.arange(rows)) * geometry.pixel_size
-    cos, sin = np.cos(geometry.angles), np.sin(geometry.angles)
-    cells = geometry.magnification / spacing
-    depth = 1 / geometry.source_distance if isinstance(geometry, DivergentBeam) else 0.0
-    centre = np.full_like(cos, 1 - first_position / spacing)
-    return Layout(x, y, np.stack([cells * cos, cells * sin, -depth * sin, depth * cos, centre], 1))
+    maps = geometry.detector_map() / [spacing, spacing, 1, 1, spacing]
+    maps[:, 4] += 1 - first_position / spacing
+    return Layout(x, y, maps)
 
 
-def smear(views: Tensor, where: Layout) -> Tensor:
+def backproject(views: Tensor, where: Layout) -> Tensor:
     """`(slices, angles, cells)` to `(slices, rows, columns)`."""
     if _needs_torch(views):
-        return _smear_with_torch(pad(views, (1, 2)), where)
+        return _backproject_with_torch(pad(views, (1, 2)), where)
     follow_torch_threads()
     images = views.new_zeros(len(views), len(where.y), len(where.x))
     arrays = [array.astype(images.numpy().dtype) for array in where]
     for part, out in zip(views.split(WIDTH), images.split(WIDTH), strict=True):
         if len(part) == 1:
-            _smear_slice(pad(part[0], (1, 2)).numpy(), out[0].numpy(), *arrays)
+            _backproject_slice(pad(part[0], (1, 2)).numpy(), out[0].numpy(), *arrays)
             continue
         count, cells = part.shape[1:]
         # Views that are all zero fill up the last group.
         lanes = to_lanes(part.numpy(), (count + _VIEWS_AT_ONCE, cells + 3), (0, 1))
-        _smear_stack(lanes, out.numpy(), *arrays)
+        _backproject_stack(lanes, out.numpy(), *arrays)
     return images
 
 
-def smear_cone(views: Tensor, where: Layout, slices: int, heights: tuple[float, ...]) -> Tensor:
+def backproject_cone(
+    views: Tensor, where: Layout, slices: int, heights: tuple[float, ...]
+) -> Tensor:
     """`(rows, angles, cells)` to `(slices, rows, columns)`.
 
     With `heights` = (a, b, c), slice k is seen in row (a + b k) / depth + c.
     """
     if _needs_torch(views):
-        return _smear_cone_with_torch(views, where, slices, heights)
+        return _backproject_cone_with_torch(views, where, slices, heights)
     follow_torch_threads()
     rows = len(views)
     columns = pad(views.permute(1, 2, 0), (1, whole_vectors(rows + 2) - rows - 1, 1, 2))
     volume = views.new_zeros(len(where.y), len(where.x), whole_vectors(slices))
-    _smear_cone(columns.contiguous().numpy(), rows, volume.numpy(), slices, *where, *heights)
+    _backproject_cone(columns.contiguous().numpy(), rows, volume.numpy(), slices, *where, *heights)
     return volume[..., :slices].permute(2, 0, 1).contiguous()
 
 
@@ -79,7 +79,7 @@ def _needs_torch(views: Tensor) -> bool:
 
 
 @kernel(parallel=True, fastmath={"contract"})
-def _smear_slice(views: Array, image: Array, x: Array, y: Array, maps: Array) -> None:
+def _backproject_slice(views: Array, image: Array, x: Array, y: Array, maps: Array) -> None:
     zero, one, last = x.dtype.type(0), x.dtype.type(1), x.dtype.type(views.shape[1] - 2)
     for row in prange(len(y)):
         cells = np.empty(len(x), np.uint32)
@@ -100,15 +100,15 @@ def _smear_slice(views: Array, image: Array, x: Array, y: Array, maps: Array) ->
 
 
 @kernel(parallel=True, fastmath={"contract"})
-def _smear_stack(views: Array, images: Array, x: Array, y: Array, maps: Array) -> None:
+def _backproject_stack(views: Array, images: Array, x: Array, y: Array, maps: Array) -> None:
     down, across = -(-len(y) // _TILE_ROWS), -(-len(x) // _TILE_COLUMNS)
     for job in prange(down * across):
         top, left = np.int64(job) // across * _TILE_ROWS, np.int64(job) % across * _TILE_COLUMNS
-        _smear_tile(views, images, x, y, maps, top, left)
+        _backproject_tile(views, images, x, y, maps, top, left)
 
 
 @kernel(fastmath={"contract"})
-def _smear_tile(
+def _backproject_tile(
     views: Array, images: Array, x: Array, y: Array, maps: Array, top: int, left: int
 ) -> None:
     rows, columns = min(_TILE_ROWS, len(y) - top), min(_TILE_COLUMNS, len(x) - left)
@@ -150,7 +150,7 @@ def _smear_tile(
 
 
 @kernel(parallel=True)
-def _smear_cone(
+def _backproject_cone(
     views: Array,
     rows: int,
     volume: Array,
@@ -187,7 +187,7 @@ def _cells_in_torch(maps: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]
     return (a * x + b * y[:, None]) * nearness + centre, nearness
 
 
-def _smear_with_torch(views: Tensor, where: Layout) -> Tensor:
+def _backproject_with_torch(views: Tensor, where: Layout) -> Tensor:
     x, y, maps = (torch.from_numpy(array).to(views) for array in where)
     images = views.new_zeros(len(views), len(y), len(x))
     at_once = max(1, 2**23 // images.numel())
@@ -200,7 +200,7 @@ def _smear_with_torch(views: Tensor, where: Layout) -> Tensor:
     return images
 
 
-def _smear_cone_with_torch(
+def _backproject_cone_with_torch(
     views: Tensor, where: Layout, slices: int, heights: tuple[float, ...]
 ) -> Tensor:
     x, y, maps = (torch.from_numpy(array).to(views) for array in where)

@@ -5,16 +5,17 @@ distance weight and leaves moire where rays lie further apart than pixels.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from lpd.physics.batches import as_batch, unbatch
-from lpd.physics.fbp.backprojection import Layout, layout, smear, smear_cone
+from lpd.physics.fbp.backprojection import Layout, backproject, backproject_cone, layout
 from lpd.physics.fbp.filters import filter_sinogram
 from lpd.physics.fbp.windows import check_filter
-from lpd.physics.geometry import ConeBeam, DivergentBeam, Geometry, require_geometry
+from lpd.physics.geometry import ConeBeam, Geometry, require_geometry
 from lpd.physics.simd.registers import WIDTH
 
 
@@ -37,17 +38,17 @@ def fbp(
     batch = as_batch(sinogram, geometry.sinogram_shape, "a sinogram")
     if len(batch) == 0:
         images = batch.new_zeros(0, *geometry.image_shape)
-    elif isinstance(geometry, ConeBeam):
+    elif geometry.rays_cross_slices:
         every = range(geometry.image_shape[0])
         images = torch.stack(
             [fdk(rows, geometry, every, filter, cutoff, truncated) for rows in batch]
         )
     else:
         parts = [
-            smear(*_filtered(part, geometry, filter, cutoff, truncated))
-            for part in batch.split(WIDTH)
+            backproject(*_filtered(part, geometry.plane, filter, cutoff, truncated))
+            for part in batch.flatten(0, -3).split(WIDTH)
         ]
-        images = torch.cat(parts) if len(parts) > 1 else parts[0]
+        images = (torch.cat(parts) if len(parts) > 1 else parts[0]).view(-1, *geometry.image_shape)
     return unbatch(images, sinogram)
 
 
@@ -56,23 +57,23 @@ def first_fbp(sinogram: Tensor, geometry: Geometry, filter: str, cutoff: float) 
 
     Stored weights were trained on this image, so it cannot change.
     """
-    if isinstance(geometry, ConeBeam) or geometry.is_curved or len(sinogram) == 0:
+    if geometry.is_volume or geometry.is_curved or len(sinogram) == 0:
         return fbp(sinogram, geometry, filter, cutoff)
     batch = as_batch(sinogram, geometry.sinogram_shape, "a sinogram")
     where = layout(geometry, geometry.detector_positions()[0], geometry.detector_spacing)
-    return unbatch(smear(filter_sinogram(batch, geometry, filter, cutoff), where), sinogram)
+    return unbatch(backproject(filter_sinogram(batch, geometry, filter, cutoff), where), sinogram)
 
 
 def fdk(
     rows: Tensor,
-    geometry: ConeBeam,
+    geometry: Any,
     slices: range,
     filter: str,
     cutoff: float,
     truncated: bool,
     first_row: int = 0,
 ) -> Tensor:
-    """Some slices of the volume, from the detector rows that start at `first_row`."""
+    """Some slices of a cone's volume, from the detector rows that start at `first_row`."""
     g = geometry
     heights = g.row_positions()[first_row : first_row + len(rows)]
     sideways = np.hypot(g.source_distance + g.detector_distance, g.detector_positions())
@@ -80,16 +81,11 @@ def fdk(
     views, where = _filtered(rows * slant, g.fan, filter, cutoff, truncated)
     rise = 1 / g.row_in_pixels
     lowest = (slices.start - (g.image_shape[0] - 1) / 2) * rise
-    return smear_cone(views, where, len(slices), (lowest, rise, -heights[0] / g.row_spacing))
+    return backproject_cone(views, where, len(slices), (lowest, rise, -heights[0] / g.row_spacing))
 
 
 def rows_that_see(geometry: ConeBeam, slices: range) -> range:
-    g = geometry
-    depth = math.hypot(*g.image_shape[1:]) * g.pixel_size / 2 / g.source_distance
-    z = np.array([[slices[0]], [slices[-1]]]) - (g.image_shape[0] - 1) / 2
-    rows = z / g.row_in_pixels / [1 - depth, 1 + depth] - g.row_positions()[0] / g.row_spacing
-    first = min(max(math.floor(rows.min()), 0), g.detector_rows - 1)
-    return range(first, min(max(math.ceil(rows.max()), first) + 1, g.detector_rows))
+    return geometry.rows_that_see(slices)
 
 
 def _filtered(
@@ -99,7 +95,7 @@ def _filtered(
     views = filter_sinogram(batch, geometry, filter, cutoff, margins, truncated)
     spacing = geometry.detector_spacing
     first = geometry.detector_positions()[0] - margins[0] * spacing
-    if isinstance(geometry, DivergentBeam) and geometry.is_curved:
+    if geometry.is_curved:
         views, first, spacing = _flattened(views, geometry, first)
     return views, layout(geometry, first, spacing)
 
@@ -109,12 +105,7 @@ def _margins(geometry: Geometry) -> tuple[int, int]:
     if geometry.detector_offset == 0:
         return 0, 0
     radius = math.hypot(*geometry.image_shape) * geometry.pixel_size / 2
-    reach = min(radius / geometry.field_radius, 1.6) * geometry.outer_edge
-    if isinstance(geometry, DivergentBeam):
-        distance = geometry.source_distance + geometry.detector_distance
-        angle = min(math.asin(radius / geometry.source_distance), 1.3)
-        reach = distance * (angle if geometry.is_curved else math.tan(angle))
-    reach = min(reach, 2 * geometry.outer_edge)
+    reach = min(geometry.shadow_edge(radius), 2 * geometry.outer_edge)
     ends = geometry.detector_positions()[[0, -1]] * [-1, 1]
     before, after = np.ceil((reach - ends) / geometry.detector_spacing).clip(
         0, 4 * geometry.detector_count
@@ -122,7 +113,7 @@ def _margins(geometry: Geometry) -> tuple[int, int]:
     return int(before), int(after)
 
 
-def _flattened(views: Tensor, geometry: DivergentBeam, first: float) -> tuple[Tensor, float, float]:
+def _flattened(views: Tensor, geometry: Any, first: float) -> tuple[Tensor, float, float]:
     """Filtered views of a curved detector, on a flat one with cells half as wide."""
     distance = geometry.source_distance + geometry.detector_distance
     step, count = geometry.detector_spacing, views.shape[-1]

@@ -5,14 +5,14 @@ import math
 import numpy as np
 
 from lpd.common.array_type import Array
-from lpd.physics.geometry import DivergentBeam, Geometry
+from lpd.physics.geometry import Geometry
 
 
 def ray_weights(geometry: Geometry, is_displaced: bool) -> Array:
     """The angle that each ray stands for, shared among the rays that measure the same line."""
     own, opposite = _cell_presence(geometry) if is_displaced else (np.ones(1), np.ones(1))
     is_halved = is_whole_turn(geometry) and np.any(own != opposite)
-    if not (isinstance(geometry, DivergentBeam) or is_halved):
+    if not (geometry.is_divergent or is_halved):
         return view_shares(geometry.angles, np.pi)[0][:, None]
     shares, start, arc = view_shares(geometry.angles, 2 * np.pi)
     fan_angle = geometry.fan_angles()

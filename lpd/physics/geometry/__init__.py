@@ -4,17 +4,15 @@ from lpd.physics.geometry.base import (
     MAX_IMAGE_SIDE,
     MAX_RAYS,
     MAX_SINOGRAM_SIDE,
-    DivergentBeam,
-    FanBeam,
     Geometry,
-    ParallelBeam,
     require_geometry,
 )
-from lpd.physics.geometry.beams import BEAMS, geometry_from_dict
+from lpd.physics.geometry.beams import geometry_from_dict
 from lpd.physics.geometry.cone import ConeBeam
+from lpd.physics.geometry.fan import DivergentBeam, FanBeam
+from lpd.physics.geometry.parallel import ParallelBeam
 
 __all__ = [
-    "BEAMS",
     "MAX_IMAGE_SIDE",
     "MAX_RAYS",
     "MAX_SINOGRAM_SIDE",

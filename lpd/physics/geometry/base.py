@@ -1,4 +1,4 @@
-"""Scan geometries, in millimetres and in ASTRA's 2D `parallel` and `fanflat` conventions."""
+"""What every geometry answers. Its defaults are those of parallel rays through one slice."""
 
 import dataclasses
 import math
@@ -9,19 +9,28 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from lpd.common.errors import LpdError, finite_number, one_of, positive_number, whole_number
+from lpd.common.errors import LpdError, finite_number, positive_number, whole_number
 
 MAX_IMAGE_SIDE = 16384
 MAX_SINOGRAM_SIDE = 65536
 MAX_RAYS = 2**28
+BEAMS: dict[str, type["Geometry"]] = {}
 
 
-@dataclass(frozen=True, eq=False, repr=False, init=False)
+@dataclass(eq=False, repr=False, init=False)
 class Geometry:
-    """What all beams share. The image is centred on the rotation axis, with row 0 on top."""
+    """Lengths are mm and angles radians. The image is centred on the axis, with row 0 on top.
+
+    A subclass that sets `beam` can be named in files. Its fields are its constructor's arguments.
+    """
 
     beam: ClassVar[str]
-    period: ClassVar[float]
+    period: ClassVar[float] = math.pi  # of a whole scan
+    is_volume: ClassVar[bool] = False  # Images are (slices, rows, columns).
+    is_divergent: ClassVar[bool] = False  # The rays come from a point.
+    rays_cross_slices: ClassVar[bool] = False
+    projector: ClassVar[str] = "plane"  # the native one that fits
+    astra_type: ClassVar[str] = "parallel_vec"
 
     image_shape: tuple[int, ...]
     pixel_size: float
@@ -29,6 +38,10 @@ class Geometry:
     detector_count: int
     detector_spacing: float
     detector_offset: float
+
+    def __init_subclass__(cls) -> None:
+        if isinstance(vars(cls).get("beam"), str):
+            BEAMS[cls.beam] = cls
 
     def __init__(
         self,
@@ -39,20 +52,25 @@ class Geometry:
         detector_spacing: float,
         detector_offset: float = 0.0,
     ) -> None:
-        if np.ndim(image_shape) != 1 or len(image_shape) != 2:
-            raise LpdError(f"image_shape must be (rows, columns), not {image_shape!r}.")
-        vars(self).update(
-            image_shape=tuple(
-                whole_number("image_shape", side, most=MAX_IMAGE_SIDE) for side in image_shape
-            ),
-            pixel_size=positive_number("pixel_size", pixel_size),
-            angles=self._radians(angles),
-            detector_count=whole_number("detector_count", detector_count, most=MAX_SINOGRAM_SIDE),
-            detector_spacing=positive_number("detector_spacing", detector_spacing),
-            detector_offset=finite_number("detector_offset", detector_offset),
+        if np.ndim(image_shape) != 1 or len(image_shape) != 2 + self.is_volume:
+            axes = "slices, " * self.is_volume + "rows, columns"
+            raise LpdError(f"image_shape must be ({axes}), not {image_shape!r}.")
+        self.image_shape = tuple(
+            whole_number("image_shape", side, most=MAX_IMAGE_SIDE) for side in image_shape
         )
-        if math.prod(self.sinogram_shape) > MAX_RAYS:
+        self.pixel_size = positive_number("pixel_size", pixel_size)
+        self.angles = self._radians(angles)
+        self.detector_count = whole_number("detector_count", detector_count, most=MAX_SINOGRAM_SIDE)
+        self.detector_spacing = positive_number("detector_spacing", detector_spacing)
+        self.detector_offset = finite_number("detector_offset", detector_offset)
+        if len(self.angles) * self.detector_count > MAX_RAYS:
             raise LpdError(f"angles x detector_count is over the limit of {MAX_RAYS} rays.")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Projectors and filters are kept for each geometry, so it must not change.
+        if name in vars(self):
+            raise dataclasses.FrozenInstanceError(f"Use geometry.replace({name}=...).")
+        super().__setattr__(name, value)
 
     def _radians(self, angles: Any) -> NDArray[np.float64]:
         if np.ndim(angles) == 0:
@@ -82,6 +100,15 @@ class Geometry:
         return len(self.angles), self.detector_count
 
     @property
+    def plane(self) -> "Geometry":
+        """The 2D geometry of the middle slice."""
+        return self
+
+    @property
+    def is_stack(self) -> bool:
+        return self.is_volume and not self.rays_cross_slices
+
+    @property
     def magnification(self) -> float:
         """How much larger the detector sees an object on the axis."""
         return 1.0
@@ -90,6 +117,16 @@ class Geometry:
     def cell_in_pixels(self) -> float:
         """The width of a detector cell, as seen on the axis."""
         return self.detector_spacing / self.magnification / self.pixel_size
+
+    @property
+    def row_in_pixels(self) -> float:
+        """The height of a detector row on the axis, in slices."""
+        return 1.0
+
+    @property
+    def slice_in_pixels(self) -> float:
+        """The distance between a volume's slices."""
+        return 1.0
 
     @property
     def is_curved(self) -> bool:
@@ -117,6 +154,10 @@ class Geometry:
         """How far from the axis those rays pass."""
         return self.detector_positions() if positions is None else positions
 
+    def shadow_edge(self, radius: float) -> float:
+        """How far on the detector the shadow of a centred disc reaches, within reason."""
+        return min(radius, 1.6 * self.outer_edge)
+
     def detector_positions(self) -> NDArray[np.float64]:
         cells = np.arange(self.detector_count) - (self.detector_count - 1) / 2
         return cells * self.detector_spacing + self.detector_offset
@@ -128,11 +169,41 @@ class Geometry:
         """
         along = np.stack([np.cos(self.angles), np.sin(self.angles)], axis=1)
         to_source = np.stack([along[:, 1], -along[:, 0]], axis=1)
-        centre = self.detector_offset * along
-        if isinstance(self, DivergentBeam):
-            centre = centre - self.detector_distance * to_source
-            to_source = self.source_distance * to_source
-        return np.hstack([to_source, centre, self.detector_spacing * along])
+        return np.hstack([to_source, self.detector_offset * along, self.detector_spacing * along])
+
+    def rays(self) -> tuple[NDArray[np.float64], ...]:
+        """Each ray is x cos + y sin = distance. The three broadcast to `(views, cells)`."""
+        cos, sin, centre, step = (part[:, None] for part in self._across_rays())
+        cells = np.arange(self.detector_count) - (self.detector_count - 1) / 2
+        return cos, sin, centre + cells * step
+
+    def detector_map(self) -> NDArray[np.float64]:
+        """Per view, the (a, b, c, d, e) that take a point to its place on a flat detector.
+
+        That is (a x + b y) / (1 + c x + d y) + e, measured as `detector_positions` are.
+        """
+        cos, sin, centre, step = self._across_rays()
+        scale, zero = self.detector_spacing / step, np.zeros_like(step)
+        shift = self.detector_offset - scale * centre
+        return np.stack([scale * cos, scale * sin, zero, zero, shift], 1)
+
+    def _across_rays(self) -> tuple[NDArray[np.float64], ...]:
+        """Per view, the rays' normal; and along it, the detector's centre and one cell's step."""
+        direction, centre, step = np.split(self.vectors(), 3, 1)
+        normal = direction[:, ::-1] * [-1, 1] / np.hypot(*direction.T)[:, None]
+        return *normal.T, (centre * normal).sum(1), (step * normal).sum(1)
+
+    def rows_that_see(self, slices: range) -> range:
+        """The detector rows whose rays meet these slices of a volume."""
+        return slices
+
+    def middle_rows(self, count: int) -> tuple[slice, Self]:
+        """Part of a volume's data, up to `count` rows about the mid-plane, and its geometry."""
+        return slice(None), self
+
+    def grown(self, margin: int, shadowed_rows: NDArray[np.bool_]) -> tuple[int, ...]:
+        """The image shape with `margin` pixels all round, and the slices that those rows see."""
+        return *self.image_shape[:-2], *(side + 2 * margin for side in self.image_shape[-2:])
 
     def arguments(self) -> dict[str, Any]:
         """The constructor's."""
@@ -140,24 +211,44 @@ class Geometry:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON or YAML; `geometry_from_dict` is the inverse."""
-        values = {k: list(v) if isinstance(v, tuple) else v for k, v in self.arguments().items()}
-        count = len(self.angles)
-        is_regular = np.array_equal(self.angles, self._radians(count))
-        values["angles"] = count if is_regular else self.angles.tolist()
+        values = {key: np.asarray(value).tolist() for key, value in self.arguments().items()}
+        if np.array_equal(self.angles, self._radians(len(self.angles))):
+            values["angles"] = len(self.angles)
         return {"beam": self.beam, **values}
 
     def replace(self, **changes: Any) -> Self:
         return type(self)(**self.arguments() | changes)
 
+    def views(self, chosen: Any) -> Self:
+        """Some of the views, by a slice or by their numbers."""
+        return self.replace(angles=self.angles[chosen])
+
+    def stacked(self, slices: int, spacing: float | None = None) -> "Geometry":
+        """The same scan of several slices, `spacing` mm apart: by default, a pixel."""
+        from lpd.physics.geometry.stack import Stack
+
+        return Stack(self, slices, spacing)
+
+    def coarser(self) -> Self:
+        """The same rays through pixels twice as wide."""
+        shape = tuple(math.ceil(side / 2) for side in self.image_shape)
+        return self.replace(image_shape=shape, pixel_size=2 * self.pixel_size)
+
+    def binned(self, narrowest: float) -> Self:
+        """Cells that are under `narrowest` pixels wide are merged to about one pixel."""
+        count = binned_count(self.detector_count, self.cell_in_pixels, narrowest)
+        spacing = self.detector_spacing * (self.detector_count / count)
+        return self.replace(detector_count=count, detector_spacing=spacing)
+
     def downscaled(self, factor: int) -> Self:
         """The same field of view with `factor` times fewer pixels, views and cells per axis."""
-        height, width = self.image_shape
+        *slices, height, width = self.image_shape
         if height % factor or width % factor:
             raise LpdError(f"data.downscale={factor} must divide the image's {height}x{width}.")
         angles = self.to_dict()["angles"]
         cells = max(1, round(self.detector_count / factor))
         return self.replace(
-            image_shape=(height // factor, width // factor),
+            image_shape=(*slices, height // factor, width // factor),
             pixel_size=self.pixel_size * factor,
             angles=max(1, round(angles / factor)) if isinstance(angles, int) else angles[::factor],
             detector_count=cells,
@@ -181,103 +272,8 @@ class Geometry:
         return f"{type(self).__name__}({listed})"
 
 
-class ParallelBeam(Geometry):
-    """Parallel rays. `angles` is a count (midpoints of [0, pi)) or an array in radians.
-
-    `detector_offset` moves the detector's centre towards its higher cells.
-    """
-
-    beam = "parallel"
-    period = math.pi
-
-
-@dataclass(frozen=True, eq=False, repr=False, init=False)
-class DivergentBeam(Geometry):
-    """What fan and cone share: a point source, and distances measured from the rotation axis."""
-
-    period = 2 * math.pi
-
-    source_distance: float
-    detector_distance: float
-
-    def __init__(
-        self,
-        image_shape: tuple[int, ...],
-        pixel_size: float,
-        angles: int | ArrayLike,
-        detector_count: int,
-        detector_spacing: float,
-        source_distance: float,
-        detector_distance: float,
-        detector_offset: float = 0.0,
-    ) -> None:
-        super().__init__(
-            image_shape, pixel_size, angles, detector_count, detector_spacing, detector_offset
-        )
-        vars(self).update(
-            source_distance=positive_number("source_distance", source_distance),
-            detector_distance=positive_number("detector_distance", detector_distance, or_zero=True),
-        )
-        radius = math.hypot(*self.image_shape) * self.pixel_size / 2
-        if self.source_distance <= radius:
-            raise LpdError(
-                f"source_distance={self.source_distance:g} puts the source inside the image, "
-                f"whose corners are {radius:.1f} mm from the axis. Raise it, or shrink the image."
-            )
-
-    @property
-    def magnification(self) -> float:
-        return 1 + self.detector_distance / self.source_distance
-
-    def fan_angles(self, positions: NDArray[np.float64] | None = None) -> NDArray[np.float64]:
-        positions = self.detector_positions() if positions is None else positions
-        ratios = positions / (self.source_distance + self.detector_distance)
-        return ratios if self.is_curved else np.arctan(ratios)
-
-    def ray_distances(self, positions: NDArray[np.float64] | None = None) -> NDArray[np.float64]:
-        return self.source_distance * np.sin(self.fan_angles(positions))
-
-
-@dataclass(frozen=True, eq=False, repr=False, init=False)
-class FanBeam(DivergentBeam):
-    """A point source and a detector, both distances measured from the rotation axis.
-
-    `angles` is a count (midpoints of [0, 2 pi)) or an array in radians. A `curved` detector is an
-    arc about the source, and its spacing and offset are lengths along that arc.
-    """
-
-    beam = "fan"
-
-    detector: str
-
-    def __init__(
-        self,
-        image_shape: tuple[int, ...],
-        pixel_size: float,
-        angles: int | ArrayLike,
-        detector_count: int,
-        detector_spacing: float,
-        source_distance: float,
-        detector_distance: float,
-        detector_offset: float = 0.0,
-        detector: str = "flat",
-    ) -> None:
-        rays = angles, detector_count, detector_spacing, source_distance, detector_distance
-        super().__init__(image_shape, pixel_size, *rays, detector_offset)
-        vars(self).update(detector=one_of("detector", detector, ("flat", "curved")))
-        if self.is_curved and (angle := self.fan_angles(np.array(self.outer_edge))) > 1.4:
-            raise LpdError(
-                f"detector_spacing={self.detector_spacing:g} bends the curved detector to "
-                f"{np.degrees(angle):.0f} degrees from its middle ray. Give the spacing in mm "
-                "along the arc, and check both distances."
-            )
-
-    @property
-    def is_curved(self) -> bool:
-        return self.detector == "curved"
-
-    def arguments(self) -> dict[str, Any]:
-        return {k: v for k, v in super().arguments().items() if k != "detector" or self.is_curved}
+def binned_count(count: int, width: float, narrowest: float) -> int:
+    return max(1, round(count * width)) if width < narrowest else count
 
 
 def _look_like_degrees(angles: NDArray[np.float64]) -> bool:

@@ -1,23 +1,28 @@
 """A geometry of any beam from plain values, as files and configs hold them."""
 
 import inspect
+from dataclasses import fields
 from typing import Any
 
 from lpd.common.errors import LpdError, one_of, suggest
-from lpd.physics.geometry.base import FanBeam, Geometry, ParallelBeam
-from lpd.physics.geometry.cone import ConeBeam
-
-BEAMS: dict[str, type[Geometry]] = {"parallel": ParallelBeam, "fan": FanBeam, "cone": ConeBeam}
+from lpd.physics.geometry.base import BEAMS, Geometry
 
 
 def geometry_from_dict(values: dict[str, Any]) -> Geometry:
+    """The inverse of `Geometry.to_dict`."""
     values = dict(values)
+    if "slices" in values:
+        slices, spacing = values.pop("slices"), values.pop("slice_spacing", None)
+        return geometry_from_dict(values).stacked(slices, spacing)
     kind = BEAMS[one_of("beam", values.pop("beam", None), BEAMS)]
     if values.get("detector") == "flat":
         del values["detector"]
-    keys = inspect.signature(kind).parameters
+    every = inspect.signature(kind).parameters
+    keys = {key: own for key, own in every.items() if own.kind is not own.VAR_KEYWORD}
+    passes_on = len(keys) < len(every)  # A subclass's **keywords are its base's fields.
+    known = {*keys, *(field.name for field in fields(kind) if passes_on)}
     for key in values:
-        if key not in keys:
+        if key not in known:
             hint = " Only a fan's can be curved." if key == "detector" else suggest(key, keys)
             raise LpdError(f"{key} is not a key of a {kind.beam} beam.{hint}")
     if missing := [k for k, own in keys.items() if k not in values and own.default is own.empty]:

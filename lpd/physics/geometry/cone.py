@@ -1,5 +1,6 @@
 """The circular cone beam with a flat detector."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -8,10 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from lpd.common.errors import LpdError, finite_number, positive_number, whole_number
-from lpd.physics.geometry.base import MAX_IMAGE_SIDE, MAX_SINOGRAM_SIDE, DivergentBeam, FanBeam
+from lpd.physics.geometry.base import MAX_SINOGRAM_SIDE, binned_count
+from lpd.physics.geometry.fan import DivergentBeam, FanBeam
 
 
-@dataclass(frozen=True, eq=False, repr=False, init=False)
+@dataclass(eq=False, repr=False, init=False)
 class ConeBeam(DivergentBeam):
     """Images are `(slices, rows, columns)` of cubes, and data `(detector rows, angles, cells)`.
 
@@ -19,7 +21,9 @@ class ConeBeam(DivergentBeam):
     of the cells, or pairs like `detector_shape`: (of the rows, of the cells).
     """
 
-    beam = "cone"
+    beam = projector = "cone"
+    is_volume = rays_cross_slices = True
+    astra_type = "cone_vec"
 
     detector_rows: int
     row_spacing: float
@@ -36,8 +40,6 @@ class ConeBeam(DivergentBeam):
         detector_distance: float,
         detector_offset: float | tuple[float, float] = 0.0,
     ) -> None:
-        if np.shape(image_shape) != (3,):
-            raise LpdError(f"image_shape must be (slices, rows, columns), not {image_shape!r}.")
         if np.shape(detector_shape) != (2,):
             raise LpdError(f"detector_shape must be (rows, cells), not {detector_shape!r}.")
         row_spacing, spacing = _pair("detector_spacing", detector_spacing, detector_spacing)
@@ -46,14 +48,10 @@ class ConeBeam(DivergentBeam):
             whole_number("detector_shape", n, most=MAX_SINOGRAM_SIDE) for n in detector_shape
         )
         distances = source_distance, detector_distance
-        super().__init__(image_shape[1:], pixel_size, angles, cells, spacing, *distances, offset)
-        slices = whole_number("image_shape", image_shape[0], most=MAX_IMAGE_SIDE)
-        vars(self).update(
-            image_shape=(slices, *self.image_shape),
-            detector_rows=rows,
-            row_spacing=positive_number("detector_spacing", row_spacing),
-            row_offset=finite_number("detector_offset", row_offset),
-        )
+        super().__init__(image_shape, pixel_size, angles, cells, spacing, *distances, offset)
+        self.detector_rows = rows
+        self.row_spacing = positive_number("detector_spacing", row_spacing)
+        self.row_offset = finite_number("detector_offset", row_offset)
 
     @property
     def detector_shape(self) -> tuple[int, int]:
@@ -61,7 +59,7 @@ class ConeBeam(DivergentBeam):
 
     @property
     def sinogram_shape(self) -> tuple[int, ...]:
-        return vars(self).get("detector_rows", 1), len(self.angles), self.detector_count
+        return self.detector_rows, len(self.angles), self.detector_count
 
     @cached_property
     def fan(self) -> FanBeam:
@@ -71,12 +69,47 @@ class ConeBeam(DivergentBeam):
         return FanBeam(self.image_shape[1:], *rays, *distances, self.detector_offset)
 
     @property
+    def plane(self) -> FanBeam:
+        return self.fan
+
+    @property
     def row_in_pixels(self) -> float:
         return self.row_spacing / self.magnification / self.pixel_size
 
     def row_positions(self) -> NDArray[np.float64]:
         rows = np.arange(self.detector_rows) - (self.detector_rows - 1) / 2
         return rows * self.row_spacing + self.row_offset
+
+    def rows_that_see(self, slices: range) -> range:
+        depth = math.hypot(*self.image_shape[1:]) * self.pixel_size / 2 / self.source_distance
+        z = np.array([[slices[0]], [slices[-1]]]) - (self.image_shape[0] - 1) / 2
+        rows = z / self.row_in_pixels / [1 - depth, 1 + depth]
+        rows -= self.row_positions()[0] / self.row_spacing
+        first = min(max(math.floor(rows.min()), 0), self.detector_rows - 1)
+        return range(first, min(max(math.ceil(rows.max()), first) + 1, self.detector_rows))
+
+    def middle_rows(self, count: int) -> tuple[slice, Self]:
+        count, heights = min(count, self.detector_rows), self.row_positions()
+        first = int(np.clip(np.abs(heights).argmin() - count // 2, 0, len(heights) - count))
+        rows = slice(first, first + count)
+        slices = min(self.image_shape[0], math.ceil(count * self.row_in_pixels))
+        shape = slices, *self.image_shape[1:]
+        return rows, self.replace(
+            image_shape=shape, detector_rows=count, row_offset=heights[rows].mean()
+        )
+
+    def grown(self, margin: int, shadowed_rows: NDArray[np.bool_]) -> tuple[int, ...]:
+        slices, *sides = super().grown(margin, shadowed_rows)
+        heights = np.abs(self.row_positions())[shadowed_rows] / self.magnification / self.pixel_size
+        reach = heights.max(initial=0)
+        if shadowed_rows[[0, -1]].any():  # The object goes on, and rays climb to its far side.
+            reach *= 1 + max(sides) * self.pixel_size / 2 / self.source_distance
+        return slices + 2 * max(math.ceil(reach - slices / 2), 0), *sides
+
+    def binned(self, narrowest: float) -> Self:
+        rows = binned_count(self.detector_rows, self.row_in_pixels, narrowest)
+        spacing = self.row_spacing * (self.detector_rows / rows)
+        return super().binned(narrowest).replace(detector_rows=rows, row_spacing=spacing)
 
     def replace(self, **changes: Any) -> Self:
         """Takes the constructor's arguments, or fields. One number changes the cells' alone."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lpd.common.errors import LpdError
-from lpd.physics.geometry import FanBeam, Geometry
+from lpd.physics.geometry import Geometry
 
 
 @contextmanager
@@ -46,14 +46,14 @@ class AstraProjector:
         import astra
 
         self.geometry, self.device = geometry, device
-        is_fan = isinstance(geometry, FanBeam)
         # In pixel units, since ASTRA's kernels have not always agreed on how to scale.
         rays = astra.create_proj_geom(
-            "fanflat_vec" if is_fan else "parallel_vec",
+            geometry.astra_type,
             geometry.detector_count,
             geometry.vectors() / geometry.pixel_size,
         )
-        kernel = "cuda" if device.type == "cuda" else "line_fanflat" if is_fan else "linear"
+        on_cpu = "line_fanflat" if geometry.is_divergent else "linear"
+        kernel = "cuda" if device.type == "cuda" else on_cpu
         self.id = astra.create_projector(kernel, rays, astra.create_vol_geom(*geometry.image_shape))
         weakref.finalize(self, astra.projector.delete, self.id)
 

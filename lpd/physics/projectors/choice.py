@@ -7,7 +7,7 @@ import logging
 import torch
 
 from lpd.common.errors import LpdError, first_line
-from lpd.physics.geometry import ConeBeam, Geometry
+from lpd.physics.geometry import Geometry
 from lpd.physics.projectors import Projector
 from lpd.physics.projectors.astra import AstraProjector
 from lpd.physics.projectors.native import native_projector
@@ -31,7 +31,7 @@ def astra_has_cuda() -> bool:
 def _lacks(backend: str, geometry: Geometry) -> str | None:
     if backend in _INSTALL and geometry.is_curved:
         return "curved detector"
-    return "cone beam" if backend == "astra" and isinstance(geometry, ConeBeam) else None
+    return "cone beam" if backend == "astra" and geometry.rays_cross_slices else None
 
 
 def require_backend(backend: str, geometry: Geometry) -> None:

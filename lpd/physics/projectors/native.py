@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 from torch import Tensor
 
-from lpd.physics.geometry import ConeBeam, Geometry
+from lpd.physics.geometry import Geometry
 from lpd.physics.projectors import Projector
 from lpd.physics.projectors.cone import ConeProjector
 from lpd.physics.projectors.mirrored import MirroredProjector
@@ -18,7 +19,9 @@ _STACKED_COST = 2.2
 
 
 def native_projector(geometry: Geometry) -> Projector:
-    return ConeProjector(geometry) if isinstance(geometry, ConeBeam) else NativeProjector(geometry)
+    kinds: dict[str, Any] = {"plane": NativeProjector, "cone": ConeProjector}
+    projector: Projector = kinds[geometry.projector](geometry)
+    return projector
 
 
 class NativeProjector:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lpd.common.errors import LpdError
-from lpd.physics.geometry import ConeBeam, Geometry
+from lpd.physics.geometry import Geometry
 from lpd.physics.projectors import Projector
 from lpd.physics.projectors.native import native_projector
 
@@ -19,10 +19,11 @@ def check_against_native(
     build: Callable[[Geometry], Projector], geometry: Geometry, name: str
 ) -> None:
     side = min(geometry.image_shape[-2:]) * geometry.pixel_size
-    is_cone = isinstance(geometry, ConeBeam)
+    is_cone = geometry.rays_cross_slices
     cell = side * geometry.magnification / 80
     rows = {"detector_rows": 56, "row_spacing": 1.2 * cell, "row_offset": 3 * cell}
-    small = geometry.replace(
+    # Eleven views, as a geometry may hold more for each than its angle.
+    small = geometry.views(np.arange(11) % len(geometry.angles)).replace(
         **(rows if is_cone else {}),
         image_shape=(24, 40, 48) if is_cone else (40, 48),
         pixel_size=side / 48,

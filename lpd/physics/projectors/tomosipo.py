@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lpd.physics.geometry import ConeBeam, DivergentBeam, FanBeam, Geometry
+from lpd.physics.geometry import Geometry
 from lpd.physics.projectors.astra import astra_errors, handed_to_astra
 
 
-def tomosipo_geometry(geometry: Geometry, slices: int) -> tuple[Any, Any]:
+def tomosipo_geometry(geometry: Any, slices: int) -> tuple[Any, Any]:
     """Volume and projection geometry in pixel units, for images stacked along z."""
     import tomosipo as ts
 
@@ -22,7 +22,7 @@ def tomosipo_geometry(geometry: Geometry, slices: int) -> tuple[Any, Any]:
     )
     rows, up = slices, np.tile([1.0, 0.0, 0.0], (len(flat), 1))
     shape = (slices, *geometry.image_shape)[-3:]
-    if isinstance(geometry, ConeBeam):
+    if geometry.rays_cross_slices:
         centre = centre + up * geometry.row_offset / geometry.pixel_size
         rows, up = geometry.detector_rows, up * geometry.row_spacing / geometry.pixel_size
     detector = {
@@ -32,7 +32,7 @@ def tomosipo_geometry(geometry: Geometry, slices: int) -> tuple[Any, Any]:
         "det_v": up,
     }
     volume = ts.volume(shape=shape, size=shape)
-    if isinstance(geometry, DivergentBeam):
+    if geometry.is_divergent:
         return volume, ts.cone_vec(src_pos=source, **detector)
     return volume, ts.parallel_vec(ray_dir=source * geometry.pixel_size, **detector)
 
@@ -53,7 +53,7 @@ class TomosipoProjector:
     def _apply(self, batch: Tensor, shape: tuple[int, ...], transposed: bool) -> Tensor:
         source = batch.to(self.device, torch.float32).contiguous()
         results = source.new_zeros(len(source), *shape)
-        at_once = 1 if isinstance(self.geometry, DivergentBeam) else 1024
+        at_once = 1 if self.geometry.is_divergent else 1024
         with handed_to_astra(self.device):
             for first in range(0, len(source), at_once):
                 part = slice(first, first + at_once)
@@ -70,7 +70,7 @@ class TomosipoProjector:
         if slices not in self._operators:
             volume, rays = tomosipo_geometry(self.geometry, slices)
             operator = self._operators[slices] = ts.operator(volume, rays)
-            if isinstance(self.geometry, FanBeam):
+            if self.geometry.astra_type == "fanflat_vec":
                 # The default back-projector weights by 1 / distance^2, as a cone needs.
                 # A fan's adjoint needs 1 / distance, and tomosipo has no argument for that.
                 astra.projector3d.delete(operator.astra_projector)

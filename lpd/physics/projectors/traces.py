@@ -15,9 +15,8 @@ FIXED_ONE = 2**32
 
 def lines(geometry: Geometry) -> tuple[Array, Array, Array]:
     """Each ray's (is flat, offset, slope), in pixels."""
-    turned = geometry.angles[:, None] - geometry.fan_angles()
-    distance = geometry.ray_distances() / geometry.pixel_size
-    cos, sin = np.cos(turned), np.sin(turned)
+    cos, sin, distance = np.broadcast_arrays(*geometry.rays())
+    distance = distance / geometry.pixel_size
     # The ray is column * cos - row * sin = distance, since rows count downwards.
     is_flat = np.abs(sin) > np.abs(cos)
     leading = np.where(is_flat, sin, cos)
