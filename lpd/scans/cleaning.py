@@ -8,7 +8,8 @@ import numpy as np
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.common.words import counted, listed
-from lpd.scans.corrections import bright_spots, dead_cells, flat_field, starved, stripes, tilt
+from lpd.scans.frames import flat_field
+from lpd.scans.sinograms import bright_spots, dead_cells, starved, stripes, tilt
 from lpd.scans.units import Units
 
 

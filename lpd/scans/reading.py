@@ -15,9 +15,9 @@ from lpd.physics.geometry import Geometry
 from lpd.scans import geometry as scan_geometry
 from lpd.scans import survey
 from lpd.scans.cleaning import Cleaning, Raw
-from lpd.scans.corrections import blocked_views
 from lpd.scans.options import ScanOptions
 from lpd.scans.scan import Scan
+from lpd.scans.sinograms import blocked_views
 from lpd.scans.source import Source
 from lpd.scans.units import Habits, choose_units, require_transmitted
 

@@ -10,8 +10,8 @@ from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.physics.fbp.weights import is_whole_turn, view_shares
 from lpd.physics.geometry import FanBeam, Geometry
-from lpd.scans.axis import estimate_axis, turns_the_other_way
-from lpd.scans.corrections import stripes
+from lpd.scans.calibration.axis import estimate_axis, turns_the_other_way
+from lpd.scans.sinograms import stripes
 
 WIDE_CONE = np.radians(2)  # from the mid-plane
 

@@ -5,7 +5,7 @@ from helpers import FAN, blob, relative_error
 from skimage.transform import iradon
 
 import lpd
-from lpd.scans.axis import estimate_axis
+from lpd.scans.calibration.axis import estimate_axis
 
 WIDE_FAN = lpd.FanBeam((48, 48), 1.0, 120, 160, 1.5, 50, 60)
 GEOMETRIES = {

@@ -16,7 +16,7 @@ from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.physics.extent import noise_level
 from lpd.physics.geometry import Geometry
-from lpd.scans.corrections import stripes
+from lpd.scans.sinograms import stripes
 
 _MOST_VIEWS = 360  # per half turn
 _BLURS = (1, 2.5, 6)

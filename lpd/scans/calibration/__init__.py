@@ -1,0 +1,1 @@
+"""What the data tell of their own geometry. Nothing here changes them."""

@@ -1,1 +1,0 @@
-"""One file a correction. Each takes a `(views, cells)` array, and leaves a flawless one alone."""

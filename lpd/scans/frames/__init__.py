@@ -1,0 +1,1 @@
+"""Corrections that are defined on whole frames, one file each."""

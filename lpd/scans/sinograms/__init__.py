@@ -1,0 +1,1 @@
+"""Corrections of one `(views, cells)` slice, one file each. They leave a flawless one alone."""
