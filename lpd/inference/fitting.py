@@ -15,19 +15,21 @@ from lpd.methods.reconstructor import Reconstructor
 from lpd.physics.forward_models import BeerLambert
 from lpd.physics.geometry import ConeBeam, Geometry
 from lpd.scans.scan import Scan
-from lpd.scans.units import Habits
+from lpd.scans.units import ModelDefaults
 
 # How far outside the training data's range a sinogram's RMS may lie.
 RANGE_MARGIN = 5
 
 
-def habits_of(model: Reconstructor | None) -> Habits:
+def habits_of(model: Reconstructor | None) -> ModelDefaults:
     if model is None or model.method.fits_any_geometry:
-        return Habits()
+        return ModelDefaults()
     op = model.forward_model
     trained = model.record.get("data", {}) | op.settings()
     is_pre_log = isinstance(op, BeerLambert)
-    return Habits(model.geometry, is_pre_log, trained.get("photons"), trained.get("mu") or 1.0)
+    return ModelDefaults(
+        model.geometry, is_pre_log, trained.get("photons"), trained.get("mu") or 1.0
+    )
 
 
 def require_fit(model: Reconstructor, scan: Scan, request: Request) -> list[str]:
@@ -56,7 +58,7 @@ def require_fit(model: Reconstructor, scan: Scan, request: Request) -> list[str]
 def _require_range(scan: Scan, least: float, most: float) -> None:
     size = float(scan[scan.busiest].double().square().mean().sqrt())
     if not least / RANGE_MARGIN <= size <= most * RANGE_MARGIN:
-        mu = scan.cleaning.units.mu * size / np.sqrt(least * most)
+        mu = scan.mu * size / np.sqrt(least * most)
         raise LpdError(
             f"The line integrals (RMS {size:.3g}) are far outside the model's training range "
             f"({least:.3g} to {most:.3g}).\nIf their unit differs, give the attenuation of image "

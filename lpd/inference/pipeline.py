@@ -28,7 +28,6 @@ from lpd.io.record import write_record
 from lpd.methods.reconstructor import Reconstructor
 from lpd.methods.tv_weight import choose_weight
 from lpd.physics.geometry import ConeBeam
-from lpd.scans.cleaning import Repairs, describe
 from lpd.scans.reading import open_scan
 from lpd.scans.scan import Scan
 
@@ -69,12 +68,11 @@ def reconstruct(request: Request) -> list[Path]:
             share = len(slabs) / len(solver.slabs())
             write_all(work(solver, slabs), write, sum(map(len, slabs)), foreseen * share)
 
-        is_stack = "s" in scan.source.stack.layout
-        shape = (len(solver.slices),) * is_stack + scan.geometry.image_shape[-2:]
+        shape = (len(solver.slices),) * scan.is_stack + scan.geometry.image_shape[-2:]
         step = abs(solver.slices.step)
         cuts = Cuts(Grid(shape, scan.geometry.pixel_size, scan.slice_spacing * step))
         (_to_store if request.is_resumable else _to_file)(request, solver, cuts, run)
-        _say(describe(scan.repairs))
+        _say(scan.repair_notes)
     written = write_record(request.output, record | {"corrections": scan.notes})
     cuts.save(pictures[0])
     return [request.output, pictures[0], written]
@@ -137,16 +135,12 @@ def _checked(request: Request, solver: Solver, picture: Path) -> dict[str, float
 
 
 def _record(request: Request, solver: Solver) -> dict[str, Any]:
-    scan = solver.scan
     return {
         "command": request.command,
         "version": __version__,
         "model": ALIASES.get(request.model, request.model),
         "settings": {"sha256": _digest(solver.weights)} if solver.weights else solver.settings,
-        "geometry": scan.geometry.to_dict(),
-        "slice_spacing": scan.slice_spacing,
-        "axis": scan.cleaning.axis,
-        "axis_tilt": scan.cleaning.lean,
+        **solver.scan.record(),
     }
 
 
@@ -169,8 +163,7 @@ def _to_store(request: Request, solver: Solver, cuts: Cuts, run: Run) -> None:
     scan, store = solver.scan, zarr_store.VolumeStore(request.output, cuts.grid)
     job = _record(request, solver) | {
         "slices": repr([scan.numbers, solver.slices, solver.gain, solver.slabs()[0]]),
-        "corrections": repr([scan.cleaning.units, scan.cleaning.rings, scan.cleaning.repairs]),
-        "input": scan.source.fingerprint(),
+        **scan.record(for_job=True),
     }
     del job["command"], job["model"]
 
@@ -186,7 +179,7 @@ def _to_store(request: Request, solver: Solver, cuts: Cuts, run: Run) -> None:
             log.info("Going on: %d of %d slabs are already there.", len(done), len(noted))
         run([slab for slab in noted if slab not in done], write)
         for slab, repairs in done.items():
-            scan.repairs.update({int(row): Repairs(*own) for row, own in repairs.items()})
+            scan.add_repairs(repairs)
             for number in set(slab) & set(cuts.wanted):
                 cuts.add(number, store.array[number][None])
         store.finish()

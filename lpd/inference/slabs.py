@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 from lpd.common.array_type import Array
 from lpd.common.words import duration
 from lpd.inference.solver import Solver
-from lpd.scans.cleaning import Repairs
+from lpd.scans.steps import Repairs
 
 LONG_SECONDS = 10
 log = logging.getLogger(__name__)
@@ -24,9 +24,7 @@ class Finished(NamedTuple):
 
 
 def finished(solver: Solver, slab: range, data: Any) -> Finished:
-    scan, rows = solver.scan, solver.rows(slab)
-    numbers = scan.numbers[rows.start * scan.row_binning : rows.stop * scan.row_binning]
-    return Finished(slab, solver.solve(slab, data), {n: scan.repairs[n] for n in numbers})
+    return Finished(slab, solver.solve(slab, data), solver.scan.repairs_of(solver.rows(slab)))
 
 
 def computed_here(solver: Solver, slabs: list[range]) -> Iterator[Finished]:

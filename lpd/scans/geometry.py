@@ -17,14 +17,8 @@ from lpd.scans.options import ScanOptions, is_path
 from lpd.scans.readers.frames import Frames
 
 Values = dict[str, Any]
-_OF_THE_RAYS = (
-    "beam",
-    "detector",
-    "detector_spacing",
-    "detector_offset",
-    "source_distance",
-    "detector_distance",
-)
+_DISTANCES = ("source_distance", "detector_distance")
+_OF_THE_RAYS = ("beam", "detector", "detector_spacing", "detector_offset", *_DISTANCES)
 _FLAGS = (*_OF_THE_RAYS, "pixel_size", "row_spacing", "row_offset")
 
 
@@ -131,7 +125,7 @@ def rays(values: Values, views: int, cells: int) -> Geometry:
         )
     own = {"beam": "parallel"} | {key: values[key] for key in _OF_THE_RAYS if key in values}
     if own["beam"] in ("fan", "cone"):
-        needed = ("source_distance", "detector_distance", "detector_spacing")
+        needed = (*_DISTANCES, "detector_spacing")
         if missing := [f"--{key.replace('_', '-')}" for key in needed if key not in values]:
             raise LpdError(f"A {own['beam']} beam needs {', '.join(missing)}, in mm.")
     own["beam"] = own["beam"].replace("cone", "fan")

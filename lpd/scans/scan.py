@@ -1,7 +1,6 @@
 """A measured scan, ready for any method: line integrals slice by slice, and their geometry."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -9,37 +8,64 @@ import torch
 from torch import Tensor
 
 from lpd.common.array_type import Array
-from lpd.io.limits import reading
-from lpd.physics.geometry import Geometry
-from lpd.scans.cleaning import Cleaning, Repairs, describe
-from lpd.scans.source import Source
-from lpd.scans.stack import block_size
+from lpd.physics.extent import is_cut_off
+from lpd.scans import geometry, survey
+from lpd.scans.preprocessing import Preprocessing
+from lpd.scans.steps import Repairs, Row, corrected, describe
 
 
-@dataclass(eq=False, repr=False)
 class Scan:
     """What `lpd.read_scan` returns. `scan[i]` is `(angles, cells)`, and `scan[a:b]` a stack.
 
     A cone beam's items are its detector rows, so `scan[:]` is what its geometry takes.
     """
 
-    geometry: Geometry
-    source: Source
-    cleaning: Cleaning
-    numbers: range  # of the file's slices
-    views: Array  # those kept of the lit ones
-    binning: int
-    row_binning: int
-    slice_spacing: float
-    findings: list[str]
-    busiest: int = 0  # the index of a slice with much to see
-    is_cut_off: bool = False
-    repairs: dict[int, Repairs] = field(default_factory=dict)
+    def __init__(self, plan: Preprocessing, samples: list[Row]) -> None:
+        self._plan, self.source, self.mu = plan, plan.source, plan.units.mu
+        rays, values, stack, busiest = plan.rays, plan.values, plan.source.stack, samples[0].values
+        self.numbers, self.is_stack = plan.rows, "s" in stack.layout  # the file's slices
+        self.binning, self.row_binning = plan.binning, plan.binning if plan.is_cone else 1
+        self.views = geometry.kept_views(rays, plan.options.views)  # of the lit ones
+        # The index of a slice with much to see.
+        self.busiest = min(self.numbers.index(samples[0].number) // self.row_binning, len(self) - 1)
+        self.repairs = {row.number: row.repairs for row in samples}
+        filled = [row.values for row in samples if row.values.std() > 0.15 * busiest.std()]
+        self.is_cut_off = any(is_cut_off(sinogram, rays) for sinogram in filled)
+
+        plane = geometry.with_grid(rays, values, busiest, self.binning)
+        self.geometry = plane = geometry.reduced(plane, self.views, self.binning)
+        pitch: float = values.get("row_spacing", rays.detector_spacing)
+        self.slice_spacing = pitch / rays.magnification * abs(self.numbers.step)
+        if plan.is_cone:
+            self.geometry = geometry.as_cone(plane, values, stack.slices, pitch, self.binning)
+            self.slice_spacing = plane.pixel_size
+        self.findings = plan.notes + survey.remarks(plan, busiest, self.is_cut_off, pitch)
 
     @property
     def notes(self) -> list[str]:
         """A line for whatever was found. Repairs are counted over the slices read so far."""
-        return self.findings + describe(self.repairs)
+        return self.findings + self.repair_notes
+
+    @property
+    def repair_notes(self) -> list[str]:
+        return describe(self.repairs)
+
+    def record(self, for_job: bool = False) -> dict[str, Any]:
+        """For the JSON record; `for_job` adds what else must match for a store to go on."""
+        record = {"geometry": self.geometry.to_dict(), "slice_spacing": self.slice_spacing}
+        record |= {"axis": self._plan.axis.column, "axis_tilt": self._plan.axis.tilt}
+        if for_job:
+            steps = [self._plan.units, self._plan.options.rings, not self._plan.options.no_repair]
+            record |= {"corrections": repr(steps), "input": self.source.fingerprint()}
+        return record
+
+    def repairs_of(self, items: range) -> dict[int, Repairs]:
+        """Of items that have been read, for `add_repairs` of a copy of this scan."""
+        rows = self.numbers[items.start * self.row_binning : items.stop * self.row_binning]
+        return {row: self.repairs[row] for row in rows}
+
+    def add_repairs(self, repairs: dict[Any, Any]) -> None:
+        self.repairs.update({int(row): Repairs(*own) for row, own in repairs.items()})
 
     def __len__(self) -> int:
         return len(self.numbers) // self.row_binning
@@ -53,9 +79,8 @@ class Scan:
         return self._read(range(index, index + 1))[0]
 
     def __iter__(self) -> Iterator[Tensor]:
-        size = block_size(self.source.stack)
-        for first in range(0, len(self), size):
-            yield from self[first : first + size]
+        for block in self.source.blocks(range(len(self))):
+            yield from self._read(block)
 
     def close(self) -> None:
         self.source.close()
@@ -77,17 +102,14 @@ class Scan:
         stop = indices.stop * rows if indices.stop >= 0 else None
         numbers = self.numbers[indices.start * rows : stop : indices.step] if indices else range(0)
         result = np.empty((len(indices), *shape), np.float32)
-        sinograms = map(self._cleaned, self.source.read(numbers))
+        sinograms = map(self._thinned, corrected(self.source, self._plan.steps, numbers))
         for out in result:
             out[:] = self._binned([next(sinograms) for _ in range(rows)])
-        if (mu := self.cleaning.units.mu) != 1:
-            result /= np.float32(mu)
-        return torch.from_numpy(result)
+        return torch.from_numpy(result if self.mu == 1 else result / np.float32(self.mu))
 
-    def _cleaned(self, raw: Any) -> Array:
-        with reading(self.source.frames.path):
-            sinogram, self.repairs[raw.number] = self.cleaning.line_integrals(raw)
-        return sinogram if len(self.views) == len(sinogram) else sinogram[self.views]
+    def _thinned(self, row: Row) -> Array:
+        self.repairs[row.number] = row.repairs
+        return row.values if len(self.views) == len(row.values) else row.values[self.views]
 
     def _binned(self, rows: list[Array]) -> Array:
         """Counts are averaged before the logarithm, as a wider cell would."""
@@ -95,6 +117,6 @@ class Scan:
             return rows[0]
         views, cells = self.geometry.sinogram_shape[-2:]
         groups = np.stack(rows)[..., : cells * self.binning].reshape(len(rows), views, cells, -1)
-        is_pre_log = self.cleaning.units.is_pre_log
+        is_pre_log = self._plan.units.is_pre_log
         means: Array = -np.log(np.exp(-groups).mean((0, 3))) if is_pre_log else groups.mean((0, 3))
         return means

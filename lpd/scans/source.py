@@ -1,24 +1,28 @@
 """A scan's files, kept open to read slices from."""
 
 import hashlib
+import math
 import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.io.limits import reading
-from lpd.scans.cleaning import Raw
 from lpd.scans.options import ScanOptions, require_source
 from lpd.scans.readers import open_frames
-from lpd.scans.stack import Stack, block_size, open_stack
+from lpd.scans.stack import BLOCK_VALUES, Stack, open_stack
+
+Raw = tuple[int, Array, Array | None, Array | None]  # a row's number, views, flats and darks
 
 
 class Source:
     """A copy in another process opens the files again for itself."""
 
     stack: Stack
+    samples: dict[range, list[Raw]]  # rows that are read again and again while a scan is opened
 
     def __init__(
         self, path: Path, options: ScanOptions, scratch: Path | None, unpacks: bool
@@ -26,46 +30,44 @@ class Source:
         require_source(path)
         self._scratch, self._unpacks = scratch, unpacks
         fields = [options.field_paths(name) for name in ("flats", "darks")]
-        self._place: tuple[Any, ...] = (
-            path.absolute(),
-            options.key,
-            *([p.absolute() for p in f] for f in fields),
-        )
+        whole = ([p.absolute() for p in paths] for paths in fields)
+        self._place: tuple[Any, ...] = (path.absolute(), options.key, *whole)
         self._open(path, options.key, *fields)
 
-    def lay_out(
-        self, layout: str | None, views: int | None = None, cells: int | None = None
-    ) -> None:
+    def lay_out(self, layout: str | None, views: int | None, cells: int | None) -> None:
         self.stack = open_stack(self.frames, layout, views, cells)
-        self._parts = self.stack.data, *self.stack.fields()
+        fields = (self.stack.field(name, getattr(self.frames, name)) for name in ("flats", "darks"))
+        self._parts = self.stack.data, *fields
+        self.samples = {}
+
+    def blocks(self, rows: range) -> list[range]:
+        """Rows to read at once, since files stored view by view are slow to read one at a time."""
+        size = min(16, math.ceil(4 * BLOCK_VALUES / (self.stack.views * self.stack.cells)))
+        return [rows[first : first + size] for first in range(0, len(rows), size)]
 
     def unpack(self, rows: range) -> None:
-        held = range(min(rows), max(rows) + 1)
         with reading(self.frames.path):
             for part in self._parts:
                 if self._unpacks and part and part.is_slow_by_rows():
-                    part.unpack(held, self._files, self._scratch)
+                    part.unpack(rows, self._files, self._scratch)
 
-    def read(self, numbers: range) -> Iterator[Raw]:
-        size = block_size(self.stack)
-        for first in range(0, len(numbers), size):
-            block = numbers[first : first + size]
-            step = 1 if block.step > 0 else -1  # Files are read forwards.
-            with reading(self.frames.path):
-                views = self.stack.data.read(block[::step])[::step]
-                fields = [p.read(block[::step])[::step] if p else None for p in self._parts[1:]]
-            for i, number in enumerate(block):
-                own = (None if frames is None else frames[i] for frames in fields)
-                yield Raw(number, views[i], *own)
+    def read(self, rows: range) -> Iterator[Raw]:
+        for block in self.blocks(rows):
+            yield from self.samples.get(block) or self._read(block)
+
+    def _read(self, rows: range) -> Iterator[Raw]:
+        step = 1 if rows.step > 0 else -1  # Files are read forwards.
+        with reading(self.frames.path):
+            parts = [p.read(rows[::step])[::step] if p else [None] * len(rows) for p in self._parts]
+        return zip(rows, *parts, strict=True)
 
     def fingerprint(self) -> str:
         """Changes when a file does, or when another part of one is read."""
         stats = [(path.name, path.stat()) for path in self.frames.files]
         facts = [(name, stat.st_size, stat.st_mtime_ns) for name, stat in stats]
         fields = [[path.name for path in paths] for paths in self._place[2:]]
-        return hashlib.sha256(
-            repr([facts, self._place[1], fields, self.stack.layout]).encode()
-        ).hexdigest()
+        text = repr([facts, self._place[1], fields, self.stack.layout])
+        return hashlib.sha256(text.encode()).hexdigest()
 
     def close(self) -> None:
         self._files.close()
@@ -85,6 +87,6 @@ class Source:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._place = state["place"]
         self._open(*self._place)
-        self.lay_out(state["layout"])
+        self.lay_out(state["layout"], None, None)
         if self.fingerprint() != state["files"]:
             raise LpdError(f"{self._place[0]} has changed since it was opened. Start again.")

@@ -1,8 +1,6 @@
 """A file's frames as a stack of `(views, cells)` slices, whatever the order of its axes."""
 
 import itertools
-import logging
-import math
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
@@ -18,9 +16,8 @@ from lpd.io.limits import check_stack, reading
 from lpd.physics.geometry import MAX_RAYS, MAX_SINOGRAM_SIDE
 from lpd.scans.readers.frames import Field, Frames
 
-_BLOCK_VALUES = 2**22
+BLOCK_VALUES = 2**22
 _FEWEST_VIEWS = 8
-log = logging.getLogger(__name__)
 
 
 class Slices:
@@ -54,7 +51,7 @@ class Slices:
         _, views, cells = self.shape
         row_bytes = cells * np.dtype(self.array.dtype).itemsize
         chunk = (getattr(self.array, "chunks", None) or (1,))[0]
-        at_once = chunk * max(1, _BLOCK_VALUES // (len(rows) * cells * chunk))
+        at_once = chunk * max(1, BLOCK_VALUES // (len(rows) * cells * chunk))
         file = files.enter_context(tempfile.TemporaryFile(dir=scratch))  # noqa: SIM115
         for first in range(0, views, at_once):
             block = self.read(rows, slice(first, first + at_once))
@@ -89,11 +86,7 @@ class Stack:
                     f"it claims {self.views}x{self.cells} rays, over the limit of {MAX_RAYS}"
                 )
 
-    def fields(self) -> tuple[Slices | None, Slices | None]:
-        """Flats and darks."""
-        return self._field("flats", self.frames.flats), self._field("darks", self.frames.darks)
-
-    def _field(self, name: str, field: Field | None) -> Slices | None:
+    def field(self, name: str, field: Field | None) -> Slices | None:
         if field is None:
             return None
         shape = tuple(field.frames.shape)
@@ -101,10 +94,8 @@ class Stack:
         for layout in [field.layout] if field.layout else usual:
             if len(layout) == len(shape) and "d" in layout and "?" not in layout and 0 not in shape:
                 found = Slices(field.frames, layout)
-                if (
-                    found.shape[::2] == (self.slices, self.cells)
-                    and found.shape[1] <= MAX_SINOGRAM_SIDE
-                ):
+                rows, count, cells = found.shape
+                if (rows, cells) == (self.slices, self.cells) and count <= MAX_SINOGRAM_SIDE:
                     return found
         raise LpdError(
             f"{self.frames.path}: its {name}, of shape {shape}, do not fit its views of "
@@ -148,8 +139,3 @@ def _views_lie_in_rows(stack: Stack) -> bool:
         values = stack.data.read(range(middle, middle + 1))[0].astype(np.float32)
     sinogram = np.nan_to_num(values, posinf=0, neginf=0)
     return bool(sinogram.mean(1).std() <= 0.5 * sinogram.mean(0).std())
-
-
-def block_size(stack: Stack) -> int:
-    """Slices to read at once, since files stored view by view are slow to read one at a time."""
-    return max(1, min(16, math.ceil(4 * _BLOCK_VALUES / (stack.views * stack.cells))))

@@ -12,7 +12,7 @@ from lpd.scans.readers.frames import Frames
 
 
 @dataclass(frozen=True)
-class Habits:
+class ModelDefaults:
     """What to assume where neither the user nor the file says; a trained model has its own."""
 
     geometry: Any = None
@@ -32,18 +32,18 @@ class Units:
         return self.kind != "line-integrals"
 
 
-def choose_units(frames: Frames, sample: Array, options: ScanOptions, habits: Habits) -> Units:
+def choose_units(frames: Frames, data: Array, options: ScanOptions, model: ModelDefaults) -> Units:
     is_counted = options.photons is not None or options.darks is not None
     kind = options.input or frames.kind or ("counts" if is_counted else None)
-    kind = kind or _tell_kind(np.nan_to_num(sample, posinf=0, neginf=0), habits.is_pre_log)
+    kind = kind or _tell_kind(np.nan_to_num(data, posinf=0, neginf=0), model.is_pre_log)
     if (frames.flats or options.darks) and kind != "counts":
         raise LpdError(
             f"{frames.path} has flat or dark fields, so it holds counts. Leave out --input."
         )
     if kind == "counts" and not frames.flats and options.photons is None:
         raise LpdError("Counts need --flats, or --photons N: the count in a cell of the open beam.")
-    usual_mu = 1.0 if kind == "line-integrals" else habits.mu
-    photons = options.photons or (None if frames.flats else habits.photons)
+    usual_mu = 1.0 if kind == "line-integrals" else model.mu
+    photons = options.photons or (None if frames.flats else model.photons)
     return Units(kind, photons, options.mu or usual_mu)
 
 

@@ -64,16 +64,12 @@ def turns_the_other_way(sinogram: Array, geometry: Geometry) -> bool:
 def _slopes_at_the_ends(views: Array) -> bool:
     """Air is level, even where the open beam is off. An object that is cut off is not."""
     width = max(2, views.shape[1] // 16)
-    rises = [
-        side[:, width : 2 * width].mean(1) - side[:, :width].mean(1)
-        for side in (views, views[:, ::-1])
-    ]
-    outer = [side[:, :width].mean(1) for side in (views, views[:, ::-1])]
     top = np.percentile(np.abs(views), 99)
-    return any(
-        np.mean((rise > 0.02 * top) & (level > 0.1 * top)) > 0.2
-        for rise, level in zip(rises, outer, strict=True)
-    )
+    for side in (views, views[:, ::-1]):
+        outer, inner = side[:, :width].mean(1), side[:, width : 2 * width].mean(1)
+        if np.mean((inner - outer > 0.02 * top) & (outer > 0.1 * top)) > 0.2:
+            return True
+    return False
 
 
 def _along_the_arc(angles: Array, sinogram: Array) -> tuple[Array, Array]:

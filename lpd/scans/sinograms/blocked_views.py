@@ -5,7 +5,13 @@ import numpy as np
 from lpd.common.array_type import Array
 
 
-def find(values: Array, is_pre_log: bool) -> Array:
+def find(sinograms: list[Array], is_pre_log: bool) -> list[int]:
+    """The views that most of these rows agree on."""
+    flags = [_flags(values, is_pre_log) for values in sinograms if values.any()]
+    return np.flatnonzero(np.mean(flags, 0) > 0.5).tolist() if flags else []
+
+
+def _flags(values: Array, is_pre_log: bool) -> Array:
     """One flag per view, for transmitted fractions or line integrals."""
     values = np.nan_to_num(values, nan=0.0, posinf=1e30, neginf=0.0)
     if is_pre_log:

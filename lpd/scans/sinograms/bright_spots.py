@@ -5,23 +5,22 @@ import numpy as np
 from lpd.common.array_type import Array
 from lpd.physics.extent import noise_level
 from lpd.physics.simd.jit import kernel
+from lpd.scans.steps import Row
 
 _WIDEST = 3  # cells
 
 
-def remove(line_integrals: Array) -> int:
-    """Replaces them from the views on either side, and counts their cells."""
-    views, cells = line_integrals.shape
-    if views < 8 or cells < 4 * _WIDEST:
-        return 0
-    some = line_integrals[:: max(1, views // 24)]
-    margin = 0.04 * float(np.percentile(np.abs(some), 99)) + 6 * noise_level(some)
-    count: int = _remove(line_integrals, np.float32(margin))
-    return count
+def remove(row: Row) -> None:
+    views, cells = row.values.shape
+    if views >= 8 and cells >= 4 * _WIDEST:
+        some = row.values[:: max(1, views // 24)]
+        margin = 0.04 * float(np.percentile(np.abs(some), 99)) + 6 * noise_level(some)
+        row.bright_spots = _remove(row.values, np.float32(margin))
 
 
 @kernel()
 def _remove(p: Array, margin: float) -> int:
+    """Replaces them from the views on either side, and counts their cells."""
     views, cells = p.shape
     count = 0
     for view in range(views):

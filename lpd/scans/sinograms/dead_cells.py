@@ -4,13 +4,40 @@ import numpy as np
 from scipy import ndimage
 
 from lpd.common.array_type import Array
+from lpd.common.errors import LpdError
 from lpd.physics.simd.jit import kernel
+from lpd.scans.sinograms.logarithm import faintest
+from lpd.scans.steps import Row
 
 _NARROW = 4  # cells
 _SHORTEST_RUN = 8  # views
 
 
-def find(values: Array, floor: float | None) -> Array:
+def fill(row: Row, is_pre_log: bool, searches: bool) -> None:
+    """Unless it `searches`, only those that the flats or NaN give away."""
+    values = row.values
+    if not np.isfinite(values.sum()):
+        _mark_not_finite(row)
+    if row.dead.any():
+        _fill(values, np.tile(row.dead, (len(values), 1)))
+    floor = row.floor = faintest(values, row.one_count) if is_pre_log else None
+    if searches and (dead := _find(values, floor and max(floor, row.one_count or 0))).any():
+        _fill(values, dead)
+        row.dead |= dead.any(0)
+
+
+def _mark_not_finite(row: Row) -> None:
+    """Cells that are NaN or infinite in most views: dead ones, after somebody's division."""
+    is_bad = ~np.isfinite(row.values)
+    row.dead |= is_bad.mean(0) > 0.5
+    if len(bad := np.argwhere(is_bad & ~row.dead if row.dead.mean() <= 0.1 else is_bad)):
+        raise LpdError(
+            f"it holds NaN or infinity in {len(bad)} places of slice {row.number}, first at view "
+            f"{bad[0, 0]}, cell {bad[0, 1]}. Fill them in from their neighbours"
+        )
+
+
+def _find(values: Array, floor: float | None) -> Array:
     """A mask. `values` are transmitted fractions that mean nothing below `floor`, or logarithms."""
     views, cells = values.shape
     dead = np.zeros(values.shape, bool)
@@ -112,7 +139,7 @@ def _is_out_of_line(run: Array, cell: int, air: float, margin: float) -> bool:
 
 
 @kernel()
-def fill(values: Array, dead: Array) -> None:
+def _fill(values: Array, dead: Array) -> None:
     cells = values.shape[1]
     for view in range(len(values)):
         row, cell = values[view], 0

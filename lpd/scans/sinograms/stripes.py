@@ -5,8 +5,14 @@ from scipy.ndimage import maximum_filter1d, median_filter
 
 from lpd.common.array_type import Array
 from lpd.physics.extent import noise_level
+from lpd.scans.steps import Axis, Row
 
+REMOVED = "Removed stripes, which would have been rings."
 _MOST_VIEWS = 256
+
+
+def remove(row: Row, axis: Axis) -> None:
+    row.values -= offsets(row.values, axis.column_in(row.number))
 
 
 def offsets(line_integrals: Array, axis: float | None = None) -> Array:

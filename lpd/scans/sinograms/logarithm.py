@@ -1,10 +1,16 @@
-"""Counts at or below the dark level, whose logarithm would be a streak."""
+"""To line integrals. Counts at or below the dark level are raised, or they would be streaks."""
 
 import numpy as np
 
 from lpd.common.array_type import Array
+from lpd.scans.steps import Row
 
 LOWEST = 1e-6
+
+
+def take(row: Row) -> None:
+    values, row.starved = row.values, int(np.count_nonzero(row.values <= 0))
+    np.negative(np.log(np.maximum(values, row.floor or 0, out=values), out=values), out=values)
 
 
 def faintest(transmitted: Array, one_count: float | None) -> float:
