@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from lpd.physics.geometry import ConeBeam, FanBeam, ParallelBeam
     from lpd.physics.ray_transform import RayTransform
     from lpd.scans.reading import read_scan
+    from lpd.scans.steps import FrameCorrection
     from lpd.training.module import ReconstructionModule
 
 __version__ = "0.2.0"
@@ -32,6 +33,7 @@ __all__ = [
     "EllipsesData",
     "FanBeam",
     "ForwardModel",
+    "FrameCorrection",
     "ImagesData",
     "LodopabData",
     "LpdError",
@@ -57,6 +59,7 @@ _HOMES = {
     "EllipsesData": "data.ellipses",
     "FanBeam": "physics.geometry",
     "ForwardModel": "physics.forward_models",
+    "FrameCorrection": "scans.steps",
     "ImagesData": "data.images",
     "LodopabData": "data.lodopab",
     "LpdError": "common.errors",

@@ -38,12 +38,12 @@ class Preprocessing:
     def sample(self) -> list[Row]:
         return [next(corrected(self.source, self.steps, row)) for row in self.source.samples]
 
-    def choose_rows(self) -> None:
+    def choose_rows(self, margin: int) -> None:
         source, count = self.source, self.source.stack.slices
         self.rows = rows = range(count)[slice(None) if self.is_cone else self.options.slice_range()]
         if not rows:
             raise LpdError(f"--slices {self.options.slices} picks none of the {count} slices.")
-        source.unpack(range(min(rows), max(rows) + 1))
+        source.unpack(source.around(rows, margin))
         some = {rows[round(at)] for at in np.linspace(0.04, 0.96, _SAMPLES) * (len(rows) - 1)}
         source.samples = {(r := range(n, n + 1)): list(source.read(r)) for n in sorted(some)}
 

@@ -40,9 +40,13 @@ class Source:
         self._parts = self.stack.data, *fields
         self.samples = {}
 
-    def blocks(self, rows: range) -> list[range]:
+    def around(self, rows: range, margin: int) -> range:
+        return range(max(min(rows) - margin, 0), min(max(rows) + margin + 1, self.stack.slices))
+
+    def blocks(self, rows: range, adjoining: bool = False) -> list[range]:
         """Rows to read at once, since files stored view by view are slow to read one at a time."""
         size = min(16, math.ceil(4 * BLOCK_VALUES / (self.stack.views * self.stack.cells)))
+        size = 1 if adjoining and abs(rows.step) > 1 else size
         return [rows[first : first + size] for first in range(0, len(rows), size)]
 
     def unpack(self, rows: range) -> None:
