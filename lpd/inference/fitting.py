@@ -21,7 +21,7 @@ from lpd.scans.units import ModelDefaults
 RANGE_MARGIN = 5
 
 
-def habits_of(model: Reconstructor | None) -> ModelDefaults:
+def defaults_of(model: Reconstructor | None) -> ModelDefaults:
     if model is None or model.method.fits_any_geometry:
         return ModelDefaults()
     op = model.forward_model

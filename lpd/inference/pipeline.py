@@ -15,7 +15,7 @@ from lpd.common.errors import LpdError
 from lpd.common.text_table import printable
 from lpd.inference import cluster
 from lpd.inference.check import check
-from lpd.inference.fitting import differences, habits_of, require_fit
+from lpd.inference.fitting import defaults_of, differences, require_fit
 from lpd.inference.request import OWN_FLAGS, Request
 from lpd.inference.slabs import Finished, computed_here, write_all
 from lpd.inference.solver import Solver
@@ -51,7 +51,7 @@ def reconstruct(request: Request) -> list[Path]:
         if not client:
             choose_device(request.device)
         scratch = next(folder for folder in request.output.absolute().parents if folder.is_dir())
-        options = request.source, request.scan, habits_of(model), None if client else scratch
+        options = request.source, request.scan, defaults_of(model), None if client else scratch
         scan = stack.enter_context(open_scan(*options, unpacks=not client))
         _say(scan.findings)
         _save_geometry(request, scan)
