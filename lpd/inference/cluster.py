@@ -11,16 +11,18 @@ from typing import Any
 
 from lpd import __version__
 from lpd.common.errors import LpdError, first_line
-from lpd.inference.slabs import Finished, finished
-from lpd.inference.solver import Solver
+from lpd.inference.slabs import Finished, Work
+from lpd.inference.solvers import Slab
 
 _PATIENCE_SECONDS = 20
 _one_at_a_time = threading.Lock()  # A slab already uses all of a worker's cores.
+_unpacked = functools.lru_cache(maxsize=1)(pickle.loads)
 log = logging.getLogger(__name__)
 
 
 @contextmanager
 def connected(address: str) -> Iterator[Any]:
+    """A Dask client of the scheduler at `address`."""
     try:
         from distributed import Client
     except ImportError as error:
@@ -36,10 +38,10 @@ def connected(address: str) -> Iterator[Any]:
         yield client
 
 
-def computed_on(client: Any, solver: Solver, slabs: list[range]) -> Iterator[Finished]:
+def computed_on(client: Any, work: Work, slabs: list[Slab]) -> Iterator[Finished]:
     """In order, and with few in flight, so that memory does not grow with the volume."""
     # Unpickled inside the task, a file that a worker cannot open is an error like any other.
-    packed = pickle.dumps(solver)
+    packed = pickle.dumps(work)
     waiting, running = deque(slabs), deque[Any]()
     while waiting or running:
         while waiting and len(running) < 2 * max(len(client.nthreads()), 1) + 1:
@@ -64,15 +66,9 @@ def _result(client: Any, future: Any) -> Finished:
             ) from error
 
 
-def _work(version: str, packed: bytes, slab: range) -> Finished:
+def _work(version: str, packed: bytes, slab: Slab) -> Finished:
     if version != __version__:
         raise LpdError(f"A worker has lpd {__version__}, not {version}. Install the same on all.")
     with _one_at_a_time:
-        solver = _unpacked(packed)
-        return finished(solver, slab, solver.read(slab))
-
-
-@functools.lru_cache(maxsize=1)
-def _unpacked(packed: bytes) -> Solver:
-    solver: Solver = pickle.loads(packed)
-    return solver
+        work: Work = _unpacked(packed)
+        return work.solve(slab, work.read(slab))

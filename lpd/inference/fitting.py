@@ -8,12 +8,11 @@ import numpy as np
 
 from lpd.common.errors import LpdError
 from lpd.common.quoting import shell_override
-from lpd.inference.request import Request
 from lpd.io.geometry_file import read_geometry, write_geometry
 from lpd.io.names import beside
 from lpd.methods.reconstructor import Reconstructor
 from lpd.physics.forward_models import BeerLambert
-from lpd.physics.geometry import ConeBeam, Geometry
+from lpd.physics.geometry import Geometry
 from lpd.scans.scan import Scan
 from lpd.scans.units import ModelDefaults
 
@@ -22,6 +21,7 @@ RANGE_MARGIN = 5
 
 
 def defaults_of(model: Reconstructor | None) -> ModelDefaults:
+    """What a model trained for one geometry assumes of a scan that does not say."""
     if model is None or model.method.fits_any_geometry:
         return ModelDefaults()
     op = model.forward_model
@@ -32,30 +32,27 @@ def defaults_of(model: Reconstructor | None) -> ModelDefaults:
     )
 
 
-def require_fit(model: Reconstructor, scan: Scan, request: Request) -> list[str]:
-    """Returns what the user has to know of a fit that was forced."""
-    if model.method.fits_any_geometry:
+def require_geometry(
+    model: Reconstructor, name: str, g: Geometry, forced: bool, saved: Path | None, output: Path
+) -> list[str]:
+    """Returns notes on a `forced` fit. To refuse, it saves `g` beside `output`, unless `saved`."""
+    if g.rays_cross_slices:
+        raise LpdError(f"{name} takes no cone beam. Use --model general, tv or fbp.")
+    if not (found := "; ".join(differences(g, model.geometry))):
         return []
-    if isinstance(scan.geometry, ConeBeam):
-        raise LpdError(f"{request.model} takes no cone beam. Use --model general, tv or fbp.")
-    found = "; ".join(differences(scan.geometry, model.geometry))
-    if found and not request.any_geometry:
-        path = request.save_geometry or _save_beside(request.output, scan.geometry)
-        raise LpdError(
-            f"{request.model} does not fit this scan's geometry, which has {found}. Use --model "
-            "general, which fits any; pass --any-geometry to try these weights all the same; or "
-            "train a model for it with:\npython -m lpd.run method=primal_dual_fbp recipe=quick "
-            f"{shell_override('geometry.file', path)}"
-        )
-    if "data_range" in model.record and not request.any_range:
-        _require_range(scan, *model.record["data_range"])
-    forced = (
-        f"{request.model} was trained for another geometry; this one has {found}. --check tests it."
+    if forced:
+        return [f"{name} was trained for another geometry; this one has {found}. --check tests it."]
+    raise LpdError(
+        f"{name} does not fit this scan's geometry, which has {found}. Use --model general, which "
+        "fits any; pass --any-geometry to try these weights all the same; or train a model for it "
+        "with:\npython -m lpd.run method=primal_dual_fbp recipe=quick "
+        f"{shell_override('geometry.file', saved or _save_beside(output, g))}"
     )
-    return [forced] if found else []
 
 
-def _require_range(scan: Scan, least: float, most: float) -> None:
+def require_range(model: Reconstructor, scan: Scan) -> None:
+    """Refuses line integrals of another size than the model saw in training."""
+    least, most = model.record.get("data_range", (0, np.inf))
     size = float(scan[scan.busiest].double().square().mean().sqrt())
     if not least / RANGE_MARGIN <= size <= most * RANGE_MARGIN:
         mu = scan.mu * size / np.sqrt(least * most)

@@ -1,9 +1,10 @@
-"""`lpd reconstruct` from start to end: read the scan, fit the model, solve, and write."""
+"""`lpd reconstruct` from start to end: open the scan, plan its slabs, then read, solve, write."""
 
 import hashlib
 import logging
-from collections.abc import Callable
-from contextlib import ExitStack
+import math
+from collections.abc import Iterator
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,69 +14,54 @@ from lpd.common.atomic import refuse_to_overwrite
 from lpd.common.devices import choose_device, keep_freed_memory
 from lpd.common.errors import LpdError
 from lpd.common.text_table import printable
-from lpd.inference import cluster
+from lpd.inference import cluster, fitting, outputs, solvers
 from lpd.inference.check import check
-from lpd.inference.fitting import defaults_of, differences, require_fit
 from lpd.inference.request import OWN_FLAGS, Request
-from lpd.inference.slabs import Finished, computed_here, write_all
-from lpd.inference.solver import Solver
+from lpd.inference.slabs import Finished, Work, computed_here, foreseen_seconds, with_progress
 from lpd.io import model_file, zarr_store
 from lpd.io.geometry_file import write_geometry
-from lpd.io.image_file import Grid, image_writer
+from lpd.io.image_file import Grid
 from lpd.io.names import ALIASES, beside, find_model
 from lpd.io.preview import Cuts, is_preview
 from lpd.io.record import write_record
-from lpd.methods.reconstructor import Reconstructor
+from lpd.methods.reconstructor import Reconstructor, new_model
 from lpd.methods.tv_weight import choose_weight
-from lpd.physics.geometry import ConeBeam
 from lpd.scans.reading import open_scan
 from lpd.scans.scan import Scan
 
-Run = Callable[[list[range], Callable[[Finished], None]], None]
+# For fewer pixels, building the bfloat16 kernel takes longer than it saves.
+_BFLOAT16_PIXELS = 2**21
 log = logging.getLogger(__name__)
 
 
 def reconstruct(request: Request) -> list[Path]:
     """Returns the files that it wrote."""
-    pictures = [
-        beside(request.output, ending) for ending in [".png", ".check.png"][: 1 + request.check]
-    ]
-    for picture in pictures:
+    output, address = request.output, request.scheduler
+    preview, checked = beside(output, ".png"), beside(output, ".check.png")
+    for picture in [preview, checked][: 1 + request.check]:
         refuse_to_overwrite(picture, request.overwrite or is_preview(picture))
     if request.is_resumable:
-        zarr_store.require_free(request.output, request.overwrite)
+        zarr_store.require_free(output, request.overwrite)
     keep_freed_memory()
     model = None if request.model in OWN_FLAGS else model_file.load(request.model)
-    with ExitStack() as stack:
-        client = request.scheduler and stack.enter_context(cluster.connected(request.scheduler))
-        if not client:
-            choose_device(request.device)
-        scratch = next(folder for folder in request.output.absolute().parents if folder.is_dir())
-        options = request.source, request.scan, defaults_of(model), None if client else scratch
-        scan = stack.enter_context(open_scan(*options, unpacks=not client))
-        _say(scan.findings)
-        _save_geometry(request, scan)
-        if model:
-            scan.findings += _say(require_fit(model, scan, request))
-        solver = _solver(request, scan, model)
-        record = _record(request, solver)
-        if request.check:
-            record["check"] = _checked(request, solver, pictures[1])
-
-        def run(slabs: list[range], write: Callable[[Finished], None]) -> None:
-            work = partial(cluster.computed_on, client) if client else computed_here
-            foreseen = 0 if client or not slabs else solver.foreseen_seconds()
-            share = len(slabs) / len(solver.slabs())
-            write_all(work(solver, slabs), write, sum(map(len, slabs)), foreseen * share)
-
-        shape = (len(solver.slices),) * scan.is_stack + scan.geometry.image_shape[-2:]
-        step = abs(solver.slices.step)
-        cuts = Cuts(Grid(shape, scan.geometry.pixel_size, scan.slice_spacing * step))
-        (_to_store if request.is_resumable else _to_file)(request, solver, cuts, run)
-        _say(scan.repair_notes)
-    written = write_record(request.output, record | {"corrections": scan.notes})
-    cuts.save(pictures[0])
-    return [request.output, pictures[0], written]
+    device = choose_device("auto" if address else request.device)
+    with cluster.connected(address) if address else nullcontext() as client:
+        scratch = next(folder for folder in output.absolute().parents if folder.is_dir())
+        defaults = fitting.defaults_of(model)
+        with open_scan(request.source, request.scan, defaults, scratch, not client) as scan:
+            _require_fit(request, scan, model)
+            slices = _slices(scan, request.scan.slice_range(), request.scan.slices)
+            solver, settings = _solver(request, scan, model, len(slices))
+            record = _record(request, scan, settings)
+            if request.check:
+                network = request.model if model else "general"
+                weight = settings.get("weight") or _tv_weight(scan)
+                record["check"] = check(scan, network, weight, checked, device)
+            work = Work(scan, solver, request.scan.mu or 1.0, request.device)
+            cuts = _write(request, work, slices, record, client)
+    written = write_record(output, record | {"corrections": scan.notes})
+    cuts.save(preview)
+    return [output, preview, written]
 
 
 def _say(notes: list[str]) -> list[str]:
@@ -84,102 +70,84 @@ def _say(notes: list[str]) -> list[str]:
     return notes
 
 
-def _save_geometry(request: Request, scan: Scan) -> None:
+def _require_fit(request: Request, scan: Scan, model: Reconstructor | None) -> None:
+    _say(scan.findings)
     if request.save_geometry:
         is_going_on = request.is_resumable and zarr_store.unfinished_job(request.output) is not None
         refuse_to_overwrite(request.save_geometry, request.overwrite or is_going_on)
         write_geometry(scan.geometry, request.save_geometry)
+    if model and not model.method.fits_any_geometry:
+        saved = request.any_geometry, request.save_geometry, request.output
+        scan.findings += _say(fitting.require_geometry(model, request.model, scan.geometry, *saved))
+        if not request.any_range:
+            fitting.require_range(model, scan)
 
 
-def _solver(request: Request, scan: Scan, model: Reconstructor | None) -> Solver:
-    slices = range(len(scan))
-    if isinstance(scan.geometry, ConeBeam):
-        count = scan.geometry.image_shape[0]
-        if not (slices := range(count)[request.scan.slice_range()]):
-            raise LpdError(f"--slices {request.scan.slices} picks none of the {count} slices.")
-    settings: dict[str, Any]
+def _slices(scan: Scan, wanted: slice, as_typed: str) -> range:
+    """Those of the result. A stack's scan holds no others; a cone's holds every row."""
+    if not scan.geometry.rays_cross_slices:
+        return range(len(scan))
+    if not (slices := range(count := scan.geometry.image_shape[0])[wanted]):
+        raise LpdError(f"--slices {as_typed} picks none of the {count} slices.")
+    return slices
+
+
+def _solver(
+    request: Request, scan: Scan, model: Reconstructor | None, slices: int
+) -> tuple[solvers.Solver, dict[str, Any]]:
+    """With its settings, as the record states them."""
+    g = scan.geometry
+    iterative = solvers.WholeCone if g.rays_cross_slices else solvers.SliceBySlice
     if model:
-        is_own = not (model.method.fits_any_geometry or differences(scan.geometry, model.geometry))
-        settings = {"in_own_geometry": is_own}
-    elif request.model == "fbp":
+        path, fits_any = find_model(request.model).absolute(), model.method.fits_any_geometry
+        g = g if fits_any or fitting.differences(g, model.geometry) else model.geometry
+        bfloat16 = fits_any and slices * math.prod(g.image_shape[-2:]) >= _BFLOAT16_PIXELS
+        settings: dict[str, Any] = {"sha256": hashlib.sha256(path.read_bytes()).hexdigest()}
+        build = partial(model_file.load, path)
+        return iterative(g, build, bfloat16, slab_values=2**22, passes=10), settings
+    if request.model == "fbp":
         settings = {"filter": request.filter or "hann", "cutoff": request.cutoff or 1.0}
-    else:
-        settings = {
-            "weight": request.weight or _tv_weight(scan),
-            "iterations": request.iterations or 1000,
-        }
-    weights = find_model(request.model).absolute() if model else None
-    kind = "network" if model else request.model
-    return Solver(scan, kind, settings, weights, slices, request.scan.mu or 1.0, request.device)
+        direct = solvers.Fdk if g.rays_cross_slices else solvers.Fbp
+        return direct(g, scan.is_cut_off, **settings), settings
+    iterations = request.iterations or 1000
+    settings = {"weight": request.weight or _tv_weight(scan), "iterations": iterations}
+    build = partial(new_model, "tv", **settings)
+    return iterative(g, build, slab_values=2**24, passes=iterations), settings
 
 
 def _tv_weight(scan: Scan) -> float:
-    data = scan[:] if isinstance(scan.geometry, ConeBeam) else scan[scan.busiest]
+    data = scan[:] if scan.geometry.rays_cross_slices else scan[scan.busiest]
     weight = choose_weight(data, scan.geometry)
     log.info("TV weight %g, chosen on views left out; a larger --weight is smoother.", weight)
     return weight
 
 
-def _checked(request: Request, solver: Solver, picture: Path) -> dict[str, float]:
-    weight = solver.settings.get("weight") or _tv_weight(solver.scan)
-    network = request.model if solver.weights else "general"
-    verdict = check(
-        solver.scan,
-        network,
-        weight,
-        picture,
-        choose_device("auto" if request.scheduler else request.device),
-    )
-    print(verdict.text)
-    return verdict.scores
+def _record(request: Request, scan: Scan, settings: dict[str, Any]) -> dict[str, Any]:
+    name = ALIASES.get(request.model, request.model)
+    own = {"command": request.command, "version": __version__, "model": name, "settings": settings}
+    return own | scan.record()
 
 
-def _record(request: Request, solver: Solver) -> dict[str, Any]:
-    return {
-        "command": request.command,
-        "version": __version__,
-        "model": ALIASES.get(request.model, request.model),
-        "settings": {"sha256": _digest(solver.weights)} if solver.weights else solver.settings,
-        **solver.scan.record(),
-    }
+def _write(
+    request: Request, work: Work, slices: range, record: dict[str, Any], client: Any
+) -> Cuts:
+    def compute(slabs: list[solvers.Slab]) -> Iterator[Finished]:
+        results = cluster.computed_on(client, work, slabs) if client else computed_here(work, slabs)
+        foreseen = 0 if client else foreseen_seconds(work.solver, slabs, work.device)
+        return with_progress(results, sum(len(slab.slices) for slab in slabs), foreseen)
 
-
-def _digest(path: Path) -> str:
-    return hashlib.sha256(path.read_bytes()).hexdigest()
-
-
-def _to_file(request: Request, solver: Solver, cuts: Cuts, run: Run) -> None:
-    with image_writer(request.output, cuts.grid) as write_slab:
-
-        def write(result: Finished) -> None:
-            write_slab(result.slab.start, result.images)
-            cuts.add(result.slab.start, result.images)
-            solver.scan.repairs.update(result.repairs)
-
-        run(solver.slabs(), write)
-
-
-def _to_store(request: Request, solver: Solver, cuts: Cuts, run: Run) -> None:
-    scan, store = solver.scan, zarr_store.VolumeStore(request.output, cuts.grid)
-    job = _record(request, solver) | {
-        "slices": repr([scan.numbers, solver.slices, solver.gain, solver.slabs()[0]]),
-        **scan.record(for_job=True),
-    }
-    del job["command"], job["model"]
-
-    def write(result: Finished) -> None:
-        store.write(result.slab.start, result.images, result.repairs)
-        cuts.add(result.slab.start, result.images)
-        scan.repairs.update(result.repairs)
-
-    with store.opened(job, request.overwrite):
-        noted = {slab: store.done(slab) for slab in solver.slabs()}
-        done = {slab: repairs for slab, repairs in noted.items() if repairs is not None}
-        if done:
-            log.info("Going on: %d of %d slabs are already there.", len(done), len(noted))
-        run([slab for slab in noted if slab not in done], write)
-        for slab, repairs in done.items():
-            scan.add_repairs(repairs)
-            for number in set(slab) & set(cuts.wanted):
-                cuts.add(number, store.array[number][None])
-        store.finish()
+    scan, slabs = work.scan, work.solver.plan(slices)
+    shape = (len(slices),) * scan.is_stack + scan.geometry.image_shape[-2:]
+    cuts = Cuts(Grid(shape, scan.geometry.pixel_size, scan.slice_spacing * abs(slices.step)))
+    if request.is_resumable:
+        job = {key: record[key] for key in record if key not in ("command", "model", "check")} | {
+            "slices": repr([scan.numbers, slices, work.gain, range(len(slabs[0].slices))]),
+            **scan.record(for_job=True),
+        }
+        repairs = outputs.to_store(request.output, slabs, compute, cuts, job, request.overwrite)
+    else:
+        repairs = outputs.to_file(request.output, slabs, compute, cuts)
+    for each in repairs:
+        scan.add_repairs(each)
+    _say(scan.repair_notes)
+    return cuts

@@ -20,7 +20,6 @@ from ome_zarr.reader import Reader
 
 import lpd
 from lpd.inference import cluster, slabs
-from lpd.inference.solver import Solver
 
 DEGREES = np.r_[0:180:5.0]
 G = parallel(DEGREES, 40)
@@ -42,9 +41,9 @@ def _scan(_seeded):
 @pytest.fixture
 def solved(monkeypatch):
     """The slabs that were computed."""
-    seen, solve = [], Solver.solve
+    seen, solve = [], slabs.Work.solve
     monkeypatch.setattr(
-        Solver, "solve", lambda s, slab, data: seen.append(slab) or solve(s, slab, data)
+        slabs.Work, "solve", lambda s, slab, data: seen.append(slab) or solve(s, slab, data)
     )
     return seen
 
@@ -113,7 +112,7 @@ lpd.reconstruct.main()
         cli("reconstruct", *line)
     os.utime("scan.h5", ns=(stamp, stamp))
     assert "2 of 5 slabs" in cli("reconstruct", *line)
-    assert [slab.start for slab in solved] == [32, 48, 64]
+    assert [slab.first for slab in solved] == [32, 48, 64]
     cli("reconstruct", "scan.h5", "whole.npy", *FLAGS)
     np.testing.assert_array_equal(ome_volume("out.zarr").data[0], np.load("whole.npy"))
     assert Path("out.png").read_bytes() == Path("whole.png").read_bytes()

@@ -12,7 +12,7 @@ from PIL import Image
 import lpd
 from lpd.data.synthetic.objects import _hardened
 from lpd.data.varied import VariedData
-from lpd.inference import solver
+from lpd.inference import pipeline
 from lpd.physics.forward_models import Linear
 from lpd.physics.noise import GaussianNoise, PoissonNoise, noise_growth
 
@@ -124,7 +124,7 @@ def test_the_check_says_when_the_network_loses(cli):
 def test_bfloat16_costs_next_to_nothing(cli, monkeypatch):
     truth, g = save_scan()
     cli("reconstruct", "scan.npz", "exact.npy")
-    monkeypatch.setattr(solver, "_BFLOAT16_PIXELS", 0)
+    monkeypatch.setattr(pipeline, "_BFLOAT16_PIXELS", 0)
     cli("reconstruct", "scan.npz", "fast.npy")
     exact, fast = (psnr_inside(np.load(name), truth, g) for name in ("exact.npy", "fast.npy"))
     assert fast > exact - 0.1

@@ -1,0 +1,56 @@
+"""Writes slabs as they are solved: to a file, or to a store in which a killed job goes on."""
+
+import logging
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from lpd.inference.slabs import Finished
+from lpd.inference.solvers import Slab
+from lpd.io.image_file import image_writer
+from lpd.io.preview import Cuts
+from lpd.io.zarr_store import VolumeStore
+
+Compute = Callable[[list[Slab]], Iterator[Finished]]
+log = logging.getLogger(__name__)
+
+
+def to_file(path: Path, slabs: list[Slab], compute: Compute, cuts: Cuts) -> list[Any]:
+    """Fills the preview's `cuts` on the way. Returns each slab's repairs."""
+    with image_writer(path, cuts.grid) as write:
+        return _written(compute(slabs), lambda result: write(result.first, result.images), cuts)
+
+
+def to_store(
+    path: Path, slabs: list[Slab], compute: Compute, cuts: Cuts, job: dict[str, Any], anew: bool
+) -> list[Any]:
+    """The same, for only the slabs that an unfinished store of this very `job` lacks."""
+    store = VolumeStore(path, cuts.grid)
+    with store.opened(job, anew):
+        places = [range(slab.first, slab.first + len(slab.slices)) for slab in slabs]
+        done = {own.start: noted for own in places if (noted := store.done(own)) is not None}
+        if done:
+            log.info("Going on: %d of %d slabs are already there.", len(done), len(slabs))
+        missing = compute([slab for slab in slabs if slab.first not in done])
+        repairs = _written(missing, lambda result: store.write(*result), cuts)
+        for number in {n for own in places if own.start in done for n in own} & set(cuts.wanted):
+            cuts.add(number, store.array[number][None])
+        store.finish()
+    return [*done.values(), *repairs]
+
+
+def _written(results: Iterator[Finished], write: Callable[[Finished], Any], cuts: Cuts) -> Any:
+    """A slab is written while the next is solved."""
+    repairs = []
+    pending: Future[Any] | None = None
+    with ThreadPoolExecutor(1) as writer:
+        for result in results:
+            if pending:
+                pending.result()
+            pending = writer.submit(write, result)
+            cuts.add(result.first, result.images)
+            repairs.append(result.repairs)
+        if pending:
+            pending.result()
+    return repairs
