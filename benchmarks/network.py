@@ -17,6 +17,7 @@ from lpd.methods.primal_dual import PrimalDual
 from lpd.methods.reconstructor import Reconstructor
 from lpd.physics.forward_models import Linear
 from lpd.run import CONF
+from lpd.training.fit import fitter_for
 from lpd.training.job import Job
 from lpd.training.settings import settle
 
@@ -82,7 +83,7 @@ def lightning_step() -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
         job, clock = Job(*settings, Path(folder)), StepClock()
         vars(job.trainer)["callbacks"].append(clock)
-        job.learn()
+        fitter_for(job).fit()
     source = job.data
     assert isinstance(source, EllipsesData)
     data = seconds(lambda: source.simulate(*source.training_batch(0, 1, 0)), budget=0.5)

@@ -44,44 +44,39 @@ def _job_folder(root: str) -> str | None:
 def train(
     cfg: DictConfig, folder: Path, overrides: list[str], sweep: str | None = None
 ) -> dict[str, Any]:
-    """Runs one job and returns its metrics; ranks other than the first return nothing."""
+    """One run: build, fit, test. Returns its metrics; ranks other than the first return nothing."""
     logging.getLogger("matplotlib").setLevel(logging.WARNING)
-    from lpd.io.run_folder import METRICS_FILE, write_metrics
+    from lpd.io.run_folder import write_metrics
     from lpd.reporting.run_outputs import save_example, summary
+    from lpd.training.evaluation import test
+    from lpd.training.fit import fitter_for
     from lpd.training.job import Job
-    from lpd.training.settings import is_own_folder, settle
-    from lpd.training.slurm import was_requeued
+    from lpd.training.settings import going_on, settle
 
     _quieten_lightning()
     settings, overrides = settle(cfg, overrides)
-    is_unfinished = not (folder / METRICS_FILE).exists() or was_requeued()
-    if settings["resume"] is None and is_unfinished and is_own_folder(folder, settings, overrides):
-        log.info("This command started the run in %s, so it goes on.", folder)
-        settings["resume"] = str(folder)
-    job = Job(settings, overrides, folder)
-    if sweep and job.starts_ranks:
+    job = Job(going_on(folder, settings, overrides) or settings, overrides, folder)
+    fitter = fitter_for(job)
+    if sweep and fitter.starts_ranks:
         raise LpdError(
             "Lightning starts DDP ranks by repeating the command line, which would repeat the "
             "whole sweep.\nRun the jobs without -m, each with its own out=DIR, or sweep with "
             "hydra/launcher=submitit_slurm and hydra.launcher.tasks_per_node=DEVICES."
         )
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(
-            out_of_memory("Use recompute=true, or a smaller data.batch_size or image.")
-        )
-        if job.trainer.is_global_zero:
-            job.open(stack, sweep)
-        is_own = job.learn()
+    advice = "Use recompute=true, or a smaller data.batch_size or image."
+    with out_of_memory(advice), contextlib.ExitStack() as stack:
+        wandb = job.open(stack, sweep) if job.trainer.is_global_zero else None
+        record = fitter.fit()
         if not job.trainer.is_global_zero:
             return {}
-        outcome = job.test(is_own)
-        picture = save_example(folder, outcome.example, outcome.window, outcome.metrics)
-        if job.wandb:
-            job.wandb.experiment.summary.update(outcome.metrics)
-            job.wandb.log_image("reconstruction", [str(picture)] if picture else [])
-        write_metrics(folder, outcome.metrics)
-    print(f"{summary(outcome.metrics)}\nResults: {picture or folder}")
-    return outcome.metrics
+        metrics, example = test(job, record)
+        picture = save_example(folder, example, getattr(job.data, "window", None), metrics)
+        if wandb:
+            wandb.experiment.summary.update(metrics)
+            wandb.log_image("reconstruction", [str(picture)] if picture else [])
+        write_metrics(folder, metrics)
+    print(f"{summary(metrics)}\nResults: {picture or folder}")
+    return metrics
 
 
 def _quieten_lightning() -> None:

@@ -32,6 +32,7 @@ class Stopped(SystemExit):
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
+    """Lightning's dictionary, on the CPU. Nothing in the file is run."""
     try:
         checkpoint = dict(torch.load(path, map_location="cpu", weights_only=True))
     except Exception as error:  # torch raises half a dozen kinds for a damaged file.
@@ -100,9 +101,7 @@ class KeepLast(Checkpoint):
         self._save(trainer)
         self._restore_handlers()
 
-    def on_exception(
-        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
-    ) -> None:
+    def on_exception(self, *_: Any, **__: Any) -> None:
         self._restore_handlers()
 
     def state_dict(self) -> dict[str, Any]:

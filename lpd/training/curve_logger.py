@@ -17,17 +17,11 @@ from lpd.io.run_folder import CURVE_COLUMNS, CURVES_FILE, read_curves
 class CurveLogger(Logger):
     """Appends to one file across resumes; Lightning's CSVLogger would start it anew."""
 
+    name, version = "csv", None
+
     def __init__(self, folder: Path) -> None:
         super().__init__()
         self.folder = folder
-
-    @property
-    def name(self) -> str:
-        return "csv"
-
-    @property
-    def version(self) -> None:
-        return None
 
     def rewind(self, step: int) -> None:
         """Drops what was logged after the checkpoint, since those steps are taken again."""

@@ -5,45 +5,42 @@ import logging
 import math
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import torch
-from pytorch_lightning import LightningDataModule
+from lightning_fabric.utilities.data import sized_len
 from pytorch_lightning.utilities.model_helpers import is_overridden
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from lpd.data.base import BatchStream, evenly_spaced
 from lpd.data.batch import Batch, to_batch
+from lpd.data.mayo import MayoData
+from lpd.io import model_file
+from lpd.io.names import MODEL_FILE
 from lpd.methods.base import Tuned, Unrolled
 from lpd.methods.reconstructor import Reconstructor
+from lpd.training.job import Job
 from lpd.training.metrics import all_scores, psnr
 
+_BUDGET = ("steps", "batch_size", "train_minutes", "started_from")
 log = logging.getLogger(__name__)
 
 
 class Split:
-    """Any DataModule's batches of one split, ready for the model.
+    """Any DataModule's train, val or test batches, within the Trainer's limit, for the model."""
 
-    As in Lightning, a whole `limit` counts batches and a float is a share of them.
-    """
-
-    def __init__(
-        self,
-        data: LightningDataModule,
-        name: str,
-        limit: float | None,
-        model: Reconstructor,
-        device: torch.device,
-    ) -> None:
-        self.data, self.name, self.model, self.device = data, name, model, device
-        self.loader: Iterable[Any] = []
-        if is_overridden(f"{name}_dataloader", data):
-            loader = getattr(data, f"{name}_dataloader")()
-            self.loader = [] if loader is None else loader
-        count = len(self.loader) if _has_length(self.loader) else None
+    def __init__(self, job: Job, name: str) -> None:
+        self.data, self.name, self.device = job.data, name, job.device
+        self.model = job.model.to(job.device)
+        self.data.prepare_data()
+        self.data.setup("test" if name == "test" else "fit")
+        is_offered = is_overridden(f"{name}_dataloader", self.data)
+        loader = getattr(self.data, f"{name}_dataloader")() if is_offered else None
+        self.loader: Iterable[Any] = [] if loader is None else loader
+        count, limit = sized_len(self.loader), getattr(job.trainer, f"limit_{name}_batches")
         if isinstance(limit, float):
             limit = None if count is None else math.ceil(limit * count)
         self.count = min((int(n) for n in (count, limit) if n is not None), default=None)
@@ -65,11 +62,27 @@ class Split:
         return [self.ready(data.held_out_batch(self.name, group)) for group in groups]
 
 
-def _has_length(loader: Any) -> bool:
-    try:
-        return isinstance(loader, Sized) and len(loader) >= 0
-    except TypeError:  # a DataLoader over a stream
-        return False
+def test(job: Job, record: dict[str, Any] | None) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """The run's metrics and example. A model that the run made gets `record`, with its scores."""
+    model, method = job.model.eval(), job.model.method
+    model.record = record or model.record
+    model_file.save(model, job.folder / MODEL_FILE)  # A failed test then loses nothing.
+    split = Split(job, "test")
+    if split.count == 0 and job.settings["trainer"]["limit_test_batches"] != 0:
+        log.warning("There are no test data, so there is no score.")
+    with torch.compiler.set_stance("force_eager"):
+        scores, example = score(split)
+    if record:
+        model.record["scores"] = scores
+        model_file.save(model, job.folder / MODEL_FILE)
+    tuned = {method.setting: method.value} if isinstance(method, Tuned) else {}
+    metrics = {"method": method.name, "forward_model": model.forward_model.name} | scores
+    metrics |= {"parameters": job.parameters + len(tuned)} | tuned
+    metrics |= {key: model.record.get(key) for key in _BUDGET}
+    metrics |= {k: v for k, v in model.record.items() if k in ("kept_step", "validation_gain")}
+    if isinstance(job.data, MayoData):
+        metrics["test_patients"] = job.data.patients["test"]
+    return metrics, example
 
 
 @torch.no_grad()
@@ -109,10 +122,13 @@ def _iterates(model: Reconstructor, batch: Batch, index: int) -> dict[str, Tenso
 
 
 @torch.no_grad()
-def tune(split: Split) -> None:
-    """Sets FBP's cutoff or TV's weight to the value with the best PSNR."""
+def tune(split: Split) -> bool:
+    """Sets FBP's cutoff or TV's weight to the value with the best PSNR, if there are data."""
     model, method = split.model, split.model.method
     assert isinstance(method, Tuned)
+    if split.count == 0:
+        log.warning("No validation data to tune on: method.%s=%g.", method.setting, method.value)
+        return False
     batches = split.sample(max(2, method.tuning_pixels // math.prod(model.geometry.image_shape)))
 
     def quality(value: float) -> float:
@@ -123,6 +139,7 @@ def tune(split: Split) -> None:
         return result
 
     method.arguments[method.setting] = maximise(quality, method.first_guess, method.largest)
+    return True
 
 
 def maximise(quality: Callable[[float], float], start: float, largest: float) -> float:

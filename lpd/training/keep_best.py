@@ -15,6 +15,7 @@ class KeepBest(Callback):
         self.state: dict[str, Any] = {}
 
     def start(self, module: LightningModule, score: float) -> None:
+        """Before the first step, with the starting weights' validation PSNR in dB."""
         self.state = {"start": score}
         self._keep(module, score, 0)
 
@@ -46,7 +47,5 @@ class KeepBest(Callback):
         self.state = state_dict
 
     def _keep(self, module: LightningModule, score: float, step: int) -> None:
-        weights = {
-            name: value.detach().cpu().clone() for name, value in module.state_dict().items()
-        }
+        weights = {name: value.cpu().clone() for name, value in module.state_dict().items()}
         self.state |= {"best": score, "step": step, "weights": weights}

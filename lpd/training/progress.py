@@ -37,9 +37,7 @@ class StepProgress(ProgressBar):
             mininterval=0.2 if sys.stderr.isatty() else 30,
         )
 
-    def on_train_batch_end(
-        self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any
-    ) -> None:
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         self._bar.set_postfix(self.get_metrics(trainer, pl_module), refresh=False)
         self._bar.update(trainer.global_step - self._bar.n)
         if self.enabled and len(self._times) < 4:
@@ -47,25 +45,16 @@ class StepProgress(ProgressBar):
             if len(self._times) == 4:
                 self._warn_if_long(trainer)
 
-    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._close()
-
-    def on_exception(
-        self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any
-    ) -> None:
-        self._close()
-
-    def _close(self) -> None:
+    def on_train_end(self, *_: Any, **__: Any) -> None:
         if self._bar is not None:
             self._bar.close()
-        self._bar = None
+
+    on_exception = on_train_end
 
     def _warn_if_long(self, trainer: Trainer) -> None:
         # The quickest, since the first steps pay for compiling.
-        step_seconds = (
-            min(b - a for a, b in pairwise(self._times)) * trainer.accumulate_grad_batches
-        )
-        hours = step_seconds * (trainer.max_steps - trainer.global_step) / 3600
+        seconds = min(b - a for a, b in pairwise(self._times)) * trainer.accumulate_grad_batches
+        hours = seconds * (trainer.max_steps - trainer.global_step) / 3600
         if hours >= 1:
             self._bar.clear()
             log.warning(

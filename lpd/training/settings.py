@@ -13,7 +13,9 @@ from omegaconf import DictConfig, OmegaConf
 from lpd.common.errors import LpdError, first_line, suggest
 from lpd.io import model_file
 from lpd.io.geometry_file import read_geometry
-from lpd.io.run_folder import CHECKPOINT_FILE, CONFIG_FILE, override_key, read_config
+from lpd.io.names import ALIASES
+from lpd.io.run_folder import CHECKPOINT_FILE, CONFIG_FILE, METRICS_FILE, override_key, read_config
+from lpd.training import slurm
 from lpd.training.hydra_files import CONF, SAVED_OVERRIDES
 from lpd.training.unread_keys import GROUPS, warnings_for
 
@@ -22,17 +24,8 @@ log = logging.getLogger(__name__)
 
 # What may differ when a run goes on. The rest would make it another run.
 _CHANGEABLE = (
-    "trainer",
-    "checkpoint",
-    "operator",
-    "logger",
-    "callbacks",
-    "compile",
-    "recompute",
-    "train",
-    "recipe.lr",
-    "data.path",
-    "data.workers",
+    *("trainer", "checkpoint", "operator", "logger", "callbacks", "compile", "recompute", "train"),
+    *("recipe.lr", "data.path", "data.workers"),
 )
 
 
@@ -84,15 +77,34 @@ def settle(cfg: DictConfig, overrides: list[str]) -> tuple[Settings, list[str]]:
     return settings, overrides
 
 
-def is_own_folder(folder: Path, settings: Settings, overrides: list[str]) -> bool:
-    """Whether this very command started the run that is in the folder."""
+def going_on(folder: Path, settings: Settings, overrides: list[str]) -> Settings | None:
+    """The settings to resume with, if this very command left an unfinished run in the folder."""
+    is_finished = (folder / METRICS_FILE).exists() and not slurm.was_requeued()
+    if settings["resume"] is not None or is_finished:
+        return None
     try:
         stored, stored_overrides = read_config(folder)
     except LpdError:
-        return False
+        return None
     free = {"out", "resume", *["geometry"] * (settings["data"].get("name") == "scan")}
-    same = all(stored.get(key) == settings.get(key) for key in {*stored, *settings} - free)
-    return same and sorted(stored_overrides) == sorted(overrides)
+    if str(settings["weights"]) in ALIASES:  # A later release may mean another model by that name.
+        free |= {"weights_record", "method", "forward_model", "geometry"}
+    old, new = (_flat({k: s[k] for k in s.keys() - free}) for s in (stored, settings))
+    is_same = all(new.get(key) == old[key] for key in old)
+    has_more = {"optimizer", "callbacks"} & settings.keys() - stored.keys()
+    if has_more or not is_same or sorted(stored_overrides) != sorted(overrides):
+        return None
+    log.info("This command started the run in %s, so it goes on.", folder)
+    if newer := sorted(key for key in new.keys() - old.keys() if key.split(".")[0] in stored):
+        log.info("It goes on as it began, without these newer keys: %s.", ", ".join(newer))
+    return settings | stored | {"resume": str(folder)}
+
+
+def _flat(values: Settings, prefix: str = "") -> Settings:
+    flat: Settings = {}
+    for key, own in values.items():
+        flat |= _flat(own, f"{prefix}{key}.") if isinstance(own, dict) else {f"{prefix}{key}": own}
+    return flat
 
 
 def _has_default_geometry(settings: Settings, overrides: list[str]) -> bool:
@@ -106,9 +118,7 @@ def _has_default_geometry(settings: Settings, overrides: list[str]) -> bool:
 
 
 def _use_geometry_file(settings: Settings, path: Path, overrides: list[str]) -> None:
-    given = {
-        key.partition(".")[2] for key in map(override_key, overrides) if key.startswith("geometry.")
-    }
+    given = {k.partition(".")[2] for k in map(override_key, overrides) if k.startswith("geometry.")}
     changed = {key: value for key, value in settings["geometry"].items() if key in given}
     unit = None if {"angles", "arc"} & given else changed.pop("angle_unit", None)
     settings["geometry"] = read_geometry(path, unit).to_dict() | changed
@@ -156,4 +166,4 @@ def _resumed(given: Settings, overrides: list[str]) -> tuple[Settings, list[str]
             )
     replaced = set(map(override_key, new_overrides))
     kept = [text for text in old_overrides if override_key(text) not in replaced]
-    return settings | {"resume": str(folder)}, kept + new_overrides
+    return given | settings | {"resume": str(folder)}, kept + new_overrides

@@ -15,9 +15,9 @@ log = logging.getLogger(__name__)
 
 
 def usable_precision(precision: str | int, device_type: str) -> str:
-    precision = {"32": "32-true", "16": "16-mixed", "bf16": "bf16-mixed"}.get(
-        str(precision), str(precision)
-    )
+    """Lightning's name for the precision that is asked for, or for the nearest that works here."""
+    long_names = {"32": "32-true", "16": "16-mixed", "bf16": "bf16-mixed"}
+    precision = long_names.get(str(precision), str(precision))
     if precision not in ("32-true", "bf16-mixed", "16-mixed"):
         raise LpdError(
             f"trainer.precision must be 32-true, bf16-mixed or 16-mixed, not {precision!r}: "
@@ -41,12 +41,8 @@ def _has_bfloat16(device_type: str) -> bool:
     has_hardware = any(map(features.get, ("avx512_bf16", "amx_bf16", "bf16")))
     # Without oneDNN, torch convolves bfloat16 in a loop that is far slower than float32.
     has_library = torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled
-    return bool(
-        device_type == "cpu"
-        and has_hardware
-        and has_library
-        and torch.ops.mkldnn._is_mkldnn_bf16_supported()
-    )
+    is_possible = device_type == "cpu" and has_hardware and has_library
+    return bool(is_possible and torch.ops.mkldnn._is_mkldnn_bf16_supported())
 
 
 def compile_blocks(network: nn.Module, precision: str, device_type: str) -> None:

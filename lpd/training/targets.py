@@ -11,9 +11,11 @@ from pytorch_lightning.loggers import Logger
 from lpd.common.errors import LpdError, first_line
 
 OWN_LOGGERS = ("csv", "wandb")
+_HYDRAS = ("_target_", "_partial_")
 
 
 def import_target(key: str, values: Any) -> Any:
+    """The class or function that `values` name. `key` is their place in the settings."""
     if not isinstance(values, dict) or not isinstance(target := values.get("_target_"), str):
         raise LpdError(
             f"{key} needs a _target_ that names a class, as in +{key}._target_=module.Class."
@@ -30,12 +32,9 @@ def import_target(key: str, values: Any) -> Any:
 
 
 def instantiate(key: str, values: Any, kind: type | None = None, *args: Any, **extra: Any) -> Any:
+    """Calls the target with its keys and `extra`. The result must be of `kind`."""
     make = import_target(key, values)
-    own = {
-        k: with_targets(f"{key}.{k}", v)
-        for k, v in values.items()
-        if k not in ("_target_", "_partial_")
-    }
+    own = {k: with_targets(f"{key}.{k}", v) for k, v in values.items() if k not in _HYDRAS}
     try:
         made = make(*args, **own | extra)
     except LpdError:
@@ -57,14 +56,11 @@ def with_targets(key: str, value: Any) -> Any:
 
 def build_callbacks(key: str, given: Any, folder: Path) -> list[Callback]:
     """From one callback's settings, or a list or a mapping of those."""
+    entries = {key: given}
     if isinstance(given, dict) and "_target_" not in given:
         entries = {f"{key}.{name}": values for name, values in given.items()}
-    else:
-        entries = (
-            {f"{key}[{i}]": v for i, v in enumerate(given)}
-            if isinstance(given, list)
-            else {key: given}
-        )
+    elif isinstance(given, list):
+        entries = {f"{key}[{i}]": values for i, values in enumerate(given)}
     callbacks = []
     for name, values in entries.items():
         if values is not None:

@@ -21,23 +21,21 @@ from lpd.training.progress import StepProgress
 from lpd.training.settings import Settings
 from lpd.training.speed import usable_precision
 
+_LIMITS = "limit_val_batches", "limit_test_batches"
+
 
 def build_trainer(
-    settings: Settings,
-    folder: Path,
-    data: LightningDataModule,
-    callbacks: list[Callback],
-    loggers: list[Logger],
+    settings: Settings, folder: Path, data: LightningDataModule, keeper: Callback, curves: Logger
 ) -> Trainer:
-    options = _checked(dict(settings["trainer"]))
+    """With the user's callbacks and loggers beside our own two."""
+    options, loggers = _checked(dict(settings["trainer"])), [curves]
     callbacks = [
         *targets.build_callbacks("callbacks", settings.get("callbacks"), folder),
         *targets.build_callbacks("trainer.callbacks", options.pop("callbacks", None), folder),
-        *callbacks,
+        keeper,
     ]
-    if options.get("enable_progress_bar", True) and not any(
-        isinstance(c, ProgressBar) for c in callbacks
-    ):
+    has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+    if options.get("enable_progress_bar", True) and not has_bar:
         callbacks.insert(0, StepProgress())
     if "_target_" in settings["logger"]:
         loggers = [*loggers, targets.build_logger("logger", settings["logger"], folder)]
@@ -75,12 +73,10 @@ def _checked(options: dict[str, Any]) -> dict[str, Any]:
         if key not in known:
             raise LpdError(f"trainer.{key} is not an argument of Lightning.{suggest(key, known)}")
     if steps := options.pop("fast_dev_run", False):  # Lightning's own would save nothing to test.
-        options |= dict.fromkeys(
-            ["max_steps", "limit_val_batches", "limit_test_batches"], int(steps)
-        )
+        options |= dict.fromkeys(["max_steps", *_LIMITS], int(steps))
     for key in ("max_steps", "log_every_n_steps"):
         options[key] = whole_number(f"trainer.{key}", options[key])
-    for key in ("limit_val_batches", "limit_test_batches"):
+    for key in _LIMITS:
         if options[key] is not None:
             positive_number(f"trainer.{key}", options[key], or_zero=True)
     if isinstance(options["val_check_interval"], int):
@@ -97,6 +93,7 @@ def _checked(options: dict[str, Any]) -> dict[str, Any]:
 
 @contextmanager
 def lightning_errors(*also: type[Exception]) -> Iterator[None]:
+    """Turns Lightning's refusals, and errors of the kinds in `also`, into ours."""
     kinds: tuple[type[Exception], ...] = (MisconfigurationException, *also)
     try:
         yield
@@ -105,6 +102,5 @@ def lightning_errors(*also: type[Exception]) -> Iterator[None]:
     except RuntimeError as error:
         if not str(error).startswith("Early stopping conditioned on metric"):
             raise
-        raise LpdError(
-            f"{first_line(error)}. lpd logs val_psnr, val_ssim and train_loss."
-        ) from error
+        reason = first_line(error)
+        raise LpdError(f"{reason}. lpd logs val_psnr, val_ssim and train_loss.") from error

@@ -25,18 +25,11 @@ _ALSO_KNOWN_AS = {
 
 def warnings_for(settings: dict[str, Any], unresolved: str) -> list[str]:
     """`unresolved` is the config as text: a key that an interpolation names is read."""
-    groups = _CLOSED_GROUPS | (
-        {"logger": {"name"}}
-        if settings["logger"].get("name") == "csv" and "_target_" not in settings["logger"]
-        else {}
-    )
+    is_csv = settings["logger"].get("name") == "csv" and "_target_" not in settings["logger"]
+    groups = _CLOSED_GROUPS | ({"logger": {"name"}} if is_csv else {})
     unread = [key for key in settings if key not in _TOP]
-    unread += [
-        f"{g}.{key}" for g, known in groups.items() for key in settings[g] if key not in known
-    ]
-    nested = [
-        f"{g}.{key}" for g in _TOP if isinstance(settings.get(g), dict) for key in settings[g]
-    ]
+    unread += [f"{g}.{k}" for g, known in groups.items() for k in settings[g] if k not in known]
+    nested = [f"{g}.{k}" for g in _TOP if isinstance(settings.get(g), dict) for k in settings[g]]
     real = sorted((_TOP | set(nested)) - set(unread))
     messages = []
     for key in unread:

@@ -1,0 +1,123 @@
+"""What a run does to its model before the test: it trains it, tunes it, or only loads it."""
+
+import logging
+import shlex
+from typing import Any
+
+import torch
+
+from lpd.common.devices import keep_freed_memory
+from lpd.common.errors import LpdError
+from lpd.data.base import BatchStream
+from lpd.io.run_folder import CHECKPOINT_FILE, METRICS_FILE
+from lpd.methods.base import Tuned
+from lpd.training import evaluation, speed
+from lpd.training.checkpoints import read_checkpoint
+from lpd.training.evaluation import Split
+from lpd.training.job import Job
+from lpd.training.keep_best import KeepBest
+from lpd.training.model_assembly import start_from
+from lpd.training.module import ReconstructionModule
+from lpd.training.trainer_assembly import lightning_errors
+
+log = logging.getLogger(__name__)
+
+
+class Loading:
+    """Takes a checkpoint's or a model file's weights. Only `fit` writes or computes."""
+
+    starts_ranks = False  # Lightning itself, rather than a cluster, starts further processes.
+
+    def __init__(self, job: Job, learns_unit: bool = False) -> None:
+        self.job, model = job, job.model
+        last = job.resumed and job.resumed / CHECKPOINT_FILE
+        self.checkpoint = last if last and last.exists() else None
+        self.saved = read_checkpoint(self.checkpoint) if self.checkpoint else {}
+        if job.parameters and (learns_unit or not model.method.fits_any_geometry):
+            model.unit = job.data.unit if isinstance(job.data, BatchStream) else 1.0
+        self.module = ReconstructionModule(model, job.recipe, job.settings["seed"])
+        if self.saved:
+            model.unit = self.saved.get("lpd", {}).get("unit", 1.0)
+            self.module.load_state_dict(self.saved["state_dict"])
+        elif job.settings["weights"] is not None:
+            start_from(model, str(job.settings["weights"]), keeps_unit=not learns_unit)
+        elif job.parameters and not learns_unit:
+            log.warning("train=false without weights=NAME_OR_PATH tests an untrained network.")
+
+    def fit(self) -> dict[str, Any] | None:
+        """Returns the model's record, if this run has made the model."""
+        is_own = self.saved and self.job.trainer.is_global_zero
+        return _origin(self.job) | _budget(self.job) if is_own else None
+
+
+class Tuning(Loading):
+    """Chooses FBP's cutoff or TV's weight on validation data."""
+
+    def fit(self) -> dict[str, Any] | None:
+        return _origin(self.job) if evaluation.tune(Split(self.job, "val")) else None
+
+
+class Training(Loading):
+    def __init__(self, job: Job) -> None:
+        super().__init__(job, learns_unit=True)
+        if isinstance(job.data, BatchStream) and not job.data.count("train"):
+            raise LpdError(job.data.no_training_data)
+        environment = getattr(job.trainer.strategy, "cluster_environment", None)
+        is_external = environment is not None and environment.creates_processes_externally
+        self.starts_ranks = job.trainer.world_size > 1 and not is_external
+
+    def fit(self) -> dict[str, Any] | None:
+        job, step = self.job, self.saved.get("global_step", 0)
+        best = KeepBest() if job.scan is not None else None
+        if best and self.saved:
+            best.load_state_dict(self.saved["callbacks"][best.state_key])
+        elif best:
+            best.start(self.module, evaluation.score(Split(job, "val"))[0]["psnr"] or -torch.inf)
+        if job.trainer.is_global_zero:
+            job.curves.rewind(step)
+        if step < job.trainer.max_steps:
+            vars(job.trainer)["callbacks"][:0] = [best] if best else []
+            self._train()
+        if not job.trainer.is_global_zero:
+            return None
+        return _origin(job) | _budget(job) | (best.restore(self.module) if best else {})
+
+    def _train(self) -> None:
+        job, path = self.job, self.checkpoint
+        (job.folder / METRICS_FILE).unlink(missing_ok=True)  # Trained further, it is unfinished.
+        keep_freed_memory()
+        if job.settings["compile"]:
+            speed.compile_blocks(job.model, str(job.trainer.precision), job.device.type)
+        if isinstance(job.data, BatchStream) and not job.data.count("val"):
+            job.trainer.limit_val_batches = 0
+        with lightning_errors():
+            job.trainer.fit(self.module, datamodule=job.data, ckpt_path=path, weights_only=True)
+
+
+def fitter_for(job: Job) -> Loading:
+    """Chooses among the three, and gives the model its starting weights."""
+    method = job.model.method
+    if isinstance(method, Tuned):
+        return Tuning(job) if method.arguments[method.setting] is None else Loading(job)
+    return Training(job) if job.settings["train"] and job.parameters else Loading(job)
+
+
+def _origin(job: Job) -> dict[str, Any]:
+    return {
+        "command": shlex.join(["python", "-m", "lpd.run", *job.overrides]),
+        "seed": job.settings["seed"],
+        "data": {key: v for key, v in job.settings["data"].items() if not key.endswith("path")},
+    }
+
+
+def _budget(job: Job) -> dict[str, Any]:
+    checkpoint, training = read_checkpoint(job.folder / CHECKPOINT_FILE), Split(job, "train")
+    size = getattr(job.data, "batch_size", None) or len(next(iter(training)).truth)
+    return {
+        "steps": checkpoint["global_step"],
+        "batch_size": size * job.trainer.world_size * job.trainer.accumulate_grad_batches,
+        "train_minutes": checkpoint["callbacks"][job.keeper.state_key]["seconds"] / 60,
+        "threads": torch.get_num_threads(),
+        "data_range": evaluation.data_range(training),
+        "started_from": job.settings.get("weights_record"),
+    }
