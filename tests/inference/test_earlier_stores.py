@@ -1,0 +1,33 @@
+"""Stores that release 0.2.0 left unfinished, beside the volumes that it gave when not stopped."""
+
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import zarr
+
+SAMPLE = Path(__file__).parents[1] / "samples/version-1-unfinished.zip"
+FLAGS = {"fbp": "--model fbp", "tv": "--model tv --iterations 30", "default": ""}
+
+
+@pytest.fixture
+def go_on(_seeded, cli):
+    shutil.unpack_archive(SAMPLE)
+    os.utime("rows.npz", ns=(10**18, 10**18))
+
+    def call(name):
+        store, flags = f"unfinished-{name}.zarr", f"--layout sad --size 12 {FLAGS[name]}"
+        printed = cli("reconstruct", "rows.npz", store, *flags.split())
+        assert "1 of 2 slabs are already there" in printed
+        expected = np.load("finished-volumes.npz")[name]
+        np.testing.assert_allclose(zarr.open_array(f"{store}/0")[:], expected, atol=2e-5)
+        return printed
+
+    return call
+
+
+@pytest.mark.parametrize("name", FLAGS)
+def test_its_own_command_finishes_it(go_on, name):
+    go_on(name)
