@@ -1,0 +1,65 @@
+"""The flags that describe a scan, for `lpd reconstruct` and `lpd inspect`."""
+
+import argparse
+import dataclasses
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+from lpd.scans.options import CHOICES, ScanOptions
+
+INPUT_HELP = "HDF5, NeXus, TIFF, MATLAB, .npy or .npz; or a folder or quoted glob of images"
+
+
+def add_scan_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("geometry, in mm (flags, then YAML, file, model)").add_argument
+    add("--size", type=int, metavar="N", help="the image has N x N pixels")
+    add("--pixel-size", type=float, metavar="MM")
+    add("--geometry", type=Path, metavar="YAML", help="a geometry file")
+    add("--beam", choices=CHOICES["beam"], type=str.lower)
+    add("--angles", help="FIRST:LAST, a text, CSV or .npy file, or a count of midpoints")
+    add("--angle-unit", choices=CHOICES["angle_unit"], type=str.lower)
+    add("--detector", choices=CHOICES["detector"], type=str.lower, help="a fan's shape")
+    add("--detector-spacing", type=float, metavar="MM")
+    add("--row-spacing", type=float, metavar="MM", help="if it differs from the cells'")
+    add("--row-offset", type=float, metavar="MM", help="of a cone's detector from the mid-plane")
+    add("--source-distance", type=float, metavar="MM", help="from the rotation axis")
+    add("--detector-distance", type=float, metavar="MM", help="from the rotation axis")
+    add("--axis", metavar="COLUMN", help="the rotation axis's column, from 0, or auto")
+    add("--detector-offset", type=float, metavar="MM", help="the same, as a shift")
+
+    add = parser.add_argument_group("data").add_argument
+    add("--flats", action="append", metavar="PATH", help="open-beam images: a file, folder or glob")
+    add("--darks", action="append", metavar="PATH", help="the same, without the beam")
+    add("--rings", action="store_true", help="remove stripes, which become rings")
+    add("--no-repair", action="store_true", help="keep stuck cells, bright spots and blank views")
+    add("--key", help="the array's name, in a file that holds several")
+    add("--layout", help="axis order, with s slice, a angle, d detector: ad, da, sad, asd")
+    add("--input", choices=CHOICES["input"])
+    add("--photons", type=float, metavar="N", help="counts per cell in the open beam")
+    add("--slices", metavar="START:STOP", help="only these slices of a stack")
+    add("--views", type=int, metavar="N", help="keep N evenly spread views")
+    add("--bin", type=int, metavar="N", help="average every N detector cells")
+
+
+def parsed(parser: argparse.ArgumentParser) -> dict[str, Any]:
+    """The arguments that were given."""
+    arguments = vars(parser.parse_args(_with_negatives_joined(sys.argv[1:])))
+    return {key: value for key, value in arguments.items() if value is not None}
+
+
+def take_scan_options(given: dict[str, Any]) -> ScanOptions:
+    """Removes them from `given`."""
+    names = [field.name for field in dataclasses.fields(ScanOptions)]
+    return ScanOptions(**{name: given.pop(name) for name in names if name in given})
+
+
+def _with_negatives_joined(words: list[str]) -> list[str]:
+    """argparse would take -90:89 or -1e-3 for a flag."""
+    joined: list[str] = []
+    for word in words:
+        if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-\.?\d", word):
+            word = f"{joined.pop()}={word}"
+        joined.append(word)
+    return joined
