@@ -13,6 +13,7 @@ from lpd.io.geometry_file import read_geometry_values, to_radians
 from lpd.physics.extent import shadow
 from lpd.physics.fbp.weights import is_whole_turn
 from lpd.physics.geometry import Geometry, geometry_from_dict
+from lpd.scans.notes import Assumption
 from lpd.scans.options import ScanOptions, is_path
 from lpd.scans.readers.frames import Frames
 
@@ -83,7 +84,11 @@ def completed(
     """Takes from the model what nothing else says. Its detector is the binned one."""
     if model is None or values.get("beam", model.beam) != model.beam:
         if "detector_spacing" not in values:
-            notes.append("No detector spacing is given, so lengths are in detector cells, not mm.")
+            notes.append(
+                Assumption(
+                    "No detector spacing is given, so lengths are in detector cells, not mm."
+                )
+            )
         return values
     if "angles" not in values and shape != model.sinogram_shape:
         raise LpdError(
@@ -98,7 +103,9 @@ def completed(
     shown = own | {"angles": f"{len(model.angles)} from {first:g} to {last:g} degrees"}
     if assumed := [f"{key} {value}" for key, value in shown.items() if key not in values]:
         notes.append(
-            f"Assuming the model's own geometry where none is given: {', '.join(assumed)}."
+            Assumption(
+                f"Assuming the model's own geometry where none is given: {', '.join(assumed)}."
+            )
         )
     return own | values
 
