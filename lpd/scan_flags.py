@@ -9,7 +9,10 @@ from typing import Any
 
 from lpd.scans.options import CHOICES, ScanOptions
 
-INPUT_HELP = "HDF5, NeXus, TIFF, MATLAB, .npy or .npz; or a folder or quoted glob of images"
+INPUT_HELP = (
+    "a Nikon, Waygate or SkyScan folder or file; HDF5, NeXus, MRC, TIFF, MATLAB, .npy or .npz; "
+    "or a folder or quoted glob of images"
+)
 
 
 def add_scan_flags(parser: argparse.ArgumentParser) -> None:
@@ -36,6 +39,7 @@ def add_scan_flags(parser: argparse.ArgumentParser) -> None:
     add("--no-repair", action="store_true", help="keep stuck cells, bright spots and blank views")
     add("--key", help="the array's name, in a file that holds several")
     add("--layout", help="axis order, with s slice, a angle, d detector: ad, da, sad, asd")
+    add("--raw", metavar="WxH[:TYPE[:HEADER]]", help="of raw frames, as in 2048x1536:uint16")
     add("--input", choices=CHOICES["input"])
     add("--photons", type=float, metavar="N", help="counts per cell in the open beam")
     add("--slices", metavar="START:STOP", help="only these slices of a stack")

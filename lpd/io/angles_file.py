@@ -17,6 +17,9 @@ from lpd.io.text import read_typed
 _NUMBER = re.compile(r"'?([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?) ?(?:°|deg\w*|rad\w*)?", re.I)
 _TITLE = re.compile(r"angle|theta|rot|phi|omega|deg|rad|winkel", re.I)
 _COUNTER = re.compile(r"i|n|id|idx|index|no\.?|nr\.?|number|frame|view|image|projection", re.I)
+_SCANNERS_TABLES = ("_ctdata.txt", ".ang", ".pcp")
+# Those under other names: `1: angle` below a title, or a heading with a line of numbers in it.
+_NIKON_START = re.compile(r"(.*\n)?\s*[01]:\s|projections\t.*\n\d+\t.*\nprojection\tangle", re.I)
 
 
 def read_angles(path: Path) -> tuple[Array, str | None]:
@@ -30,7 +33,41 @@ def read_angles(path: Path) -> tuple[Array, str | None]:
             return array[...].ravel(), None
         if start.startswith((b"PK\x03", b"\xd0\xcf", b"\x89HDF", b"MATLAB")):
             raise LpdError("it is not text. Save the angles as CSV, text or .npy")
-        return _parse(read_typed(path))
+        text = read_typed(path)
+        is_table = path.name.lower().endswith(_SCANNERS_TABLES) or _NIKON_START.match(text)
+        return (is_table and _numbered(text)) or _parse(text)
+
+
+def _numbered(text: str) -> tuple[Array, str] | None:
+    """A scanner's table: any heading, then a line a view, with its number first."""
+    lines = {n: line.strip() for n, line in enumerate(text.splitlines(), 1) if line.strip()}
+    # Commas separate only where points mark the decimals.
+    is_csv = any(re.match(r'"?\d+"?\s*,\s*"?-?\d+\.\d', line) for line in lines.values())
+    rows = {number: _cells(line, is_csv) for number, line in lines.items()}
+    counters = {n: int(r[0]) for n, r in rows.items() if r[1:] and re.fullmatch("[0-9]{1,9}", r[0])}
+    pairs = itertools.pairwise(counters.items())
+    start = next((n for (n, first), (_, second) in pairs if first + 1 == second <= 2), None)
+    if start is None:
+        return None
+    titles = next((row for n, row in reversed(rows.items()) if n < start), [])
+    named = [i for i, title in enumerate(titles) if re.match("angle|rotpos", title, re.I)]
+    column = named[0] if named and 0 < named[0] < len(titles) == len(rows[start]) else 1
+    angles: dict[int, float] = {}  # A view that was taken again is listed again.
+    for number, row in ((n, row) for n, row in rows.items() if n >= start and row != [""]):
+        if number not in counters or not _NUMBER.fullmatch("".join(row[column : column + 1])):
+            raise LpdError(
+                f"line {number}: {lines[number][:30]!r} is not a view. Mend or remove it"
+            )
+        if counters[number] not in angles and counters[number] != counters[start] + len(angles):
+            raise LpdError(f"line {number}: view {counters[start] + len(angles)} is missing")
+        angles[counters[number]] = _value(row[column])
+    return np.array(list(angles.values())), "degrees"
+
+
+def _cells(line: str, is_csv: bool) -> list[str]:
+    marks = ";" + ("\t" if "\t" in line else " ") + "," * is_csv
+    cells = re.split(f"[{marks}]", re.sub(r"^(\d+) *:", r"\1;", line))
+    return [cell.strip(' "') for cell in cells if cell.strip(' "')] or [""]
 
 
 def _parse(text: str) -> tuple[Array, str | None]:

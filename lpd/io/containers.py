@@ -13,6 +13,7 @@ from lpd.common.errors import LpdError
 from lpd.io.arrays import Lazy, NpyArray, TiffStack, npz_members
 from lpd.io.hdf5 import datasets, open_hdf5
 from lpd.io.limits import check_loadable
+from lpd.io.raw_frames import RAW_ENDINGS, USAGE
 
 
 class _Transposed:
@@ -42,7 +43,8 @@ def open_arrays(path: Path, files: ExitStack) -> dict[str, Lazy]:
         for _, shape, _ in scipy.io.whosmat(path):
             check_loadable(shape, 8)
         return dict(_flattened(scipy.io.loadmat(path, simplify_cells=True), ""))
-    raise LpdError("it is not a .npy, .npz, TIFF, HDF5 or MATLAB file")
+    hint = f". If it holds raw frames, pass {USAGE}" * (path.suffix.lower() in RAW_ENDINGS)
+    raise LpdError(f"it is not a .npy, .npz, TIFF, HDF5 or MATLAB file{hint}")
 
 
 def _hdf5_datasets(file: h5py.File, is_matlab: bool) -> dict[str, Lazy]:

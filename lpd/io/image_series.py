@@ -1,6 +1,7 @@
 """Many image files as one array `(frames, rows, columns)`."""
 
 import glob
+import math
 import re
 from collections import defaultdict
 from pathlib import Path
@@ -13,12 +14,15 @@ from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.io.arrays import Lazy, NpyArray, TiffStack
 from lpd.io.limits import reading
+from lpd.io.raw_frames import RAW_ENDINGS, RawFile, RawFormat
 
 IMAGE_ENDINGS = (".tif", ".tiff", ".png", ".npy")
+FRAME_ENDINGS = (*IMAGE_ENDINGS, ".bmp", *RAW_ENDINGS)  # of a scan
+_MOST_FRAMES = 2**20
 _NUMBER = r"\d+(?:\.\d+)?"
 
 
-def image_files(source: Path) -> list[Path]:
+def image_files(source: Path, endings: tuple[str, ...] = IMAGE_ENDINGS) -> list[Path]:
     """Those of a folder or a glob, in natural order."""
     if source.is_dir():
         found = list(source.iterdir())
@@ -26,8 +30,15 @@ def image_files(source: Path) -> list[Path]:
         # The folder's own name may hold brackets.
         folder = glob.escape(str(source.parent)) if source.parent.is_dir() else source.parent
         found = list(map(Path, glob.glob(str(Path(folder, source.name)))))  # noqa: PTH207
-    kept = [p for p in found if p.suffix.lower() in IMAGE_ENDINGS and not p.name.startswith(".")]
+    kept = [p for p in found if p.suffix.lower() in endings and not p.name.startswith(".")]
     return in_natural_order([path for path in kept if path.is_file()])
+
+
+def frame_files(source: Path) -> list[Path]:
+    """Previews in BMP and raw volumes lie beside TIFF frames, and are then none themselves."""
+    found = image_files(source, FRAME_ENDINGS)
+    usual = [path for path in found if path.suffix.lower() in IMAGE_ENDINGS]
+    return usual if len(usual) >= min(8, len(found) / 2) else found
 
 
 def in_natural_order(paths: list[Path]) -> list[Path]:
@@ -59,7 +70,9 @@ def _pattern(group: list[Path]) -> str:
     return "[-0-9]*".join(map(glob.escape, parts)) + group[0].suffix
 
 
-class _Png:
+class _Picture:
+    """PNG or BMP."""
+
     def __init__(self, path: Path, greys_colour: bool) -> None:
         self.path, self.greys_colour = path, greys_colour
         with Image.open(path) as image:
@@ -77,20 +90,22 @@ class _Png:
         return values[index]
 
 
-def open_image(path: Path, greys_colour: bool = False) -> Lazy:
+def open_image(path: Path, greys_colour: bool = False, raw: RawFormat | None = None) -> Lazy:
     with reading(path):
-        if path.suffix.lower() == ".png":
-            return _Png(path, greys_colour)
+        if path.suffix.lower() in (".png", ".bmp"):
+            return _Picture(path, greys_colour)
+        if path.suffix.lower() in RAW_ENDINGS:
+            return RawFile(path, raw)
         return NpyArray(path) if path.suffix.lower() == ".npy" else TiffStack(path)
 
 
 class ImageSeries:
-    def __init__(self, paths: list[Path]) -> None:
+    def __init__(self, paths: list[Path], raw: RawFormat | None = None) -> None:
         self.frames: list[tuple[Path, Lazy, tuple[int, ...]]] = []
         sizes: dict[tuple[int, ...], Path] = {}
         for path in paths:
-            image = open_image(path)
-            if len(image.shape) not in (1, 2, 3):
+            image = open_image(path, raw=raw)
+            if len(image.shape) not in (1, 2, 3) or math.prod(image.shape[:-2]) > _MOST_FRAMES:
                 raise LpdError(f"{path} has shape {image.shape}, not that of an image")
             sizes.setdefault((1, *image.shape)[-2:], path)
             self.frames += [(path, image, page) for page in np.ndindex(image.shape[:-2])]
@@ -100,7 +115,7 @@ class ImageSeries:
         self.shape = (len(self.frames), *next(iter(sizes)))
         self.dtype = np.result_type(*{image.dtype for _, image, _ in self.frames})
         self.reads_whole_frames = any(
-            getattr(image, "reads_whole_frames", isinstance(image, _Png))
+            getattr(image, "reads_whole_frames", isinstance(image, _Picture))
             for _, image, _ in self.frames
         )
 

@@ -10,6 +10,7 @@ from lpd.common.array_type import Array
 from lpd.common.errors import LpdError, whole_number
 from lpd.io.angles_file import read_angles
 from lpd.io.geometry_file import read_geometry_values, to_radians
+from lpd.io.raw_frames import RawFormat
 from lpd.physics.extent import shadow
 from lpd.physics.fbp.weights import is_whole_turn
 from lpd.physics.geometry import Geometry, geometry_from_dict
@@ -50,6 +51,12 @@ def stated_values(options: ScanOptions, frames: Frames) -> Values:
     if "source_distance" in values:
         values.setdefault("beam", "fan")
     return values
+
+
+def given_values(options: ScanOptions) -> Values:
+    """What the user states, for the readers."""
+    own = {"raw": options.raw and RawFormat.parse(options.raw), "photons": options.photons}
+    return stated_values(options, Frames(Path(), None)) | {k: v for k, v in own.items() if v}
 
 
 def _given_angles(options: ScanOptions) -> Any:

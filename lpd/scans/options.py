@@ -45,6 +45,7 @@ class ScanOptions:
     axis: Any = None  # a column, or auto
     key: str | None = None
     layout: str | None = None
+    raw: str | None = None  # WIDTHxHEIGHT[:TYPE[:HEADER]]
     input: str | None = None
     photons: float | None = None
     mu: float | None = None

@@ -11,6 +11,7 @@ from typing import Any
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.io.limits import reading
+from lpd.scans.geometry import given_values
 from lpd.scans.options import ScanOptions, require_source
 from lpd.scans.readers import open_frames
 from lpd.scans.stack import BLOCK_VALUES, Stack, open_stack
@@ -32,6 +33,7 @@ class Source:
         fields = [options.field_paths(name) for name in ("flats", "darks")]
         whole = ([p.absolute() for p in paths] for paths in fields)
         self._place: tuple[Any, ...] = (path.absolute(), options.key, *whole)
+        self._given = given_values(options)
         self._open(path, options.key, *fields)
 
     def lay_out(self, layout: str | None, views: int | None, cells: int | None) -> None:
@@ -71,6 +73,7 @@ class Source:
         facts = [(name, stat.st_size, stat.st_mtime_ns) for name, stat in stats]
         fields = [[path.name for path in paths] for paths in self._place[2:]]
         text = repr([facts, self._place[1], fields, self.stack.layout])
+        text += str(self._given.get("raw", ""))
         return hashlib.sha256(text.encode()).hexdigest()
 
     def close(self) -> None:
@@ -80,16 +83,17 @@ class Source:
         self._files = ExitStack()
         weakref.finalize(self, self._files.close)
         try:
-            self.frames = open_frames(path, key, flats, darks, self._files)
+            self.frames = open_frames(path, key, flats, darks, self._given, self._files)
         except BaseException:
             self.close()
             raise
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"place": self._place, "layout": self.stack.layout, "files": self.fingerprint()}
+        state = {"place": self._place, "given": self._given, "layout": self.stack.layout}
+        return state | {"files": self.fingerprint()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._place = state["place"]
+        self._place, self._given = state["place"], state["given"]
         self._open(*self._place)
         self.lay_out(state["layout"], None, None)
         if self.fingerprint() != state["files"]:

@@ -2,45 +2,76 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from lpd.common.errors import LpdError
 from lpd.io.arrays import require_numbers
 from lpd.io.containers import open_arrays
 from lpd.io.hdf5 import files_behind
-from lpd.io.image_series import IMAGE_ENDINGS, ImageSeries, image_files
+from lpd.io.image_series import FRAME_ENDINGS, ImageSeries, frame_files
 from lpd.io.limits import reading
-from lpd.scans.readers import exchange, folder, helsinki, named, nexus
+from lpd.io.raw_frames import RAW_ENDINGS, RawFormat
+from lpd.scans.readers import exchange, folder, helsinki, mrc, named, nexus, scanners
 from lpd.scans.readers.frames import Field, Frames
-
-# Each returns None for a file of another format.
-_READERS = (helsinki.read, exchange.read, nexus.read)
 
 
 def open_frames(
-    source: Path, key: str | None, flats: Sequence[Path], darks: Sequence[Path], files: ExitStack
+    source: Path,
+    key: str | None,
+    flats: Sequence[Path],
+    darks: Sequence[Path],
+    given: dict[str, Any],
+    files: ExitStack,
 ) -> Frames:
-    flat_field, flat_files = _open_field("--flats", flats, files)
-    dark_field, dark_files = _open_field("--darks", darks, files)
-    if source.is_file():
-        frames = _open_file(source, key, files)
+    """`given` is what the user states of the geometry, with `raw` and `photons`."""
+    raw = given.get("raw")
+    notes: list[str] = []
+    if setup := scanners.find(source):
+        raw = raw or RawFormat((setup.rows, setup.columns))
+        flats = flats or _subfolder(setup.path.parent, "flats", notes)
+        darks = darks or _subfolder(setup.path.parent, "darks", notes)
+    flat_field, flat_files = _open_field("--flats", flats, raw, files)
+    dark_field, dark_files = _open_field("--darks", darks, raw, files)
+    if setup:
+        frames = scanners.read(setup, given, has_flats=bool(flats))
+    elif not source.is_file():
+        frames = folder.read(source, flat_files + dark_files, raw)
+    elif source.suffix.lower() in mrc.ENDINGS:
+        frames = mrc.read(source, given)
+    elif source.suffix.lower() in RAW_ENDINGS and raw:
+        frames = Frames(source, ImageSeries([source], raw), "asd", axis_is_unknown=True)
+        frames.format, frames.files = "raw", [source]
     else:
-        frames = folder.read(source, flat_files + dark_files)
+        frames = _open_file(source, key, given, files)
     frames.flats, frames.darks = flat_field or frames.flats, dark_field or frames.darks
     frames.files += flat_files + dark_files
+    frames.notes += notes
     if frames.flats:
         frames.kind = "counts"
     return frames
 
 
-def _open_file(path: Path, key: str | None, files: ExitStack) -> Frames:
+def _subfolder(scan: Path, name: str, notes: list[str]) -> list[Path]:
+    """No scanner writes these, so they cannot be fields that it has already applied."""
+    if not (scan / name).is_dir() or not frame_files(scan / name):
+        return []
+    notes.append(f"The {name} are those in the folder {name}; --{name} names others.")
+    return [scan / name]
+
+
+def _open_file(path: Path, key: str | None, given: dict[str, Any], files: ExitStack) -> Frames:
+    diverges = given.get("beam") in ("fan", "cone")
+    # Each returns None for a file of another format.
+    readers = (helsinki.read, exchange.read, partial(nexus.read, diverges=diverges))
     with reading(path):
         arrays = open_arrays(path, files)
         name = (key is None and nexus.find(arrays)) or named.pick(arrays, key)
         require_numbers(arrays[name].dtype)
         if len(shape := arrays[name].shape) not in (2, 3):
             raise LpdError(f"it has shape {shape}; a sinogram has two axes, a stack three")
-        found = (read(path, arrays, name) for read in _READERS)
+        found = (read(path, arrays, name) for read in readers)
         frames = next(filter(None, found), None) or named.read(path, arrays, name)
         used = [frames.data, *(field.frames for field in (frames.flats, frames.darks) if field)]
         frames.files += [path, *(behind for array in used for behind in files_behind(array))]
@@ -48,14 +79,16 @@ def _open_file(path: Path, key: str | None, files: ExitStack) -> Frames:
 
 
 def _open_field(
-    flag: str, sources: Sequence[Path], files: ExitStack
+    flag: str, sources: Sequence[Path], raw: RawFormat | None, files: ExitStack
 ) -> tuple[Field | None, list[Path]]:
     if not sources:
         return None, []
     if len(sources) == 1 and (path := sources[0]).is_file():
+        if path.suffix.lower() in (".png", ".bmp", *RAW_ENDINGS):
+            return Field(ImageSeries([path], raw), "asd"), [path]
+        if path.suffix.lower() in mrc.ENDINGS:
+            return Field(mrc.stack(path).data, "asd"), [path]
         with reading(path):
-            if path.suffix.lower() == ".png":
-                return Field(ImageSeries([path]), "asd"), [path]
             arrays = open_arrays(path, files)
             array = arrays[named.pick(arrays, None)]
             require_numbers(array.dtype)
@@ -63,9 +96,9 @@ def _open_field(
         is_pages = len(array.shape) == 3 and path.suffix.lower() in (".tif", ".tiff")
         return Field(array, "asd" if is_pages else None), [path]
     paths = [
-        p for source in sources for p in ([source] if source.is_file() else image_files(source))
+        p for source in sources for p in ([source] if source.is_file() else frame_files(source))
     ]
     if not paths:
-        raise LpdError(f"{flag} {sources[0]} holds no images ({', '.join(IMAGE_ENDINGS)}).")
+        raise LpdError(f"{flag} {sources[0]} holds no images ({', '.join(FRAME_ENDINGS)}).")
     with reading(f"{flag} {sources[0]}"):
-        return Field(ImageSeries(paths), "asd"), paths
+        return Field(ImageSeries(paths, raw), "asd"), paths

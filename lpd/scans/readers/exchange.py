@@ -16,6 +16,7 @@ def read(path: Path, arrays: dict[str, Lazy], name: str) -> Frames | None:
     if not re.fullmatch(r"exchange(_?\d+)?/data", name):
         return None
     frames, near = named.read(path, arrays, name), beside(arrays, name)
+    frames.format = "Data Exchange"
     frames.layout = _layout(frames.data) or ("asd" if len(frames.data.shape) == 3 else "ad")
     frames.geometry.setdefault(
         "beam", "fan" if "source_distance" in frames.geometry else "parallel"

@@ -7,8 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from lpd.common.errors import LpdError
-from lpd.io.image_series import ImageSeries, by_name, image_files
+from lpd.io.image_series import ImageSeries, by_name, frame_files
 from lpd.io.limits import reading
+from lpd.io.raw_frames import RawFormat
+from lpd.scans.notes import Doubt
 from lpd.scans.readers.frames import Frames
 
 _ROLES = {
@@ -17,22 +19,25 @@ _ROLES = {
 }
 
 
-def read(source: Path, taken: list[Path]) -> Frames:
+def read(source: Path, taken: list[Path], raw: RawFormat | None) -> Frames:
     """`taken` are the files already named as flats or darks."""
     fields = {path.resolve() for path in taken}
-    paths = [path for path in image_files(source) if path.resolve() not in fields]
+    paths = [path for path in frame_files(source) if path.resolve() not in fields]
     groups = by_name(paths)
     is_only_fields = source.is_dir() and all(_role(name) for name in groups)
     if len(groups) > 1 or not paths or (is_only_fields and _subfolders(source)):
         raise LpdError(_advice(source, groups))
     with reading(source):
-        frames = Frames(source, ImageSeries(paths), "asd", axis_is_unknown=True, files=paths)
+        frames = Frames(source, ImageSeries(paths, raw), "asd", axis_is_unknown=True, files=paths)
+    frames.format = "image files"
     counters = [int(found[-1]) for p in paths if (found := re.findall(r"\d+", p.stem))]
     steps = np.diff(counters)
     if len(gaps := np.flatnonzero(steps > 1)) and (steps == 1).mean() > 0.8:
         frames.notes.append(
-            f"The files' numbers skip after {paths[gaps[0]].name}. If views are missing, give "
-            "the angles of those that are left in a file."
+            Doubt(
+                f"The files' numbers skip after {paths[gaps[0]].name}. If views are missing, give "
+                "the angles of those that are left in a file."
+            )
         )
     return frames
 
@@ -43,14 +48,14 @@ def _role(name: str) -> str | None:
 
 def _subfolders(source: Path) -> dict[Path, int]:
     folders = sorted(path for path in source.iterdir() if path.is_dir()) if source.is_dir() else []
-    return {folder: count for folder in folders if (count := len(image_files(folder)))}
+    return {folder: count for folder in folders if (count := len(frame_files(folder)))}
 
 
 def _advice(source: Path, groups: dict[str, list[Path]]) -> str:
     counts = {paths[0].parent / name: len(paths) for name, paths in groups.items()}
     counts |= _subfolders(source)
     if not counts:
-        return f"{source} holds no projection images (TIFF, PNG or .npy) but flats and darks."
+        return f"{source} holds no images (TIFF, PNG, BMP, raw, .npy) but flats and darks."
     views = max(counts, key=lambda place: (not _role(place.name), counts[place]))
     command = ["lpd", "reconstruct", str(views), "out.tif"]
     for flag in _ROLES:

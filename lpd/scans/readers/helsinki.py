@@ -23,6 +23,7 @@ def read(path: Path, arrays: dict[str, Lazy], name: str) -> Frames | None:
         kind="line-integrals",
         angles=numbers(near["parameters/angles"]),
         angle_unit="degrees",
+        format="Helsinki",
         geometry={
             "beam": "fan",
             "source_distance": source,

@@ -9,10 +9,11 @@ from lpd.common.errors import LpdError
 from lpd.common.words import counted
 from lpd.io.arrays import Lazy
 from lpd.io.hdf5 import BrokenLink, attribute, files_behind, reads_whole_frames
+from lpd.io.lengths import millimetres
+from lpd.scans.notes import Doubt
 from lpd.scans.readers.frames import Field, Frames, numbers
 
 _VIEW, _FLAT, _DARK = 0, 1, 2
-_MILLIMETRES = {"m": 1e3, "cm": 10, "mm": 1, "um": 1e-3, "µm": 1e-3, "micron": 1e-3, "nm": 1e-6}
 
 
 class _Chosen:
@@ -42,7 +43,8 @@ def find(arrays: dict[str, Lazy]) -> str | None:
     return next(iter(sound), None)
 
 
-def read(path: Path, arrays: dict[str, Lazy], name: str) -> Frames | None:
+def read(path: Path, arrays: dict[str, Lazy], name: str, diverges: bool) -> Frames | None:
+    """A beam that `diverges`, a fan or a cone, takes the pixel size at the detector."""
     data = arrays[name]
     entry = name.partition("/")[0] + "/" if "/" in name else ""
     own = {key: array for key, array in arrays.items() if key.startswith(entry)}
@@ -63,13 +65,14 @@ def read(path: Path, arrays: dict[str, Lazy], name: str) -> Frames | None:
         raise LpdError("its image_key marks no frame as a view (0)")
     frames = Frames(path, _Chosen(data, views), "asd" if len(data.shape) == 3 else "ad")
     frames.flats, frames.darks = (
-        Field(_Chosen(data, k)) if len(k) else None for k in (flats, darks)
+        Field(_Chosen(data, k), views_before=np.searchsorted(views, k)) if len(k) else None
+        for k in (flats, darks)
     )
-    frames.axis_is_unknown, frames.files = True, files_behind(data)
+    frames.axis_is_unknown, frames.files, frames.format = True, files_behind(data), "NXtomo"
     if unused := len(key) - len(views) - len(flats) - len(darks):
         frames.notes.append(f"Left out {counted(unused, 'frame')} that image_key marks as invalid.")
     _read_angles(frames, own, views, len(key))
-    _read_pixel_size(frames, own)
+    _read_pixel_size(frames, own, diverges)
     return frames
 
 
@@ -94,10 +97,22 @@ def _read_angles(frames: Frames, arrays: dict[str, Lazy], views: Array, count: i
                 return
 
 
-def _read_pixel_size(frames: Frames, arrays: dict[str, Lazy]) -> None:
-    for ending, key in [("x_pixel_size", "detector_spacing"), ("y_pixel_size", "row_spacing")]:
-        for name, array in arrays.items():
-            unit = (attribute(array, "units") or "").removesuffix("s")
-            is_length = name.endswith(f"/{ending}") and unit in _MILLIMETRES
-            if is_length and len(size := numbers(array)) and size[0] > 0:
-                frames.geometry.setdefault(key, float(size[0]) * _MILLIMETRES[unit])
+def _read_pixel_size(frames: Frames, arrays: dict[str, Lazy], at_detector: bool) -> None:
+    """Behind a lens, the detector's pixel may be ten times that at the sample."""
+    for axis, key in [("x", "detector_spacing"), ("y", "row_spacing")]:
+        places = [f"sample/{axis}_pixel_size", f"/{axis}_magnified_pixel_size"] * (not at_detector)
+        places += [f"detector/{axis}_pixel_size", f"/{axis}_pixel_size"]
+        for name in (name for place in places for name in arrays if name.endswith(place)):
+            if isinstance(array := arrays[name], BrokenLink) or 0 in array.shape:
+                continue
+            # It may be given for every pixel, or every frame.
+            size = array[(0,) * len(array.shape)] if array.dtype.kind in "iuf" else 0
+            if not 0 < size < np.inf:
+                continue
+            unit = attribute(array, "units") or attribute(array, "unit") or ""
+            if mm := millimetres(unit):
+                frames.geometry[key] = float(size) * mm
+                break
+            if axis == "x":
+                text = f"{name} is not used, as its unit, {unit!r}, is no length"
+                frames.notes.append(Doubt(f"{text}. --detector-spacing gives the pixel size."))

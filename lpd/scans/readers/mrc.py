@@ -1,0 +1,73 @@
+"""An electron microscope's tilt series: an MRC stack, with its angles in a .rawtlt or .tlt."""
+
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+import mrcfile
+import numpy as np
+from mrcfile import utils
+
+from lpd.common.errors import LpdError
+from lpd.io.angles_file import read_angles
+from lpd.io.arrays import require_numbers
+from lpd.io.limits import reading
+from lpd.io.raw_frames import RawFile, RawFormat
+from lpd.scans.readers.frames import Frames
+from lpd.scans.readers.scanners.setup import file_named
+
+ENDINGS = (".mrc", ".mrcs", ".st", ".ali", ".preali")
+_HEADER_BYTES, _MM_PER_ANGSTROM = 1024, 1e-7
+
+
+def read(path: Path, given: dict[str, Any]) -> Frames:
+    frames = stack(path)
+    # IMOD refines the angles of an aligned stack, and leaves the microscope's in .rawtlt.
+    endings = (".tlt", ".rawtlt") if path.suffix.lower() == ".ali" else (".rawtlt", ".tlt")
+    stems = (path.stem, path.name, path.stem.removesuffix("_ali"))
+    table = file_named(path.parent, *(stem + ending for stem in stems for ending in endings))
+    if table and "angles" not in given:
+        frames.angles, frames.angle_unit = read_angles(table)[0], "degrees"
+        frames.files.append(table)
+        if len(frames.angles) != frames.data.shape[0]:
+            raise LpdError(
+                f"{table} lists {len(frames.angles)} angles, but {path.name} holds "
+                f"{frames.data.shape[0]} views. Mend it, or pass --angles."
+            )
+    return frames
+
+
+def stack(path: Path) -> Frames:
+    with reading(path):
+        return _stack(path)
+
+
+def _stack(path: Path) -> Frames:
+    if path.stat().st_size < _HEADER_BYTES:
+        raise LpdError("it is cut off within its header")
+    # Microscopes' older files break the standard in harmless ways, of which mrcfile warns.
+    with warnings.catch_warnings(action="ignore"):
+        with mrcfile.open(path, permissive=True, header_only=True) as file:
+            header = file.header
+        try:
+            dtype = utils.data_dtype_from_header(header)
+        except ValueError as error:
+            raise LpdError(f"its mode, {header.mode}, is not one of MRC's for images") from error
+    require_numbers(dtype)
+    shape = views, rows, columns = int(header.nz), int(header.ny), int(header.nx)
+    start = _HEADER_BYTES + int(header.nsymbt)
+    needed = start + math.prod(shape) * dtype.itemsize
+    if min(shape) < 1 or start < _HEADER_BYTES or needed > path.stat().st_size:
+        raise LpdError(
+            f"it is cut off, or damaged: too small for {views} views of {columns}x{rows}"
+        )
+    data = RawFile(path, RawFormat((rows, columns), dtype.str, start), views)
+    frames = Frames(path, data, "asd", axis_is_unknown=True, format="MRC", files=[path])
+    with np.errstate(all="ignore"):
+        sizes = float(header.cella.x / header.mx), float(header.cella.y / header.my)
+    # Writers that know no pixel size leave 0 or 1.
+    if all(0 < size < np.inf for size in sizes) and sizes != (1, 1):
+        spacings = (float(f"{size * _MM_PER_ANGSTROM:.7g}") for size in sizes)
+        frames.geometry = dict(zip(("detector_spacing", "row_spacing"), spacings, strict=True))
+    return frames
