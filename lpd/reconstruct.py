@@ -7,6 +7,7 @@ from pathlib import Path
 
 from lpd.cli import Parser, plain_errors
 from lpd.inference.request import Request
+from lpd.io.names import output_path
 from lpd.scan_flags import INPUT_HELP, add_scan_flags, parsed, take_scan_options
 
 
@@ -19,10 +20,12 @@ def _parser() -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     add("source", metavar="INPUT", type=Path, help=INPUT_HELP)
-    add("output", metavar="OUTPUT", type=Path, help=".npy, .tif, .h5, .nii, .nii.gz or .zarr")
+    add("output", metavar="OUTPUT", help=".tif, .npy, .h5, .nii, .nii.gz, .zarr or FOLDER/")
     add("--model", help="general (the default), fbp, tv, a shipped model or a model.safetensors")
     add("--check", action="store_true", help="test FBP, TV and the model on views left out")
     add("--overwrite", action="store_true", help="replace OUTPUT if it exists")
+    add("--bits", type=int, choices=[16, 32], help="write integers, or floats (the default)")
+    add("--window", metavar="LOW:HIGH", help="what 16 bits span (default: the volume's range)")
     add("--device", choices=["auto", "cpu", "cuda"])
     add("--scheduler", metavar="ADDRESS", help="spread the slabs over this Dask cluster")
     add("--save-geometry", type=Path, metavar="YAML", help="write it for lpd.run's geometry.file")
@@ -44,7 +47,7 @@ def _parser() -> argparse.ArgumentParser:
 def main() -> None:
     given = parsed(_parser())
     with plain_errors():
-        scan = take_scan_options(given)
+        scan, given["output"] = take_scan_options(given), output_path(given["output"])
         request = Request(
             **given, scan=scan, command=shlex.join(["lpd", "reconstruct", *sys.argv[1:]])
         )

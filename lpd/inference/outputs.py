@@ -10,15 +10,18 @@ from lpd.inference.slabs import Finished
 from lpd.inference.solvers import Slab
 from lpd.io.image_file import image_writer
 from lpd.io.preview import Cuts
+from lpd.io.sixteen_bits import SixteenBits
 from lpd.io.zarr_store import VolumeStore
 
 Compute = Callable[[list[Slab]], Iterator[Finished]]
 log = logging.getLogger(__name__)
 
 
-def to_file(path: Path, slabs: list[Slab], compute: Compute, cuts: Cuts) -> list[Any]:
+def to_file(
+    path: Path, slabs: list[Slab], compute: Compute, cuts: Cuts, bits: SixteenBits | None
+) -> list[Any]:
     """Fills the preview's `cuts` on the way. Returns each slab's repairs."""
-    with image_writer(path, cuts.grid) as write:
+    with image_writer(path, cuts.grid, bits) as write:
         return _written(compute(slabs), lambda result: write(result.first, result.images), cuts)
 
 

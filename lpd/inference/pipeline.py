@@ -146,7 +146,12 @@ def _write(
         }
         repairs = outputs.to_store(request.output, slabs, compute, cuts, job, request.overwrite)
     else:
-        repairs = outputs.to_file(request.output, slabs, compute, cuts)
+        repairs = outputs.to_file(
+            request.output, slabs, compute, cuts, bits := request.sixteen_bits()
+        )
+        if bits:
+            record |= bits.record()
+            _say([bits.note()])
     for each in repairs:
         scan.add_repairs(each)
     _say(scan.repair_notes)

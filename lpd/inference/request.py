@@ -5,7 +5,9 @@ from pathlib import Path
 
 from lpd.common.atomic import refuse_to_overwrite
 from lpd.common.errors import LpdError, positive_number, whole_number
+from lpd.io import slice_folder
 from lpd.io.names import ending, find_model
+from lpd.io.sixteen_bits import SixteenBits, parse_window
 from lpd.physics.fbp.windows import check_filter
 from lpd.scans.options import ScanOptions, require_source
 
@@ -30,13 +32,19 @@ class Request:
     cutoff: float | None = None
     weight: float | None = None
     iterations: int | None = None
+    bits: int | None = None
+    window: str | None = None
 
     def __post_init__(self) -> None:
         if self.output.resolve() == self.source.resolve():
             raise LpdError("OUTPUT is the input itself. Give it another name.")
         require_source(self.source)
-        if not self.is_resumable:
+        if not ending(self.output):
+            slice_folder.require_free(self.output, self.overwrite)
+        elif not self.is_resumable:
             refuse_to_overwrite(self.output, self.overwrite)
+        if self.sixteen_bits() and (self.is_resumable or self.bits == 32):
+            raise LpdError("--bits 16 and --window go with neither a .zarr store nor --bits 32.")
         if self.source.is_dir() and self.output.resolve().parent == self.source.resolve():
             raise LpdError("OUTPUT is among the views, and would be read as one. Put it elsewhere.")
         for name, flags in OWN_FLAGS.items():
@@ -50,6 +58,11 @@ class Request:
             whole_number("--iterations", self.iterations, most=10**6)
         if self.model not in OWN_FLAGS:
             find_model(self.model)
+
+    def sixteen_bits(self) -> SixteenBits | None:
+        if self.window is not None:
+            return SixteenBits(parse_window(self.window))
+        return SixteenBits() if self.bits == 16 else None
 
     @property
     def is_resumable(self) -> bool:

@@ -1,5 +1,6 @@
 """The names of outputs and shipped models. It imports little, so that mistakes are told at once."""
 
+import os
 from pathlib import Path
 
 from lpd.common.errors import LpdError, suggest
@@ -11,14 +12,21 @@ ENDINGS = (".npy", ".tif", ".tiff", ".h5", ".hdf5", ".nii", ".nii.gz", ".zarr")
 
 
 def ending(path: Path) -> str:
-    for known in ENDINGS:
-        if path.name.lower().endswith(known):
-            return known
-    raise LpdError(f"{path} must end in one of {', '.join(ENDINGS)}; a PNG preview is added.")
+    """Empty for a folder of slices."""
+    return next((known for known in ENDINGS if path.name.lower().endswith(known)), "")
+
+
+def output_path(typed: str) -> Path:
+    if not ending(path := Path(typed)) and path.suffix and not typed.endswith(("/", os.sep)):
+        raise LpdError(
+            f"{path} must end in one of {', '.join(ENDINGS)}, or in / for a folder with a TIFF a "
+            "slice; a PNG preview is added."
+        )
+    return path
 
 
 def beside(path: Path, new_ending: str) -> Path:
-    return path.with_name(path.name[: -len(ending(path))] + new_ending)
+    return path.with_name(path.name[: len(path.name) - len(ending(path))] + new_ending)
 
 
 def shipped_names() -> list[str]:

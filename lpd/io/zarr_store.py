@@ -7,7 +7,7 @@ refuse it, and missing slices read as NaN.
 import json
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from lpd.common.atomic import write_text
 from lpd.common.errors import LpdError, first_line
 from lpd.common.formats import VERSIONS, check_version
 from lpd.io.image_file import Grid
+from lpd.io.zarr_pyramid import add_levels
 
 _UNFINISHED, _JOB = "unfinished", "job.json"
 _CHUNK_SIDE = 2048
@@ -48,6 +49,12 @@ def require_free(path: Path, overwrite: bool) -> None:
         raise LpdError(f"{path} already exists, and lpd did not write it. Choose another name.")
     if not overwrite:
         raise LpdError(f"{path} already exists. Pass --overwrite to replace it.")
+
+
+def _sync(paths: Iterable[Path]) -> None:
+    for path in paths:
+        with path.open("rb+") as file:
+            os.fsync(file.fileno())
 
 
 class VolumeStore:
@@ -97,45 +104,53 @@ class VolumeStore:
     def write(self, first: int, images: Array, noted: Any) -> None:
         with self._writing():
             self.array[first : first + len(images)] = images
-            for chunk in self._chunks(range(first, first + len(images))):
-                with chunk.open("rb+") as file:
-                    os.fsync(file.fileno())
+            _sync(self._chunks(range(first, first + len(images))))
             write_text(self.work / f"{first}.json", json.dumps(noted))
 
     def finish(self) -> None:
         scale = [self.grid.slice_spacing, self.grid.pixel_size, self.grid.pixel_size]
-        image = {
-            "version": "0.4",
-            "name": self.path.stem,
-            "axes": [{"name": name, "type": "space", "unit": "millimeter"} for name in "zyx"],
-            "datasets": [
-                {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": scale}]}
-            ],
-        }
-        attributes = {"multiscales": [image], "lpd": {"format_version": VERSIONS["volume store"]}}
         with self._writing():
-            for leftover in (self.path / "0").rglob("*.partial"):
-                leftover.unlink()
+            datasets = add_levels(self.array, scale, self._create)
+            for level in datasets:
+                for leftover in (self.path / level["path"]).rglob("*.partial"):
+                    leftover.unlink()
+            for level in datasets[1:]:
+                _sync(filter(Path.is_file, (self.path / level["path"]).rglob("*")))
+            image = {
+                "version": "0.4",
+                "name": self.path.stem,
+                "axes": [{"name": name, "type": "space", "unit": "millimeter"} for name in "zyx"],
+                "datasets": datasets,
+                "type": "mean",
+            }
+            own = {"format_version": VERSIONS["volume store"]}
+            attributes = {"multiscales": [image], "lpd": own}
             write_text(self.path / ".zattrs", json.dumps(attributes, indent=2))
             shutil.rmtree(self.work, ignore_errors=True)
 
     def _start(self, job: dict[str, Any]) -> None:
-        import zarr
-
         (self.path / ".zattrs").unlink(missing_ok=True)
         for noted in self.work.glob("*.json"):
             noted.unlink()
-        shutil.rmtree(self.path / "0", ignore_errors=True)
-        zarr.open_group(self.path, mode="a", zarr_format=2).create_array(
-            "0",
-            shape=self.shape,
-            chunks=(1, *(min(side, _CHUNK_SIDE) for side in self.shape[1:])),
+        for level in self.path.iterdir():
+            if level.name.isdecimal():
+                shutil.rmtree(level, ignore_errors=True)
+        self._create("0", self.shape)
+        write_text(self.work / _JOB, json.dumps(job))
+
+    def _create(self, level: str, shape: tuple[int, ...]) -> Any:
+        import zarr
+
+        return zarr.open_group(self.path, mode="a", zarr_format=2).create_array(
+            level,
+            shape=shape,
+            chunks=(1, *(min(side, _CHUNK_SIDE) for side in shape[1:])),
             dtype="<f4",
             fill_value=np.nan,
             compressors=None,  # Noisy floats hardly shrink.
             chunk_key_encoding={"name": "v2", "separator": "/"},
+            overwrite=True,  # A job may have been killed while it made the levels.
         )
-        write_text(self.work / _JOB, json.dumps(job))
 
     def _chunks(self, slab: range) -> list[Path]:
         tiles = list(np.ndindex(self.array.cdata_shape[1:]))
