@@ -70,7 +70,7 @@ def _tiff_options(grid: Grid) -> dict[str, Any]:
 
 @contextmanager
 def _tiff(path: Path, grid: Grid) -> Iterator[Write]:
-    options = _tiff_options(grid) | {"shape": grid.shape, "dtype": grid.dtype}
+    options: Any = _tiff_options(grid) | {"shape": grid.shape, "dtype": grid.dtype}
     place: Any = tifffile.imwrite(path, returnoffset=True, **options)
     with path.open("r+b") as file:
         file.seek(place[0])

@@ -11,6 +11,7 @@ from matplotlib.image import imsave
 from lpd.common.array_type import Array
 from lpd.common.atomic import replacing
 from lpd.io.image_file import Grid
+from lpd.io.volume_page import ReducedCopy
 
 _MARK = {"Software": "lpd preview"}
 _MOST_SLICES = 512
@@ -24,21 +25,23 @@ def is_preview(path: Path) -> bool:
 
 
 class Cuts:
-    """Three orthogonal cuts through the middle, gathered as the slabs go by."""
+    """Three orthogonal cuts through the middle, and the page's copy, gathered slab by slab."""
 
     def __init__(self, grid: Grid) -> None:
-        self.grid = grid
+        self.grid, self.copy = grid, ReducedCopy(grid)
         self.slices, self.rows, self.columns = (1, *grid.shape)[-3:]
         step = math.ceil(self.slices / _MOST_SLICES)
-        self.wanted = range(self.slices // 2 % step, self.slices, step)
+        self.shown = range(self.slices // 2 % step, self.slices, step)
+        self.wanted = {*self.shown, *self.copy.wanted}
         self.across = np.zeros((self.rows, self.columns), np.float32)
-        self.front = np.zeros((len(self.wanted), self.columns), np.float32)
-        self.side = np.zeros((len(self.wanted), self.rows), np.float32)
+        self.front = np.zeros((len(self.shown), self.columns), np.float32)
+        self.side = np.zeros((len(self.shown), self.rows), np.float32)
 
     def add(self, first: int, slab: Array) -> None:
+        self.copy.add(first, slab)
         for number, image in enumerate(slab, first):
-            if number in self.wanted:
-                at = self.wanted.index(number)
+            if number in self.shown:
+                at = self.shown.index(number)
                 self.front[at], self.side[at] = image[self.rows // 2], image[:, self.columns // 2]
             if number == self.slices // 2:
                 self.across[:] = image
@@ -54,7 +57,7 @@ class Cuts:
             f"Row {self.rows // 2}": self.front,
             f"Column {self.columns // 2}": self.side,
         }
-        stretch = self.wanted.step * self.grid.slice_spacing / self.grid.pixel_size
+        stretch = self.shown.step * self.grid.slice_spacing / self.grid.pixel_size
         save_panels(path, pictures, [1, stretch, stretch])
 
 
