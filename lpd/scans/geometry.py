@@ -201,6 +201,7 @@ def as_cone(fan: Geometry, values: Values, rows: int, pitch: float, binning: int
         "detector_shape": (rows // binning, fan.detector_count),
         "detector_spacing": (pitch * binning, fan.detector_spacing),
         "detector_offset": (offset - rows % binning * pitch / 2, fan.detector_offset),
+        "height": values.get("height", 0.0),
     }
     del own["detector_count"]
     return geometry_from_dict(own)

@@ -29,6 +29,7 @@ def random_cone(seed):
         rng.uniform(30, 100),
         rng.uniform(0, 100),
         rng.uniform(-6, 6, 2),
+        rng.uniform(-6, 6),
     )
 
 
@@ -102,6 +103,18 @@ def test_fdk_is_the_same_with_gradients_and_in_slabs(seed):
     rows = rows_that_see(g, slab)
     part = fdk(y[rows.start : rows.stop], g, slab, "hann", 1.0, False, rows.start)
     torch.testing.assert_close(part, whole[slab.start : slab.stop], atol=1e-4, rtol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_part_of_a_cone_is_that_part_of_the_whole(seed):
+    g = random_cone(seed).replace(image_shape=(20, 9, 8), detector_rows=30, height=0)
+    part = g.part(range(11, 18), range(6, 30))
+    x, y = torch.zeros(g.image_shape), torch.zeros(g.sinogram_shape)
+    x[11:18], y[7:] = torch.rand(7, 9, 8), torch.rand(y[7:].shape)
+    whole, own = lpd.RayTransform(g), lpd.RayTransform(part)
+    pairs = [(own(x[11:18]), whole(x)[6:]), (own.adjoint(y[6:]), whole.adjoint(y)[11:18])]
+    for result, expected in [*pairs, (lpd.fbp(y[6:], part), lpd.fbp(y, g)[11:18])]:
+        torch.testing.assert_close(result, expected, atol=1e-3, rtol=1e-3)
 
 
 def test_a_cone_rebuilds_from_its_repr_and_its_values():

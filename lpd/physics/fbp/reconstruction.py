@@ -80,7 +80,7 @@ def fdk(
     slant = torch.from_numpy(1 / np.hypot(1, heights[:, None, None] / sideways)).to(rows)
     views, where = _filtered(rows * slant, g.fan, filter, cutoff, truncated)
     rise = 1 / g.row_in_pixels
-    lowest = (slices.start - (g.image_shape[0] - 1) / 2) * rise
+    lowest = g.slice_heights()[slices.start] / g.pixel_size * rise
     return backproject_cone(views, where, len(slices), (lowest, rise, -heights[0] / g.row_spacing))
 
 

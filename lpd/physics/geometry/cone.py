@@ -18,7 +18,8 @@ class ConeBeam(DivergentBeam):
     """Images are `(slices, rows, columns)` of cubes, and data `(detector rows, angles, cells)`.
 
     Slice number and detector row grow together. `detector_spacing` and `detector_offset` are those
-    of the cells, or pairs like `detector_shape`: (of the rows, of the cells).
+    of the cells, or pairs like `detector_shape`: (of the rows, of the cells). `height` is that of
+    the volume's centre above the source's orbit.
     """
 
     beam = projector = "cone"
@@ -28,6 +29,7 @@ class ConeBeam(DivergentBeam):
     detector_rows: int
     row_spacing: float
     row_offset: float
+    height: float
 
     def __init__(
         self,
@@ -39,6 +41,7 @@ class ConeBeam(DivergentBeam):
         source_distance: float,
         detector_distance: float,
         detector_offset: float | tuple[float, float] = 0.0,
+        height: float = 0.0,
     ) -> None:
         if np.shape(detector_shape) != (2,):
             raise LpdError(f"detector_shape must be (rows, cells), not {detector_shape!r}.")
@@ -52,6 +55,7 @@ class ConeBeam(DivergentBeam):
         self.detector_rows = rows
         self.row_spacing = positive_number("detector_spacing", row_spacing)
         self.row_offset = finite_number("detector_offset", row_offset)
+        self.height = finite_number("height", height)
 
     @property
     def detector_shape(self) -> tuple[int, int]:
@@ -80,9 +84,13 @@ class ConeBeam(DivergentBeam):
         rows = np.arange(self.detector_rows) - (self.detector_rows - 1) / 2
         return rows * self.row_spacing + self.row_offset
 
+    def slice_heights(self) -> NDArray[np.float64]:
+        slices = np.arange(self.image_shape[0]) - (self.image_shape[0] - 1) / 2
+        return slices * self.pixel_size + self.height
+
     def rows_that_see(self, slices: range) -> range:
         depth = math.hypot(*self.image_shape[1:]) * self.pixel_size / 2 / self.source_distance
-        z = np.array([[slices[0]], [slices[-1]]]) - (self.image_shape[0] - 1) / 2
+        z = self.slice_heights()[[slices[0], slices[-1]], None] / self.pixel_size
         rows = z / self.row_in_pixels / [1 - depth, 1 + depth]
         rows -= self.row_positions()[0] / self.row_spacing
         first = min(max(math.floor(rows.min()), 0), self.detector_rows - 1)
@@ -95,15 +103,27 @@ class ConeBeam(DivergentBeam):
         slices = min(self.image_shape[0], math.ceil(count * self.row_in_pixels))
         shape = slices, *self.image_shape[1:]
         return rows, self.replace(
-            image_shape=shape, detector_rows=count, row_offset=heights[rows].mean()
+            image_shape=shape, detector_rows=count, row_offset=heights[rows].mean(), height=0.0
+        )
+
+    def part(self, slices: range, rows: range) -> Self:
+        """These slices as these rows see them. Both may go on past the ends."""
+        up = (slices.start + slices.stop - self.image_shape[0]) / 2 * self.pixel_size
+        shift = (rows.start + rows.stop - self.detector_rows) / 2 * self.row_spacing
+        return self.replace(
+            image_shape=(len(slices), *self.image_shape[1:]),
+            height=self.height + up,
+            detector_rows=len(rows),
+            row_offset=self.row_offset + shift,
         )
 
     def grown(self, margin: int, shadowed_rows: NDArray[np.bool_]) -> tuple[int, ...]:
         slices, *sides = super().grown(margin, shadowed_rows)
-        heights = np.abs(self.row_positions())[shadowed_rows] / self.magnification / self.pixel_size
-        reach = heights.max(initial=0)
+        heights = self.row_positions()[shadowed_rows, None] / self.magnification
         if shadowed_rows[[0, -1]].any():  # The object goes on, and rays climb to its far side.
-            reach *= 1 + max(sides) * self.pixel_size / 2 / self.source_distance
+            depth = max(sides) * self.pixel_size / 2 / self.source_distance
+            heights = heights * [1 - depth, 1 + depth]
+        reach = np.abs(heights - self.height).max(initial=0) / self.pixel_size
         return slices + 2 * max(math.ceil(reach - slices / 2), 0), *sides
 
     def binned(self, narrowest: float) -> Self:
@@ -137,7 +157,7 @@ class ConeBeam(DivergentBeam):
             "source_distance": self.source_distance,
             "detector_distance": self.detector_distance,
             "detector_offset": (self.row_offset, offset) if self.row_offset else offset,
-        }
+        } | ({"height": self.height} if self.height else {})
 
 
 def _pair(name: str, value: Any, of_rows: Any) -> tuple[Any, Any]:

@@ -43,7 +43,7 @@ class ConeProjector:
             traced = traces(offset[rays], slope[rays], rows, columns)
             self.passes.append((rays, traced, way, strides, rows))
         heights = g.row_positions()
-        self.heights = np.array([heights[0], g.row_spacing]) / g.pixel_size
+        self.heights = np.array([heights[0], g.row_spacing, g.height]) / g.pixel_size
         self.step_lengths = torch.from_numpy(np.hypot(1, slope).reshape(-1, g.detector_count))
         self.climbs = torch.from_numpy(
             np.hypot(1, heights[:, None, None] / sideways) * g.pixel_size
@@ -89,7 +89,7 @@ def _crossing(
     at = (row + 1) * strides[0] + (position >> 32) * strides[1]
     along = max(way[0] + way[1] * row, 1e-6)
     share = (position & (FIXED_ONE - 1)) / FIXED_ONE
-    return at, share, along * heights[0] + (slices + 1) / 2, along * heights[1]
+    return at, share, along * heights[0] - heights[2] + (slices + 1) / 2, along * heights[1]
 
 
 @kernel(parallel=True)

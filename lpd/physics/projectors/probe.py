@@ -22,6 +22,7 @@ def check_against_native(
     is_cone = geometry.rays_cross_slices
     cell = side * geometry.magnification / 80
     rows = {"detector_rows": 56, "row_spacing": 1.2 * cell, "row_offset": 3 * cell}
+    rows["height"] = side / 48
     # Eleven views, as a geometry may hold more for each than its angle.
     small = geometry.views(np.arange(11) % len(geometry.angles)).replace(
         **(rows if is_cone else {}),

@@ -23,7 +23,8 @@ def tomosipo_geometry(geometry: Any, slices: int) -> tuple[Any, Any]:
     rows, up = slices, np.tile([1.0, 0.0, 0.0], (len(flat), 1))
     shape = (slices, *geometry.image_shape)[-3:]
     if geometry.rays_cross_slices:
-        centre = centre + up * geometry.row_offset / geometry.pixel_size
+        source = source - up * geometry.height / geometry.pixel_size
+        centre = centre + up * (geometry.row_offset - geometry.height) / geometry.pixel_size
         rows, up = geometry.detector_rows, up * geometry.row_spacing / geometry.pixel_size
     detector = {
         "shape": (rows, geometry.detector_count),
