@@ -11,7 +11,7 @@ import torch
 from measured import Case
 
 import lpd
-from lpd.data.synthetic.canvas import Studio
+from lpd.data.synthetic.canvas import Canvas
 from lpd.data.synthetic.objects import collage
 from lpd.io.geometry_file import write_geometry
 
@@ -23,7 +23,7 @@ STEPS = "trainer.max_steps=600 trainer.val_check_interval=200"
 
 def stack(refine: int) -> tuple[torch.Tensor, torch.Tensor]:
     rng = np.random.default_rng(0)
-    objects = [collage(Studio(rng, (128, 128), 62)) for _ in range(SLICES)]
+    objects = [collage(Canvas(rng, (128, 128), 62)) for _ in range(SLICES)]
     fine = torch.from_numpy(np.stack(objects))
     fine /= fine.amax((1, 2), keepdim=True)
     truths = torch.nn.functional.avg_pool2d(fine, 2)

@@ -15,7 +15,7 @@ from lpd.common.errors import LpdError, whole_number
 from lpd.data.base import SPLITS, BatchStream, require_line_integrals
 from lpd.data.batch import Batch
 from lpd.data.mayo import PatientSlices
-from lpd.data.synthetic.canvas import Studio
+from lpd.data.synthetic.canvas import Canvas
 from lpd.data.synthetic.objects import drilled_cylinder, medium, random_object, slice_window
 from lpd.data.synthetic.scanners import (
     CLINICAL,
@@ -33,7 +33,7 @@ from lpd.physics.ray_transform import RayTransform
 
 # An ideal scan has sharp edges and one ray per cell, as most simulations do.
 _SHARES = {"ideal": 0.19, "patient": 0.33, "cylinder": 0.19, "any": 0.29}
-_PRACTICES = {"ideal": SIMULATED, "patient": CLINICAL, "cylinder": INDUSTRIAL, "any": USUAL}
+_PROTOCOLS = {"ideal": SIMULATED, "patient": CLINICAL, "cylinder": INDUSTRIAL, "any": USUAL}
 _LARGEST_IDEAL = 128  # Its grid is four times as fine, which is slow.
 # A variance in square pixels, near that of FBP's interpolation. Asked for more than the cells
 # resolve, a network learns to sharpen, and then rings at the edges of real scans.
@@ -91,7 +91,7 @@ class VariedData(BatchStream):
         has_patients = self.slices and self.slices.count(split)
         if (kind == "patient" and not has_patients) or (kind == "ideal" and side > _LARGEST_IDEAL):
             kind = "any"
-        return kind, random_geometry(rng, side, _PRACTICES[kind])
+        return kind, random_geometry(rng, side, _PROTOCOLS[kind])
 
     def _scans(self, rng: Rng, kind: str, geometry: Geometry, split: str, count: int) -> Batch:
         refine, rays_per_cell = (4, 1) if kind == "ideal" else (2, 2)
@@ -104,8 +104,8 @@ class VariedData(BatchStream):
         in_medium = is_cut_off and rng.random() < 0.5
         radius = min(reach, side / 2 * rng.choice([1, 1, 1.2]))
         radius = side / 2 if is_cut_off and not in_medium else radius
-        studios = [Studio(rng, fine_geometry.image_shape, refine * radius) for _ in range(count)]
-        fine = np.stack([self._object(studio, kind, split) for studio in studios])
+        canvases = [Canvas(rng, fine_geometry.image_shape, refine * radius) for _ in range(count)]
+        fine = np.stack([self._object(canvas, kind, split) for canvas in canvases])
         if in_medium:
             fine += np.stack([medium(rng, image.shape) for image in fine])
         means = torch.nn.functional.avg_pool2d(torch.from_numpy(fine), refine).numpy()
@@ -115,23 +115,23 @@ class VariedData(BatchStream):
         rays = RayTransform(fine_geometry, "native")(torch.from_numpy(fine)).numpy()
         levels = truth.abs().flatten(1).quantile(0.995, 1).tolist()
         data = [
-            detected(rng, own, geometry, level, _PRACTICES[kind])
+            detected(rng, own, geometry, level, _PROTOCOLS[kind])
             for own, level in zip(rays, levels, strict=True)
         ]
         region = torch.from_numpy(geometry.field_of_view()) if is_cut_off else None
         op = Linear(geometry, self.backend)
         return Batch(truth, torch.from_numpy(np.stack(data)), op, region)
 
-    def _object(self, studio: Studio, kind: str, split: str) -> Array:
-        if kind == "cylinder" and studio.chance(0.85):
-            return drilled_cylinder(studio)
+    def _object(self, canvas: Canvas, kind: str, split: str) -> Array:
+        if kind == "cylinder" and canvas.chance(0.85):
+            return drilled_cylinder(canvas)
         for _ in range(5 if kind == "patient" else 0):
             assert self.slices is not None
-            index = int(studio.rng.integers(self.slices.count(split)))
-            image = slice_window(studio, self.slices.density(split, index))
+            index = int(canvas.rng.integers(self.slices.count(split)))
+            image = slice_window(canvas, self.slices.density(split, index))
             if image.mean() > 0.05:  # not a window of air
                 return image
-        return random_object(studio, is_plain=kind == "ideal" and studio.chance(0.85))
+        return random_object(canvas, is_plain=kind == "ideal" and canvas.chance(0.85))
 
 
 def _target_blur(kind: str, cell: float) -> float:

@@ -6,7 +6,7 @@ from lpd.common.array_type import Array
 from lpd.data.synthetic.painting import ELLIPSE, log_uniform, paint, random_field
 
 
-class Studio:
+class Canvas:
     """Draws one object inside a circle of `radius` pixels."""
 
     def __init__(self, rng: np.random.Generator, shape: tuple[int, ...], radius: float) -> None:

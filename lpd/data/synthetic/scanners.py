@@ -13,7 +13,7 @@ from lpd.physics.geometry import FanBeam, Geometry, ParallelBeam
 Rng = np.random.Generator
 
 
-class Practice(NamedTuple):
+class ScanProtocol(NamedTuple):
     """How a kind of object tends to be scanned."""
 
     fans: float = 0.4
@@ -24,28 +24,28 @@ class Practice(NamedTuple):
     flaws: float = 0.2  # the chance of each
 
 
-USUAL = Practice()
-SIMULATED = Practice(flaws=0.03)
-CLINICAL = Practice(0.75, 0.65, (0.42, 0.5, 0.02, 0.04, 0.02), (0.01, 0.1, 0.6), 0.9, 0.07)
-INDUSTRIAL = Practice(0.6, 0.0, (0.33, 0, 0.65, 0.02, 0), (0.002, 0.015, 0.5))
+USUAL = ScanProtocol()
+SIMULATED = ScanProtocol(flaws=0.03)
+CLINICAL = ScanProtocol(0.75, 0.65, (0.42, 0.5, 0.02, 0.04, 0.02), (0.01, 0.1, 0.6), 0.9, 0.07)
+INDUSTRIAL = ScanProtocol(0.6, 0.0, (0.33, 0, 0.65, 0.02, 0), (0.002, 0.015, 0.5))
 _VIEWS = ("whole", "dense", "limited", "other", "uneven")
 
 
-def random_geometry(rng: Rng, side: int, practice: Practice = USUAL) -> Geometry:
+def random_geometry(rng: Rng, side: int, protocol: ScanProtocol = USUAL) -> Geometry:
     """Images are up to `side` pixels wide."""
     if rng.random() < 0.3:
         side = round(side * rng.triangular(0.35, 1, 1))
     shape: tuple[int, ...] = (side, side)
     if rng.random() < 0.08:
         shape = (side, round(side * rng.uniform(0.6, 1)))[:: rng.choice([1, -1])]
-    is_fan = rng.random() < practice.fans
+    is_fan = rng.random() < protocol.fans
     cell = rng.choice([1, rng.uniform(0.66, 1.55), 0.5], p=[0.55, 0.37, 0.08])
-    if rng.random() < practice.narrow_cells:
+    if rng.random() < protocol.narrow_cells:
         cell = rng.uniform(0.67, 0.8)
     # Over the image's side: the usual circle, the corners too, or less than the object.
     span = rng.choice([1, rng.uniform(1, 1.45), rng.uniform(0.65, 0.95)], p=[0.53, 0.37, 0.1])
     cells = round(span * side / cell)
-    angles = _random_angles(rng, side, is_fan, rng.choice(_VIEWS, p=practice.views))
+    angles = _random_angles(rng, side, is_fan, rng.choice(_VIEWS, p=protocol.views))
     offset = cells * cell * rng.uniform(-0.05, 0.05) * (rng.random() < 0.25)
     if rng.random() < 0.04:  # half acquisition
         cells = round(side / cell * rng.uniform(0.56, 0.85))
@@ -76,31 +76,33 @@ def _random_angles(rng: Rng, side: int, is_fan: bool, kind: str) -> Array:
     return angles
 
 
-def _in_cells(rng: Rng, fine: Array, practice: Practice) -> Array:
-    if rng.random() < practice.flaws:  # The stage wobbles, and the axis is not known exactly.
+def _in_cells(rng: Rng, fine: Array, protocol: ScanProtocol) -> Array:
+    if rng.random() < protocol.flaws:  # The stage wobbles, and the axis is not known exactly.
         shift = rng.normal(0, 0.2) + rng.normal(0, log_uniform(rng, 0.02, 0.3), (len(fine), 1))
         fine = fine + shift * np.gradient(fine, axis=1)
     means: Array = (fine[:, ::2] + fine[:, 1::2]) / 2
     return means
 
 
-def detected(rng: Rng, rays: Array, geometry: Geometry, level: float, practice: Practice) -> Array:
+def detected(
+    rng: Rng, rays: Array, geometry: Geometry, level: float, protocol: ScanProtocol
+) -> Array:
     """What a detector makes of one or two rays per cell, for an object with values near `level`."""
-    clean = rays if rays.shape == geometry.sinogram_shape else _in_cells(rng, rays, practice)
+    clean = rays if rays.shape == geometry.sinogram_shape else _in_cells(rng, rays, protocol)
     # The dose is drawn by its effect, the noise in FBP, so that it spans that of larger images.
-    in_image = level * math.exp(rng.triangular(*np.log(practice.noise)))
+    in_image = level * math.exp(rng.triangular(*np.log(protocol.noise)))
     sigma = in_image * math.sqrt(len(geometry.angles)) * geometry.cell_in_pixels
     noise = rng.standard_normal(clean.shape)
-    if rng.random() < 1.5 * practice.flaws:  # Light spreads in the scintillator.
+    if rng.random() < 1.5 * protocol.flaws:  # Light spreads in the scintillator.
         noise = gaussian_filter1d(noise, rng.uniform(0.35, 1.0)) + rng.uniform(0, 0.3) * noise
-    if rng.random() < practice.uneven_noise:  # Fewer photons get through the thick parts.
+    if rng.random() < protocol.uneven_noise:  # Fewer photons get through the thick parts.
         noise *= np.exp(rng.uniform(0, 3) * np.abs(clean) / (np.abs(clean).max() + 1e-12))
     noise /= noise.std()
-    if rng.random() < practice.flaws:  # stripes
+    if rng.random() < protocol.flaws:  # stripes
         noise += log_uniform(rng, 0.03, 0.4) * rng.standard_t(4, clean.shape[1])
-    if rng.random() < practice.flaws:  # The beam flickers.
+    if rng.random() < protocol.flaws:  # The beam flickers.
         noise += log_uniform(rng, 0.1, 1.5) * rng.standard_normal((len(clean), 1))
-    if rng.random() < practice.flaws:  # scatter and drift
+    if rng.random() < protocol.flaws:  # scatter and drift
         drift = gaussian_filter(rng.standard_normal(clean.shape), (2, rng.uniform(2, 15)))
         noise += log_uniform(rng, 0.1, 1) * drift / drift.std()
     measured: Array = clean + sigma * noise
