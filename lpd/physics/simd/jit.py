@@ -1,9 +1,14 @@
 """How lpd's Numba kernels are compiled and run."""
 
+import functools
+import os
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any
 
 import numba
+
+_FIRST_PROCESS = os.getpid()
 
 
 def kernel(**options: Any) -> Callable[[Any], Any]:
@@ -11,9 +16,21 @@ def kernel(**options: Any) -> Callable[[Any], Any]:
     chosen: dict[str, Any] = {"nogil": True, "error_model": "numpy", **options}
 
     def compiled(function: Any) -> Any:
-        try:
-            return numba.njit(cache=True, **chosen)(function)
-        except RuntimeError:  # a read-only install, and no writable home
-            return numba.njit(**chosen)(function)
+        if not chosen.get("parallel"):
+            return _jitted(function, chosen)
+        # OpenMP kills a forked process that uses it, such as a loader's worker.
+        twin = FunctionType(function.__code__, function.__globals__)
+        twin.__qualname__ += "_serial"  # The cache tells functions apart by name.
+        threaded, serial = _jitted(function, chosen), _jitted(twin, chosen | {"parallel": False})
+        return functools.wraps(function)(
+            lambda *arguments: (threaded if os.getpid() == _FIRST_PROCESS else serial)(*arguments)
+        )
 
     return compiled
+
+
+def _jitted(function: Any, options: dict[str, Any]) -> Any:
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # a read-only install, and no writable home
+        return numba.njit(**options)(function)
