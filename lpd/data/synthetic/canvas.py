@@ -13,7 +13,7 @@ class Canvas:
         self.rng, self.shape, self.radius = rng, shape, radius
         self.warp = None
         if self.chance(0.45):
-            grain = radius * log_uniform(rng, 0.05, 0.5)
+            grain = self.length(0.05, 0.5)
             fields = [random_field(rng, shape, grain, rng.choice([0, 0.05])) for _ in range(2)]
             self.warp = np.stack(fields) * np.float32(grain * rng.uniform(0.03, 0.2))
 
@@ -38,10 +38,10 @@ class Canvas:
         shape[1:3] = np.maximum(shape[1:3] - inset, 1)
         return paint(self.filled(), shape, self.warp)
 
-    def scatter(self, values: Array, least: float, most: float, reach: float = 0.9) -> Array:
+    def scatter(self, values: Array, smallest: float, largest: float, reach: float = 0.9) -> Array:
         """A shape per value, the large ones first. Sizes are shares of the radius."""
         rng, count = self.rng, len(values)
-        size = np.sort(np.exp(rng.uniform(np.log(least), np.log(most), count)))[::-1] * self.radius
+        size = np.sort(np.exp(rng.uniform(*np.log([smallest, largest]), count)))[::-1] * self.radius
         aspect = np.exp(-rng.exponential(rng.choice([1e-3, 0.3, 0.7], p=[0.2, 0.5, 0.3]), count))
         place = np.sqrt(rng.random(count)) * np.exp(1j * rng.uniform(0, 7, count))
         place *= np.maximum(reach * self.radius - size, 0)
@@ -53,6 +53,10 @@ class Canvas:
             [values, size, size * aspect, place.real, place.imag, angles, corners]
         )
 
+    def length(self, least: float, most: float) -> float:
+        """In pixels, between these shares of the radius."""
+        return self.radius * log_uniform(self.rng, least, most)
+
     def count(self, least: int, most: int) -> int:
         return round(log_uniform(self.rng, least, most))
 
@@ -62,7 +66,7 @@ class Canvas:
         body = self.body(outline)
         if self.chance(0.6):
             return content * body
-        wall = self.radius * log_uniform(self.rng, 0.01, 0.12)
+        wall = self.length(0.01, 0.12)
         inner = self.body(outline, wall)
         core = self.body(outline, wall * self.rng.uniform(1, 3)) if self.chance(0.3) else inner
         walled: Array = content * core + (body - inner) * log_uniform(self.rng, 0.3, 2)

@@ -17,66 +17,81 @@ from lpd.physics.geometry import ParallelBeam
 from lpd.physics.ray_transform import RayTransform
 
 _SMALL_SCAN = ParallelBeam((96, 96), 1.0, 96, 138, 1.0)
+_SMALL_RAYS = RayTransform(_SMALL_SCAN, "native")
+# The chance that an object has each. Lengths below are shares of the radius, unless in pixels.
+_CHANCE_OF = {
+    "cracks": 0.35,
+    "texture": 0.45,
+    "hardening": 0.4,
+    "blur": 0.55,
+    "fringes": 0.08,
+    "haze": 0.2,
+}
+_EDGE_LOSS = 1.3  # Hardening takes this much more of an edge's contrast than of the thickest path.
 
 
 def _ellipses(canvas: Canvas) -> Array:
-    rng = canvas.rng
-    if canvas.chance(0.3):
+    """The paper's random ellipses, or others in a shell as in a head."""
+    rng, is_the_papers = canvas.rng, canvas.chance(0.3)
+    if is_the_papers:
         return 2 * random_ellipses(rng, canvas.shape) * canvas.body()
-    outline = canvas.outline()
-    shell = canvas.radius * log_uniform(rng, 0.015, 0.12)
-    inner = outline + np.r_[0, -shell, -shell, *rng.uniform(-0.5, 0.5, 2) * shell, 0, 0]
+    outline, shell = canvas.outline(), canvas.length(0.015, 0.12)
+    off_centre = rng.uniform(-0.5, 0.5, 2) * shell
+    core = canvas.body(outline + np.r_[0, -shell, -shell, *off_centre, 0, 0])
     level = log_uniform(rng, 0.12, 0.8)
-    values = rng.uniform(-1, 1, canvas.count(3, 30)) * level * log_uniform(rng, 0.15, 1.2)
-    content = paint(canvas.filled(level), canvas.scatter(values, 0.015, 0.5), canvas.warp, True)
-    core = canvas.body(inner)
+    contrasts = rng.uniform(-1, 1, canvas.count(3, 30)) * level * log_uniform(rng, 0.15, 1.2)
+    shapes = canvas.scatter(contrasts, smallest=0.015, largest=0.5)
+    content = paint(canvas.filled(level), shapes, canvas.warp, adds=True)
     shelled: Array = np.maximum(canvas.body(outline) - core, 0) + core * np.maximum(content, 0)
     return shelled
 
 
+def _walled(holes: Array, wall: float) -> Array:
+    """Each hole keeps a wall, in pixels, against those before it."""
+    walls = holes.copy()
+    walls[:, 0], walls[:, 1:3] = 1, holes[:, 1:3] + wall
+    return np.stack([walls, holes], 1)
+
+
 def _solid_with_holes(canvas: Canvas) -> Array:
-    rng = canvas.rng
-    largest = log_uniform(rng, 0.12, 0.45)
-    holes = canvas.scatter(np.zeros(canvas.count(2, 40)), largest * rng.uniform(0.1, 0.7), largest)
-    outline = canvas.outline()
-    if canvas.chance(0.5):  # Each hole keeps a wall against those before it.
-        walls = holes.copy()
-        walls[:, 0], walls[:, 1:3] = 1, holes[:, 1:3] + canvas.radius * rng.uniform(0.015, 0.08)
-        holes = np.stack([walls, holes], 1)
-    solid = paint(canvas.filled(1), holes, canvas.warp)
-    if canvas.chance(0.3):
-        inserts = rng.uniform(0.3, 2.5, canvas.count(1, 8))
-        paint(solid, canvas.scatter(inserts, 0.02, 0.2), canvas.warp)
-    if canvas.chance(0.5):
-        canvas.warp = None
-    inner = canvas.body(outline, canvas.radius * rng.uniform(0.03, 0.15))
-    holed: Array = canvas.body(outline) - inner * (1 - solid) * rng.choice([1, rng.uniform(0.8, 1)])
-    return holed
+    rng, radius = canvas.rng, canvas.radius
+    largest, air = log_uniform(rng, 0.12, 0.45), np.zeros(canvas.count(2, 40))
+    holes = canvas.scatter(air, smallest=largest * rng.uniform(0.1, 0.7), largest=largest)
+    outline, keeps_walls = canvas.outline(), canvas.chance(0.5)
+    holes = _walled(holes, wall=radius * rng.uniform(0.015, 0.08)) if keeps_walls else holes
+    solid, has_inserts = paint(canvas.filled(1), holes, canvas.warp), canvas.chance(0.3)
+    if has_inserts:
+        densities = rng.uniform(0.3, 2.5, canvas.count(1, 8))
+        paint(solid, canvas.scatter(densities, smallest=0.02, largest=0.2), canvas.warp)
+    has_true_outline = canvas.chance(0.5)
+    canvas.warp = None if has_true_outline else canvas.warp
+    inner = canvas.body(outline, inset=radius * rng.uniform(0.03, 0.15))
+    emptiness = rng.choice([1, rng.uniform(0.8, 1)])
+    return np.asarray(canvas.body(outline) - inner * (1 - solid) * emptiness)
 
 
 def drilled_cylinder(canvas: Canvas) -> Array:
     """One material, with holes or as a foam: where a limited angle has most to gain."""
-    rng, radius = canvas.rng, canvas.radius
-    if canvas.chance(0.25):
+    rng, radius, is_foam = canvas.rng, canvas.radius, canvas.chance(0.25)
+    is_eroded = not is_foam and canvas.chance(0.2)
+    if is_foam:
         solid = _foam(canvas)
-    elif canvas.chance(0.2):
-        field = random_field(rng, canvas.shape, radius * log_uniform(rng, 0.12, 0.35))
-        solid = 1 - above(field, rng.uniform(0.3, 1.3))
+    elif is_eroded:
+        field = random_field(rng, canvas.shape, grain=canvas.length(0.12, 0.35))
+        solid = 1 - above(field, level=rng.uniform(0.3, 1.3))
     else:
         largest = log_uniform(rng, 0.12, 0.35)
-        holes = canvas.scatter(np.zeros(canvas.count(3, 20)), largest / 2, largest, 0.85)
-        holes[:, 2] *= rng.choice([1, rng.uniform(0.35, 1)])
-        walls = holes.copy()
-        walls[:, 0], walls[:, 1:3] = 1, holes[:, 1:3] + radius * rng.uniform(0.03, 0.1)
-        solid = paint(canvas.filled(1), np.stack([walls, holes], 1), canvas.warp)
-    canvas.warp = None
-    size = radius * rng.triangular(0.7, 0.92, 1)
+        holes = canvas.scatter(np.zeros(canvas.count(3, 20)), largest / 2, largest, reach=0.85)
+        holes[:, 2] *= rng.choice([1, rng.uniform(0.35, 1)])  # flattened
+        holes = _walled(holes, wall=radius * rng.uniform(0.03, 0.1))
+        solid = paint(canvas.filled(1), holes, canvas.warp)
+    canvas.warp, size = None, radius * rng.triangular(0.7, 0.92, 1)
     outline = np.r_[1, size, size, rng.uniform(-0.5, 0.5, 2) * (radius - size), 0, ELLIPSE]
-    image = canvas.body(outline) - canvas.body(outline, size * rng.uniform(0.06, 0.2)) * (1 - solid)
-    if canvas.chance(0.75):
-        image = _hardened(image, rng.uniform(0, 0.38))
-    image = image + canvas.chance(0.5) * rng.uniform(0, 0.015)
-    return np.asarray(gaussian_filter(image, log_uniform(rng, 0.2, 1.2)), np.float32)
+    inner = canvas.body(outline, inset=size * rng.uniform(0.06, 0.2))
+    image, is_hardened = canvas.body(outline) - inner * (1 - solid), canvas.chance(0.75)
+    image = _hardened(image, loss=rng.uniform(0, 0.38)) if is_hardened else image
+    background = canvas.chance(0.5) * rng.uniform(0, 0.015)
+    return np.asarray(gaussian_filter(image + background, sigma=log_uniform(rng, 0.2, 1.2)), "f")
 
 
 def _foam(canvas: Canvas) -> Array:
@@ -88,54 +103,54 @@ def _foam(canvas: Canvas) -> Array:
     apart = np.linalg.norm(points[nearest[..., 0]] - points[nearest[..., 1]], axis=-1)
     to_wall = (distances[..., 1] ** 2 - distances[..., 0] ** 2) / (2 * apart)
     half_wall = canvas.radius * rng.uniform(0.015, 0.07)
-    walls = gaussian_filter(np.clip(half_wall - to_wall + 0.5, 0, 1), half_wall * 0.8)
-    return above(walls, 0.4).astype(np.float32)
+    rounded = gaussian_filter(np.clip(half_wall - to_wall + 0.5, 0, 1), sigma=half_wall * 0.8)
+    return above(rounded, level=0.4).astype(np.float32)
 
 
 def collage(canvas: Canvas) -> Array:
-    rng = canvas.rng
-    count = canvas.count(4, 300)
-    levels = rng.random(count if canvas.chance(0.6) else rng.integers(2, 5))
-    contrast = 1 if canvas.chance(0.6) else log_uniform(rng, 0.1, 1)
-    values = 1 - contrast * rng.choice(levels, count)
-    shapes = canvas.scatter(values, log_uniform(rng, 0.01, 0.12), rng.uniform(0.15, 0.7), 1)
-    if canvas.chance(0.25):
+    """Shapes laid over each other, of a few materials or of many."""
+    rng, count, is_varied = canvas.rng, canvas.count(4, 300), canvas.chance(0.6)
+    levels, is_bold = rng.random(count if is_varied else rng.integers(2, 5)), canvas.chance(0.6)
+    values = 1 - (1 if is_bold else log_uniform(rng, 0.1, 1)) * rng.choice(levels, count)
+    smallest, largest = log_uniform(rng, 0.01, 0.12), rng.uniform(0.15, 0.7)
+    shapes, is_in_air = canvas.scatter(values, smallest, largest, reach=1), canvas.chance(0.25)
+    if is_in_air:
         return paint(canvas.filled(), shapes, canvas.warp)
     return canvas.contained(paint(canvas.filled(values[0]), shapes, canvas.warp))
 
 
 def _porous(canvas: Canvas) -> Array:
-    rng = canvas.rng
-    grain = canvas.radius * log_uniform(rng, 0.025, 0.35)
-    low = rng.choice([0, rng.uniform(0, 0.85)])
-    if canvas.chance(0.3):  # grains or bubbles
-        size = min(grain / canvas.radius, 0.2)
-        values = np.ones(int(min(rng.uniform(0.2, 1.5) / size**2, 1500)))
-        values = values * rng.uniform(rng.choice([0.5, 1]), 1, len(values))
-        phase = paint(canvas.filled(), canvas.scatter(values, size / 2, size, 1), canvas.warp)
+    rng, grain = canvas.rng, canvas.length(0.025, 0.35)
+    low, is_granular = rng.choice([0, rng.uniform(0, 0.85)]), canvas.chance(0.3)
+    if is_granular:
+        size, crowding = min(grain / canvas.radius, 0.2), rng.uniform(0.2, 1.5)
+        faintest, count = rng.choice([0.5, 1]), int(min(crowding / size**2, 1500))
+        grains = canvas.scatter(rng.uniform(faintest, 1, count), size / 2, size, reach=1)
+        phase = paint(canvas.filled(), grains, canvas.warp)
     else:
-        field = random_field(rng, canvas.shape, grain, rng.choice([0, 0, 0.1]))
-        level = rng.uniform(-1.2, 1.2)
+        field = random_field(rng, canvas.shape, grain, roughness=rng.choice([0, 0, 0.1]))
+        level, is_membranes = rng.uniform(-1.2, 1.2), canvas.chance(0.25)
         phase = above(field, level)
-        if canvas.chance(0.25):  # membranes
-            phase = phase - above(field, level + rng.uniform(0.15, 0.7))
-    content = low + (1 - low) * (phase if canvas.chance(0.5) else 1 - phase)
-    if canvas.chance(0.35):
-        third = above(random_field(rng, canvas.shape, grain * rng.uniform(0.5, 2)), 1.3)
+        phase = phase - above(field, level + rng.uniform(0.15, 0.7)) if is_membranes else phase
+    is_upright, has_third_phase = canvas.chance(0.5), canvas.chance(0.35)
+    content = low + (1 - low) * (phase if is_upright else 1 - phase)
+    if has_third_phase:
+        third = above(random_field(rng, canvas.shape, grain * rng.uniform(0.5, 2)), level=1.3)
         content = content + third * (rng.uniform(0, 2) - content)
     return canvas.contained(content.astype(np.float32))
 
 
 def _few_parts(canvas: Canvas) -> Array:
     rng = canvas.rng
-    base = canvas.contained(canvas.filled(rng.choice([0, log_uniform(rng, 0.03, 0.5)])))
-    base *= rng.uniform(0, 0.6)
+    holder = canvas.contained(canvas.filled(rng.choice([0, log_uniform(rng, 0.03, 0.5)])))
+    holder *= rng.uniform(0, 0.6)
     values = np.exp(-rng.exponential(0.6, canvas.count(1, 25)))
-    parts = canvas.scatter(values, log_uniform(rng, 0.015, 0.15), log_uniform(rng, 0.15, 0.6))
-    if canvas.chance(0.3):  # tubes
-        bores = parts * np.r_[rng.uniform(0, 0.5), [rng.uniform(0.5, 0.95)] * 2, 1, 1, 1, 1]
-        parts = np.stack([parts, bores], 1)
-    return paint(base, parts, canvas.warp)
+    smallest, largest = log_uniform(rng, 0.015, 0.15), log_uniform(rng, 0.15, 0.6)
+    parts, are_tubes = canvas.scatter(values, smallest, largest), canvas.chance(0.3)
+    if are_tubes:
+        filling, bore = rng.uniform(0, 0.5), rng.uniform(0.5, 0.95)
+        parts = np.stack([parts, parts * np.r_[filling, bore, bore, 1, 1, 1, 1]], 1)
+    return paint(holder, parts, canvas.warp)
 
 
 _KINDS: dict[Callable[[Canvas], Array], float] = {
@@ -153,22 +168,24 @@ def random_object(canvas: Canvas, is_plain: bool = False) -> Array:
     image = list(_KINDS)[rng.choice(len(_KINDS), p=list(_KINDS.values()))](canvas)
     if is_plain:
         return image.astype(np.float32)
-    if canvas.chance(0.35):
-        lines = canvas.scatter(rng.uniform(0, 0.6, canvas.count(1, 12)), 0.08, 0.6)
-        lines[:, 2], lines[:, 6] = rng.uniform(0.4, 2.5, len(lines)), ELLIPSE
-        lines[:, 0] += canvas.chance(0.2) * 1.3  # fibres rather than cracks
+    if canvas.chance(_CHANCE_OF["cracks"]):
+        densities = rng.uniform(0, 0.6, canvas.count(1, 12))
+        lines = canvas.scatter(densities, smallest=0.08, largest=0.6)
+        half_widths, are_fibres = rng.uniform(0.4, 2.5, len(lines)), canvas.chance(0.2)
+        lines[:, 0], lines[:, 2], lines[:, 6] = densities + 1.3 * are_fibres, half_widths, ELLIPSE
         image = image * paint(canvas.filled(1), lines, canvas.warp)
-    if canvas.chance(0.45):
-        grain = log_uniform(rng, 2, radius / 2)
-        texture = random_field(rng, canvas.shape, grain, rng.uniform(0.05, 0.8))
+    if canvas.chance(_CHANCE_OF["texture"]):
+        grain, roughness = log_uniform(rng, 2, radius / 2), rng.uniform(0.05, 0.8)
+        texture = random_field(rng, canvas.shape, grain, roughness)
         image = image * (1 + log_uniform(rng, 0.01, 0.2) * texture)
-    if canvas.chance(0.4):
-        image = _hardened(image, rng.uniform(0, 0.35))
-    if canvas.chance(0.55):
-        image = gaussian_filter(image, log_uniform(rng, 0.5, 3.5))
-    if canvas.chance(0.08):  # phase contrast's fringes
-        image = image + rng.uniform(0.3, 2) * (image - gaussian_filter(image, rng.uniform(1.5, 4)))
-    if canvas.chance(0.2):
+    if canvas.chance(_CHANCE_OF["hardening"]):
+        image = _hardened(image, loss=rng.uniform(0, 0.35))
+    if canvas.chance(_CHANCE_OF["blur"]):
+        image = gaussian_filter(image, sigma=log_uniform(rng, 0.5, 3.5))
+    if canvas.chance(_CHANCE_OF["fringes"]):  # of phase contrast
+        strength, width = rng.uniform(0.3, 2), rng.uniform(1.5, 4)
+        image = image + strength * (image - gaussian_filter(image, width))
+    if canvas.chance(_CHANCE_OF["haze"]):
         haze = random_field(rng, canvas.shape, radius * rng.uniform(0.2, 1)) + rng.uniform(-1, 3)
         image = image + log_uniform(rng, 0.003, 0.04) * haze
     return image.astype(np.float32)
@@ -179,6 +196,7 @@ def slice_window(canvas: Canvas, density: Array) -> Array:
     rng, (rows, columns) = canvas.rng, canvas.shape
     density = np.rot90(density if canvas.chance(0.5) else density.T, int(rng.integers(4)))
     whole = min(density.shape[0] / rows, density.shape[1] / columns)
+    # The canvas is twice as fine as the image, so a zoom of 0.5 is the slice's own resolution.
     zoom = min(rng.choice([0.5, log_uniform(rng, 0.5, 2)], p=[0.45, 0.55]), whole)
     size = [max(2, round(side * zoom)) for side in (rows, columns)]
     top, left = (
@@ -187,7 +205,8 @@ def slice_window(canvas: Canvas, density: Array) -> Array:
     )
     window = from_numpy(density[top : top + size[0], left : left + size[1]].copy())
     image = interpolate(window[None, None], (rows, columns), mode="bicubic", antialias=zoom > 1)
-    inside = canvas.body(np.r_[1, [canvas.radius] * 2, 0, 0, 0, 0] if canvas.chance(0.6) else None)
+    disc, is_round = np.r_[1, [canvas.radius] * 2, 0, 0, 0, ELLIPSE], canvas.chance(0.6)
+    inside = canvas.body(disc if is_round else None)
     cut: Array = image[0, 0].numpy() * inside
     return cut
 
@@ -204,10 +223,10 @@ def medium(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
 def _hardened(image: Array, loss: float) -> Array:
     """As it looks if beam hardening takes `loss` from the thickest path: with a dense rim."""
     small = interpolate(from_numpy(image).float()[None, None], _SMALL_SCAN.image_shape, mode="area")
-    rays = RayTransform(_SMALL_SCAN, "native")(small)
+    rays = _SMALL_RAYS(small)
     depth = rays.abs() / (rays.abs().max() + 1e-12)
     # Edges are scaled on the fine grid; only the smoother rest comes from the small one.
-    gain = 1 - 1.3 * loss
+    gain = 1 - _EDGE_LOSS * loss
     rest = fbp(rays * (1 - loss * depth - gain), _SMALL_SCAN, "hann")
     hardened: Array = gain * image + interpolate(rest, image.shape, mode="bicubic")[0, 0].numpy()
     return hardened / gain
