@@ -13,6 +13,8 @@ from lpd.physics.geometry import Geometry
 
 # How much further than the detector an object that it cuts off is taken to reach.
 _BEYOND = 1.35
+# A round object's shadow that falls to this share over the last cells ends within two more.
+_STEEP = 0.65
 _MOST_VIEWS = 96
 
 
@@ -43,7 +45,13 @@ def shadow(line_integrals: Array, along_views: bool = False) -> tuple[Array, sli
 
 def is_cut_off(line_integrals: Array, geometry: Geometry) -> bool:
     """Whether the object is wider than what the detector sees of it."""
-    ends = shadow(line_integrals, along_views=True)[0][..., [0, -1]]
+    matter, views = shadow(line_integrals, along_views=True)
+    inward = min(line_integrals.shape[-1] // 48, 3)
+    at_ends, further_in = (
+        np.abs(uniform_filter(line_integrals[..., views, [n, -1 - n]], 9, mode="nearest", axes=-2))
+        for n in (0, inward)
+    )
+    ends = matter[..., [0, -1]] & (at_ends >= _STEEP * further_in)
     shares = ends.mean(-2).reshape(-1, 2).max(0)
     if is_whole_turn(geometry) and abs(geometry.detector_offset) > geometry.detector_spacing:
         shares = shares[int(geometry.detector_offset > 0)]  # The far end covers for the near one.
