@@ -15,7 +15,7 @@ from lpd.physics.batches import as_batch, unbatch
 from lpd.physics.fbp.backprojection import Layout, backproject, backproject_cone, layout
 from lpd.physics.fbp.filters import filter_sinogram
 from lpd.physics.fbp.windows import check_filter
-from lpd.physics.geometry import ConeBeam, Geometry, require_geometry
+from lpd.physics.geometry import Geometry, require_geometry
 from lpd.physics.simd.registers import WIDTH
 
 
@@ -82,10 +82,6 @@ def fdk(
     rise = 1 / g.row_in_pixels
     lowest = g.slice_heights()[slices.start] / g.pixel_size * rise
     return backproject_cone(views, where, len(slices), (lowest, rise, -heights[0] / g.row_spacing))
-
-
-def rows_that_see(geometry: ConeBeam, slices: range) -> range:
-    return geometry.rows_that_see(slices)
 
 
 def _filtered(
