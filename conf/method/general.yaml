@@ -4,3 +4,4 @@ iterations: 6 # on each grid, from coarse to fine
 memory_channels: 10
 width: 32
 weighted: true # also back-projects the residual with each ray weighted by its noise
+reach: 0 # how many slices away one layer looks; train more than 0 with data.slabs

@@ -74,9 +74,12 @@ def local_noise(line_integrals: Tensor, window: int = 16) -> Tensor:
     return medians * 1.4826 / 70**0.5
 
 
-def noise_growth(line_integrals: Tensor) -> Tensor:
-    """Per sample, the k for which the noise's variance goes as exp(k g), as with few photons."""
-    variance = local_noise(line_integrals).square()
+def noise_growth(line_integrals: Tensor, noise: Tensor) -> Tensor:
+    """Per sample, the k for which the noise's variance goes as exp(k g), as with few photons.
+
+    `noise` is their `local_noise`.
+    """
+    variance = noise.square()
     views = line_integrals.flatten(1, -2)
     depth = adaptive_avg_pool1d(views, variance.shape[-1]).flatten(1).abs()
     variance = variance.flatten(1)

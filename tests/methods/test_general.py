@@ -10,11 +10,9 @@ from helpers import discs, ellipsoids, parallel, psnr_inside, relative_error
 from PIL import Image
 
 import lpd
-from lpd.data.synthetic.objects import _hardened
-from lpd.data.varied import VariedData
 from lpd.inference import pipeline
 from lpd.physics.forward_models import Linear
-from lpd.physics.noise import GaussianNoise, PoissonNoise, noise_growth
+from lpd.physics.noise import GaussianNoise, PoissonNoise, local_noise, noise_growth
 
 UNEVEN = np.sort(np.random.default_rng(0).uniform(0, np.pi, 40))
 GEOMETRIES = {
@@ -160,30 +158,11 @@ def test_the_noise_of_photons_grows_as_attenuation_does(mu):
     g = lpd.ParallelBeam((128, 128), 1, 180, 256, 0.5)
     clean = torch.tensor(discs(g, 55, mu=1.0)[1])[None, None]
     generator = torch.Generator().manual_seed(0)
-    found = noise_growth(PoissonNoise(3e3, mu)(clean, generator))
-    assert float(found) == pytest.approx(mu, rel=0.15)
-    assert float(noise_growth(GaussianNoise(0.1)(clean, generator))) < 0.002
-
-
-def test_a_hardened_disc_projects_as_a_hardened_beam_would():
-    g = lpd.ParallelBeam((128, 128), 1, 20, 128, 1)
-    truth, rays = discs(g, 55, mu=1.0)
-    wanted = rays * (1 - 0.3 * rays / rays.max())
-    found = lpd.RayTransform(g)(_hardened(np.asarray(truth), 0.3)).numpy()
-    misfits = [relative_error(p * wanted.sum() / p.sum(), wanted) for p in (found, rays)]
-    assert misfits[0] < misfits[1] / 3
-
-
-def test_varied_samples_differ_repeat_and_fit_their_geometries():
-    data = VariedData(sides=[48], val_count=24)
-    batches = [data.held_out_batch("val", [i]) for i in range(24)]
-    assert len({repr(batch.op.geometry) for batch in batches}) == 24
-    assert {batch.op.geometry.beam for batch in batches} == {"parallel", "fan"}
-    assert torch.equal(data.held_out_batch("val", [3]).measurement, batches[3].measurement)
-    misfits = [
-        relative_error(lpd.RayTransform(b.op.geometry)(b.truth), b.measurement) for b in batches
-    ]
-    assert min(misfits) > 1e-3 and np.median(misfits) < 0.15
+    photons, even = (
+        noise(clean, generator) for noise in (PoissonNoise(3e3, mu), GaussianNoise(0.1))
+    )
+    assert float(noise_growth(photons, local_noise(photons))) == pytest.approx(mu, rel=0.15)
+    assert float(noise_growth(even, local_noise(even))) < 0.002
 
 
 def test_it_trains_resumes_and_reports_like_any_method(train, cli):

@@ -9,7 +9,6 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, interpolate, pad
 
 from lpd.methods.general.pyramid import Level, own_axes
-from lpd.physics.noise import local_noise
 
 FACTS = 8
 _FEWEST_SLICES = 8  # A thinner volume is cut across its axis alone.
@@ -32,11 +31,19 @@ class Task(NamedTuple):
     weights: Tensor | None  # per ray, the inverse of its noise's variance
     mean_weight: Tensor | None  # per pixel, over the rays through it
 
+    def updates(self, residual: Tensor) -> Tensor:
+        """A* P r; and in a second channel, what weighting the rays would add to it."""
+        u = self.level.update(residual, self.weights)
+        if self.mean_weight is None:
+            return u
+        plain, weighted = u.split(1, 1)
+        return torch.cat([plain, weighted / self.mean_weight - plain], 1)
 
-def noise_and_sight(level: Level, line_integrals: Tensor) -> Tensor:
+
+def noise_and_sight(level: Level, ray_noise: Tensor) -> Tensor:
     """Per pixel, the RMS noise of the rays through it, and how many rays those are."""
     shape = level.geometry.sinogram_shape
-    variance = interpolate(local_noise(line_integrals).square(), shape, mode=_linear(shape))
+    variance = interpolate(ray_noise.square(), shape, mode=_linear(shape))
     rays = level.backproject(torch.ones_like(variance))
     most = rays.amax(own_axes(rays), keepdim=True) + 1e-30
     noise = (level.backproject(variance).clamp(min=0) / (rays + 1e-3 * most)).sqrt()
@@ -44,7 +51,12 @@ def noise_and_sight(level: Level, line_integrals: Tensor) -> Tensor:
 
 
 def task_on(
-    level: Level, line_integrals: Tensor, maps: Tensor, growth: Tensor | None, is_first: bool
+    level: Level,
+    line_integrals: Tensor,
+    maps: Tensor,
+    growth: Tensor | None,
+    is_first: bool,
+    three_cuts: bool,
 ) -> Task:
     shape = level.geometry.image_shape
     g = level.data(line_integrals)
@@ -52,9 +64,10 @@ def task_on(
     if growth is not None:
         weights, mean_weight, benefit = _ray_weights(level, g.detach(), growth)
         maps = torch.cat([interpolate(maps, shape, mode=_linear(shape)), benefit], 1)
-    axes = (-3, -2, -1) if len(shape) == 3 and shape[0] >= _FEWEST_SLICES else (-3,)
+    three_cuts &= level.geometry.is_volume
+    axes = (-3, -2, -1) if three_cuts and shape[0] >= _FEWEST_SLICES else (-3,)
     slicings = [_slicing(level, axis, maps, is_first) for axis in axes]
-    return Task(level, _blended_rows(g) if len(shape) == 3 else g, slicings, weights, mean_weight)
+    return Task(level, _blended_rows(g) if three_cuts else g, slicings, weights, mean_weight)
 
 
 def _ray_weights(level: Level, g: Tensor, growth: Tensor) -> tuple[Tensor, Tensor, Tensor]:

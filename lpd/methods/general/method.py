@@ -3,6 +3,13 @@
 Learned Primal with shared weights and a preconditioned residual, run on each grid of a pyramid
 from coarse to fine. No layer sees a sinogram, so none depends on the geometry; and a large image
 only adds grids, on each of which the task looks as it did in training.
+
+    for each grid, from coarse to fine:
+        f <- f on that grid;  memory <- 0
+        for i in 1..iterations:
+            r <- g - A f
+            u <- A* P r
+            f, memory <- network(f, u, memory, f and u of neighbouring slices | facts of the scan)
 """
 
 import math
@@ -11,12 +18,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import (
-    avg_pool2d,
-    pad,
-    pixel_shuffle,
-    pixel_unshuffle,
-)
+from torch.nn.functional import avg_pool2d, pad, pixel_shuffle, pixel_unshuffle
 from torch.utils.checkpoint import checkpoint
 
 from lpd.common.errors import whole_number
@@ -31,13 +33,17 @@ from lpd.methods.general.conditions import (
     noise_and_sight,
     task_on,
 )
-from lpd.methods.general.network import ConditionedUNet
+from lpd.methods.general.neighbours import DIRECTIONS, VOLUME_FACTS, differences, volume_facts
+from lpd.methods.general.network import MIXERS, ConditionedUNet
 from lpd.methods.general.pyramid import WIDEST_CELL, Level, doubled, grids, own_axes
 from lpd.physics.forward_models import ForwardModel
-from lpd.physics.noise import noise_growth
+from lpd.physics.noise import local_noise, noise_growth
 
 _CONDITIONS = 64
 _PIXELS_AT_ONCE = 2**18
+_BLOCK = 4  # The network works at half size, with a channel for each pixel of a 2x2 block.
+_ZINGER = 10  # in mean sizes of the residual: eight sigmas of Gaussian noise
+_HURRIED_SHARE = 0.25  # of training steps
 
 
 class General(Unrolled):
@@ -50,19 +56,36 @@ class General(Unrolled):
         memory_channels: int = 10,
         width: int = 32,
         weighted: bool = False,
+        reach: int = 0,
     ) -> None:
-        """`iterations` are taken on each grid. `weighted` tells the network which rays to trust."""
+        """`iterations` are taken on each grid. `weighted` tells the network which rays to trust.
+
+        `reach` is how many slices away one layer looks. With 0 the network sees one slice, and a
+        cone gets the mean of its results on three cuts through the volume.
+        """
         super().__init__(iterations)
-        self.n_memory = checked_channels("memory_channels", memory_channels)
+        memory = checked_channels("memory_channels", memory_channels)
+        self.weighted, self.reach = bool(weighted), whole_number("reach", reach, least=0, most=16)
+        self.uses_neighbours, self.overlap = self.reach > 0, self.reach + 1 if self.reach else 0
+        self.is_hurried = False  # Every other step on the finest grid is left out.
+
+        # A direction is an input, and the output of its name says how far to move along it.
+        self.inputs = {"image": _BLOCK, "detail": _BLOCK, "update": _BLOCK}
+        self.inputs |= {"noise": 1, "sight": 1, "memory": memory}
+        self.outputs = {"correction": _BLOCK, "update": _BLOCK, "memory": memory}
+        if self.weighted:
+            self.inputs |= {"to_weighted_update": _BLOCK, "benefit": 1}
+            self.outputs |= {"to_weighted_update": _BLOCK}
+        if self.reach:
+            self.inputs |= dict.fromkeys(DIRECTIONS, _BLOCK)
+            self.outputs |= dict.fromkeys(DIRECTIONS, _BLOCK)
+            self.trust = nn.Linear(_CONDITIONS, 2 * (1 + MIXERS))
+        sizes = sum(self.inputs.values()), sum(self.outputs.values())
         width = whole_number("width", width, most=512)
-        self.weighted = bool(weighted)
-        inputs, outputs = (n + self.n_memory for n in ((19, 12) if weighted else (14, 8)))
-        self.network = ConditionedUNet(inputs, outputs, width, _CONDITIONS)
+        self.network = ConditionedUNet(*sizes, width, _CONDITIONS, self.reach)
+        facts = FACTS + 1 + self.iterations + (VOLUME_FACTS + 1 if self.reach else 0)
         self.describe = nn.Sequential(
-            nn.Linear(FACTS + 1 + self.iterations, _CONDITIONS),
-            nn.SiLU(),
-            nn.Linear(_CONDITIONS, _CONDITIONS),
-            nn.SiLU(),
+            nn.Linear(facts, _CONDITIONS), nn.SiLU(), nn.Linear(_CONDITIONS, _CONDITIONS), nn.SiLU()
         )
         self._pyramid: tuple[Any, list[Level]] = None, []
 
@@ -78,73 +101,107 @@ class General(Unrolled):
         with torch.no_grad():
             size, f = _first_image(levels[0], g / op.scale)
         g = g / (op.scale * torch.where(size > 0, size, 1))
-        maps = noise_and_sight(levels[0], g.detach())
-        growth = noise_growth(g.detach()) if self.weighted else None
+        noise = local_noise(g.detach())
+        maps = noise_and_sight(levels[0], noise)
+        growth = noise_growth(g.detach(), noise) if self.weighted else None
         for level in levels:
-            shape = level.geometry.image_shape
-            f = f if level is levels[0] else doubled(f, shape)
-            task = task_on(level, g, maps, growth, is_first=level is levels[0])
+            is_first, is_last = level is levels[0], level is levels[-1]
+            f = f if is_first else doubled(f, level.geometry.image_shape)
+            task = task_on(level, g, maps, growth, is_first, three_cuts=not self.reach)
             memory = [
-                f.new_zeros(len(each.maps), self.n_memory, *each.maps.shape[2:])
+                f.new_zeros(len(each.maps), self.inputs["memory"], *each.maps.shape[2:])
                 for each in task.slicings
             ]
-            for i in range(self.iterations):
+            stride = 2 if self.reach and is_last and not is_first and self._hurries() else 1
+            for i in range(self.iterations)[::-stride][::-1]:
+                step = i, stride, task, f, memory
                 if self.recompute and torch.is_grad_enabled():
-                    f, memory, h = checkpoint(self._step, i, task, f, memory, use_reentrant=False)
+                    f, memory, h = checkpoint(self._step, *step, use_reentrant=False)
                 else:
-                    f, memory, h = self._step(i, task, f, memory)
+                    f, memory, h = self._step(*step)
                 image = f * size
-                for grid in skipped if level is levels[-1] else ():
+                for grid in skipped if is_last else ():
                     image = doubled(image, grid.image_shape)
                 yield image, h
 
+    def _hurries(self) -> bool:
+        is_training = self.training and torch.is_grad_enabled()
+        return self.is_hurried or (is_training and bool(torch.rand(()) < _HURRIED_SHARE))
+
     def _step(
-        self, i: int, task: Task, f: Tensor, memory: list[Tensor]
+        self, i: int, stride: int, task: Task, f: Tensor, memory: list[Tensor]
     ) -> tuple[Tensor, list[Tensor], Tensor]:
-        """In a volume, the mean over three slicings lets neighbouring slices help each other."""
         residual = task.g - task.level.project(f)
-        u = task.level.update(residual, task.weights)
-        if task.mean_weight is not None:
-            plain, weighted = u.split(1, 1)
-            u = torch.cat([plain, weighted / task.mean_weight - plain], 1)
-        pairs = [self._by_slices(i, f, u, *own) for own in zip(task.slicings, memory, strict=True)]
-        images, kept = zip(*pairs, strict=True)
+        told = torch.eye(self.iterations).to(f)[i : i + 1]
+        if self.reach:
+            residual = _without_zingers(residual)
+            facts = pad(volume_facts(task.level.geometry, f, residual), (0, 1), value=stride - 1)
+            told = torch.cat([told.expand(len(facts), -1), facts], 1)
+        u = task.updates(residual)
+        cuts = [
+            self._by_slices(f, u, told, *cut) for cut in zip(task.slicings, memory, strict=True)
+        ]
+        images, kept = zip(*cuts, strict=True)
         return sum(images[1:], images[0]) / len(images), list(kept), residual
 
     def _by_slices(
-        self, i: int, f: Tensor, u: Tensor, slicing: Slicing, memory: Tensor
+        self, f: Tensor, u: Tensor, told: Tensor, slicing: Slicing, memory: Tensor
     ) -> tuple[Tensor, Tensor]:
         planes = [as_slices(each, slicing.axis) for each in (f, u)]
+        planes += [memory, slicing.maps, slicing.facts, told.expand(len(memory), -1)]
         f = f.movedim(slicing.axis, -3)
-        at_once = max(1, _PIXELS_AT_ONCE // math.prod(f.shape[-2:]))
-        parts = (each.split(at_once) for each in (*planes, memory, slicing.maps, slicing.facts))
-        results = zip(*(self._refine(i, *part) for part in zip(*parts, strict=True)), strict=True)
+        depth = f.shape[-3] if self.reach else 1
+        at_once = depth * max(1, _PIXELS_AT_ONCE // (depth * math.prod(f.shape[-2:])))
+        parts = zip(*(each.split(at_once) for each in planes), strict=True)
+        results = zip(*(self._refine(depth, *part) for part in parts), strict=True)
         images, memory = (torch.cat(each) if len(each) > 1 else each[0] for each in results)
         return images.reshape(f.shape).movedim(-3, slicing.axis), memory
 
     def _refine(
-        self, i: int, f: Tensor, u: Tensor, memory: Tensor, maps: Tensor, facts: Tensor
+        self,
+        depth: int,
+        f: Tensor,
+        u: Tensor,
+        memory: Tensor,
+        maps: Tensor,
+        facts: Tensor,
+        told: Tensor,
     ) -> tuple[Tensor, Tensor]:
-        u, by_weight = u[:, :1], u[:, 1:]
-        misfit = u.detach().square().mean((1, 2, 3), keepdim=True).sqrt() + 1e-3
+        """The learned proximal step, on the slices of volumes that are `depth` slices deep."""
+        misfit = u[:, :1].detach().square().mean((1, 2, 3), keepdim=True).sqrt() + 1e-3
         unit = (0.1 * misfit).sqrt()  # Corrections shrink with the misfit, but more slowly.
         with torch.autocast(f.device.type, enabled=False):
-            number = torch.eye(self.iterations).to(f)[i].expand(len(f), -1)
-            conditions = self.describe(torch.cat([facts, log_scaled(misfit)[:, 0, 0], number], 1))
+            conditions = self.describe(torch.cat([facts, log_scaled(misfit)[:, 0, 0], told], 1))
+            logits = self.trust(conditions / 4)[..., None, None] if self.reach else None
+        trust = [] if logits is None else list((2 * logits.sigmoid()).split(2, 1))
 
-        image, change = _folded(f + 0.5 * u), _folded(u)
-        detail = (image - _smoothed(image.mean(1, keepdim=True))) / unit
-        seen = [image, _compressed(detail), change / (2 * misfit), maps[:, :2], memory]
+        image, update = _folded(f + 0.5 * u[:, :1]), _folded(u[:, :1])
+        seen = dict(zip(("noise", "sight", "benefit"), maps.split(1, 1), strict=False))
+        seen["image"], seen["memory"] = image, memory
+        seen["detail"] = _compressed((image - _smoothed(image.mean(1, keepdim=True))) / unit)
+        # Each direction is seen in a unit of its own.
+        units = {"update": 2 * misfit}
+        seen["update"] = update / units["update"]
         if self.weighted:
-            by_weight = _folded(by_weight)
-            seen += [by_weight / misfit, maps[:, 2:]]
-        out = self.network(torch.cat(seen, 1), conditions)
-        correction, gate, remembered, trust = out.tensor_split([4, 8, 8 + self.n_memory], 1)
-        image = image + 4 * unit * correction + gate.tanh() * change
-        if self.weighted:
-            image = image + trust.tanh() * by_weight
+            seen["to_weighted_update"] = _folded(u[:, 1:]) / misfit
+            units["to_weighted_update"] = misfit
+        if self.reach:
+            near = trust.pop()
+            above, below = differences(image, depth, 1, near / unit)
+            seen["to_above"], seen["to_below"] = _compressed(above), _compressed(below)
+            far = differences(image, depth, min(2, self.reach), near / (2 * unit))
+            seen["to_far"] = _compressed(torch.add(*far))
+            seen["to_near_update"] = torch.add(*differences(update, depth, 1, near / (4 * misfit)))
+            units |= dict.fromkeys(DIRECTIONS, unit) | {"to_near_update": 2 * misfit}
+
+        x = torch.cat([seen[name] for name in self.inputs], 1)
+        y = self.network(x, conditions, depth, trust).split(list(self.outputs.values()), 1)
+        out = dict(zip(self.outputs, y, strict=True))
+        image = image + 4 * unit * out["correction"]
+        for name, size in units.items():
+            image = image + out[name].tanh() * seen[name] * size
         rows, columns = f.shape[2:]
-        return pixel_shuffle(image, 2)[..., :rows, :columns], memory + remembered
+        return pixel_shuffle(image, 2)[..., :rows, :columns], memory + out["memory"]
 
     def _levels(self, op: ForwardModel) -> list[Level]:
         """From the coarsest on. Those of the last geometry are kept, for a stack's next slice."""
@@ -166,6 +223,11 @@ def _first_image(level: Level, line_integrals: Tensor) -> tuple[Tensor, Tensor]:
     values = f.abs().flatten(1)
     size = torch.maximum(values.quantile(0.98, 1), values.amax(1) / 3).view_as(peak)
     return size * peak, f / torch.where(size > 0, size, 1)
+
+
+def _without_zingers(residual: Tensor) -> Tensor:
+    """A ray that is far brighter than the image explains counts as a little brighter."""
+    return residual.maximum(-_ZINGER * residual.detach().abs().mean((-2, -1), keepdim=True))
 
 
 def _folded(image: Tensor) -> Tensor:

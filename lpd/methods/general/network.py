@@ -4,11 +4,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate
 
+from lpd.methods.general.neighbours import SliceMixer
 from lpd.methods.layers.conv_block import ConvBlock
+
+MIXERS = 4
 
 
 class ConditionedUNet(nn.Module):
-    def __init__(self, inputs: int, outputs: int, width: int, conditions: int) -> None:
+    """With a `reach`, each block is followed by a look at the slices up to that far away."""
+
+    def __init__(self, inputs: int, outputs: int, width: int, conditions: int, reach: int) -> None:
         super().__init__()
         wider = width * 3 // 2
         self.enter = ConvBlock(inputs, width, width)
@@ -20,8 +25,11 @@ class ConditionedUNet(nn.Module):
         self.modulation = nn.Linear(conditions, 2 * sum(self.sizes))
         nn.init.zeros_(self.modulation.weight)
         nn.init.zeros_(self.modulation.bias)
+        mixers = zip(self.sizes[1:], (1, min(2, reach), reach, 1), strict=True)
+        self.mixers = nn.ModuleList(SliceMixer(*mixer) for mixer in mixers if reach)
 
-    def forward(self, x: Tensor, conditions: Tensor) -> Tensor:
+    def forward(self, x: Tensor, conditions: Tensor, depth: int, trust: list[Tensor]) -> Tensor:
+        """`x` holds volumes of `depth` slices. `trust` weighs the neighbours, for each mixer."""
         with torch.autocast(x.device.type, enabled=False):
             # Damped, so that one step of the optimiser does not shake whole channels.
             gains, shifts = self.modulation(conditions / 8)[..., None, None].chunk(2, 1)
@@ -32,10 +40,13 @@ class ConditionedUNet(nn.Module):
         def modulated(number: int, features: Tensor) -> Tensor:
             return torch.addcmul(pairs[number][1], features, pairs[number][0])
 
-        fine = self.enter(modulated(0, x))
-        half = self.down(modulated(1, _halved(fine)))
-        half = half + _like(self.middle(modulated(2, _halved(half))), half)
-        fine = fine + _like(self.up(modulated(3, half)), fine)
+        def mixed(number: int, features: Tensor) -> Tensor:
+            return self.mixers[number](features, depth, trust[number]) if trust else features
+
+        fine = mixed(0, self.enter(modulated(0, x)))
+        half = mixed(1, self.down(modulated(1, _halved(fine))))
+        half = half + _like(mixed(2, self.middle(modulated(2, _halved(half)))), half)
+        fine = mixed(3, fine + _like(self.up(modulated(3, half)), fine))
         result: Tensor = self.leave(modulated(4, fine))
         return result
 

@@ -43,8 +43,9 @@ class Level:
         filtered = self.filter(residual) * self.geometry.row_in_pixels
         u = self.backproject(filtered)
         with torch.no_grad():
-            energy = (residual * filtered).sum(own_axes(u), keepdim=True)
-            size = u.square().sum(own_axes(u), keepdim=True)
+            axes = own_axes(u) if self.geometry.rays_cross_slices else (-2, -1)
+            energy = (residual * filtered).sum(axes, keepdim=True)
+            size = u.square().sum(axes, keepdim=True)
             share = (1.3 * energy / (size + 1e-30)).clamp(0, 1)
         if weights is not None:
             u = torch.cat([u, self.backproject(filtered * weights)], 1)

@@ -150,6 +150,10 @@ class Geometry:
         """Of the rays to these places on the detector, by default its cells."""
         return np.zeros(self.detector_count if positions is None else positions.shape)
 
+    def cone_angles(self) -> NDArray[np.float64]:
+        """Per slice, the slope of the rays through its centre. One zero stands for all."""
+        return np.zeros(1)
+
     def ray_distances(self, positions: NDArray[np.float64] | None = None) -> NDArray[np.float64]:
         """How far from the axis those rays pass."""
         return self.detector_positions() if positions is None else positions

@@ -88,6 +88,9 @@ class ConeBeam(DivergentBeam):
         slices = np.arange(self.image_shape[0]) - (self.image_shape[0] - 1) / 2
         return slices * self.pixel_size + self.height
 
+    def cone_angles(self) -> NDArray[np.float64]:
+        return self.slice_heights() / self.source_distance
+
     def rows_that_see(self, slices: range) -> range:
         depth = math.hypot(*self.image_shape[1:]) * self.pixel_size / 2 / self.source_distance
         z = self.slice_heights()[[slices[0], slices[-1]], None] / self.pixel_size
