@@ -4,6 +4,9 @@ sides: [128] # each sample's image is up to one of these wide
 path: null # a slice store, whose patients are a third of the objects
 val_patients: null
 test_patients: null
+slabs: 0.0 # the share of samples that are stacks or cones, for method.reach above 0
+volumes: null # files or folders of volumes, whose windows are a third of the slabs
+zingers: 0.0 # the share of scans that have some
 val_count: 64
 test_count: 128
 batch_size: 1

@@ -35,6 +35,12 @@ def positive_number(name: str, value: Any, *, or_zero: bool = False) -> float:
     return number
 
 
+def share(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value <= 1:
+        raise LpdError(f"{name} must be a number from 0 to 1, not {value!r}.")
+    return float(value)
+
+
 def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
     names = list(choices)
     if value not in names:

@@ -15,7 +15,7 @@ import numpy as np
 from pytorch_lightning import LightningDataModule, Trainer
 from torch.utils.data import DataLoader, Dataset
 
-from lpd.common.errors import LpdError, whole_number
+from lpd.common.errors import LpdError, share, whole_number
 from lpd.physics.forward_models import ForwardModel, Linear
 from lpd.physics.geometry import Geometry
 
@@ -172,11 +172,9 @@ def thinned(splits: dict[str, list[Any]], val_count: int | None, test_count: int
 def split_in_order(items: list[Any], val_share: float, test_share: float) -> dict[str, list[Any]]:
     """The last for the test, and those before them for validation: neighbours are often alike."""
     sizes: list[int] = []
-    for name, share in [("test_share", test_share), ("val_share", val_share)]:
-        if isinstance(share, bool) or not isinstance(share, int | float) or not 0 <= share <= 1:
-            raise LpdError(f"{name} must be a number from 0 to 1, not {share!r}.")
+    for part in (share("test_share", test_share), share("val_share", val_share)):
         left = len(items) - sum(sizes) - (val_share + test_share < 1)
-        sizes.append(max(0, min(max(round(share * len(items)), share > 0), left)))
+        sizes.append(max(0, min(max(round(part * len(items)), part > 0), left)))
     test, val = len(items) - sizes[0], len(items) - sum(sizes)
     return {"train": items[:val], "val": items[val:test], "test": items[test:]}
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import interpolate
 
 from lpd.common.errors import LpdError
 from lpd.methods.general.pyramid import halved
@@ -19,14 +20,20 @@ class Batch(NamedTuple):
     probe: ForwardModel | None = None  # `truth` is not the image, but this measurement of it
 
     def comparable(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        """A reconstruction and the truth, in the form in which they are scored."""
+        """A reconstruction and the truth, in the form in which they are scored.
+
+        A volume becomes one tall image.
+        """
         if self.probe is not None:
             return self.probe(image[:, None])[:, 0], self.truth
         truth, region = self.truth, self.region
+        if image.ndim < truth.ndim:  # a stack's slices, from a method that takes one at a time
+            image = image.unflatten(0, truth.shape[:2])
         if image.shape != truth.shape:  # an iterate on a coarser grid
-            truth = _coarsened(truth, image.shape[-2:])
-            region = None if region is None else _coarsened(region[None].float(), image.shape[-2:])
-        return image if region is None else torch.where(region > 0.5, image, truth), truth
+            truth = _coarsened(truth, image.shape[1:])
+            region = None if region is None else _coarsened(region[None].float(), image.shape[1:])
+        image = image if region is None else torch.where(region > 0.5, image, truth)
+        return image.flatten(1, -2), truth.flatten(1, -2)
 
 
 def to_batch(given: Any, op: ForwardModel) -> Batch:
@@ -52,6 +59,6 @@ def to_batch(given: Any, op: ForwardModel) -> Batch:
 
 
 def _coarsened(images: Tensor, shape: torch.Size) -> Tensor:
-    while max(images.shape[-2:]) > max(shape):
+    while max(images.shape[-2:]) > max(shape[-2:]):
         images = halved(images)
-    return images
+    return images if images.shape[1:] == shape else interpolate(images[None], shape, mode="area")[0]

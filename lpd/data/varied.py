@@ -11,10 +11,11 @@ import torch
 from scipy.ndimage import convolve1d, gaussian_filter
 
 from lpd.common.array_type import Array
-from lpd.common.errors import LpdError, whole_number
+from lpd.common.errors import LpdError, share, whole_number
 from lpd.data.base import SPLITS, BatchStream, require_line_integrals
 from lpd.data.batch import Batch
 from lpd.data.mayo import PatientSlices
+from lpd.data.slabs import random_slab, random_stack, slab_scans
 from lpd.data.synthetic.canvas import Canvas
 from lpd.data.synthetic.objects import drilled_cylinder, medium, random_object, slice_window
 from lpd.data.synthetic.scanners import (
@@ -26,6 +27,7 @@ from lpd.data.synthetic.scanners import (
     detected,
     random_geometry,
 )
+from lpd.data.volume_windows import VolumeWindows
 from lpd.methods.general.pyramid import NARROWEST_CELL
 from lpd.physics.forward_models import Linear
 from lpd.physics.geometry import Geometry
@@ -34,6 +36,7 @@ from lpd.physics.ray_transform import RayTransform
 # An ideal scan has sharp edges and one ray per cell, as most simulations do.
 _SHARES = {"ideal": 0.19, "patient": 0.33, "cylinder": 0.19, "any": 0.29}
 _PROTOCOLS = {"ideal": SIMULATED, "patient": CLINICAL, "cylinder": INDUSTRIAL, "any": USUAL}
+_UNRELATED = 0.08  # the share of slabs whose slices have nothing in common
 _LARGEST_IDEAL = 128  # Its grid is four times as fine, which is slow.
 # A variance in square pixels, near that of FBP's interpolation. Asked for more than the cells
 # resolve, a network learns to sharpen, and then rings at the edges of real scans.
@@ -42,7 +45,11 @@ log = logging.getLogger(__name__)
 
 
 class VariedData(BatchStream):
-    """`sides` lists the largest image sides to draw from. `path` adds a slice store's patients."""
+    """`sides` lists the largest image sides to draw from. `path` adds a slice store's patients.
+
+    `slabs` is the share of samples that are stacks or cones, and `volumes` adds windows of the
+    user's volumes to their objects, for training alone. `zingers` is the share of scans with some.
+    """
 
     has_one_geometry = False
 
@@ -54,6 +61,9 @@ class VariedData(BatchStream):
         test_patients: Any = None,
         val_count: int = 64,
         test_count: int = 128,
+        slabs: float = 0.0,
+        volumes: Any = None,
+        zingers: float = 0.0,
         **shared: Any,
     ) -> None:
         require_line_integrals(shared.get("forward_model"), "varied")
@@ -68,6 +78,10 @@ class VariedData(BatchStream):
             "test": whole_number("test_count", test_count),
         }
         self.slices = None if path is None else PatientSlices(path, val_patients, test_patients)
+        self.slabs, self.zingers = share("slabs", slabs), share("zingers", zingers)
+        if volumes and not self.slabs:
+            raise LpdError("volumes are cut into slabs, so they need data.slabs, such as 0.7.")
+        self.windows = VolumeWindows(volumes) if volumes else None
         if path is None:
             log.info("Drawing synthetic objects alone; data.path=STORE.h5 adds CT slices.")
 
@@ -77,14 +91,34 @@ class VariedData(BatchStream):
     def training_batch(self, rank: int, ranks: int, number: int) -> Batch:
         number //= self.reuse
         # Ranks share the geometry, so that none waits for another's larger one.
-        rng = np.random.default_rng([4, self.seed, number])
-        kind, geometry = self._kind_and_geometry(rng, "train", rng.choice(self.sides))
-        rng = np.random.default_rng([5, self.seed, number, rank])
-        return self._scans(rng, kind, geometry, "train", self.batch_size)
+        shared = np.random.default_rng([4, self.seed, number])
+        own = np.random.default_rng([5, self.seed, number, rank])
+        if self.slabs and shared.random() < self.slabs:
+            return self._slabs(shared, own, "train", self.batch_size)
+        kind, geometry = self._kind_and_geometry(shared, "train", shared.choice(self.sides))
+        # A slab holds as many pixels as two slices.
+        return self._scans(own, kind, geometry, "train", self.batch_size * (2 if self.slabs else 1))
 
     def held_out_batch(self, split: str, indices: Sequence[int]) -> Batch:
         rng = np.random.default_rng([6, SPLITS.index(split), indices[0]])
+        if self.slabs and rng.random() < self.slabs:
+            return self._slabs(rng, rng, split, 1)
         return self._scans(rng, *self._kind_and_geometry(rng, split, min(self.sides)), split, 1)
+
+    def _slabs(self, shared: Rng, own: Rng, split: str, count: int) -> Batch:
+        if shared.random() >= _UNRELATED:
+            windows = self.windows if split == "train" else None
+            batch = slab_scans(own, random_slab(shared), count, windows, self.zingers)
+            assert batch.op is not None
+            return batch._replace(op=Linear(batch.op.geometry, self.backend))
+        stack = random_stack(shared)
+        kind = (
+            "patient" if self.slices and self.slices.count(split) and own.random() < 0.3 else "any"
+        )
+        apart = self._scans(own, kind, stack.plane, split, count * stack.image_shape[0])
+        truth, data = (each.unflatten(0, (count, -1)) for each in apart[:2] if each is not None)
+        region = None if apart.region is None else apart.region.expand(stack.image_shape)
+        return Batch(truth, data, Linear(stack, self.backend), region)
 
     def _kind_and_geometry(self, rng: Rng, split: str, side: int) -> tuple[str, Geometry]:
         kind = rng.choice(list(_SHARES), p=list(_SHARES.values()))
@@ -114,8 +148,9 @@ class VariedData(BatchStream):
         fine = gaussian_filter(fine, refine * max(-blur, 0) ** 0.5, axes=(1, 2))
         rays = RayTransform(fine_geometry, "native")(torch.from_numpy(fine)).numpy()
         levels = truth.abs().flatten(1).quantile(0.995, 1).tolist()
+        protocol = _PROTOCOLS[kind]._replace(zingers=self.zingers)
         data = [
-            detected(rng, own, geometry, level, _PROTOCOLS[kind])
+            detected(rng, own, geometry, level, protocol)
             for own, level in zip(rays, levels, strict=True)
         ]
         region = torch.from_numpy(geometry.field_of_view()) if is_cut_off else None

@@ -22,6 +22,7 @@ from lpd.io import model_file
 from lpd.io.names import MODEL_FILE
 from lpd.methods.base import Tuned, Unrolled
 from lpd.methods.reconstructor import Reconstructor
+from lpd.physics.forward_models import Linear
 from lpd.training.job import Job
 from lpd.training.metrics import all_scores, psnr
 
@@ -118,6 +119,8 @@ def _iterates(model: Reconstructor, batch: Batch, index: int) -> dict[str, Tenso
     states = [(f[0, :2].cpu() / model.unit, h[0, :1].cpu()) for f, h in every][-count:]
     kept = [states[number - 1] for number in shown]
     primal, dual = (torch.stack(parts).half() for parts in zip(*kept, strict=True))
+    if primal.ndim == 5:  # a volume's middle slice and row
+        primal, dual = (each[:, :, each.shape[2] // 2] for each in (primal, dual))
     return {"iterations": torch.tensor(shown), "primal": primal, "dual": dual}
 
 
@@ -170,7 +173,9 @@ def data_range(split: Split) -> list[float]:
     if isinstance(data, BatchStream):
         batches = (split.ready(data.training_batch(0, 1, n * data.reuse)) for n in range(8))
     for batch in batches:
-        own = batch.op or model.forward_model
-        op, g = own.linearised(batch.measurement[:, None] * own.scale)
-        sizes += (g / op.scale).square().mean((1, 2, 3)).sqrt().tolist()
+        op, g = batch.op or model.forward_model, batch.measurement[:, None]
+        if type(op) is not Linear:  # Its scale is the operator's norm, which is slow to find.
+            op, g = op.linearised(g * op.scale)
+            g = g / op.scale
+        sizes += g.flatten(1).square().mean(1).sqrt().tolist()
     return [min(sizes), max(sizes)]

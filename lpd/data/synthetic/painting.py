@@ -70,8 +70,8 @@ def random_field(
 
 def above(field: Array, level: float) -> Array:
     """The share of each pixel in which a smooth field exceeds the level."""
-    down, right = np.gradient(field)
-    share: Array = np.clip(0.5 + (field - level) / np.sqrt(down**2 + right**2 + 1e-12), 0, 1)
+    slope = np.sqrt(sum(each**2 for each in np.gradient(field)) + 1e-12)
+    share: Array = np.clip(0.5 + (field - level) / slope, 0, 1)
     return share
 
 

@@ -22,18 +22,30 @@ class ScanProtocol(NamedTuple):
     noise: tuple[float, float, float] = (0.002, 0.06, 2.5)  # least, likeliest and most, in FBP
     uneven_noise: float = 0.65
     flaws: float = 0.2  # the chance of each
+    smaller: float = 0.3  # the chance of an image that is narrower than asked
+    sparsest: float = -3.1  # the log of the fewest views per pixel of the image's side
+    zingers: float = 0.0  # the chance that a scan has some
 
 
 USUAL = ScanProtocol()
 SIMULATED = ScanProtocol(flaws=0.03)
 CLINICAL = ScanProtocol(0.75, 0.65, (0.42, 0.5, 0.02, 0.04, 0.02), (0.01, 0.1, 0.6), 0.9, 0.07)
 INDUSTRIAL = ScanProtocol(0.6, 0.0, (0.33, 0, 0.65, 0.02, 0), (0.002, 0.015, 0.5))
+MICRO = ScanProtocol(
+    fans=0.35,
+    views=(0.64, 0.23, 0.04, 0.05, 0.04),
+    noise=(0.004, 0.1, 1),
+    uneven_noise=0.45,
+    flaws=0.22,
+    smaller=0.05,
+    sparsest=-2.1,
+)
 _VIEWS = ("whole", "dense", "limited", "other", "uneven")
 
 
 def random_geometry(rng: Rng, side: int, protocol: ScanProtocol = USUAL) -> Geometry:
     """Images are up to `side` pixels wide."""
-    if rng.random() < 0.3:
+    if rng.random() < protocol.smaller:
         side = round(side * rng.triangular(0.35, 1, 1))
     shape: tuple[int, ...] = (side, side)
     if rng.random() < 0.08:
@@ -45,7 +57,7 @@ def random_geometry(rng: Rng, side: int, protocol: ScanProtocol = USUAL) -> Geom
     # Over the image's side: the usual circle, the corners too, or less than the object.
     span = rng.choice([1, rng.uniform(1, 1.45), rng.uniform(0.65, 0.95)], p=[0.53, 0.37, 0.1])
     cells = round(span * side / cell)
-    angles = _random_angles(rng, side, is_fan, rng.choice(_VIEWS, p=protocol.views))
+    angles = _random_angles(rng, side, is_fan, protocol)
     offset = cells * cell * rng.uniform(-0.05, 0.05) * (rng.random() < 0.25)
     if rng.random() < 0.04:  # half acquisition
         cells = round(side / cell * rng.uniform(0.56, 0.85))
@@ -57,8 +69,9 @@ def random_geometry(rng: Rng, side: int, protocol: ScanProtocol = USUAL) -> Geom
     return FanBeam(shape, 1.0, angles, cells, 2 * cell, source, source, 2 * offset)
 
 
-def _random_angles(rng: Rng, side: int, is_fan: bool, kind: str) -> Array:
-    views = max(6, 2 * round(side / 2 * math.exp(rng.triangular(-3.1, -1.5, 0.9))))
+def _random_angles(rng: Rng, side: int, is_fan: bool, protocol: ScanProtocol) -> Array:
+    kind = rng.choice(_VIEWS, p=protocol.views)
+    views = max(6, 2 * round(side / 2 * math.exp(rng.triangular(protocol.sparsest, -1.5, 0.9))))
     arc = 2 * np.pi if is_fan else np.pi
     if kind == "dense":
         views = 4 * round(side * rng.uniform(0.25, 0.5))
@@ -78,9 +91,10 @@ def _random_angles(rng: Rng, side: int, is_fan: bool, kind: str) -> Array:
 
 def _in_cells(rng: Rng, fine: Array, protocol: ScanProtocol) -> Array:
     if rng.random() < protocol.flaws:  # The stage wobbles, and the axis is not known exactly.
-        shift = rng.normal(0, 0.2) + rng.normal(0, log_uniform(rng, 0.02, 0.3), (len(fine), 1))
-        fine = fine + shift * np.gradient(fine, axis=1)
-    means: Array = (fine[:, ::2] + fine[:, 1::2]) / 2
+        views = fine.shape[-2], 1
+        shift = rng.normal(0, 0.2) + rng.normal(0, log_uniform(rng, 0.02, 0.3), views)
+        fine = fine + shift * np.gradient(fine, axis=-1)
+    means: Array = (fine[..., ::2] + fine[..., 1::2]) / 2
     return means
 
 
@@ -94,16 +108,34 @@ def detected(
     sigma = in_image * math.sqrt(len(geometry.angles)) * geometry.cell_in_pixels
     noise = rng.standard_normal(clean.shape)
     if rng.random() < 1.5 * protocol.flaws:  # Light spreads in the scintillator.
-        noise = gaussian_filter1d(noise, rng.uniform(0.35, 1.0)) + rng.uniform(0, 0.3) * noise
+        spread = rng.uniform(0.35, 1.0)
+        blurred = _over_rows(rng, gaussian_filter1d(noise, spread), 0.7 * spread, 1.3 * spread)
+        noise = blurred + rng.uniform(0, 0.3) * noise
     if rng.random() < protocol.uneven_noise:  # Fewer photons get through the thick parts.
         noise *= np.exp(rng.uniform(0, 3) * np.abs(clean) / (np.abs(clean).max() + 1e-12))
     noise /= noise.std()
-    if rng.random() < protocol.flaws:  # stripes
-        noise += log_uniform(rng, 0.03, 0.4) * rng.standard_t(4, clean.shape[1])
+    *rows, views, cells = clean.shape
+    if rng.random() < protocol.flaws:  # stripes, which become rings
+        size = log_uniform(rng, 0.03, 0.4)
+        noise += size * _over_rows(rng, rng.standard_t(4, (*rows, 1, cells)), 0.15, 15)
     if rng.random() < protocol.flaws:  # The beam flickers.
-        noise += log_uniform(rng, 0.1, 1.5) * rng.standard_normal((len(clean), 1))
+        noise += log_uniform(rng, 0.1, 1.5) * rng.standard_normal((views, 1))
     if rng.random() < protocol.flaws:  # scatter and drift
-        drift = gaussian_filter(rng.standard_normal(clean.shape), (2, rng.uniform(2, 15)))
+        drift = rng.standard_normal(clean.shape)
+        drift = _over_rows(
+            rng, gaussian_filter(drift, (2, rng.uniform(2, 15)), axes=(-2, -1)), 1, 9
+        )
         noise += log_uniform(rng, 0.1, 1) * drift / drift.std()
     measured: Array = clean + sigma * noise
+    if protocol.zingers and rng.random() < protocol.zingers:
+        hit = rng.random(clean.shape) < log_uniform(rng, 5e-5, 3e-3)
+        measured[hit] -= np.abs(clean).max() * log_uniform(rng, 0.1, 2) * rng.random(hit.sum())
     return measured.astype(np.float32)
+
+
+def _over_rows(rng: Rng, noise: Array, least: float, most: float) -> Array:
+    """Shared by neighbouring detector rows, if there are any, and as strong as before."""
+    if noise.ndim == 2:
+        return noise
+    shared: Array = gaussian_filter1d(noise, log_uniform(rng, least, most), 0)
+    return np.asarray(shared * noise.std() / shared.std())

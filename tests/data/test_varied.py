@@ -1,0 +1,103 @@
+"""data=varied: random scans of slices and of slabs."""
+
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+import tifffile
+import torch
+import zarr
+from helpers import discs, relative_error
+
+import lpd
+from lpd.data.synthetic.objects import _hardened
+from lpd.data.varied import VariedData
+from lpd.data.volume_windows import VolumeWindows
+
+
+def test_a_hardened_disc_projects_as_a_hardened_beam_would():
+    g = lpd.ParallelBeam((128, 128), 1, 20, 128, 1)
+    truth, rays = discs(g, 55, mu=1.0)
+    wanted = rays * (1 - 0.3 * rays / rays.max())
+    found = lpd.RayTransform(g)(_hardened(np.asarray(truth), 0.3)).numpy()
+    misfits = [relative_error(p * wanted.sum() / p.sum(), wanted) for p in (found, rays)]
+    assert misfits[0] < misfits[1] / 3
+
+
+def test_varied_samples_differ_repeat_and_fit_their_geometries():
+    data = VariedData(sides=[48], val_count=24)
+    batches = [data.held_out_batch("val", [i]) for i in range(24)]
+    assert len({repr(batch.op.geometry) for batch in batches}) == 24
+    assert {batch.op.geometry.beam for batch in batches} == {"parallel", "fan"}
+    assert torch.equal(data.held_out_batch("val", [3]).measurement, batches[3].measurement)
+    misfits = [
+        relative_error(lpd.RayTransform(b.op.geometry)(b.truth), b.measurement) for b in batches
+    ]
+    assert min(misfits) > 1e-3 and np.median(misfits) < 0.15
+
+
+def test_slabs_are_stacks_and_cones_that_fit_their_data():
+    data = VariedData(sides=[48], slabs=1.0)
+    batches = [data.held_out_batch("val", [i]) for i in range(16)]
+    assert {batch.op.geometry.rays_cross_slices for batch in batches} == {True, False}
+    assert torch.equal(data.held_out_batch("val", [3]).measurement, batches[3].measurement)
+    misfits = [relative_error(b.op.ray(b.truth), b.measurement) for b in batches]
+    assert min(misfits) > 1e-3 and np.median(misfits) < 0.2
+    # Neighbours are more alike than the two ends of a slab.
+    steps = [(b.truth.diff(dim=1).std(), (b.truth[:, 0] - b.truth[:, -1]).std()) for b in batches]
+    assert np.median([near / far for near, far in steps]) < 0.7
+
+
+def test_zingers_brighten_a_few_rays_and_nothing_else():
+    sets = (VariedData(sides=[64], zingers=share) for share in (0.0, 1.0))
+    clean, hit = (
+        torch.cat([data.held_out_batch("val", [i]).measurement.flatten() for i in range(8)])
+        for data in sets
+    )
+    assert (hit <= clean).all() and 0 < (hit < clean).float().mean() < 0.005
+
+
+def write_zarr(path, volume):
+    zarr.open_group(path, mode="w")["0"] = volume
+
+
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [
+        ("v.tif", tifffile.imwrite),
+        ("v.nii.gz", lambda path, v: nibabel.save(nibabel.Nifti1Image(v, np.eye(4)), path)),
+        ("v.zarr", write_zarr),
+    ],
+)
+def test_windows_are_cut_along_any_axis(name, write):
+    layers = np.broadcast_to(np.float32(np.arange(40) // 4 % 2)[:, None, None], (40, 40, 40))
+    write(name, layers.copy())
+    windows, rng = VolumeWindows(name), np.random.default_rng(0)
+    drawn = [windows.draw(rng, (12, 32, 32), 1.0) for _ in range(20)]
+    assert {int(np.argmax([w.std(axis).mean() for axis in range(3)])) for w in drawn} == {0, 1, 2}
+
+
+def test_volumes_that_cannot_be_used_are_named():
+    Path("empty").mkdir()
+    Path("cut.tif").write_bytes(b"II*\0")
+    np.save("small.npy", np.ones((9, 9, 9)))
+    for path, words in [
+        ("absent", "absent, which does not exist"),
+        ("empty", "holds no volume"),
+        ("cut.tif", r"cut\.tif"),
+        ("small.npy", r"small\.npy.*at least 32"),
+    ]:
+        with pytest.raises(lpd.LpdError, match=words):
+            VariedData(slabs=0.5, volumes=path)
+    with pytest.raises(lpd.LpdError, match=r"need data\.slabs"):
+        VariedData(volumes="small.npy")
+
+
+@pytest.mark.parametrize("start", ["fork", "spawn"])
+def test_workers_project_as_their_parent_does(start):
+    data = VariedData(sides=[32], val_count=1, workers=1)
+    expected = data.held_out_batch("val", [0])  # The parent's threads have started.
+    loader = data.val_dataloader()
+    loader.multiprocessing_context = start
+    torch.testing.assert_close(next(iter(loader)).measurement, expected.measurement)

@@ -1,0 +1,71 @@
+"""The general method with a reach, on stacks and cones."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import relative_error
+
+import lpd
+from lpd.methods.general.neighbours import differences
+
+PLANE = lpd.ParallelBeam((24, 24), 1, 16, 24, 1)
+
+
+def untrained(geometry):
+    torch.manual_seed(0)
+    model = lpd.new_model("general", geometry, reach=2, width=4, iterations=2, weighted=True)
+    for mixer in model.method.network.mixers:
+        torch.nn.init.normal_(mixer.weight, std=0.1)
+    return model.eval().requires_grad_(False)
+
+
+def scans(count):
+    images = torch.rand(count, 24, 24) * torch.from_numpy(PLANE.field_of_view())
+    return lpd.RayTransform(PLANE)(images)
+
+
+def test_differences_stop_at_the_ends_of_each_volume():
+    slices = torch.tensor([0.0, 1, 3, 10, 20, 40]).view(6, 1, 1, 1)
+    above, below = differences(slices, 3, 1, torch.ones(6, 2, 1, 1))
+    assert above.flatten().tolist() == [1, 2, 0, 10, 20, 0]
+    assert below.flatten().tolist() == [0, -1, -2, 0, -10, -20]
+
+
+def test_a_stack_shares_what_a_batch_keeps_apart():
+    sinograms = scans(4)
+    changed = torch.cat([sinograms[:3], 0.9 * sinograms[3:].flip(-1)])
+    alone, together = untrained(PLANE), untrained(PLANE.stacked(4))
+    assert torch.equal(alone(sinograms)[2], alone(changed)[2])
+    assert relative_error(together(changed)[2], together(sinograms)[2]) > 1e-3
+
+
+def test_a_stack_of_one_is_a_slice_and_stacks_in_a_batch_are_apart():
+    sinograms = scans(6)
+    assert (
+        relative_error(untrained(PLANE.stacked(1))(sinograms[:1]), untrained(PLANE)(sinograms[:1]))
+        < 1e-5
+    )
+    model = untrained(PLANE.stacked(3))
+    assert relative_error(model(sinograms.view(2, 3, 16, 24))[1], model(sinograms[3:])) < 1e-4
+
+
+def test_an_older_model_takes_a_stack_slice_by_slice():
+    sinograms = scans(3)
+    stack, batch = (lpd.load("general-2", geometry=g)(sinograms) for g in (PLANE.stacked(3), PLANE))
+    assert torch.equal(stack, batch)
+
+
+@pytest.mark.parametrize("factor", [0, 1e-9, 1e9])
+def test_scaling_a_cones_data_scales_its_volume(factor):
+    g = lpd.ConeBeam((7, 20, 20), 1, 12, (9, 24), 2, 60, 60)
+    model, views = untrained(g), lpd.RayTransform(g)(torch.rand(g.image_shape))
+    expected = factor * model(views)
+    np.testing.assert_allclose(model(factor * views), expected, atol=1e-3 * float(expected.max()))
+
+
+def test_it_trains_on_slabs(train):
+    options = ["method=general", "method.width=4", "method.iterations=1", "method.reach=1"]
+    options += ["data=varied", "data.sides=[32]", "data.slabs=1", "data.val_count=1"]
+    options += ["data.test_count=2", "recipe=general", "compile=false", "trainer.max_steps=2"]
+    assert np.isfinite(train("run", *options)["psnr"])
+    assert lpd.load("run").method.network.mixers[0].weight.any()
