@@ -39,14 +39,14 @@ def few_views() -> Case:
     return Case(views + 0.03 * views.mean() * noise, g, volume)
 
 
-def quality() -> None:
+def quality(model: str) -> None:
     case = few_views()
     print(f"Best FDK: {case.best_fbp():.2f} dB")
-    tv = case.psnr(case.tv_sweep(300))
+    tv = case.psnr(case.tv_sweep(300, positive=True))
     print(f"TV: {tv[0]:.2f} dB by default, {tv.max():.2f} dB at best")
-    print(f"general: {case.psnr(case.network('general')):.2f} dB")
+    print(f"{model}: {case.psnr(case.network(model)):.2f} dB")
 
 
 if __name__ == "__main__":
     speed()
-    quality()
+    quality(sys.argv[1] if len(sys.argv) > 1 else "general")

@@ -43,20 +43,20 @@ def memory() -> None:
 def by_svmbir(case: Case, cache: str, sharpness: float = 0, snr: float = 30) -> float:
     g = case.geometry
     image = svmbir.recon(
-        case.sinogram.numpy()[:, None],
+        case.sinogram.reshape(-1, *g.plane.sinogram_shape).transpose(0, 1).contiguous().numpy(),
         -np.pi / 2 - g.angles,
-        num_rows=g.image_shape[0],
-        num_cols=g.image_shape[1],
+        num_rows=g.image_shape[-2],
+        num_cols=g.image_shape[-1],
         center_offset=-g.detector_offset / g.detector_spacing,
         delta_channel=g.detector_spacing,
         delta_pixel=g.pixel_size,
-        roi_radius=g.image_shape[0] * g.pixel_size / 2,
+        roi_radius=g.image_shape[-1] * g.pixel_size / 2,
         sharpness=sharpness,
         snr_db=snr,
         svmbir_lib_path=cache,
         verbose=0,
-    )[0]
-    return float(case.psnr(torch.tensor(image.copy())))
+    )
+    return float(case.psnr(torch.tensor(image.copy()).view(g.image_shape)))
 
 
 def beside_svmbir() -> None:

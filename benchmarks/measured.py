@@ -40,13 +40,20 @@ class Case(NamedTuple):
     geometry: Geometry
     reference: Tensor
     is_cut_off: bool = False
+    ends: int = 0  # the slices at each end of a volume that are not scored
+    peak: float | None = None
+    whole: bool = False  # The corners are scored too.
 
     def psnr(self, images: Tensor) -> Tensor:
-        """Inside the field of view, with the reference's range."""
-        inside = torch.from_numpy(self.geometry.field_of_view()).expand_as(self.reference)
+        """Inside the field of view, with the reference's range unless `peak` is given."""
+        inside = (
+            torch.from_numpy(self.geometry.field_of_view()).expand_as(self.reference) | self.whole
+        )
+        if self.ends:
+            inside[: self.ends] = inside[-self.ends :] = False
         reference = self.reference[inside]
         error = (images[..., inside] - reference).square().mean(-1)
-        return 10 * ((reference.max() - reference.min()) ** 2 / error).log10()
+        return 10 * ((self.peak or reference.max() - reference.min()) ** 2 / error).log10()
 
     def best_fbp(self) -> float:
         settings = [
@@ -67,35 +74,36 @@ class Case(NamedTuple):
         blurred = [gaussian_filter(images, sigma, axes=(-2, -1)) for sigma in np.r_[0:0.8:0.05]]
         return float(self.psnr(torch.from_numpy(np.stack(blurred))).max())
 
-    def tv_sweep(self, iterations: int = 500) -> Tensor:
+    def tv_sweep(self, iterations: int = 500, positive: bool = False) -> Tensor:
         """At the default weight first, then at enough others to hold the best for the reference."""
         default = choose_weight(self.sinogram, self.geometry)
         images: dict[int, Tensor] = {}
         powers = [0, -2, -1, 1, 2, 3]
         while True:
             weights = [default * 1.6**power for power in powers]
-            images |= dict(zip(powers, self.tv(weights, iterations), strict=True))
+            images |= dict(zip(powers, self.tv(weights, iterations, positive), strict=True))
             best = max(images, key=lambda power: self.psnr(images[power]))
             if min(images) < best < max(images) or len(images) > 12:
                 return torch.stack(list(images.values()))
             powers = [best + (step if best == max(images) else -step) for step in (1, 2, 3)]
 
-    def tv(self, weights: list[float], iterations: int) -> Tensor:
+    def tv(self, weights: list[float], iterations: int, positive: bool = False) -> Tensor:
         op = Linear(covering(self.sinogram.numpy(), self.geometry))
         g = (self.sinogram * op.scale).expand(len(weights), 1, *op.data_shape)
-        images: Tensor = minimise(op, g, torch.tensor(weights), iterations)[:, 0]
+        images: Tensor = minimise(op, g, torch.tensor(weights), iterations, positive)[:, 0]
         return cropped(images, self.geometry.image_shape)
 
 
 def thinned(name: str, views: int, coarser: int = 1) -> Case:
-    """The reference is ramp FBP of the views that are left out."""
     file, options, binning = SCANS[name]
     scan = lpd.read_scan(FOLDER / file, **options, bin=binning * coarser)
-    sinogram, angles = scan[0], scan.geometry.angles
-    kept = np.arange(views) * len(angles) // views
-    rest = np.setdiff1d(np.arange(len(angles)), kept)
-    others = scan.geometry.replace(angles=angles[rest])
-    reference = lpd.fbp(sinogram[rest], others, "ramp", truncated=scan.is_cut_off)
-    return Case(
-        sinogram[kept], scan.geometry.replace(angles=angles[kept]), reference, scan.is_cut_off
-    )
+    return left_out(scan[0], scan.geometry, views, scan.is_cut_off)
+
+
+def left_out(sinogram: Tensor, geometry: Geometry, views: int, is_cut_off: bool = False) -> Case:
+    """A few of the views. The reference is ramp FBP of the others."""
+    count = len(geometry.angles)
+    kept = np.arange(views) * count // views
+    rest = np.setdiff1d(np.arange(count), kept)
+    reference = lpd.fbp(sinogram[..., rest, :], geometry.views(rest), "ramp", truncated=is_cut_off)
+    return Case(sinogram[..., kept, :], geometry.views(kept), reference, is_cut_off)

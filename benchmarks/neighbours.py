@@ -1,0 +1,92 @@
+"""A network on volumes, beside 3D TV with positivity: python neighbours.py [MODEL] [--svmbir]."""
+
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import tifffile
+import torch
+from measured import FOLDER, SCANS, Case, left_out
+from torch.nn.functional import interpolate
+
+import lpd
+
+SLICES, SIDE, ENDS = 16, 128, 3
+DOSES = {"noisy": (192, 0.22), "sparse": (32, 0.04)}  # views, and sigma over their number's root
+CYLINDER: dict[str, Any] = {
+    "angles": "0:-358",
+    "beam": "cone",
+    "source_distance": 308.7,
+    "detector_distance": 149,
+    "detector_spacing": 0.3703,
+    "photons": 48000,
+    "layout": "ads",
+    "rings": True,
+}
+
+
+def simulated(name: str, dose: str) -> Case:
+    """The middle of a volume, cut to a disc, and projected from a grid twice as fine."""
+    volume = tifffile.imread(FOLDER.parent / f"volumes/{name}.tif").astype(np.float32)
+    sides = zip(volume.shape, (SLICES, SIDE, SIDE), strict=True)
+    middle = volume[tuple(slice((n - wanted) // 2, (n + wanted) // 2) for n, wanted in sides)]
+    views, sigma = DOSES[dose]
+    geometry = lpd.ParallelBeam((SIDE, SIDE), 1.0, views, SIDE, 1.0).stacked(SLICES)
+    truth = torch.tensor(middle / np.percentile(volume, 99.5) * geometry.field_of_view()).float()
+    clean = lpd.RayTransform(geometry.refined(2))(
+        interpolate(truth[None], scale_factor=2, mode="bicubic")[0]
+    )
+    noise = torch.from_numpy(np.random.default_rng(0).standard_normal(clean.shape, np.float32))
+    return Case(clean + sigma * views**0.5 * noise, geometry, truth, ends=ENDS, peak=1, whole=True)
+
+
+def wire() -> Case:
+    file, options, _ = SCANS["steel wire"]
+    scan = lpd.read_scan(FOLDER / file, **dict[str, Any](options, slices="60:76"))
+    return left_out(scan[:], scan.geometry.stacked(SLICES), 31, scan.is_cut_off)._replace(ends=ENDS)
+
+
+def cylinder(as_cone: bool) -> Case:
+    """Binned by 2. As a stack, 16 rows near the mid-plane are taken for fans."""
+    scan = lpd.read_scan(FOLDER / "cylinder", bin=2, **CYLINDER)
+    if as_cone:
+        rows, geometry = scan.geometry.middle_rows(64)
+        return left_out(scan[rows], geometry, 60)._replace(ends=12)
+    return left_out(scan[92:108], scan.geometry.plane.stacked(SLICES), 60)._replace(ends=ENDS)
+
+
+CASES: dict[str, Callable[[], Case]] = {
+    **{f"{n}, {d}": partial(simulated, n, d) for d in DOSES for n in ("sand", "polymer")},
+    "steel wire, 31 views": wire,
+    "cylinder, 60 views": partial(cylinder, False),
+    "cylinder as a cone": partial(cylinder, True),
+}
+
+
+def best_svmbir(case: Case) -> float:
+    """Of six settings. It takes a stack of parallel beams."""
+    from general import by_svmbir
+
+    with tempfile.TemporaryDirectory() as cache:
+        return max(
+            by_svmbir(case, cache, sharpness, snr) for sharpness in (-1, 1) for snr in (20, 26, 32)
+        )
+
+
+def main(model: str, with_svmbir: bool) -> None:
+    print("volume | best FBP | svmbir | best 3D TV | general-2 | network | lead on TV")
+    for name, make in CASES.items():
+        case = make()
+        tv = float(case.psnr(case.tv_sweep(300, positive=True)).max())
+        mbir = best_svmbir(case) if with_svmbir and not case.geometry.is_divergent else np.nan
+        before, ours = (float(case.psnr(case.network(each))) for each in ("general-2", model))
+        scores = (case.best_fbp(), mbir, tv, before, ours, ours - tv)
+        print(name, *(f"{score:.2f}" for score in scores), sep=" | ", flush=True)
+
+
+if __name__ == "__main__":
+    named = [word for word in sys.argv[1:] if word != "--svmbir"]
+    main(named[0] if named else "general", "--svmbir" in sys.argv)
