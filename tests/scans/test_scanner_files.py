@@ -183,6 +183,7 @@ def test_the_angles_of_the_frames_that_are_left_may_be_given():
         ("waygate", {"DimX": 2**31}, "DimX .* at most"),
         ("waygate", {"FOD": 0}, "FOD .* over 0"),
         ("waygate", {"FreeRay": "1\n[Trajectory]\nActive=1"}, "circular scans only"),
+        ("waygate", {"FreeRay": "1\n[HelixScan]\nActive=1"}, "circular scans only"),
         ("skyscan", {"Rotation_Direction": "CC\nScanning Trajectory=SPIRAL"}, "circular scans"),
         ("skyscan", {"Number_Of_Files": 14}, "part00000012.tif and 1 more are missing"),
     ],
@@ -191,6 +192,21 @@ def test_a_file_that_cannot_be_right_is_refused(maker, changes, message):
     file = write_scan(maker, **changes)
     with pytest.raises(lpd.LpdError, match=f"{file.name}: .*{message}"):
         opened()
+
+
+@pytest.mark.parametrize(
+    ("maker", "changes", "words"),
+    [
+        ("nikon", {"Units": "mm\nObjectTilt=0.7"}, "by 0.7 degrees along the beam"),
+        ("waygate", {"cx": "4.5\nTilt=-2"}, "by -2 degrees along the beam"),
+        ("skyscan", {"Camera_binning": "1\nNumber of connected scans=3"}, "one of 3 scans"),
+        ("skyscan", {"Camera_binning": "1\nNumber Of Horizontal Offset Positions=2"}, "side by"),
+    ],
+)
+def test_what_the_file_states_and_lpd_does_not_use_is_told(maker, changes, words):
+    write_scan(maker, **changes)
+    (note,) = opened().notes
+    assert words in note
 
 
 def test_frames_that_were_moved_renamed_or_binned():

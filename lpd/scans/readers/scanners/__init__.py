@@ -89,11 +89,8 @@ def read(setup: Setup, given: dict[str, Any], has_flats: bool) -> Frames:
 
 
 def _views(setup: Setup, angles: Any) -> list[Path]:
-    if not (found := series.find(setup)):
-        raise LpdError(
-            f"its {setup.views} frames ({setup.prefix}0001.tif or the like) are not beside it. "
-            "Copy the scanner's whole folder"
-        )
+    if obstacle := setup.obstacle(bool(found := series.find(setup))):
+        raise LpdError(obstacle)
     paths, count = [found[number] for number in sorted(found)], setup.views
     if angles is None:
         count -= setup.last_is_spare and len(paths) == count - 1

@@ -6,8 +6,7 @@ from pathlib import Path, PureWindowsPath
 from lpd.common.errors import LpdError
 from lpd.io.lengths import millimetres
 from lpd.io.settings_file import Settings
-from lpd.scans.notes import Doubt
-from lpd.scans.readers.scanners.setup import MOST, Setup, file_named
+from lpd.scans.readers.scanners.setup import MOST, Setup, file_named, tilt_notes
 
 
 def read(path: Path, file: Settings) -> Setup:
@@ -52,10 +51,7 @@ def read(path: Path, file: Settings) -> Setup:
 
 
 def _notes(file: Settings) -> list[str]:
-    notes: list[str] = []
-    if abs(tilt := file.number("XTekCT/ObjectTilt", 0)) > 0.1:
-        text = f"The file tilts the rotation axis by {tilt:g} degrees along the beam"
-        notes.append(Doubt(f"{text}. lpd takes it as upright, which blurs the volume."))
+    notes = tilt_notes(file.number("XTekCT/ObjectTilt", 0))
     linear, square = file.number("XTekCT/CoefX1", 1), file.number("XTekCT/CoefX2", 0)
     if linear > 0 and square > 0:
         flag = f"--hardening {square / linear:.3g}"

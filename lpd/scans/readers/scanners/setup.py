@@ -11,6 +11,7 @@ from lpd.common.errors import LpdError
 from lpd.io.angles_file import read_angles
 from lpd.io.limits import reading
 from lpd.physics.geometry import MAX_SINOGRAM_SIDE
+from lpd.scans.notes import Doubt
 
 MOST = MAX_SINOGRAM_SIDE  # views, rows or columns
 
@@ -39,6 +40,7 @@ class Setup:
     axis_shift: float = 0.0  # the rotation axis's distance from the middle column
     row_offset: float = 0.0  # as --row-offset
     roll: float = 0.0
+    trajectory: str = ""  # of the source around the object, if it is not a circle
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -51,6 +53,13 @@ class Setup:
             raise LpdError(f"it says that the stage turns by {self.step:g} degrees a view")
         if abs(self.row_offset) > self.rows * self.row_spacing * 10:
             raise LpdError(f"it puts the detector {self.row_offset:g} mm off the central ray")
+
+    def obstacle(self, has_frames: bool) -> str:
+        """Why it cannot be reconstructed; empty if it can."""
+        if self.trajectory:
+            return f"it follows {self.trajectory}, and lpd reconstructs circular scans only"
+        text = f"its {self.views} frames ({self.prefix}0001.tif or the like) are not beside it"
+        return "" if has_frames else f"{text}. Copy the scanner's whole folder"
 
     def geometry(self) -> dict[str, Any]:
         geometry = {
@@ -80,6 +89,12 @@ class Setup:
             table = -table
         is_absolute = abs((table[0] - self.first_angle + 180) % 360 - 180) <= abs(self.step) / 2
         return table if is_absolute else table + self.first_angle
+
+
+def tilt_notes(degrees: float) -> list[str]:
+    text = f"The file tilts the rotation axis by {degrees:g} degrees along the beam"
+    doubt = Doubt(f"{text}. lpd takes it as upright, which blurs the volume.")
+    return [doubt] if abs(degrees) > 0.1 else []
 
 
 def file_named(folder: Path, *names: str) -> Path | None:

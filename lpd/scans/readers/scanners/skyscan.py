@@ -5,6 +5,7 @@ from pathlib import Path
 
 from lpd.common.errors import LpdError
 from lpd.io.settings_file import Settings
+from lpd.scans.notes import Doubt
 from lpd.scans.readers.scanners.setup import MOST, Setup
 
 
@@ -18,8 +19,7 @@ def read(path: Path, file: Settings) -> Setup:
     views = file.count("Acquisition/Number of Files", MOST)
     rows = file.count("Acquisition/Number of Rows", MOST)
     step = file.number("Acquisition/Rotation Step (deg)")
-    if re.search("spiral|heli", path_name := file.text("Acquisition/Scanning Trajectory"), re.I):
-        raise LpdError(f"its trajectory is {path_name[:30]}; lpd reconstructs circular scans only")
+    is_spiral = re.search("spiral|heli", file.text("Acquisition/Scanning Trajectory"), re.I)
     is_clockwise = file.text("Acquisition/Rotation Direction").upper() == "CW"
     turn = 180 if file.text("Acquisition/Use 360 Rotation").upper() == "NO" else 360
     return Setup(
@@ -41,4 +41,16 @@ def read(path: Path, file: Settings) -> Setup:
         # Lines are counted from the bottom of the frame.
         row_offset=(file.number("Acquisition/Optical Axis (line)", rows / 2) - rows / 2) * pitch,
         roll=file.number("Acquisition/Image Rotation", 0),
+        trajectory="a spiral" if is_spiral else "",
+        notes=_notes(file),
     )
+
+
+def _notes(file: Settings) -> list[str]:
+    notes: list[str] = []
+    if (parts := file.number("Acquisition/Number of connected scans", 1)) > 1:
+        notes.append(f"This is one of {parts:g} scans along the object. lpd does not join them.")
+    if (places := file.number("Acquisition/Number Of Horizontal Offset Positions", 1)) > 1:
+        text = f"The detector took {places:g} positions side by side, which lpd does not join"
+        notes.append(Doubt(f"{text}. Check that a frame shows the object's whole width."))
+    return notes

@@ -2,9 +2,8 @@
 
 from pathlib import Path
 
-from lpd.common.errors import LpdError
 from lpd.io.settings_file import Settings
-from lpd.scans.readers.scanners.setup import MOST, Setup, file_named
+from lpd.scans.readers.scanners.setup import MOST, Setup, file_named, tilt_notes
 
 
 def read(path: Path, file: Settings) -> Setup:
@@ -15,8 +14,7 @@ def read(path: Path, file: Settings) -> Setup:
     row_pitch = file.positive("Geometry/VoxelSizeY", voxel) * detector / source
     views = file.count("CT/NumberImages", MOST)
     rows, columns = file.count("Image/DimY", MOST), file.count("Image/DimX", MOST)
-    if file.number("Trajectory/Active", 0):
-        raise LpdError("it is a scan along a trajectory; lpd reconstructs circular scans only")
+    is_moving = file.number("Trajectory/Active", 0) or file.number("HelixScan/Active", 0)
     middle_row, middle_column = (rows - 1) / 2, (columns - 1) / 2
     axis = file.number("Geometry/cx", middle_column) + file.number("Geometry/CalibValue", 0)
     return Setup(
@@ -38,4 +36,6 @@ def read(path: Path, file: Settings) -> Setup:
         axis_shift=(axis - middle_column) * pitch,
         row_offset=(middle_row - file.number("Geometry/cy", middle_row)) * row_pitch,
         roll=file.number("Geometry/DetectorRot", 0),
+        trajectory="a helix or a path of its own" if is_moving else "",
+        notes=tilt_notes(file.number("Geometry/Tilt", 0)),
     )
