@@ -17,6 +17,8 @@ setup: .venv/installed
 	touch $@
 
 demo: setup
+	$(BIN)/lpd sample $(OUT)/scan
+	$(BIN)/lpd reconstruct $(OUT)/scan $(OUT)/volume.tif
 	$(RUN) -m method=fbp,tv data.test_count=16 out=$(OUT)/classical
 	$(RUN) -m weights=ellipses-primal-dual,ellipses-primal-dual-fbp train=false data.test_count=16 out=$(OUT)/shipped
 	$(RUN) -m weights=general,ellipses-primal-dual train=false data=ellipses data.refine=4 data.test_count=16 out=$(OUT)/finer-grid

@@ -14,9 +14,11 @@ from lpd import __version__
 from lpd.common.errors import LpdError, out_of_memory, suggest
 
 COMMANDS = {
-    "run": "train a method, then test it",
-    "prepare": "turn CT slices into a slice store",
+    "sample": "write a small simulated scan to try lpd on",
+    "inspect": "say what lpd makes of a scan, and what looks wrong",
     "reconstruct": "turn a measured scan into an image",
+    "prepare": "turn CT slices into a slice store",
+    "run": "train a method, then test it",
     "report": "compare the runs in a folder",
 }
 

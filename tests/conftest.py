@@ -57,7 +57,7 @@ def command():
 
 @pytest.fixture
 def cli(monkeypatch, capsys):
-    """prepare, reconstruct or report in this process. An error is a SystemExit with its text."""
+    """Any command but run, in this process. An error is a SystemExit with its text."""
 
     def call(name, *arguments):
         monkeypatch.setattr(

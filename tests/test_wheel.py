@@ -14,10 +14,13 @@ def test_the_wheel_runs_away_from_the_checkout(tmp_path):
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall("site")
         endings = {Path(name).suffix for name in archive.namelist()}
-    assert {".c", ".j2", ".safetensors", ".yaml"} <= endings
-    line = [sys.executable, "-m", "lpd.run", "data=mayo", "--info", "searchpath"]
-    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
-    printed = subprocess.run(
-        line, env=environment, capture_output=True, text=True, check=True
-    ).stdout
-    assert str(tmp_path / "site/lpd/conf") in printed
+    assert {".c", ".j2", ".js", ".safetensors", ".yaml"} <= endings
+
+    def run(line):
+        environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+        words = [sys.executable, "-m", *line.split()]
+        return subprocess.check_output(words, env=environment, text=True)
+
+    assert str(tmp_path / "site/lpd/conf") in run("lpd.run data=mayo --info searchpath")
+    run("lpd.sample scan")
+    assert Path("scan/simulated.xtekct").is_file()

@@ -1,11 +1,13 @@
 """The page beside a volume and that of `lpd inspect`, in a real browser."""
 
 import os
+import shlex
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import discs, parallel
 from selenium import webdriver
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
@@ -82,6 +84,24 @@ def test_a_volume_is_scrolled_windowed_and_wiped(browser, width):
     assert find("h1")[0].text == f"{MARKUP}.tif" and not find("img")
     assert find("#corrections li")[0].text == RECORD["corrections"][0]
     assert "reduced" not in find("#size")[0].text
+
+
+@every_width
+def test_a_scan_is_shown_with_its_findings(browser, cli, width):
+    g, name = parallel(np.r_[0:180:3.0], 48, axis=26), MARKUP
+    Path(name).mkdir()
+    for n, view in enumerate(np.stack([discs(g, radius)[1] for radius in (14, 17, 20)], 1)):
+        np.save(f"{name}/{name}{n + (n > 9)}.npy", view)
+    cli("inspect", name, "--angles=0:177", "--axis=26", "--output=scan.html")
+    find = show(browser, "scan.html", width)
+    assert find("h1")[0].text == name and shlex.split(find("pre")[0].text)[2] == name
+    assert [image.get_property("naturalWidth") for image in find("img")][:2] == [48, 48]
+    assert len(find("img")) == 7 and find("svg")[0].size["width"] > 300
+    assert f"numbers skip after {name}9.npy" in find("#doubts")[0].text
+    (used,) = find(".used")
+    small = used.size["width"]
+    used.click()
+    assert used.text == "--axis 26.00 in use" and used.size["width"] >= min(2 * small, 300)
 
 
 def test_a_blank_image_without_fbp(browser):

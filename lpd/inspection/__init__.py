@@ -1,0 +1,1 @@
+"""`lpd inspect`: a scan's facts and findings, as text and as a page."""

@@ -1,0 +1,75 @@
+"""What is known of a scan, as titled lines: from a scanner's file, the files, or the whole Scan."""
+
+from typing import Any
+
+import numpy as np
+
+from lpd.common.words import counted
+from lpd.scans.readers.frames import Frames
+from lpd.scans.readers.scanners.setup import Setup
+from lpd.scans.scan import Scan
+
+Facts = dict[str, str]
+
+
+def _mm(length: float) -> str:
+    """With all the digits that a file states, but not those of rounding."""
+    return f"{length + 0:.15g} mm"
+
+
+def _distances(source: float, whole: float) -> Facts:
+    return {
+        "Source to axis": _mm(source),
+        "Source to detector": _mm(whole),
+        "Magnification": f"{whole / source:.4g}",
+    }
+
+
+def _detector(columns: int, rows: int, pitch: float, row_pitch: float) -> str:
+    size = f"{pitch:.6g}" + f" x {row_pitch:.6g}" * bool(abs(row_pitch / pitch - 1) > 1e-6)
+    return f"{columns} x {rows} pixels (columns x rows) of {size} mm"
+
+
+def _views(degrees: Any) -> str:
+    return f"{len(degrees)}, from {degrees[0] + 0:.6g} to {degrees[-1] + 0:.6g} degrees"
+
+
+def of_setup(setup: Setup) -> Facts:
+    facts = {"Format": f"{setup.format} ({setup.path.name})"}
+    facts |= _distances(setup.source_distance, setup.source_detector_distance)
+    facts["Detector"] = _detector(
+        setup.columns, setup.rows, setup.column_spacing, setup.row_spacing
+    )
+    facts["Views"] = f"{setup.views}, {abs(setup.step):.6g} degrees apart"
+    return facts | ({"White level": f"{setup.white_level:g}"} if setup.white_level else {})
+
+
+def of_frames(frames: Frames) -> Facts:
+    shape = " x ".join(map(str, frames.data.shape))
+    files = counted(len(set(frames.files)), "file")
+    facts = {"Format": frames.format, "Data": f"{shape} values, read from {files}"}
+    for name, field in [("Flats", frames.flats), ("Darks", frames.darks)]:
+        facts |= {name: " x ".join(map(str, field.frames.shape))} if field else {}
+    return facts | ({"White level": f"{frames.white_level:g}"} if frames.white_level else {})
+
+
+def of_scan(scan: Scan) -> Facts:
+    """As it will be reconstructed: after the flags, and what the data tell."""
+    g: Any = scan.geometry
+    stack, facts = scan.source.stack, of_frames(scan.source.frames)
+    facts["Beam"] = g.beam
+    if g.is_divergent:
+        facts |= _distances(g.source_distance, g.source_distance + g.detector_distance)
+    pitch = g.detector_spacing / scan.binning
+    row_pitch = g.row_spacing / scan.binning if g.rays_cross_slices else pitch
+    facts["Detector"] = _detector(stack.cells, stack.slices, pitch, row_pitch)
+    facts["Views"] = _views(np.degrees(g.angles))
+    if len(g.angles) != stack.views:
+        facts["Views"] += f", of the {stack.views} that are stored"
+    facts["Rotation axis"] = f"column {scan.record()['axis']:.2f}, counted from 0"
+    slices = g.image_shape[0] if g.rays_cross_slices else len(scan)
+    rows, columns = g.image_shape[-2:]
+    size = f"{columns} x {rows} pixels of {g.pixel_size:.6g} mm"
+    megabytes = 4e-6 * slices * rows * columns
+    space = f"{megabytes / 1000:.1f} GB" if megabytes > 999 else f"{megabytes:.1f} MB"
+    return facts | {"Result": f"{counted(slices, 'slice')} with {size}; {space}"}

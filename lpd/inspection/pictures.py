@@ -1,0 +1,74 @@
+"""A frame, a sinogram, and one slice for several positions of the rotation axis."""
+
+import base64
+import io
+from typing import Any, NamedTuple
+
+import numpy as np
+from PIL import Image
+
+from lpd.common.array_type import Array
+from lpd.inspection.drawing import drawing
+from lpd.io.limits import reading
+from lpd.physics.fbp.reconstruction import fbp
+from lpd.scans.scan import Scan
+
+_LONGEST_SIDE = 640
+_TRIALS = (-4, -1.5, 0, 1.5, 4)  # from the axis in use, in pixels of the picture
+
+
+class Picture(NamedTuple):
+    uri: str
+    caption: str
+
+
+def of_scan(scan: Scan) -> dict[str, Any]:
+    g, stack = scan.geometry, scan.source.stack
+    # Only a cone's mid-plane is a fan.
+    item = g.middle_rows(1)[0].start if g.rays_cross_slices else len(scan) // 2
+    sinogram = scan[item]
+    if not g.rays_cross_slices and sinogram.std() < 0.15 * scan[scan.busiest].std():
+        sinogram = scan[item := scan.busiest]
+    row = scan.numbers[item * scan.row_binning]
+    caption = f"The sinogram of row {row} as corrected, with a view to a line."
+    shown = {
+        "drawing": drawing(g.plane.to_dict(), g.detector_count),
+        "sinogram": Picture(_uri(sinogram.numpy()), caption),
+        "trials": _trials(scan, sinogram),
+        "row": row,
+    }
+    if stack.slices > 1:
+        index = tuple(slice(0, 1) if axis == "a" else slice(None) for axis in stack.layout)
+        with reading(scan.source.frames.path):
+            frame = np.asarray(scan.source.frames.data[index]).squeeze(stack.layout.index("a"))
+        values = f"{np.nanmin(frame):.5g} to {np.nanmax(frame):.5g}"
+        shown["frame"] = Picture(_uri(frame), f"The first view as stored, with values of {values}.")
+    return shown
+
+
+def _trials(scan: Scan, sinogram: Any) -> list[tuple[Picture, bool]]:
+    """Each with whether it is the one in use."""
+    g, column = scan.geometry.plane, scan.record()["axis"]
+    cells = max(1.0, g.detector_count / _LONGEST_SIDE)
+    images = {}
+    for shift in (trial * cells for trial in _TRIALS):
+        if 0 <= (tried := column + shift * scan.binning) <= scan.source.stack.cells - 1:
+            moved = g.replace(detector_offset=g.detector_offset - shift * g.detector_spacing)
+            images[tried] = fbp(sinogram, moved, truncated=scan.is_cut_off).numpy()
+    window = _window(np.stack(list(images.values()))) if images else None
+    return [(Picture(_uri(images[at], window), f"--axis {at:.2f}"), at == column) for at in images]
+
+
+def _window(values: Array) -> tuple[float, float]:
+    low, high = np.percentile(np.nan_to_num(values, posinf=0, neginf=0), [0.5, 99.5]).tolist()
+    return low, high if high > low else low + 1
+
+
+def _uri(values: Array, window: tuple[float, float] | None = None) -> str:
+    low, high = window or _window(values := values.astype(np.float32))
+    image = Image.fromarray(
+        np.nan_to_num(255 * ((values - low) / (high - low)).clip(0, 1)).astype("u1")
+    )
+    image = image.reduce((-(-image.width // _LONGEST_SIDE), -(-image.height // _LONGEST_SIDE)))
+    image.save(content := io.BytesIO(), "PNG")
+    return f"data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}"

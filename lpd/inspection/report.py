@@ -1,0 +1,87 @@
+"""Opens a scan as far as it goes, and tells what was learnt on the way."""
+
+import textwrap
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any
+
+from lpd.common.errors import LpdError
+from lpd.common.text_table import printable
+from lpd.inspection import facts, pictures
+from lpd.inspection.drawing import drawing
+from lpd.io.pages import write_page
+from lpd.scans.notes import Assumption, Doubt
+from lpd.scans.options import ScanOptions
+from lpd.scans.readers import scanners
+from lpd.scans.readers.scanners import series
+from lpd.scans.reading import open_scan
+from lpd.scans.source import Source
+
+
+def inspect(source: Path, options: ScanOptions, command: str, page: Path | None) -> None:
+    setup = scanners.find(source)
+    known = facts.of_setup(setup) if setup else {}
+    if setup and (obstacle := setup.obstacle(bool(series.find(setup)))):
+        notes = [*setup.notes, Doubt(f"It cannot be reconstructed: {obstacle}.")]
+        top = drawing(setup.geometry(), setup.columns)
+        _tell(source, known, notes, "", page, {"drawing": top})
+        return
+    try:
+        scan = open_scan(source, options)
+    except LpdError:
+        # What could be read helps to choose the flags that the error asks for.
+        with suppress(LpdError), closing(Source(source, options, None, False)) as opened:
+            known = facts.of_frames(opened.frames) | known
+        _print_facts(known)
+        raise
+    with scan:
+        read = facts.of_scan(scan) | ({"Format": known["Format"]} if setup else {})
+        shown = pictures.of_scan(scan) if page else {}
+        is_whole = len(scan.repairs) == len(scan.numbers)
+        sampled = f" That is in {len(scan.repairs)} of the {len(scan.numbers)} rows." * (
+            not is_whole
+        )
+        notes = scan.findings + [note + sampled for note in scan.repair_notes]
+        _tell(source, read, notes, command, page, shown)
+
+
+def _tell(
+    source: Path,
+    read: facts.Facts,
+    notes: list[str],
+    command: str,
+    page: Path | None,
+    shown: dict[str, Any],
+) -> None:
+    doubts = [note for note in notes if isinstance(note, Doubt)]
+    groups: dict[str, Any] = {
+        "Found and corrected": [note for note in notes if not isinstance(note, Assumption | Doubt)],
+        "Assumed": [note for note in notes if isinstance(note, Assumption)],
+    }
+    _print_facts(read)
+    for title, lines in (groups | {"Looks wrong": doubts}).items():
+        print(f"\n{title}")
+        for line in lines or ["Nothing."]:
+            print(textwrap.fill(printable(line), 100, initial_indent="  - ", **_WRAPPING))
+            if flags := getattr(line, "flags", ""):
+                print(f"    Try: {printable(flags)}")
+    if command:
+        print(f"\nTo reconstruct it:\n  {printable(command)}")
+    if page:
+        content = {"facts": read, "groups": groups, "doubts": doubts, "command": command}
+        write_page(page, "scan", name=printable(source), shown=shown, **content)
+        print(f"\nWrote {printable(page)}")
+
+
+def _print_facts(read: facts.Facts) -> None:
+    if read:
+        print("Read")
+    for title, value in read.items():
+        print(f"  {title:<20}{printable(value)}", flush=True)
+
+
+_WRAPPING: dict[str, Any] = {
+    "subsequent_indent": "    ",
+    "break_on_hyphens": False,
+    "break_long_words": False,
+}

@@ -1,0 +1,98 @@
+"""`lpd sample` and `lpd inspect`."""
+
+import base64
+import io
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+from PIL import Image
+
+from lpd import sample
+
+
+@pytest.fixture(scope="module")
+def written(tmp_path_factory):
+    sample.write_sample(folder := tmp_path_factory.mktemp("sample"))
+    return folder
+
+
+@pytest.fixture
+def scan(_seeded, written):
+    return Path(shutil.copytree(written, "my scan"))
+
+
+def test_the_sample_and_the_command_that_it_prints_give_its_object(cli):
+    _, *words = shlex.split(cli("sample", "new/my scan").partition("Next: ")[2])
+    cli(*words, "--model", "fbp")
+    volume = tifffile.imread("volume.tif")
+    z, y, x = np.ix_(*[0.2 * (np.arange(n) - (n - 1) / 2) for n in volume.shape])
+    truth = sum(
+        value * (((x - p) / a) ** 2 + ((-y - q) / b) ** 2 + ((z - r) / c) ** 2 < 1)
+        for value, p, q, r, a, b, c in sample.ellipsoids()
+    )
+    errors = [np.linalg.norm(v - truth) for v in (volume, volume[::-1], volume[:, ::-1])]
+    assert errors[0] < 0.3 * np.linalg.norm(truth) and errors[0] == min(errors)
+    assert volume[truth > 0].mean() == pytest.approx(truth[truth > 0].mean(), rel=0.1)
+    assert "simulated" in Path("new/my scan/README.txt").read_text()
+
+
+@pytest.mark.parametrize("name", ["mine.txt", "."])
+def test_the_sample_replaces_nothing(cli, name):
+    Path("mine.txt").write_text("mine")
+    with pytest.raises(SystemExit, match="already exists"):
+        cli("sample", name)
+    assert [path.read_text() for path in Path().iterdir()] == ["mine"]
+
+
+def test_inspect_tells_the_scan_as_its_flags_leave_it_and_writes_nothing(cli, scan):
+    said = cli("inspect", scan, "--views", 30)
+    assert float(re.search(r"Rotation axis +column ([\d.]+)", said)[1]) == pytest.approx(50.2, 0.01)
+    assert re.search(r"Views +30, from 0 to -3\d\d degrees, of the 90", said)
+    assert "lpd reconstruct 'my scan' --views 30 volume.tif" in said
+    assert list(Path().iterdir()) == [scan]
+
+
+def test_the_sharpest_trial_on_the_page_is_at_the_true_axis(cli, scan):
+    cli("inspect", scan, "--axis", sample.AXIS + 4, "--output", "scan.html")
+    pattern = r'base64,([^"]*)" alt="The slice with --axis ([\d.]+)'
+    trials = {
+        float(column): np.asarray(Image.open(io.BytesIO(base64.b64decode(picture))), float)
+        for picture, column in re.findall(pattern, Path("scan.html").read_text())
+    }
+    assert len(trials) == 5 and max(trials, key=lambda at: trials[at].std()) == sample.AXIS
+
+
+@pytest.mark.parametrize("page", [[], ["--output", "scan.html"]])
+def test_a_scanners_file_without_its_frames(cli, scan, page):
+    text = (scan / "simulated.xtekct").read_text().replace("=100.0", "=76.75119590759")
+    Path("alone.xtekct").write_text(text)
+    said = " ".join(cli("inspect", "alone.xtekct", *page).split())
+    for words in ["76.75119590759 mm", "400 mm", "96 x 64", "Views 90", "are not beside it"]:
+        assert words in said and (not page or words.split()[-1] in Path(page[1]).read_text())
+
+
+def test_what_was_read_comes_before_an_error(cli, scan, capsys):
+    (scan / "simulated_0007.tif").unlink()
+    with pytest.raises(SystemExit, match=r"simulated_0007\.tif is missing"):
+        cli("inspect", scan)
+    assert "400 mm" in capsys.readouterr().out
+    np.save("bare.npy", np.ones((5, 6, 7)))
+    with pytest.raises(SystemExit, match=r"--angles|--layout"):
+        cli("inspect", "bare.npy")
+    assert "5 x 6 x 7" in capsys.readouterr().out
+
+
+def test_inspect_replaces_only_its_own_page(cli, scan):
+    alone = shutil.copy(scan / "simulated.xtekct", ".")
+    Path("mine.html").write_text("mine")
+    for page, message in [("mine.html", "--overwrite"), ("scan.png", r"end in \.html")]:
+        with pytest.raises(SystemExit, match=message):
+            cli("inspect", alone, "--output", page)
+    for flags in (["--overwrite"], []):
+        cli("inspect", alone, "--output", "mine.html", *flags)
+    assert "400 mm" in Path("mine.html").read_text()
