@@ -40,8 +40,8 @@ def few_views(model: str, coarser: int) -> None:
 
 def limited(letter: str, degrees: int) -> Case:
     """The reference is the organisers' segmentation. Each disc starts at another angle."""
-    options = {"bin": 4, "size": 128, "pixel_size": 4 * 0.148322}
-    scan = lpd.read_scan(FOLDER / f"htc2022_t{letter}_full.mat", **options)
+    path = FOLDER / f"htc2022_t{letter}_full.mat"
+    scan = lpd.read_scan(path, bin=4, size=128, pixel_size=4 * 0.148322)
     first = 150 * "abcd".index(letter)
     kept = slice(first, first + 2 * degrees + 1)
     file = scipy.io.loadmat(FOLDER / f"htc2022_t{letter}_full_recon_fbp_seg.mat")

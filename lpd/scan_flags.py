@@ -29,14 +29,28 @@ def add_scan_flags(parser: argparse.ArgumentParser) -> None:
     add("--row-offset", type=float, metavar="MM", help="of a cone's detector from the mid-plane")
     add("--source-distance", type=float, metavar="MM", help="from the rotation axis")
     add("--detector-distance", type=float, metavar="MM", help="from the rotation axis")
+    add("--source-detector-distance", type=float, metavar="MM", help="instead of one of those")
     add("--axis", metavar="COLUMN", help="the rotation axis's column, from 0, or auto")
     add("--detector-offset", type=float, metavar="MM", help="the same, as a shift")
+    add(
+        "--direction",
+        choices=CHOICES["direction"],
+        type=str.lower,
+        help="reverse negates the angles",
+    )
+    add("--roll", metavar="DEGREES", type=str.lower, help="of the detector in its plane, or auto")
+    add("--shifts", metavar="FILE", help="of the detector in each view, as `rows cells`; or auto")
+
+    add = parser.add_argument_group("corrections").add_argument
+    add("--rings", action="store_true", help="remove stripes, which become rings")
+    add("--flux", choices=CHOICES["flux"], type=str.lower, help="level each view by the air in it")
+    add("--hardening", metavar="C", type=str.lower, help="undo cupping by p + C p^2; or auto")
+    add("--paganin", type=float, metavar="ALPHA", help="divide spectra by 1 + ALPHA k^2; in mm^2")
+    add("--no-repair", action="store_true", help="keep stuck cells, bright spots and blank views")
 
     add = parser.add_argument_group("data").add_argument
     add("--flats", action="append", metavar="PATH", help="open-beam images: a file, folder or glob")
     add("--darks", action="append", metavar="PATH", help="the same, without the beam")
-    add("--rings", action="store_true", help="remove stripes, which become rings")
-    add("--no-repair", action="store_true", help="keep stuck cells, bright spots and blank views")
     add("--key", help="the array's name, in a file that holds several")
     add("--layout", help="axis order, with s slice, a angle, d detector: ad, da, sad, asd")
     add("--raw", metavar="WxH[:TYPE[:HEADER]]", help="of raw frames, as in 2048x1536:uint16")

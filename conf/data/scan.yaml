@@ -29,3 +29,10 @@ no_repair: false
 slices: null
 views: null
 bin: 1
+source_detector_distance: null
+direction: null
+roll: null
+shifts: null
+flux: null
+hardening: null
+paganin: null

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lpd.common.array_type import Array
-from lpd.common.errors import LpdError, whole_number
+from lpd.common.errors import LpdError, finite_number, whole_number
 from lpd.io.angles_file import read_angles
 from lpd.io.geometry_file import read_geometry_values, to_radians
 from lpd.io.raw_frames import RawFormat
@@ -51,6 +51,33 @@ def stated_values(options: ScanOptions, frames: Frames) -> Values:
     if "source_distance" in values:
         values.setdefault("beam", "fan")
     return values
+
+
+def place_detector(values: Values, options: ScanOptions) -> None:
+    """Turns --source-detector-distance into the distance from the axis that is left open."""
+    if (total := options.source_detector_distance) is None:
+        return
+    if options.source_distance is None and options.detector_distance is not None:
+        values["source_distance"] = total - options.detector_distance
+    if "source_distance" not in values:
+        raise LpdError(
+            "--source-detector-distance needs --source-distance, from the rotation axis."
+        )
+    source = finite_number("source_distance", values["source_distance"])
+    if not 0 < source <= total:
+        raise LpdError(
+            f"--source-detector-distance {total:g} leaves the rotation axis, {source:g} mm from "
+            "the source, outside the beam. Check the distances, which are all in mm."
+        )
+    if (given := options.detector_distance) is not None and abs(
+        source + given - total
+    ) > 1e-4 * total:
+        raise LpdError(
+            f"--source-distance and --detector-distance add up to {source + given:g}, but "
+            f"--source-detector-distance is {total:g}. Give two of the three."
+        )
+    values["detector_distance"] = round(total - source, 9)
+    values.setdefault("beam", "fan")
 
 
 def given_values(options: ScanOptions) -> Values:

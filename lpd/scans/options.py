@@ -20,9 +20,21 @@ CHOICES = {
     "beam": ("parallel", "fan", "cone"),
     "detector": ("flat", "curved"),
     "angle_unit": ("degrees", "radians"),
+    "direction": ("auto", "forward", "reverse"),
+    "flux": ("air",),
     "input": ("line-integrals", "transmitted", "counts"),
 }
-_POSITIVE = ("pixel_size", "detector_spacing", "row_spacing", "source_distance", "photons", "mu")
+_POSITIVE = (
+    "pixel_size",
+    "detector_spacing",
+    "row_spacing",
+    "source_distance",
+    "source_detector_distance",
+    "photons",
+    "mu",
+)
+_POSITIVE_OR_ZERO = ("detector_distance", "paganin")
+_STEEPEST_ROLL = 20  # degrees
 
 
 @dataclass(frozen=True)
@@ -56,6 +68,13 @@ class ScanOptions:
     slices: Any = None  # N or START:STOP
     views: int | None = None
     bin: int = 1
+    source_detector_distance: float | None = None
+    direction: str | None = None
+    roll: Any = None  # degrees, or auto
+    shifts: Any = None  # a file, or auto
+    flux: str | None = None
+    hardening: Any = None  # C in p + C p^2, or auto
+    paganin: float | None = None
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> Self:
@@ -73,8 +92,8 @@ class ScanOptions:
                 continue
             if name in CHOICES:
                 one_of(flag, value, CHOICES[name])
-            elif name in _POSITIVE or name == "detector_distance":
-                positive_number(flag, value, or_zero=name == "detector_distance")
+            elif name in _POSITIVE or name in _POSITIVE_OR_ZERO:
+                positive_number(flag, value, or_zero=name in _POSITIVE_OR_ZERO)
             elif name in ("size", "views", "bin"):
                 whole_number(flag, value)
             elif name.endswith("_offset"):
@@ -92,6 +111,17 @@ class ScanOptions:
             raise LpdError(f"--geometry {self.geometry} is not a file.")
         if is_path(self.angles) and not str(self.angles).isdecimal():
             self.angle_range()
+        if self.shifts is not None and not is_path(self.shifts):
+            raise LpdError(f"--shifts must be a file or auto, not a {type(self.shifts).__name__}.")
+        if self.shifts not in (None, "auto") and not Path(self.shifts).is_file():
+            raise LpdError(f"--shifts {self.shifts} is not a file, nor auto.")
+        if abs(self.number("roll") or 0) > _STEEPEST_ROLL:
+            raise LpdError(
+                f"--roll {self.roll} is over {_STEEPEST_ROLL} degrees. For an axis that runs along "
+                "the frames' rows, pass --layout ads."
+            )
+        if not 0 <= (self.number("hardening") or 0) <= 100:
+            raise LpdError(f"--hardening must be from 0 to 100, or auto, not {self.hardening}.")
         self.axis_column()
         self.slice_range()
         for name in ("flats", "darks"):
@@ -110,13 +140,22 @@ class ScanOptions:
             ) from None
         return first, last
 
+    @property
+    def needs_whole_frames(self) -> bool:
+        """Whether something is estimated from all rows, whichever slices are wanted."""
+        return bool(self.flux) or "auto" in (self.roll, self.shifts, self.hardening, self.direction)
+
     def axis_column(self) -> float | None:
-        if self.axis is None or self.axis == "auto":
+        return self.number("axis", "a column number")
+
+    def number(self, name: str, kind: str = "a number") -> float | None:
+        """Of an option that may also be auto."""
+        if (given := getattr(self, name)) is None or (isinstance(given, str) and given == "auto"):
             return None
         try:
-            return finite_number("--axis", float(self.axis))
+            return finite_number(name, given if given is True else float(given))
         except (TypeError, ValueError):
-            raise LpdError(f"--axis must be a column number or auto, not {self.axis}.") from None
+            raise LpdError(f"--{name} must be {kind} or auto, not {given}.") from None
 
     def slice_range(self) -> slice:
         given = ":" if self.slices is None else self.slices

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from lpd.common.errors import LpdError, whole_number
+from lpd.common.errors import LpdError
 from lpd.scans.options import ScanOptions
 from lpd.scans.preprocessing import Preprocessing
 from lpd.scans.scan import Scan
 from lpd.scans.source import Source
-from lpd.scans.steps import FrameCorrection
+from lpd.scans.steps import FrameCorrection, OwnStep
 from lpd.scans.units import ModelDefaults
 
 
@@ -22,8 +22,8 @@ def read_scan(path: str | Path, corrections: Sequence[FrameCorrection] = (), **f
     for step in steps:
         if not isinstance(step, FrameCorrection):
             raise LpdError(f"corrections must be instances of lpd.FrameCorrection, not {step!r}.")
-        whole_number(f"{type(step).__name__}.margin", step.margin, least=0)
-    return open_scan(Path(path).expanduser(), ScanOptions.from_keywords(flags), own=steps)
+    own = [OwnStep(step) for step in steps]
+    return open_scan(Path(path).expanduser(), ScanOptions.from_keywords(flags), own=own)
 
 
 def open_scan(
@@ -32,17 +32,22 @@ def open_scan(
     model: ModelDefaults | None = None,
     scratch: Path | None = None,
     unpacks: bool = True,
-    own: Sequence[FrameCorrection] = (),
+    own: Sequence[OwnStep] = (),
 ) -> Scan:
     """Compressed frames are unpacked once into `scratch`, by default the temporary folder."""
     source = Source(path, options, scratch, unpacks)
     try:
         plan = Preprocessing(source, options, model or ModelDefaults())
-        plan.choose_rows(sum(int(step.margin) for step in own))
+        plan.choose_rows(sum(step.margin for step in own))
         plan.normalise()
+        plan.level_flux()
         for step in own:
-            plan.add(step, step.note or f"Applied {type(step).__name__}.")
-        return Scan(plan, plan.calibrate())
+            plan.add(step, step.correction.note or f"Applied {step.name}.")
+        samples = plan.calibrate()
+        plan.linearise(samples)
+        scan = Scan(plan, samples)
+        source.samples = {}
+        return scan
     except BaseException:
         source.close()
         raise

@@ -27,19 +27,21 @@ class Scan:
         self.binning, self.row_binning = plan.binning, plan.binning if plan.is_cone else 1
         self.views = geometry.kept_views(rays, plan.options.views)  # of the lit ones
         # The index of a slice with much to see.
-        self.busiest = min(self.numbers.index(samples[0].number) // self.row_binning, len(self) - 1)
-        self.repairs = {row.number: row.repairs for row in samples}
+        own = [row for row in samples if row.number in self.numbers]
+        index = self.numbers.index(own[0].number) if own else len(self.numbers) // 2
+        self.busiest = min(index // self.row_binning, len(self) - 1)
+        self.repairs = {row.number: row.repairs for row in own}
         filled = [row.values for row in samples if row.values.std() > 0.15 * busiest.std()]
         self.is_cut_off = any(is_cut_off(sinogram, rays) for sinogram in filled)
 
         plane = geometry.with_grid(rays, values, busiest, self.binning)
         self.geometry = plane = geometry.reduced(plane, self.views, self.binning)
-        pitch: float = values.get("row_spacing", rays.detector_spacing)
+        pitch = plan.row_spacing
         self.slice_spacing = pitch / rays.magnification * abs(self.numbers.step)
         if plan.is_cone:
             self.geometry = geometry.as_cone(plane, values, stack.slices, pitch, self.binning)
             self.slice_spacing = plane.pixel_size
-        self.findings = plan.notes + survey.remarks(plan, busiest, self.is_cut_off, pitch)
+        self.findings = plan.notes + survey.remarks(plan, samples, self.is_cut_off)
 
     @property
     def notes(self) -> list[str]:
@@ -54,6 +56,7 @@ class Scan:
         """For the JSON record; `for_job` adds what else must match for a store to go on."""
         record = {"geometry": self.geometry.to_dict(), "slice_spacing": self.slice_spacing}
         record |= {"axis": self._plan.axis.column, "axis_tilt": self._plan.axis.tilt}
+        record |= self._plan.applied
         if for_job:
             steps = [self._plan.units, self._plan.options.rings, not self._plan.options.no_repair]
             record |= {"corrections": repr(steps), "input": self.source.fingerprint()}

@@ -14,7 +14,7 @@ from lpd.io.limits import reading
 from lpd.scans.geometry import given_values
 from lpd.scans.options import ScanOptions, require_source
 from lpd.scans.readers import open_frames
-from lpd.scans.stack import BLOCK_VALUES, Stack, open_stack
+from lpd.scans.stack import BLOCK_VALUES, Stack
 
 Raw = tuple[int, Array, Array | None, Array | None]  # a row's number, views, flats and darks
 
@@ -36,8 +36,8 @@ class Source:
         self._given = given_values(options)
         self._open(path, options.key, *fields)
 
-    def lay_out(self, layout: str | None, views: int | None, cells: int | None) -> None:
-        self.stack = open_stack(self.frames, layout, views, cells)
+    def lay_out(self, stack: Stack) -> None:
+        self.stack = stack
         fields = (self.stack.field(name, getattr(self.frames, name)) for name in ("flats", "darks"))
         self._parts = self.stack.data, *fields
         self.samples = {}
@@ -51,10 +51,11 @@ class Source:
         size = 1 if adjoining and abs(rows.step) > 1 else size
         return [rows[first : first + size] for first in range(0, len(rows), size)]
 
-    def unpack(self, rows: range) -> None:
+    def unpack(self, rows: range, always: bool = False) -> None:
+        """`always`: even if workers are to read the slices, since all are about to be read here."""
         with reading(self.frames.path):
             for part in self._parts:
-                if self._unpacks and part and part.is_slow_by_rows():
+                if (self._unpacks or always) and part and part.is_slow_by_rows(rows):
                     part.unpack(rows, self._files, self._scratch)
 
     def read(self, rows: range) -> Iterator[Raw]:
@@ -94,7 +95,8 @@ class Source:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._place, self._given = state["place"], state["given"]
+        self._scratch, self._unpacks = None, False
         self._open(*self._place)
-        self.lay_out(state["layout"], None, None)
+        self.lay_out(Stack(self.frames, state["layout"]))
         if self.fingerprint() != state["files"]:
             raise LpdError(f"{self._place[0]} has changed since it was opened. Start again.")

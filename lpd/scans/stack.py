@@ -35,14 +35,17 @@ class Slices:
             file, held = self._unpacked
             shape = len(held), *self.shape[1:]
             mapped = np.memmap(file, self.array.dtype, "r", shape=shape)
-            return np.array(mapped[rows[0] - held.start : rows[-1] - held.start + 1 : rows.step])
+            own = slice(rows[0] - held.start, rows[-1] - held.start + 1, rows.step)
+            return np.array(mapped[own, views])
         index = {"s": slice(rows.start, rows.stop, rows.step), "a": views, "d": slice(None)}
         values, layout = np.asarray(self.array[tuple(map(index.get, self.layout))]), self.layout
         for axis in set("sa") - set(layout):
             values, layout = values[None], axis + layout
         return values.transpose([layout.index(axis) for axis in "sad"])
 
-    def is_slow_by_rows(self) -> bool:
+    def is_slow_by_rows(self, rows: range) -> bool:
+        if self._unpacked and rows[0] in self._unpacked[1] and rows[-1] in self._unpacked[1]:
+            return False
         is_view_by_view = self.layout.startswith("a") and self.shape[0] > 1
         return is_view_by_view and reads_whole_frames(self.array)
 
@@ -65,7 +68,14 @@ class Slices:
                     f"unpacking it needs {len(rows) * views * row_bytes / 1e9:.1f} GB in "
                     f"{scratch or tempfile.gettempdir()} ({error.strerror}). Free some space"
                 ) from error
+        self.discard()
         self._unpacked = file, rows
+
+    def discard(self) -> None:
+        """What was unpacked."""
+        if self._unpacked:
+            self._unpacked[0].close()
+        self._unpacked = None
 
 
 class Stack:
@@ -91,7 +101,10 @@ class Stack:
             return None
         shape = tuple(field.frames.shape)
         usual = [self.layout, self.layout.replace("a", ""), "asd", "ad", "sd", "d"]
-        for layout in [field.layout] if field.layout else usual:
+        own = [field.layout] if field.layout else usual
+        if field.layout and self.layout == "ads" != self.frames.layout:  # They lie as the views do.
+            own.insert(0, field.layout.translate(str.maketrans("sd", "ds")))
+        for layout in own:
             if len(layout) == len(shape) and "d" in layout and "?" not in layout and 0 not in shape:
                 found = Slices(field.frames, layout)
                 rows, count, cells = found.shape
@@ -103,8 +116,10 @@ class Stack:
         )
 
 
-def open_stack(frames: Frames, layout: str | None, views: int | None, cells: int | None) -> Stack:
-    """Without a stated layout only the default is taken, and only if the data bear it out."""
+def open_stack(
+    frames: Frames, layout: str | None, views: int | None, cells: int | None, is_raw: bool
+) -> Stack:
+    """Without a stated layout, the default or a series of raw frames, if the data bear it out."""
     if layout or frames.layout:
         return Stack(frames, (layout or frames.layout or "").lower())
     shape = tuple(frames.data.shape)
@@ -117,6 +132,8 @@ def open_stack(frames: Frames, layout: str | None, views: int | None, cells: int
     ]
     if views is None:  # An axis this short holds slices.
         fitting = [o for o in fitting if o == default or shape[o.index("a")] >= _FEWEST_VIEWS]
+    if is_raw and "asd" in fitting and (default not in fitting or _holds_frames(stack)):
+        return Stack(frames, "asd")
     if fitting and default not in fitting:
         raise LpdError(
             f"{frames.path} has shape {shape}, which looks transposed: the axes should be (slice,) "
@@ -130,6 +147,14 @@ def open_stack(frames: Frames, layout: str | None, views: int | None, cells: int
             "(a: angle, d: detector)."
         )
     return stack
+
+
+def _holds_frames(stack: Stack) -> bool:
+    """Whether what the stack takes for slices are frames: by the flats' size, or else by one."""
+    if (flats := stack.frames.flats) and stack.slices != stack.views:
+        count, *size = (1, 1, *flats.frames.shape)[-3:]
+        return size == [stack.views, stack.cells] and count != stack.slices
+    return not _views_lie_in_rows(stack)
 
 
 def _views_lie_in_rows(stack: Stack) -> bool:

@@ -1,13 +1,15 @@
 """What a correction is, and how a list of them runs over some of a detector's rows."""
 
-from collections.abc import Callable, Iterator, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lpd.common.array_type import Array
-from lpd.common.errors import LpdError
+from lpd.common.errors import LpdError, whole_number
 from lpd.common.words import counted, listed
 from lpd.io.limits import reading
 from lpd.scans.source import Source
@@ -17,6 +19,7 @@ class Axis(NamedTuple):
     column: float
     middle: float = 0.0  # the row in which it has that column
     tilt: float = 0.0  # columns per row
+    turns_rows: bool = True  # If not, the tilt is a skew: rows have only moved along themselves.
 
     def column_in(self, row: float) -> float:
         return self.column + self.tilt * (row - self.middle)
@@ -39,6 +42,7 @@ class Row:
     dead: Array  # a flag a cell
     one_count: float | None = None  # as a transmitted fraction
     floor: float | None = None  # the least fraction that can be measured
+    shortfall: Array | None = None  # by how much readings were raised to that
     bright_spots: int = 0
     starved: int = 0
 
@@ -57,40 +61,65 @@ class FrameCorrection:
         """From and to line integrals, `(views, rows, cells)`, of the detector's `rows`."""
         raise NotImplementedError
 
-    def _slab(self, held: list[Array], rows: range, wanted: range) -> Array:
-        """`(wanted, views, cells)`, from the sinograms of `rows`."""
-        frames = np.stack(held, 1)
-        result, name = np.asarray(self(frames, rows), np.float32), type(self).__name__
+
+class RowsStep(ABC):
+    """A step that needs `margin` rows on each side of those that it corrects."""
+
+    margin: int
+    held: Mapping[int, Row] = MappingProxyType({})  # the last margins, which the next slab shares
+
+    @abstractmethod
+    def correct(self, sinograms: Sequence[Array], rows: range, wanted: range) -> Array:
+        """`(wanted, views, cells)`, from the sinograms of `rows`, which it must not change."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "held"}
+
+
+class OwnStep(RowsStep):
+    """Runs a user's correction, and checks what it returns."""
+
+    def __init__(self, correction: FrameCorrection) -> None:
+        self.correction, self.name = correction, type(correction).__name__
+        self.margin = whole_number(f"{self.name}.margin", correction.margin, least=0)
+
+    def correct(self, sinograms: Sequence[Array], rows: range, wanted: range) -> Array:
+        frames = np.stack(sinograms, 1)
+        result = np.asarray(self.correction(frames, rows), np.float32)
         if result.shape != frames.shape:
             raise LpdError(
-                f"{name} must return frames of shape {frames.shape}, not {result.shape}."
+                f"{self.name} must return frames of shape {frames.shape}, not {result.shape}."
             )
         result = np.stack([result[:, rows.index(number)] for number in wanted])
         if not np.isfinite(result).all():
-            raise LpdError(f"{name} returned NaN or infinity in rows {rows[0]} to {rows[-1]}.")
+            raise LpdError(f"{self.name} returned NaN or infinity in rows {rows[0]} to {rows[-1]}.")
         return result
 
 
 # A function needs no row but its own. It changes the Row, and counts there what it repaired.
-Step = Callable[[Row], None] | FrameCorrection
+Step = Callable[[Row], None] | RowsStep
 
 
 def corrected(source: Source, steps: Sequence[Step], rows: range) -> Iterator[Row]:
     """Each step draws the rows that it needs from those before it, so memory holds one block."""
     if not steps:
         yield from (Row(*raw, dead=np.zeros(source.stack.cells, bool)) for raw in source.read(rows))
-    elif not isinstance(step := steps[-1], FrameCorrection):
+    elif not isinstance(step := steps[-1], RowsStep):
         for row in corrected(source, steps[:-1], rows):
             with reading(source.frames.path):
                 step(row)
             yield row
     else:
         for block in source.blocks(rows, adjoining=True):
-            needed = source.around(block, int(step.margin))
-            held = list(corrected(source, steps[:-1], needed))
-            slab = step._slab([row.values for row in held], needed, block)
+            needed = source.around(block, step.margin)
+            held = {number: row for number, row in step.held.items() if number in needed}
+            if new := [number for number in needed if number not in held]:
+                fresh = corrected(source, steps[:-1], range(new[0], new[-1] + 1))
+                held |= {row.number: row for row in fresh}
+            slab = step.correct([held[number].values for number in needed], needed, block)
+            step.held = {n: row for n, row in held.items() if n > max(block) - step.margin}
             for number, values in zip(block, slab, strict=True):
-                yield replace(held[needed.index(number)], values=values)
+                yield replace(held[number], values=values)
 
 
 def describe(repairs: dict[int, Repairs]) -> list[str]:

@@ -1,48 +1,90 @@
 """What a few slices tell of a whole scan that the user should know."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from lpd.common.array_type import Array
 from lpd.physics.fbp.weights import is_whole_turn, view_shares
-from lpd.scans.calibration.axis import turns_the_other_way
+from lpd.scans.calibration import shifts
+from lpd.scans.frames import paganin
+from lpd.scans.notes import Doubt
 from lpd.scans.preprocessing import Preprocessing
-from lpd.scans.sinograms import stripes
+from lpd.scans.sinograms import hardening, stripes
+from lpd.scans.steps import Row
 
 WIDE_CONE = np.radians(2)  # from the mid-plane
 
 
-def remarks(plan: Preprocessing, sinogram: Array, is_cut_off: bool, pitch: float) -> list[str]:
-    geometry, rows, notes = plan.rays, plan.source.stack.slices, []
-    if not plan.options.rings and stripes.are_seen(sinogram, plan.axis.column):
-        notes.append("The sinogram has stripes, which become rings. --rings removes them.")
-    if geometry.is_divergent and turns_the_other_way(sinogram, geometry):
-        first, last = -np.degrees(geometry.angles[[0, -1]]) + 0
-        notes.append(
-            "The data fit the opposite direction of rotation better, so the image will be "
-            f"blurred. Negate the angles: --angles={first:g}:{last:g}"
+def remarks(plan: Preprocessing, samples: list[Row], is_cut_off: bool) -> list[str]:
+    """`samples` come busiest first."""
+    return [*_flaws(plan, samples, is_cut_off), *_limits(plan, is_cut_off)]
+
+
+def _flaws(plan: Preprocessing, samples: list[Row], is_cut_off: bool) -> Iterator[str]:
+    """Those that lpd corrects only when it is asked to."""
+    options, rays, air, busiest = plan.options, plan.rays, plan.air, samples[0].values
+    if not options.rings and stripes.are_seen(busiest, plan.axis.column):
+        yield Doubt(
+            "The sinogram has stripes, which become rings. --rings removes them.", "--rings"
         )
-    is_displaced = (
-        abs(geometry.detector_offset) > geometry.detector_count * geometry.detector_spacing / 8
-    )
-    if is_displaced and is_whole_turn(geometry):
-        notes.append(
-            "The axis is far to one side (half acquisition), so opposite views are joined."
+    if not options.flux and air.is_plainly_off:
+        yield Doubt(
+            f"The air reads {air.range()} of the open beam, so the source drifts or the white "
+            "level is off. --flux air levels each view by its air.",
+            "--flux air",
         )
-    if (arc := view_shares(geometry.angles, np.pi)[2]) < np.radians(160):
-        notes.append(
-            f"The views cover {np.degrees(arc):.0f} of 180 degrees. Edges along the missing rays "
-            "are blurred or guessed."
-        )
+    is_shaky = options.shifts is None and (size := shifts.jitter(busiest, rays.angles))
+    if is_shaky:
+        text = f"The views jump sideways by about {size:.1f} cells, which blurs the image."
+        yield Doubt(f"{text} --shifts auto estimates and undoes that.", "--shifts auto")
+    if not plan.units.is_pre_log and options.input is None and not plan.source.frames.kind:
+        return  # These may be simulated, or no X-rays at all.
+    alpha = options.paganin is None and paganin.least_alpha(busiest, rays.detector_spacing)
+    if alpha:
+        flags = f"--paganin {alpha:.2g}"
+        text = "Edges have fringes brighter than air, as from phase contrast. For one material,"
+        yield Doubt(f"{text} try {flags} or more.", flags)
+    if options.hardening is None and not (is_cut_off or is_shaky or alpha or _lacks_rays(plan)):
+        found = hardening.estimate(plan.plane_sinograms(samples, 1), rays)
+        if found.is_plain:
+            yield Doubt(
+                "Even regions darken towards the object's middle (cupping), as from beam "
+                f"hardening. For one material, --hardening auto undoes that; C is near "
+                f"{found.coefficient:.2g}.",
+                "--hardening auto",
+            )
+
+
+def _limits(plan: Preprocessing, is_cut_off: bool) -> Iterator[str]:
+    rays, rows = plan.rays, plan.source.stack.slices
+    is_displaced = abs(rays.detector_offset) > rays.detector_count * rays.detector_spacing / 8
+    if is_displaced and is_whole_turn(rays):
+        yield "The axis is far to one side (half acquisition), so opposite views are joined."
+    if lack := _lacks_rays(plan):
+        yield lack
     if is_cut_off:
-        notes.append(
+        yield Doubt(
             "The views do not end in air: the object is wider than the detector, or the open beam "
             "is off. They are continued past their ends, and values may be off by a smooth amount."
         )
-    angle = geometry.fan_angles(np.array((rows - 1) / 2 * pitch))
+    angle = rays.fan_angles(np.array((rows - 1) / 2 * plan.row_spacing))
     if angle >= WIDE_CONE and not plan.is_cone:
-        notes.append(
+        yield Doubt(
             f"If these {rows} slices are one detector's rows, they form a cone of "
             f"{2 * np.degrees(angle):.1f} degrees, and fans distort the outer ones. "
-            "Pass --beam cone."
+            "Pass --beam cone.",
+            "--beam cone",
         )
-    return notes
+
+
+def _lacks_rays(plan: Preprocessing) -> Doubt | None:
+    angles: Array = plan.rays.angles
+    effect = "Edges along the missing rays are blurred or guessed."
+    if (arc := np.degrees(view_shares(angles, np.pi)[2])) < 160:
+        return Doubt(f"The views cover {arc:.0f} of 180 degrees. {effect}")
+    arc, fan = np.degrees([view_shares(angles, 2 * np.pi)[2], np.ptp(plan.rays.fan_angles())])
+    if plan.rays.is_divergent and arc < 180 + fan - min(fan / 4, 1):
+        needed = f"half a turn plus its fan angle, {180 + fan:.0f}"
+        return Doubt(f"The views cover {arc:.0f} degrees, but this beam needs {needed}. {effect}")
+    return None

@@ -10,6 +10,8 @@ from lpd.common.errors import LpdError
 from lpd.scans.options import ScanOptions
 from lpd.scans.readers.frames import Frames
 
+_MOST_ATTENUATION = 15  # No detector measures a larger line integral.
+
 
 @dataclass(frozen=True)
 class ModelDefaults:
@@ -34,16 +36,21 @@ class Units:
 
 def choose_units(frames: Frames, data: Array, options: ScanOptions, model: ModelDefaults) -> Units:
     is_counted = options.photons is not None or options.darks is not None
+    is_counted |= bool(options.flux) and bool(np.nanmedian(data) > _MOST_ATTENUATION)
     kind = options.input or frames.kind or ("counts" if is_counted else None)
     kind = kind or _tell_kind(np.nan_to_num(data, posinf=0, neginf=0), model.is_pre_log)
     if (frames.flats or options.darks) and kind != "counts":
         raise LpdError(
             f"{frames.path} has flat or dark fields, so it holds counts. Leave out --input."
         )
-    if kind == "counts" and not frames.flats and options.photons is None:
-        raise LpdError("Counts need --flats, or --photons N: the count in a cell of the open beam.")
+    photons = options.photons or (None if frames.flats else frames.white_level)
+    if kind == "counts" and not (frames.flats or photons or options.flux):
+        raise LpdError(
+            "Counts need --flats, or --photons N: the count in a cell of the open beam. Where "
+            "every view shows some air, --flux air finds that count."
+        )
     usual_mu = 1.0 if kind == "line-integrals" else model.mu
-    photons = options.photons or (None if frames.flats else model.photons)
+    photons = photons or (None if kind == "counts" else model.photons)
     return Units(kind, photons, options.mu or usual_mu)
 
 
@@ -69,6 +76,6 @@ def _tell_kind(sinogram: Array, expects_pre_log: bool) -> str:
         return "transmitted"
     raise LpdError(
         f"Values from {sinogram.min():.3g} to {sinogram.max():.3g} could be counts or line "
-        "integrals. Say which: --flats FILE, --input counts --photons N, --input transmitted or "
-        "--input line-integrals."
+        "integrals. Say which: --flats FILE, --input counts --photons N, --input counts "
+        "--flux air, --input transmitted or --input line-integrals."
     )

@@ -42,8 +42,9 @@ def scan_of(values: dict[str, Any]) -> Scan | None:
         return None
     if values["path"] is None:
         raise LpdError("data=scan needs data.path=SCAN: a file, folder or glob of projections.")
+    flags: dict[str, Any] = {key: values.get(key) for key in _SCAN_KEYS}
     try:
-        return read_scan(values["path"], **{key: values.get(key) for key in _SCAN_KEYS})
+        return read_scan(values["path"], **flags)
     except LpdError as error:
         hint = "\nHere a flag such as --angle-unit X is written data.angle_unit=X." * (
             "--" in str(error)

@@ -4,7 +4,7 @@ Each line is measured again half a turn later, mirrored about the axis. The meth
 half column by how badly those two measurements then agree: 0 is perfect, and 1 unrelated.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -30,7 +30,7 @@ class Estimate(NamedTuple):
 
 
 def estimate_axis(sinogram: Array, geometry: Geometry) -> Estimate:
-    angles, views = _along_the_arc(geometry.angles, sinogram - stripes.offsets(sinogram))
+    angles, views = along_the_arc(geometry.angles, sinogram - stripes.offsets(sinogram))
     if angles[-1] - angles[0] < np.pi / 2 or len(angles) < 4 or not np.ptp(sinogram) > 0:
         raise LpdError("These data cannot tell where the axis is. Give it with --axis COLUMN.")
     step = float(np.median(np.diff(angles)))
@@ -50,17 +50,6 @@ def estimate_axis(sinogram: Array, geometry: Geometry) -> Estimate:
     return found._replace(is_sure=found.is_sure and is_steady)
 
 
-def turns_the_other_way(sinogram: Array, geometry: Geometry) -> bool:
-    """In a fan, opposite rays pair up only if the direction of the angles is right."""
-    scores = []
-    for sign in (1, -1):
-        angles, views = _along_the_arc(sign * geometry.angles, sinogram)
-        if angles[-1] - angles[0] < np.pi or len(angles) < 16:
-            return False
-        scores.append(_by_opposite_rays(views, angles, geometry, _BLURS[1:2]).mismatch)
-    return bool(scores[1] < 0.8 * scores[0] - 1e-4)
-
-
 def _slopes_at_the_ends(views: Array) -> bool:
     """Air is level, even where the open beam is off. An object that is cut off is not."""
     width = max(2, views.shape[1] // 16)
@@ -72,7 +61,7 @@ def _slopes_at_the_ends(views: Array) -> bool:
     return False
 
 
-def _along_the_arc(angles: Array, sinogram: Array) -> tuple[Array, Array]:
+def along_the_arc(angles: Array, sinogram: Array) -> tuple[Array, Array]:
     """Sorted from the end of the widest gap on, with views that nearly coincide averaged."""
     folded = angles % (2 * np.pi)
     ordered = np.sort(folded)
@@ -87,7 +76,7 @@ def _along_the_arc(angles: Array, sinogram: Array) -> tuple[Array, Array]:
     return np.add.reduceat(along[order], distinct) / counts, means.astype(np.float32)
 
 
-def _resampled(views: Array, angles: Array, wanted: Array) -> tuple[Array, Array]:
+def resampled(views: Array, angles: Array, wanted: Array) -> tuple[Array, Array]:
     """At angles that may differ from cell to cell; and where the scan has views nearby."""
     step = np.median(np.diff(angles))
     closed = np.r_[angles, angles[0] + 2 * np.pi]
@@ -148,11 +137,9 @@ def _matched(ahead: Array, behind: Array, seen: tuple[Array, Array], blur: float
     return Estimate(column, mismatch < 0.6 and not _has_rival(both, column, blur), mismatch)
 
 
-def _sharpest(
-    match: Callable[[float], Estimate], cells: int, blurs: Sequence[float] = _BLURS
-) -> Estimate:
+def _sharpest(match: Callable[[float], Estimate], cells: int) -> Estimate:
     """Blurs the views only as much as their noise calls for."""
-    least, *more = (max(1.5, cells / 500) * factor for factor in blurs)
+    least, *more = (max(1.5, cells / 500) * factor for factor in _BLURS)
     found = match(least)
     for blur in more:
         if found.mismatch > 0.4 and (other := match(blur)).mismatch < 0.7 * found.mismatch:
@@ -160,9 +147,7 @@ def _sharpest(
     return found
 
 
-def _by_opposite_rays(
-    views: Array, angles: Array, geometry: Geometry, blurs: Sequence[float] = _BLURS
-) -> Estimate:
+def _by_opposite_rays(views: Array, angles: Array, geometry: Geometry) -> Estimate:
     cells = views.shape[1]
     half = max(2, round(np.pi / np.median(np.diff(angles))))
     turn = angles[0] + np.arange(2 * half)[:, None] * np.pi / half
@@ -170,9 +155,9 @@ def _by_opposite_rays(
     # Sorting a fan's rays into parallel views needs a rough axis, so that takes two rounds.
     for _ in range(2 if np.ptp(geometry.fan_angles()) else 1):
         fan = geometry.fan_angles((np.arange(cells) - found.column) * geometry.detector_spacing)
-        parallel, seen = _resampled(views, angles, turn + fan)
+        parallel, seen = resampled(views, angles, turn + fan)
         pairs = parallel[:half], parallel[half:], (seen[:half], seen[half:])
-        found = _sharpest(partial(_matched, *pairs), cells, blurs)
+        found = _sharpest(partial(_matched, *pairs), cells)
     return found
 
 
@@ -200,7 +185,7 @@ def _by_seam(views: Array, angles: Array) -> Estimate:
     half = max(2, round(np.pi / step))
     first = min((angles[0] + angles[-1] - np.pi + np.pi / half) / 2, angles[0])
     wanted = (first + np.arange(half)[:, None] * np.pi / half).clip(angles[0], angles[-1])
-    regular, _ = _resampled(views, angles, wanted)
+    regular, _ = resampled(views, angles, wanted)
     size = fft.next_fast_len(2 * cells, real=True)
     ends = np.minimum(np.arange(cells) + 0.5, cells - 0.5 - np.arange(cells))
     taper = np.sin(np.pi / 2 * (ends / max(4, cells / 20)).clip(0, 1)) ** 2

@@ -1,5 +1,8 @@
 """From stored values to transmitted fractions; line integrals stay as they are."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from lpd.common.array_type import Array
@@ -8,21 +11,92 @@ from lpd.scans.steps import Row
 from lpd.scans.units import Units
 
 
-def normalise(row: Row, units: Units, repairs: bool, views: Array | slice = slice(None)) -> None:
+class Drift(NamedTuple):
+    """Flats that were taken at several times."""
+
+    groups: list[Array]  # the numbers of each time's frames
+    shares: Array  # (views, groups)
+
+
+def normalise(
+    row: Row,
+    units: Units,
+    repairs: bool,
+    drift: Drift | None = None,
+    views: Array | slice = slice(None),
+) -> None:
     """Keeps only `views`, and marks the cells that the open beam does not light."""
     row.values = np.array(row.values[views], np.float32, order="C")
     photons = units.photons
     if units.kind == "counts":
-        dark = 0.0 if row.darks is None else _typical(row.darks, repairs)
-        beam = np.float32(photons) if row.flats is None else _typical(row.flats, repairs) - dark
-        row.dead = row.dead | ~(beam > 0)
+        dark = _dark(row, repairs)
+        if row.flats is None:
+            beams = np.full((1, 1), photons, np.float32)
+        else:
+            groups = [row.flats[group] for group in drift.groups] if drift else [row.flats]
+            beams = np.array([_typical(group, repairs) - dark for group in groups])
+        row.dead = row.dead | ~(beams > 0).all(0)
         if row.dead.mean() > 0.5:
             raise LpdError("its flats are no brighter than its darks. Are they swapped?")
+        lit = np.where(row.dead, np.float32(1), beams)
         row.values -= dark
-        row.values /= np.where(row.dead, 1, beam)
+        row.values /= drift.shares[views] @ lit if drift else lit
         # Flats near one have been scaled, and no longer tell what a count is.
-        photons = photons or (level if (level := float(np.median(beam))) > 20 else None)
+        photons = photons or (level if (level := float(np.median(beams))) > 20 else None)
     row.one_count = 1 / photons if photons else None
+
+
+def find_drift(rows: Sequence[Row], views_before: Array | None) -> Drift | None:
+    """From stored rows. None if the flats are all of one time, or the beam stayed as it was."""
+    flats = np.concatenate(
+        [row.flats - _dark(row, True) for row in rows if row.flats is not None], 1
+    )
+    flats, count = np.nan_to_num(flats, posinf=0, neginf=0), len(rows[0].values)
+    if len(flats) < 2:
+        return None
+    if views_before is None:
+        views_before = _times_from_air(flats, rows)
+    times = np.unique(views_before)
+    groups = [np.flatnonzero(views_before == time) for time in times]
+    means = np.array([flats[group].mean(0) for group in groups])
+    # Noise differs from cell to cell, and is less in the mean of a group than in its frames.
+    changes = (means - means.mean(0)) / np.maximum(means.mean(0), 1e-30)
+    scatter = [np.median(flats[g].std(0, ddof=1)) / len(g) ** 0.5 for g in groups if len(g) > 1]
+    noise = np.mean(scatter or [0]) / max(np.median(means), 1e-30)
+    if np.percentile(np.abs(changes), 75) <= max(1.5 * noise, 5e-4):
+        return None
+    places = (times - 0.5).clip(0, count - 1)
+    shares = [np.interp(np.arange(count), places, own) for own in np.eye(len(times))]
+    return Drift(groups, np.array(shares, np.float32).T)
+
+
+def _times_from_air(flats: Array, rows: Sequence[Row]) -> Array:
+    """Flats that jump once are from before and after, if the air in the views changes as much."""
+    count = len(rows[0].values)
+    some = np.arange(0, count, max(1, count // 32))
+    views = np.concatenate([row.values[some] - _dark(row, True) for row in rows], 1)
+    split = 1 + int(np.abs(np.diff(flats, axis=0)).mean(1).argmax())
+    first, second, mean = flats[:split].mean(0), flats[split:].mean(0), flats.mean(0)
+    time = some[:, None] / max(count - 1, 1)
+    clearest = np.nan_to_num(views / np.maximum(mean, 1e-30)).min(0)
+    is_air = clearest >= np.percentile(clearest, 90)
+    beams = mean, first + time * (second - first), second + time * (first - second)
+    steady, *errors = (np.median((views - beam)[:, is_air].std(0)) for beam in beams)
+    is_later = (np.arange(len(flats)) >= split) == (errors[0] < errors[1])
+    times: Array = count * is_later * (min(errors) < 0.7 * steady)
+    return times
+
+
+def white_level(rows: Sequence[Row]) -> float:
+    """Roughly the counts in the open beam, from stored rows."""
+    counts = np.nan_to_num([row.values - _dark(row, True) for row in rows], posinf=0, neginf=0)
+    if not (level := float(np.percentile(np.median(counts, 1), 98))) > 0:
+        raise LpdError("--flux air needs counts, but these frames are dark. Check --input.")
+    return level
+
+
+def _dark(row: Row, repairs: bool) -> Array:
+    return np.zeros(1, np.float32) if row.darks is None else _typical(row.darks, repairs)
 
 
 def _typical(frames: Array, repairs: bool) -> Array:

@@ -10,7 +10,9 @@ LOWEST = 1e-6
 
 def take(row: Row) -> None:
     values, row.starved = row.values, int(np.count_nonzero(row.values <= 0))
-    np.negative(np.log(np.maximum(values, row.floor or 0, out=values), out=values), out=values)
+    floor = row.floor or LOWEST
+    row.shortfall = (floor - values).clip(0) if row.starved else None
+    np.negative(np.log(np.maximum(values, floor, out=values), out=values), out=values)
 
 
 def faintest(transmitted: Array, one_count: float | None) -> float:

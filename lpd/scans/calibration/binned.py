@@ -1,0 +1,51 @@
+"""A whole scan on a coarser detector, small enough to hold while it is calibrated."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from lpd.common.array_type import Array
+
+_MOST_VALUES = 2**26
+_FEWEST_ROWS = 16
+
+
+class Binned(NamedTuple):
+    values: Array  # line integrals, (rows, views, cells)
+    shape: tuple[int, int]  # the detector's own rows and cells
+    row_factor: int
+    cell_factor: int
+
+    def rows(self) -> Array:
+        """Where its rows lie on the detector."""
+        return (np.arange(len(self.values)) + 0.5) * self.row_factor - 0.5
+
+    def columns(self) -> Array:
+        return (np.arange(self.values.shape[2]) + 0.5) * self.cell_factor - 0.5
+
+
+def binned(
+    read: Callable[[range], Iterable[Array]],
+    shape: tuple[int, ...],
+    side: int,
+    is_thinned: bool = False,
+) -> Binned:
+    """To frames of at most about `side` a side. `read` gives the sinograms of some rows.
+
+    If it `is_thinned`, each bin's middle row stands for it, so a large scan is not read whole.
+    """
+    rows, views, cells = shape
+    factor = max(math.ceil(cells / side), math.ceil(math.sqrt(math.prod(shape) / _MOST_VALUES)))
+    factor = min(factor, cells)
+    row_factor = max(min(factor, rows // _FEWEST_ROWS), math.ceil(rows / (2 * side)))
+    row_factor |= is_thinned
+    values = np.zeros((rows // row_factor, views, cells // factor), np.float32)
+    wanted = range(len(values) * row_factor)
+    wanted = wanted[row_factor // 2 :: row_factor] if is_thinned else wanted
+    for number, sinogram in zip(wanted, read(wanted), strict=True):
+        for first in range(factor):
+            values[number // row_factor] += sinogram[:, first : cells // factor * factor : factor]
+    values /= factor * len(wanted) / len(values)
+    return Binned(values, (rows, cells), row_factor, factor)

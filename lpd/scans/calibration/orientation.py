@@ -1,0 +1,82 @@
+"""Whether the rotation axis runs along the frames' columns, as is usual, or along their rows.
+
+Matter circles the axis: what each row across the axis holds stays the same from view to view.
+"""
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from lpd.common.array_type import Array
+from lpd.io.limits import reading
+from lpd.physics.geometry import Geometry
+from lpd.scans.geometry import Values, expected_shape
+from lpd.scans.notes import Assumption, Doubt
+from lpd.scans.options import ScanOptions
+from lpd.scans.source import Source
+from lpd.scans.stack import Stack, open_stack
+
+_VIEWS = 12
+_SMALLEST = 16  # pixels a side
+_CLEARLY = 3.0
+
+
+def lay_out(
+    source: Source, options: ScanOptions, stated: Values, model: Geometry | None
+) -> list[str]:
+    """Gives the source its stack, and returns notes. The file's spacings turn with the axes."""
+    frames, (views, cells) = source.frames, expected_shape(stated, model)
+    kind = options.input or frames.kind
+    is_raw = kind == "counts" or (
+        not kind and bool(options.photons or options.darks or options.flux)
+    )
+    stack = open_stack(frames, options.layout, views, cells, is_raw)
+    notes: list[str] = []
+    source.lay_out(stack)
+    if options.slices is None:  # Then compressed frames need not be read twice.
+        source.unpack(range(stack.slices))
+    if stack.layout == "asd" and not (options.layout or frames.layout):
+        notes.append(Assumption("The array is taken for a series of frames; --layout sets that."))
+    if stack.layout in ("asd", "ads") and is_transposed(stack, is_raw or kind == "transmitted"):
+        other, lines = ("ads", "rows") if stack.layout == "asd" else ("asd", "columns")
+        text = f"By the data, the rotation axis runs along the frames' {lines}"
+        if (
+            options.layout
+            or "source_distance" in frames.geometry
+            or cells not in (None, stack.slices)
+        ):
+            notes.append(Doubt(f"{text}. If so, pass --layout {other}", f"--layout {other}"))
+        else:
+            notes.append(f"{text}, as with --layout {other}.")
+            stack.data.discard()
+            source.lay_out(stack := Stack(frames, other))
+    if stack.layout == "ads" != frames.layout and "row_spacing" in frames.geometry:
+        own = frames.geometry.get("detector_spacing"), frames.geometry["row_spacing"]
+        if own == (stated.get("detector_spacing"), stated.get("row_spacing")):
+            stated["row_spacing"], stated["detector_spacing"] = own
+    return notes
+
+
+def is_transposed(stack: Stack, is_pre_log: bool) -> bool:
+    """Whether the object plainly moves along what the stack takes for the axis."""
+    if min(stack.slices, stack.cells) < _SMALLEST or stack.views < 8:
+        return False
+    profiles = []
+    # Uneven steps, so that an object with six like sides does not seem to stand still.
+    for view in np.unique((np.arange(_VIEWS) * 0.618 % 1 * stack.views).astype(int)).tolist():
+        with reading(stack.frames.path):
+            frame = stack.data.read(range(stack.slices), slice(view, view + 1))[:, 0]
+        frame = np.nan_to_num(frame.astype(np.float32), posinf=0, neginf=0)
+        if is_pre_log:
+            frame = np.log(np.maximum(frame, 0.01 * np.percentile(frame[::4, ::4], 99)) + 1e-30)
+        profiles.append((frame.mean(1), frame.mean(0)))
+    (along, _), (across, noise) = (_change(np.array(own)) for own in zip(*profiles, strict=True))
+    return bool(along > _CLEARLY * max(across, 2 * noise, 1e-4 * np.abs(frame).mean()))
+
+
+def _change(profiles: Array) -> tuple[float, float]:
+    """How much a usual view's profile differs from the others', and how much noise would."""
+    changes = profiles - np.median(profiles, 0)
+    changes -= changes.mean(1, keepdims=True)  # The source may flicker.
+    blur = profiles.shape[1] / 32
+    noise = 1.05 * np.median(np.abs(np.diff(changes))) / np.sqrt(2 * np.sqrt(np.pi) * blur)
+    return float(np.median(gaussian_filter1d(changes, blur).std(1))), float(noise)

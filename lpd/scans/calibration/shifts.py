@@ -1,0 +1,169 @@
+"""How far the detector lay from its place in each view, by projection matching.
+
+The views are reconstructed on a coarse grid and projected again, and each is moved to fit its
+projection, until none moves any more (Gürsoy et al. 2017).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.ndimage import gaussian_filter
+
+from lpd.common.array_type import Array
+from lpd.physics.extent import is_cut_off
+from lpd.physics.fbp.reconstruction import fbp
+from lpd.physics.geometry import ConeBeam, Geometry
+from lpd.physics.ray_transform import RayTransform
+from lpd.scans.calibration.binned import Binned, binned
+from lpd.scans.frames.alignment import Alignment
+from lpd.scans.steps import Axis
+
+_COARSEST = 48  # cells
+_ROUNDS = 30, 6  # at most, on the coarsest grid and on each finer one
+_MEMORY = 5  # earlier rounds from which the next is extrapolated
+
+
+class Shifts(NamedTuple):
+    values: Array  # (views, 2): along the rows' and the cells' numbering, in rows and cells
+    error: float  # of one of them, in cells
+    mismatch: float  # between the moved views and their projections; 0 is perfect, 1 unrelated
+
+    @property
+    def is_moving(self) -> bool:
+        return bool(self.values.std(0).max() > max(0.12, 2 * self.error))
+
+    @property
+    def is_sure(self) -> bool:
+        return self.error < 0.3 and self.mismatch < 0.2
+
+
+def jitter(sinogram: Array, angles: Array) -> float:
+    """How far views usually lie beside their neighbours, in cells; 0 unless they plainly do."""
+    if len(angles) < 40 or sinogram.shape[1] < 16 or np.median(np.abs(np.diff(angles))) > 0.11:
+        return 0.0
+    first = max(0, len(angles) // 2 - 100)
+    views = gaussian_filter(sinogram[first : first + 200], 2, order=1, axes=1, mode="nearest")
+    slopes = np.gradient(views[2:-2], axis=1)
+    # Fourth differences hold little of the object's own, smooth motion.
+    jumps = np.diff(views, 4, axis=0) / np.sqrt(70)
+    products, power = (jumps * slopes).sum(1), (slopes**2).sum(1) + 1e-30
+    explained = (products**2 / power).sum() / ((jumps**2).sum() + 1e-30)
+    size = 1.48 * float(np.median(np.abs(products / power)))
+    return size if size > 0.25 and explained > 0.3 else 0.0
+
+
+def estimate_shifts(frames: Binned, rays: Geometry, cone: tuple[float, float] | None) -> Shifts:
+    """`cone` is the rows' spacing and offset in mm, if they are a cone's.
+
+    Moving the whole object would fit as well, so the shifts hold no such move.
+    """
+    levels = [frames]
+    while (cells := levels[0].values.shape[2]) >= 1.5 * _COARSEST:
+        half = binned(
+            lambda rows: levels[0].values[: len(rows)], levels[0].values.shape, math.ceil(cells / 2)
+        )
+        factors = (getattr(half, key) * getattr(levels[0], key) for key in Binned._fields[2:])
+        levels.insert(0, Binned(half.values, frames.shape, *factors))
+    found = Shifts(np.zeros((len(rays.angles), 2)), np.inf, 1.0)
+    for number, level in enumerate(levels):
+        found = _matched(level, rays, cone, found.values, _ROUNDS[number > 0])
+    return found
+
+
+def _matched(
+    frames: Binned, rays: Geometry, cone: tuple[float, float] | None, start: Array, rounds: int
+) -> Shifts:
+    data, factors = frames.values, np.array([frames.row_factor, frames.cell_factor])
+    # An object that leaves a cone is continued, or its ends would not match.
+    extra = 0 if cone is None else math.ceil(0.15 * len(data)) + 1
+    g = _coarse(frames, rays, cone, extra)
+    project, is_inside = RayTransform(g), torch.from_numpy(g.field_of_view())
+    truncated = is_cut_off(data, g.plane)
+    rows, shape = range(len(data)), (len(data), data.shape[2])
+    shifts = start / factors
+    tried: list[tuple[Array, Array]] = []
+    for _ in range(rounds):
+        alignment = Alignment(Axis(0.0), shifts, shape, 1.0)
+        moved = alignment.correct([alignment.straightened(data[n], n) for n in rows], rows, rows)
+        padded = torch.from_numpy(np.pad(moved, [(extra, extra), (0, 0), (0, 0)], "edge"))
+        volume = fbp(padded, g, "shepp-logan", truncated=truncated) * is_inside
+        again = project(volume if truncated else volume.clamp(min=0)).numpy()
+        step, error, mismatch = _registered(moved, again[extra : extra + len(data)], truncated)
+        step = _without_a_move(step, rays)
+        tried = [*tried[-_MEMORY:], (shifts + step, step)]
+        shifts = _extrapolated(tried) if np.abs(step).max() < 0.5 else shifts + step
+        if np.sqrt(np.mean(step**2)) < 0.002:
+            break
+    shifts = shifts.clip(-np.array(shape) / 3, np.array(shape) / 3)
+    return Shifts(shifts * factors, float(np.hypot(error, step[:, 1].std()) * factors[1]), mismatch)
+
+
+def _coarse(
+    frames: Binned, rays: Geometry, cone: tuple[float, float] | None, extra: int
+) -> Geometry:
+    rows, _, cells = frames.values.shape
+    left_over = rays.detector_count - cells * frames.cell_factor
+    g = rays.replace(
+        detector_count=cells,
+        detector_spacing=rays.detector_spacing * frames.cell_factor,
+        detector_offset=rays.detector_offset - left_over * rays.detector_spacing / 2,
+    )
+    pixel = g.detector_spacing / g.magnification
+    side = int(2 * min(g.field_radius, 0.69 * getattr(g, "source_distance", np.inf)) / pixel)
+    g = g.replace(image_shape=(side, side), pixel_size=pixel)
+    if cone is None:
+        return g
+    pitch = cone[0] * frames.row_factor
+    offset = cone[1] - (frames.shape[0] - rows * frames.row_factor) * cone[0] / 2
+    slices = math.ceil(((rows + 2 * extra) * pitch + 2 * abs(offset)) / g.detector_spacing)
+    return ConeBeam(
+        (slices, side, side),
+        pixel,
+        g.angles,
+        (rows + 2 * extra, cells),
+        (pitch, g.detector_spacing),
+        g.arguments()["source_distance"],
+        g.arguments()["detector_distance"],
+        (offset, g.detector_offset),
+    )
+
+
+def _registered(views: Array, targets: Array, truncated: bool) -> tuple[Array, float, float]:
+    """The shift that takes each view towards its target, its usual error, and the mismatch."""
+
+    def smooth(values: Array, sigma: float) -> Array:
+        result: Array = gaussian_filter(values, sigma, axes=(0, 2), mode="nearest")
+        return result
+
+    wide = 3 if truncated else 8  # What is smoother than this, FBP does not get right.
+    views, targets = (smooth(each, 1) - smooth(each, wide) for each in (views, targets))
+    mean = (views + targets) / 2
+    slopes = np.stack(
+        [np.gradient(mean, axis=0) if len(mean) > 1 else 0 * mean, np.gradient(mean, axis=2)]
+    )
+    edge = 2 + 2 * truncated
+    slopes, errors = slopes[..., edge:-edge], (views - targets)[..., edge:-edge]
+    normal = np.einsum("irvc,jrvc->vij", slopes, slopes).astype(float)
+    # A rod cannot tell a shift along itself, and is not moved that way.
+    normal += np.eye(2) * (0.01 * np.trace(normal.mean(0)) + 1e-30)
+    steps = np.linalg.solve(normal, np.einsum("irvc,rvc->vi", slopes, errors)[..., None])[..., 0]
+    error = np.sqrt(np.median(4 * np.pi * errors.var((0, 2)) / normal[:, 1, 1]))
+    return steps.clip(-2, 2), float(error), float(errors.var() / (2 * views.var() + 1e-30))
+
+
+def _without_a_move(steps: Array, rays: Geometry) -> Array:
+    turning = np.stack([np.cos(rays.angles), np.sin(rays.angles), np.ones(len(steps))], 1)
+    sideways = turning[:, :2] @ np.linalg.lstsq(turning, steps[:, 1])[0][:2]
+    return steps - np.stack([np.full(len(steps), steps[:, 0].mean()), sideways], 1)
+
+
+def _extrapolated(tried: list[tuple[Array, Array]]) -> Array:
+    """The mix of the last results whose steps cancel best (Anderson 1965)."""
+    results, steps = (np.array(each).reshape(len(tried), -1) for each in zip(*tried, strict=True))
+    products = steps @ steps.T
+    ridge = (1e-3 * products[-1, -1] + 1e-30) * np.eye(len(tried))
+    weights = np.linalg.solve(products + ridge, np.ones(len(tried)))
+    mixed: Array = (weights @ results / weights.sum()).reshape(-1, 2)
+    return mixed

@@ -1,0 +1,97 @@
+"""Phase retrieval for one material in the near field (Paganin et al. 2002).
+
+Each transmitted frame's spectrum is divided by 1 + alpha k^2. Along the cells that is done by a
+cosine transform, and across the rows by a convolution, so that a slab needs only nearby rows.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft, ndimage
+
+from lpd.common.array_type import Array
+from lpd.common.errors import LpdError
+from lpd.physics.extent import noise_level
+from lpd.physics.simd.jit import kernel
+from lpd.scans.sinograms import logarithm
+from lpd.scans.steps import Row, RowsStep, Step
+
+_REACH = 7  # in lengths of sqrt(alpha), over each of which the kernel falls by e
+_FRINGE = 5  # cells, at most
+_VIEWS_AT_ONCE = 4  # so that their rows stay in the processor's cache
+
+
+def steps(alpha: float, pitches: tuple[float, float], cells: int) -> list[Step]:
+    """From line integrals to line integrals. `pitches` are those of the rows and of the cells."""
+    if (width := math.sqrt(alpha) / min(pitches)) > cells / 2:
+        raise LpdError(
+            f"--paganin {alpha:g} would blur the frames over {width:.0f} of their {cells} cells. "
+            "Give it in mm^2, or in cells^2 where the detector's spacing is not known."
+        )
+    return [_to_spectrum, _Filter(alpha, pitches, cells), _from_spectrum, logarithm.take]
+
+
+def least_alpha(sinogram: Array, pitch: float) -> float:
+    """The one that takes the bright fringes out of the air beside an object; 0 if it has none."""
+    views = sinogram[:: -(-len(sinogram) // 32)]
+    cells = views.shape[1]
+    air = np.median(views[:, [0, -1]], 0).min()
+    margin = 6 * noise_level(views) + 0.01 * (np.percentile(views, 99) - air)
+
+    def has_fringes(values: Array) -> bool:
+        """A cell far brighter than those around it and than air, with matter on one side."""
+        valleys = ndimage.grey_closing(values, (1, 2 * _FRINGE + 1)).clip(None, air) - values
+        beside = ndimage.maximum_filter1d(values, _FRINGE) - air
+        is_fringe = (valleys > margin) & (beside > valleys / 2)
+        return bool(is_fringe.any(1).mean() > 0.7)
+
+    if cells < 8 * _FRINGE or not has_fringes(views):
+        return 0.0
+    spectrum, k = fft.dct(np.exp(-views.clip(-20))), np.pi * np.arange(cells) / cells
+    for alpha in 2 ** np.arange(-2, 10, 0.5):
+        if not has_fringes(-np.log(fft.idct(spectrum / (1 + alpha * k**2)).clip(logarithm.LOWEST))):
+            return float(alpha * pitch**2)
+    return 0.0
+
+
+def _to_spectrum(row: Row) -> None:
+    transmitted = np.exp(-row.values)
+    if row.shortfall is not None:  # The dark side of a fringe counts in full.
+        transmitted -= row.shortfall
+    row.values, row.shortfall = fft.dct(transmitted, overwrite_x=True), None
+
+
+def _from_spectrum(row: Row) -> None:
+    row.values = fft.idct(row.values, overwrite_x=True)
+
+
+class _Filter(RowsStep):
+    def __init__(self, alpha: float, pitches: tuple[float, float], cells: int) -> None:
+        self.margin = margin = math.ceil(_REACH * math.sqrt(alpha) / pitches[0]) + 6
+        k_rows = 2 * np.pi * fft.rfftfreq(8 * margin, pitches[0])[:, None]
+        k_cells = np.pi * np.arange(cells) / cells / pitches[1]
+        response = 1 / (1 + alpha * (k_rows**2 + k_cells**2))
+        taps = fft.irfft(response, axis=0)[np.abs(np.arange(-margin, margin + 1))]
+        taps[[0, -1]] += (response[0] - taps.sum(0)) / 2  # the tails that are cut off
+        self.taps = taps.astype(np.float32)
+
+    def correct(self, sinograms: Sequence[Array], rows: range, wanted: range) -> Array:
+        mirrored = np.pad(np.arange(len(rows)), self.margin, "symmetric")
+        sources = mirrored[np.add.outer(np.array(wanted) - rows.start, range(len(self.taps)))]
+        result = np.zeros((len(wanted), *sinograms[0].shape), np.float32)
+        for first in range(0, result.shape[1], _VIEWS_AT_ONCE):
+            some = np.stack([each[first : first + _VIEWS_AT_ONCE] for each in sinograms], 1)
+            _convolve(some, sources, self.taps, result, first)
+        return result
+
+
+@kernel()
+def _convolve(frames: Array, sources: Array, taps: Array, result: Array, first: int) -> None:
+    for view in range(len(frames)):
+        for row in range(len(sources)):
+            total = result[row, first + view]
+            for tap in range(len(taps)):
+                source, weights = frames[view, sources[row, tap]], taps[tap]
+                for k in range(len(total)):
+                    total[k] += weights[k] * source[k]
