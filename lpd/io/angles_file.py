@@ -49,12 +49,13 @@ def _numbered(text: str) -> tuple[Array, str] | None:
     start = next((n for (n, first), (_, second) in pairs if first + 1 == second <= 2), None)
     if start is None:
         return None
-    titles = next((row for n, row in reversed(rows.items()) if n < start), [])
-    named = [i for i, title in enumerate(titles) if re.match("angle|rotpos", title, re.I)]
-    column = named[0] if named and 0 < named[0] < len(titles) == len(rows[start]) else 1
+    heads = [row for n, row in rows.items() if n < start and len(row) == len(rows[start])]
+    named = (i for row in heads for i, t in enumerate(row) if re.match("angle|rot ?pos", t, re.I))
+    column = next(named, 0) or 1
     angles: dict[int, float] = {}  # A view that was taken again is listed again.
     for number, row in ((n, row) for n, row in rows.items() if n >= start and row != [""]):
-        if number not in counters or not _NUMBER.fullmatch("".join(row[column : column + 1])):
+        is_whole = number in counters and len(row) == len(rows[start])
+        if not (is_whole and _NUMBER.fullmatch(row[column])):
             raise LpdError(
                 f"line {number}: {lines[number][:30]!r} is not a view. Mend or remove it"
             )
@@ -65,8 +66,8 @@ def _numbered(text: str) -> tuple[Array, str] | None:
 
 
 def _cells(line: str, is_csv: bool) -> list[str]:
-    marks = ";" + ("\t" if "\t" in line else " ") + "," * is_csv
-    cells = re.split(f"[{marks}]", re.sub(r"^(\d+) *:", r"\1;", line))
+    marks = ";" + ("\t" if re.search("[;\t]", line) else " ") + "," * is_csv
+    cells = re.split(f"[{marks}]", re.sub(r'^"?(\d+) *:', r"\1;", line.rstrip(",")))
     return [cell.strip(' "') for cell in cells if cell.strip(' "')] or [""]
 
 

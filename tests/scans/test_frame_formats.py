@@ -13,6 +13,7 @@ from helpers import discs, parallel
 from PIL import Image
 
 import lpd
+from lpd.scans.readers import mrc
 
 DEGREES = np.arange(-90.0, 90, 6)
 EXPECTED = np.stack([discs(parallel(DEGREES, 48), radius, mu=0.03)[1] for radius in (14, 17, 20)])
@@ -127,9 +128,28 @@ def test_a_damaged_mrc_file_is_named(damage, message):
         lpd.read_scan(path)
 
 
-def write_nxtomo(at_sample):
+def test_a_random_mrc_header_gives_a_plain_error_or_frames_that_can_be_read():
+    path, rng, refused = write_mrc(), np.random.default_rng(0), 0
+    whole = path.read_bytes()
+    for _ in range(200):
+        at = 4 * rng.choice([0, 1, 2, 3, 7, 8, 10, 11, 23, 53])  # the words that are used
+        word = struct.pack("<i", rng.choice([0, -1, 1, 6, 12, 101, rng.integers(2**31)]))
+        path.write_bytes(whole[:at] + word + whole[at + 4 :])
+        try:
+            frames = mrc.stack(path)
+        except lpd.LpdError as error:
+            assert "tilts.mrc" in str(error)
+            refused += 1
+        else:
+            assert frames.data[:, :, :].shape == frames.data.shape
+            assert all(0 < size < np.inf for size in frames.geometry.values())
+    assert 20 < refused < 150
+
+
+def write_nxtomo(at_sample, entry="entry0000", flip=False):
     import pint
     from nxtomo import NXtomo
+    from nxtomo.utils.transformation import DetYFlipTransformation
 
     unit, scan = pint.get_application_registry(), NXtomo()
     flat, dark = np.full((1, 3, 48), 40100), np.full((1, 3, 48), 100)
@@ -142,7 +162,19 @@ def write_nxtomo(at_sample):
     if at_sample:
         scan.sample.x_pixel_size = 650 * unit.nanometer
         scan.sample.y_pixel_size = 7e-7 * unit.meter
-    scan.save("scan.nx", "entry0000")
+    detector.transformations.add_transformation(DetYFlipTransformation(flip=flip))
+    scan.save("scan.nx", entry)
+
+
+def test_each_entry_of_an_nxtomo_file_has_its_own_pixel_size_and_flip():
+    write_nxtomo(at_sample=True)
+    write_nxtomo(at_sample=False, entry="entry0001", flip=True)
+    with pytest.raises(lpd.LpdError, match=r"scans entry0000[\w/]*, entry0001[\w/]*\. Name"):
+        lpd.read_scan("scan.nx")
+    for number, size in enumerate([0.00065, 0.0065]):
+        scan = assert_right("scan.nx", key=f"entry000{number}/instrument/detector/data")
+        assert scan.geometry.pixel_size == pytest.approx(size)
+        assert ("mirror image" in " ".join(scan.notes)) == bool(number)
 
 
 def test_nxtomo_takes_the_pixel_size_at_the_sample():

@@ -259,6 +259,31 @@ def test_the_stages_own_angles_replace_even_steps(name, mark):
             opened()
 
 
+@pytest.mark.parametrize("name", TABLES)
+def test_any_spelling_of_a_table_gives_its_angles(name):
+    for seed in range(40):
+        rng, (head, line) = random.Random(seed), TABLES[name]
+        angles = [round(rng.uniform(-360, 360), 2) for _ in range(rng.randrange(3, 30))]
+        first, units = rng.choice([0, 1]), rng.choice(["", "-\t-\t-\n"])
+        text = head + units + "".join(line.format(n, a, a) for n, a in enumerate(angles, first))
+        text = text.replace(".", rng.choice(".,")).replace("\t", rng.choice(["\t", ";", " \t"]))
+        encoding, newline = rng.choice(["utf-8-sig", "utf-16"]), rng.choice(["\n", "\r\n"])
+        Path(name).write_text(text, encoding, newline=newline)
+        assert read_angles(Path(name))[0].tolist() == angles, seed
+
+
+@pytest.mark.parametrize(
+    ("gone", "message"), [(r"(?<=\t)90\.250", "line 7: .* not a view"), (r"\t[\d.]+(?=\t)", "330")]
+)
+def test_times_are_not_taken_for_angles_that_are_missing(gone, message):
+    write_scan("nikon")
+    head, line = TABLES["_ctdata.txt"]
+    lines = "".join(line.format(n, a) for n, a in enumerate(UNEVEN, 1))
+    Path("scan/_ctdata.txt").write_text(head + re.sub(gone, "", lines))
+    with pytest.raises(lpd.LpdError, match=f"_ctdata.txt: .*{message}"):
+        opened()
+
+
 @pytest.mark.parametrize("name", ["_ctdata.txt", "PART.ANG"])
 def test_nikons_tables_under_another_name(name):
     head, line = TABLES[name]

@@ -36,8 +36,9 @@ def find(arrays: dict[str, Lazy]) -> str | None:
     keyed = [key.removesuffix("image_key") + "data" for key in arrays if key.endswith("image_key")]
     names = [name for name in keyed if name in arrays]
     sound = [n for n in names if not isinstance(arrays[n], BrokenLink) and len(arrays[n].shape) > 1]
-    if len({arrays[name].id for name in sound if hasattr(arrays[name], "id")}) > 1:
-        raise LpdError(f"it holds the scans {', '.join(sound[:20])}. Name one with --key")
+    scans = list({getattr(arrays[name], "id", 0): name for name in sound}.values())
+    if len(scans) > 1:
+        raise LpdError(f"it holds the scans {', '.join(scans[:20])}. Name one with --key")
     if names and not sound:
         raise LpdError(". ".join(getattr(arrays[name], "problem", "") for name in names[:3]))
     return next(iter(sound), None)
@@ -73,7 +74,21 @@ def read(path: Path, arrays: dict[str, Lazy], name: str, diverges: bool) -> Fram
         frames.notes.append(f"Left out {counted(unused, 'frame')} that image_key marks as invalid.")
     _read_angles(frames, own, views, len(key))
     _read_pixel_size(frames, own, diverges)
+    if turned := [key for key, array in own.items() if _turns_frames(key, array)]:
+        text = f"{turned[0]} says that the frames are flipped or turned. They are used as stored"
+        frames.notes.append(Doubt(f"{text}, so the volume may be a mirror image."))
     return frames
+
+
+def _turns_frames(name: str, array: Lazy) -> bool:
+    if (
+        isinstance(array, BrokenLink)
+        or array.shape not in ((), (1,))
+        or array.dtype.kind not in "biuf"
+    ):
+        return False
+    is_turn = "detector/transformations/" in name and attribute(array, "units") in ("deg", "degree")
+    return (is_turn or name.endswith("_flipped")) and bool(np.any(array[...]))
 
 
 def _is_beside(key: str, name: str, arrays: dict[str, Lazy]) -> bool:

@@ -77,11 +77,13 @@ class Setup:
         if self.angle_table is None:
             return self.first_angle + self.step * np.arange(count)
         table = read_angles(self.angle_table)[0]
-        if len(table) not in (count, count + 1) or (count > 1 and not np.ptp(table)):
+        arc = abs(self.step) * (count - 1)
+        if len(table) not in (count, count + 1) or np.ptp(table) < arc / 4:
             with reading(self.angle_table):
                 raise LpdError(
                     f"it lists {len(table)} angles from {table[0]:g} to {table[-1]:g}, but there "
-                    f"are {count} views. Pass --angles, or remove it to use even steps"
+                    f"are {count} views over {arc:g} degrees. Pass --angles, or remove it to use "
+                    "even steps"
                 )
         # Tables count in either sense, and from the first angle or from zero.
         table = table[:count]
