@@ -23,10 +23,24 @@ def _parser() -> argparse.ArgumentParser:
     add("output", metavar="OUTPUT", help=".tif, .npy, .h5, .nii, .nii.gz, .zarr or FOLDER/")
     add("--model", help="general (the default), fbp, tv, a shipped model or a model.safetensors")
     add("--check", action="store_true", help="test FBP, TV and the model on views left out")
+    add(
+        "--neighbours",
+        action=argparse.BooleanOptionalAction,
+        help="solve a stack in 3D (default: for a network that can, where the rows adjoin)",
+    )
+    add("--keep-detail", type=float, metavar="SHARE", help="give back 0 to 1 of what was removed")
+    add(
+        "--import",
+        dest="imports",
+        action="append",
+        metavar="MODULE_OR_FILE",
+        help="Python code that defines the model's own method",
+    )
     add("--overwrite", action="store_true", help="replace OUTPUT if it exists")
     add("--bits", type=int, choices=[16, 32], help="write integers, or floats (the default)")
     add("--window", metavar="LOW:HIGH", help="what 16 bits span (default: the volume's range)")
     add("--device", choices=["auto", "cpu", "cuda"])
+    add("--operator", help="the projector: auto (the default), native, astra or tomosipo")
     add("--scheduler", metavar="ADDRESS", help="spread the slabs over this Dask cluster")
     add("--save-geometry", type=Path, metavar="YAML", help="write it for lpd.run's geometry.file")
     add_scan_flags(parser)

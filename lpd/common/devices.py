@@ -34,6 +34,12 @@ def choose_device(name: str, setting: str = "--device cuda") -> torch.device:
     return torch.device("cpu")
 
 
+def free_gpu_memory(device: torch.device) -> int:
+    """In bytes, with what torch has cached but does not use."""
+    cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    return torch.cuda.mem_get_info(device)[0] + cached
+
+
 @functools.cache
 def _warn_once(message: str) -> None:
     log.warning(message)
@@ -46,3 +52,8 @@ def keep_freed_memory() -> None:
         libc = ctypes.CDLL(None)
         libc.mallopt(trim_threshold, 2**30)
         libc.mallopt(mmap_threshold, 2**25)
+
+
+def return_freed_memory() -> None:
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

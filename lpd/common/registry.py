@@ -40,7 +40,8 @@ class Registered:
         if name not in cls.known:
             raise LpdError(
                 f"{name!r} is not a known {cls.__name__} ({', '.join(sorted(cls.known))}). "
-                "If it is your own, import the module that defines it first."
+                "If it is your own, import the module that defines it first: "
+                "lpd reconstruct takes --import MODULE_OR_FILE."
             )
         try:
             built: Self = cls.known[name](**arguments)

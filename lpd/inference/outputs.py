@@ -36,7 +36,7 @@ def to_store(
         if done:
             log.info("Going on: %d of %d slabs are already there.", len(done), len(slabs))
         missing = compute([slab for slab in slabs if slab.first not in done])
-        repairs = _written(missing, lambda result: store.write(*result), cuts)
+        repairs = _written(missing, lambda result: store.write(*result[:3]), cuts)
         for number in {n for own in places if own.start in done for n in own} & set(cuts.wanted):
             cuts.add(number, store.array[number][None])
         store.finish()

@@ -1,36 +1,44 @@
 """`lpd reconstruct` from start to end: open the scan, plan its slabs, then read, solve, write."""
 
-import hashlib
 import logging
 import math
 from collections.abc import Iterator
 from contextlib import nullcontext
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from lpd import __version__
 from lpd.common.atomic import refuse_to_overwrite
 from lpd.common.devices import choose_device, keep_freed_memory
-from lpd.common.errors import LpdError
+from lpd.common.errors import one_of
 from lpd.common.text_table import printable
-from lpd.inference import cluster, fitting, outputs, solvers
+from lpd.inference import fitting, outputs, planning, resuming, room
 from lpd.inference.check import check
+from lpd.inference.cluster import Cluster, connected
+from lpd.inference.imports import import_all
 from lpd.inference.request import OWN_FLAGS, Request
-from lpd.inference.slabs import Finished, Work, computed_here, foreseen_seconds, with_progress
+from lpd.inference.slabs import (
+    Finished,
+    Place,
+    Work,
+    computed_here,
+    foreseen_seconds,
+    with_progress,
+)
+from lpd.inference.solvers import Slab, Solver
 from lpd.io import model_file, zarr_store
 from lpd.io.geometry_file import write_geometry
 from lpd.io.image_file import Grid
-from lpd.io.names import ALIASES, beside, find_model
+from lpd.io.names import ALIASES, beside
 from lpd.io.preview import Cuts, is_preview
 from lpd.io.record import write_record
-from lpd.methods.reconstructor import Reconstructor, new_model
-from lpd.methods.tv_weight import choose_weight
+from lpd.methods.reconstructor import Reconstructor
+from lpd.physics.projectors.choice import BACKENDS, require_backend
 from lpd.scans.reading import open_scan
 from lpd.scans.scan import Scan
 
-# For fewer pixels, building the bfloat16 kernel takes longer than it saves.
-_BFLOAT16_PIXELS = 2**21
+_CHECKED_SLICES, _CHECKED_VOXELS = 8, 2**22  # of a stack, and of a cone
 log = logging.getLogger(__name__)
 
 
@@ -40,25 +48,35 @@ def reconstruct(request: Request) -> list[Path]:
     preview, checked = beside(output, ".png"), beside(output, ".check.png")
     for picture in [preview, checked][: 1 + request.check]:
         refuse_to_overwrite(picture, request.overwrite or is_preview(picture))
+    begun: resuming.Job = {}
     if request.is_resumable:
         zarr_store.require_free(output, request.overwrite)
+        begun = {} if request.overwrite else zarr_store.unfinished_job(output) or {}
+        request = resuming.as_begun(request, begun)
+    one_of("--operator", request.operator, BACKENDS)
+    choose_device("auto" if address else request.device)
     keep_freed_memory()
+    imports = import_all(request.imports, Path.cwd())
     model = None if request.model in OWN_FLAGS else model_file.load(request.model)
-    device = choose_device("auto" if address else request.device)
-    with cluster.connected(address) if address else nullcontext() as client:
-        scratch = next(folder for folder in output.absolute().parents if folder.is_dir())
-        defaults = fitting.defaults_of(model)
-        with open_scan(request.source, request.scan, defaults, scratch, not client) as scan:
-            _require_fit(request, scan, model)
-            slices = _slices(scan, request.scan.slice_range(), request.scan.slices)
-            solver, settings = _solver(request, scan, model, len(slices))
-            record = _record(request, scan, settings)
-            if request.check:
-                network = request.model if model else "general"
-                weight = settings.get("weight") or _tv_weight(scan)
-                record["check"] = check(scan, network, weight, checked, device)
-            work = Work(scan, solver, request.scan.mu or 1.0, request.device)
-            cuts = _write(request, work, slices, record, client)
+    folder = next(each for each in output.absolute().parents if each.is_dir())
+    with (
+        connected(address) if address else nullcontext() as cluster,
+        open_scan(request.source, request.scan, fitting.defaults_of(model), folder) as scan,
+    ):
+        _require_fit(request, scan, model)
+        slices = planning.wanted_slices(scan, request.scan.slice_range(), request.scan.slices)
+        neighbours = planning.takes_neighbours(request, scan, model)
+        solver = planning.solver_for(request, scan, model, neighbours, len(slices))
+        _require_disk(request, scan, slices, folder)
+        thickness = _thickness(request, solver, slices, cluster, resuming.thickness_of(begun))
+        if request.model == "tv" and request.weight is None:  # This is slow, so refusals go first.
+            request = replace(request, weight=planning.tv_weight(scan, neighbours))
+            solver = planning.solver_for(request, scan, model, neighbours, len(slices))
+        record = _record(request, scan, neighbours, imports)
+        if request.check:
+            record["check"] = _check(request, scan, neighbours, checked)
+        work = Work(replace(solver, thickness=thickness), request.scan.mu or 1.0, request.device)
+        cuts = _write(request, scan, work, slices, record, cluster, begun)
     written = write_record(output, record | {"corrections": scan.notes})
     cuts.save(preview)
     return [output, preview, written]
@@ -72,6 +90,8 @@ def _say(notes: list[str]) -> list[str]:
 
 def _require_fit(request: Request, scan: Scan, model: Reconstructor | None) -> None:
     _say(scan.findings)
+    if not request.scheduler:
+        require_backend(request.operator, scan.geometry)
     if request.save_geometry:
         is_going_on = request.is_resumable and zarr_store.unfinished_job(request.output) is not None
         refuse_to_overwrite(request.save_geometry, request.overwrite or is_going_on)
@@ -83,67 +103,96 @@ def _require_fit(request: Request, scan: Scan, model: Reconstructor | None) -> N
             fitting.require_range(model, scan)
 
 
-def _slices(scan: Scan, wanted: slice, as_typed: str) -> range:
-    """Those of the result. A stack's scan holds no others; a cone's holds every row."""
-    if not scan.geometry.rays_cross_slices:
-        return range(len(scan))
-    if not (slices := range(count := scan.geometry.image_shape[0])[wanted]):
-        raise LpdError(f"--slices {as_typed} picks none of the {count} slices.")
-    return slices
+def _require_disk(request: Request, scan: Scan, slices: range, folder: Path) -> None:
+    chunks = (request.output / "0").rglob("*") if request.is_resumable else ()
+    held = sum(chunk.stat().st_size for chunk in chunks if chunk.is_file())
+    numbers = slices if scan.geometry.rays_cross_slices else scan.numbers
+    # A store has a pyramid too, and 16 bits without a window are floats first.
+    size = (
+        4 * 8 / 7 if request.is_resumable else 2 if request.window else 4 + 2 * (request.bits == 16)
+    )
+    room.require_disk(folder, scan.geometry, numbers, request.scan, held, size)
 
 
-def _solver(
-    request: Request, scan: Scan, model: Reconstructor | None, slices: int
-) -> tuple[solvers.Solver, dict[str, Any]]:
-    """With its settings, as the record states them."""
-    g = scan.geometry
-    iterative = solvers.WholeCone if g.rays_cross_slices else solvers.SliceBySlice
-    if model:
-        path, fits_any = find_model(request.model).absolute(), model.method.fits_any_geometry
-        g = g if fits_any or fitting.differences(g, model.geometry) else model.geometry
-        bfloat16 = fits_any and slices * math.prod(g.image_shape[-2:]) >= _BFLOAT16_PIXELS
-        settings: dict[str, Any] = {"sha256": hashlib.sha256(path.read_bytes()).hexdigest()}
-        build = partial(model_file.load, path)
-        return iterative(g, build, bfloat16, slab_values=2**22, passes=10), settings
-    if request.model == "fbp":
-        settings = {"filter": request.filter or "hann", "cutoff": request.cutoff or 1.0}
-        direct = solvers.Fdk if g.rays_cross_slices else solvers.Fbp
-        return direct(g, scan.is_cut_off, **settings), settings
-    iterations = request.iterations or 1000
-    settings = {"weight": request.weight or _tv_weight(scan), "iterations": iterations}
-    build = partial(new_model, "tv", **settings)
-    return iterative(g, build, slab_values=2**24, passes=iterations), settings
+def _thickness(
+    request: Request, solver: Solver, slices: range, cluster: Cluster | None, begun: int
+) -> int:
+    """Of slabs that fit in memory. A store keeps those that it was `begun` with."""
+    free, where = (cluster.room(), "a worker") if cluster else (room.free_memory(), "this machine")
+    thickness = room.fitted(solver, slices, free, request.scan, where).thickness
+    if thickness < solver.thickness and not begun:
+        log.info("Slabs are %d slices thick, to fit in the memory that %s has.", thickness, where)
+    return begun or thickness
 
 
-def _tv_weight(scan: Scan) -> float:
-    data = scan[:] if scan.geometry.rays_cross_slices else scan[scan.busiest]
-    weight = choose_weight(data, scan.geometry)
-    log.info("TV weight %g, chosen on views left out; a larger --weight is smoother.", weight)
-    return weight
+def _record(
+    request: Request, scan: Scan, neighbours: bool, imports: dict[str, str]
+) -> dict[str, Any]:
+    return {
+        "command": request.command,
+        "version": __version__,
+        "model": ALIASES.get(request.model, request.model),
+        "settings": planning.settings_of(request),
+        "neighbours": neighbours,
+        "keep_detail": request.keep_detail,
+        "imports": imports,
+        **scan.record(),
+    }
 
 
-def _record(request: Request, scan: Scan, settings: dict[str, Any]) -> dict[str, Any]:
-    name = ALIASES.get(request.model, request.model)
-    own = {"command": request.command, "version": __version__, "model": name, "settings": settings}
-    return own | scan.record()
+def _check(request: Request, scan: Scan, neighbours: bool, picture: Path) -> dict[str, float]:
+    g, count = scan.geometry, _CHECKED_SLICES
+    if request.neighbours is None and request.model != "tv":  # A network's rival is 3D TV.
+        neighbours = len(scan) > 1 and abs(scan.numbers.step) == 1
+    if g.rays_cross_slices:
+        count = max(count, int(_CHECKED_VOXELS / math.prod(g.image_shape[1:]) / g.row_in_pixels))
+    rows, geometry = planning.sample(scan, neighbours, count)
+    data = scan[rows].to(choose_device("auto" if request.scheduler else request.device))
+    if g.rays_cross_slices or len(scan) == 1:
+        where = "" if geometry == g else " of the middle rows"
+    elif isinstance(rows, slice):
+        where = f" of slices {scan.numbers[rows][0]} to {scan.numbers[rows][-1]}"
+    else:
+        where = f" of slice {scan.numbers[rows]}"
+    network = "general" if request.model in OWN_FLAGS else request.model
+    weight = request.weight or planning.tv_weight(scan, neighbours)
+    backend = "auto" if request.scheduler else request.operator
+    return check(data, geometry, scan.is_cut_off, network, weight, backend, picture, where)
 
 
 def _write(
-    request: Request, work: Work, slices: range, record: dict[str, Any], client: Any
+    request: Request,
+    scan: Scan,
+    work: Work,
+    slices: range,
+    record: dict[str, Any],
+    cluster: Cluster | None,
+    begun: resuming.Job,
 ) -> Cuts:
-    def compute(slabs: list[solvers.Slab]) -> Iterator[Finished]:
-        results = cluster.computed_on(client, work, slabs) if client else computed_here(work, slabs)
-        foreseen = 0 if client else foreseen_seconds(work.solver, slabs, work.device)
-        return with_progress(results, sum(len(slab.slices) for slab in slabs), foreseen)
+    """Adds to the `record` where the slabs were solved."""
+    places: set[Place] = set()
 
-    scan, slabs = work.scan, work.solver.plan(slices)
+    def note(place: Place) -> None:
+        if place not in places and place == ("native", "cuda") and work.solver.cost.passes:
+            _warn_of_cpu_projector(request.operator, scan)
+        places.add(place)
+
+    def compute(slabs: list[Slab]) -> Iterator[Finished]:
+        if cluster:
+            results, foreseen = cluster.computed(scan, work, slabs, record["imports"]), 0.0
+        else:
+            note(work.place())
+            results = computed_here(scan, work, slabs)
+            foreseen = foreseen_seconds(work.solver, slabs, work.device)
+        for result in with_progress(results, sum(len(slab.slices) for slab in slabs), foreseen):
+            note(result.place)
+            yield result
+
+    slabs = work.solver.plan(slices)
     shape = (len(slices),) * scan.is_stack + scan.geometry.image_shape[-2:]
     cuts = Cuts(Grid(shape, scan.geometry.pixel_size, scan.slice_spacing * abs(slices.step)))
     if request.is_resumable:
-        job = {key: record[key] for key in record if key not in ("command", "model", "check")} | {
-            "slices": repr([scan.numbers, slices, work.gain, range(len(slabs[0].slices))]),
-            **scan.record(for_job=True),
-        }
+        job = resuming.job_of(request, record, scan, slices, work.solver.thickness, begun)
         repairs = outputs.to_store(request.output, slabs, compute, cuts, job, request.overwrite)
     else:
         repairs = outputs.to_file(
@@ -155,4 +204,18 @@ def _write(
     for each in repairs:
         scan.add_repairs(each)
     _say(scan.repair_notes)
+    for key in Place._fields:
+        record[key] = ", ".join(sorted({getattr(place, key) for place in places}))
     return cuts
+
+
+def _warn_of_cpu_projector(operator: str, scan: Scan) -> None:
+    if operator != "auto":
+        return
+    if scan.geometry.is_curved:
+        reason = "No GPU projector has a curved detector."
+    elif scan.geometry.rays_cross_slices:
+        reason = "A cone needs tomosipo, and ASTRA with CUDA: pip install '.[tomosipo]'."
+    else:
+        reason = "ASTRA is missing, or cannot use CUDA."
+    log.warning("There is a GPU, but the projections run on the CPU, which is slow. %s", reason)

@@ -1,5 +1,6 @@
 """What `lpd reconstruct` is asked to do. Building it refuses what it can, before torch loads."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -28,6 +29,10 @@ class Request:
     any_geometry: bool = False
     check: bool = False
     scheduler: str | None = None
+    neighbours: bool | None = None
+    keep_detail: float = 0.0
+    operator: str = "auto"
+    imports: Sequence[str] = ()
     filter: str | None = None
     cutoff: float | None = None
     weight: float | None = None
@@ -56,6 +61,12 @@ class Request:
             positive_number("--weight", self.weight)
         if self.iterations is not None:
             whole_number("--iterations", self.iterations, most=10**6)
+        if not 0 <= self.keep_detail <= 1:
+            raise LpdError(f"--keep-detail must be a share from 0 to 1, not {self.keep_detail:g}.")
+        if self.model == "fbp" and self.keep_detail:
+            raise LpdError("--keep-detail goes with a network or TV. For FBP, use --filter ramp.")
+        if self.model == "fbp" and self.operator in ("astra", "tomosipo"):
+            raise LpdError(f"FBP has its own back-projector. Leave out --operator {self.operator}.")
         if self.model not in OWN_FLAGS:
             find_model(self.model)
 

@@ -77,7 +77,8 @@ class VolumeStore:
         try:
             old = unfinished_job(self.path)
             if old not in (None, job) and not overwrite:
-                changed = ", ".join(key for key in job if old and old.get(key) != job[key])
+                was = old or {}
+                changed = ", ".join(key for key in job | was if was.get(key) != job.get(key))
                 raise LpdError(
                     f"{self.path} is unfinished, and was started with other settings or another "
                     f"input (changed: {changed}). Repeat that command to go on, or pass "

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 import zarr
 
+from lpd.io import names
+
 SAMPLE = Path(__file__).parents[1] / "samples/version-1-unfinished.zip"
 FLAGS = {"fbp": "--model fbp", "tv": "--model tv --iterations 30", "default": ""}
 
@@ -31,3 +33,8 @@ def go_on(_seeded, cli):
 @pytest.mark.parametrize("name", FLAGS)
 def test_its_own_command_finishes_it(go_on, name):
     go_on(name)
+
+
+def test_it_keeps_its_model_when_the_alias_moves(go_on, monkeypatch):
+    monkeypatch.setitem(names.ALIASES, "general", "general-1")
+    assert "begun with --model general-2" in go_on("default")

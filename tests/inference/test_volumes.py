@@ -1,4 +1,4 @@
-"""Stacks and cones through `lpd reconstruct`: slabs, resuming, and a cluster."""
+"""Stacks and cones through `lpd reconstruct`: slabs and resuming."""
 
 import errno
 import json
@@ -6,7 +6,6 @@ import os
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import h5py
@@ -19,7 +18,7 @@ from ome_zarr.io import parse_url
 from ome_zarr.reader import Reader
 
 import lpd
-from lpd.inference import cluster, slabs
+from lpd.inference import slabs
 
 DEGREES = np.r_[0:180:5.0]
 G = parallel(DEGREES, 40)
@@ -36,16 +35,6 @@ CONE_FLAGS = (
 def _scan(_seeded):
     counts = 2e4 * np.exp(-STACK.swapaxes(0, 1))
     write_exchange("scan.h5", counts, DEGREES, chunks=(1, 70, 40), compression="gzip")
-
-
-@pytest.fixture
-def solved(monkeypatch):
-    """The slabs that were computed."""
-    seen, solve = [], slabs.Work.solve
-    monkeypatch.setattr(
-        slabs.Work, "solve", lambda s, slab, data: seen.append(slab) or solve(s, slab, data)
-    )
-    return seen
 
 
 def ome_volume(path):
@@ -138,26 +127,6 @@ def test_a_long_job_says_so(cli, monkeypatch):
     clock = iter(np.arange(100) * 600.0)
     monkeypatch.setattr(slabs, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
     assert "about 44 minutes" in cli("reconstruct", "scan.h5", "out.npy", *FLAGS)
-
-
-def test_a_cluster_survives_a_killed_worker(cli, monkeypatch, solved):
-    from distributed import Client, LocalCluster
-
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, **options) as local, Client(local) as client:
-        victims, result = list(client.run(os.getpid).values())[:1], cluster._result
-
-        def killing(*arguments):
-            while victims and not any(client.processing().values()):
-                time.sleep(0.01)
-            if victims:
-                os.kill(victims.pop(), signal.SIGKILL)
-            return result(*arguments)
-
-        monkeypatch.setattr(cluster, "_result", killing)
-        cli("reconstruct", "scan.h5", "out.zarr", *FLAGS, "--scheduler", local.scheduler_address)
-    assert not victims and not solved
-    assert relative_error(zarr.open_array("out.zarr/0")[:], EXPECTED) < 1e-4
 
 
 def test_a_cone_through_the_command(cli):

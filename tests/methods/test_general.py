@@ -10,7 +10,7 @@ from helpers import discs, ellipsoids, parallel, psnr_inside, relative_error
 from PIL import Image
 
 import lpd
-from lpd.inference import pipeline
+from lpd.inference import planning
 from lpd.physics.forward_models import Linear
 from lpd.physics.noise import GaussianNoise, PoissonNoise, local_noise, noise_growth
 
@@ -122,7 +122,7 @@ def test_the_check_says_when_the_network_loses(cli):
 def test_bfloat16_costs_next_to_nothing(cli, monkeypatch):
     truth, g = save_scan()
     cli("reconstruct", "scan.npz", "exact.npy")
-    monkeypatch.setattr(pipeline, "_BFLOAT16_PIXELS", 0)
+    monkeypatch.setattr(planning, "_BFLOAT16_PIXELS", 0)
     cli("reconstruct", "scan.npz", "fast.npy")
     exact, fast = (psnr_inside(np.load(name), truth, g) for name in ("exact.npy", "fast.npy"))
     assert fast > exact - 0.1

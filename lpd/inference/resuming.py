@@ -1,0 +1,64 @@
+"""What a store's job is, and what a command takes over from the job that it goes on with.
+
+A later release may have other defaults. The slabs that are there decide, unless a flag says else.
+"""
+
+import logging
+import re
+from dataclasses import replace
+from typing import Any
+
+from lpd import __version__
+from lpd.inference.planning import digest
+from lpd.inference.request import Request
+from lpd.io.names import ALIASES, find_model, shipped_names
+from lpd.scans.scan import Scan
+
+Job = dict[str, Any]
+log = logging.getLogger(__name__)
+
+
+def as_begun(request: Request, begun: Job) -> Request:
+    """Fills in the model that an alias meant then, and the settings that TV chose."""
+    settings = begun.get("settings", {})
+    taken: dict[str, Any] = {}
+    if request.model in ALIASES:
+        for name in shipped_names():
+            is_earlier = name.startswith(f"{request.model}-") and name != ALIASES[request.model]
+            if is_earlier and digest(find_model(name)) == settings.get("sha256"):
+                taken["model"] = name
+    if request.model == "tv":
+        unsaid = [key for key in ("weight", "iterations") if getattr(request, key) is None]
+        taken = {key: settings[key] for key in unsaid if settings.get(key) is not None}
+    if taken:
+        flags = " ".join(f"--{key} {value}" for key, value in taken.items())
+        log.info("The store was begun with %s, and keeps that. --overwrite starts again.", flags)
+    if begun.get("version", __version__) != __version__:
+        log.info("The store was begun by lpd %s, and this is %s.", begun["version"], __version__)
+    return replace(request, **taken)
+
+
+def thickness_of(begun: Job) -> int:
+    """Of its slabs, or 0. Release 0.2.0 gave only its first slab's length, and split no cone."""
+    first = re.search(r"range\(0, (\d+)\)\]$", str(begun.get("slices")))
+    is_stack = begun.get("geometry", {}).get("beam") != "cone"
+    return int(begun.get("thickness") or (first[1] if first and is_stack else 0))
+
+
+def job_of(
+    request: Request, record: dict[str, Any], scan: Scan, slices: range, thickness: int, begun: Job
+) -> Job:
+    """Keys that release 0.2.0 lacked are left out while they are as it would have had them."""
+    job = {"version": begun.get("version", __version__), "settings": record["settings"]}
+    newer = {
+        "neighbours": record["neighbours"] and not scan.geometry.rays_cross_slices,
+        "keep_detail": request.keep_detail,
+        "operator": request.operator != "auto" and request.operator,
+        "imports": sorted(record["imports"].values()),
+    }
+    part = repr([scan.numbers, slices, request.scan.mu or 1.0])
+    if str(begun.get("slices")).startswith(f"{part[:-1]}, range(0, "):
+        job["slices"] = begun["slices"]
+    else:
+        job |= {"slices": part, "thickness": thickness}
+    return job | {key: value for key, value in newer.items() if value} | scan.record(for_job=True)

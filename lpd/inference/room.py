@@ -1,0 +1,106 @@
+"""Refuses at the start a job that memory or the disk cannot hold, and says what would fit."""
+
+import math
+import shutil
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import psutil
+
+from lpd.common.errors import LpdError
+from lpd.inference.solvers import Solver
+from lpd.physics.geometry import Geometry
+from lpd.scans.options import ScanOptions
+
+# A container's or a batch job's limit, what it uses, and the part of that which is only cache.
+_CGROUPS = {
+    "": ("memory.max", "memory.current", "inactive_file active_file"),
+    "memory": (
+        "memory.limit_in_bytes",
+        "memory.usage_in_bytes",
+        "total_inactive_file total_active_file",
+    ),
+}
+_CGROUP_ROOT, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+
+
+def free_memory() -> float:
+    """The bytes that this process may still take."""
+    limits, process = [float(psutil.virtual_memory().available)], psutil.Process()
+    if hasattr(psutil, "RLIMIT_AS") and (most := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append(most - process.memory_info().vms)
+    for line in _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else []:
+        _, controller, name = line.split(":", 2)
+        for group in (Path(name), *Path(name).parents) if controller in _CGROUPS else ():
+            folder = _CGROUP_ROOT / controller / group.relative_to("/")
+            limit, used, cache = _CGROUPS[controller]
+            with suppress(OSError, ValueError, KeyError):  # It has no limit.
+                stats = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                left = int((folder / limit).read_text()) - int((folder / used).read_text())
+                limits.append(left + sum(int(stats[key]) for key in cache.split()))
+    return max(min(limits), 0)
+
+
+def fitted(solver: Solver, slices: range, room: float, flags: ScanOptions, where: str) -> Solver:
+    """With slabs thin enough for `room` bytes, which `where` has."""
+
+    def needed(geometry: Geometry, part: range) -> float:
+        thinnest = replace(solver, geometry=geometry, thickness=1)
+        return max(map(thinnest.memory, thinnest.plan(part)))
+
+    def fits(g: Geometry) -> bool:
+        return needed(g, range(g.image_shape[0]) if g.rays_cross_slices else slices) <= room
+
+    if (least := needed(solver.geometry, slices)) > room:
+        advice = _binning(solver.geometry, flags, fits)
+        raise LpdError(
+            f"This needs about {_size(least)} of memory, even in the thinnest slabs, and {where} "
+            f"has {_size(room)}. " + (f"{advice} would fit." if advice else "Free some memory.")
+        )
+    return solver.within(room, slices)
+
+
+def require_disk(
+    folder: Path, geometry: Geometry, numbers: range, flags: ScanOptions, held: int, size: float
+) -> None:
+    """For slices with these `numbers`, of `size` bytes a voxel. A store `held` some already."""
+    free = shutil.disk_usage(folder).free + held
+    each = math.prod(geometry.image_shape[-2:]) * size
+    if each * len(numbers) <= free:
+        return
+
+    def fits(g: Geometry) -> bool:
+        share = math.prod(g.image_shape) / math.prod(geometry.image_shape)
+        return share * each * len(numbers) <= free
+
+    advice = [_binning(geometry, flags, fits)]
+    if count := int(free / each):
+        part = numbers[(len(numbers) - count) // 2 :][:count]
+        step = f":{part.step}" * (part.step != 1)
+        advice.append(f"--slices {part.start}:{part.stop if part.stop >= 0 else ''}{step}")
+    other = " or ".join(filter(None, advice))
+    raise LpdError(
+        f"The result needs {_size(each * len(numbers))}, and {folder} has {_size(free)} free. Free "
+        "some space or write elsewhere" + (f"; or {other} would fit." if other else ".")
+    )
+
+
+def _binning(g: Geometry, flags: ScanOptions, fits: Callable[[Geometry], bool]) -> str | None:
+    """The flags for the least binning, in powers of two, that fits."""
+    factor = 1
+    while min(g.image_shape[-2:]) >= 16:
+        try:
+            g, factor = g.coarser().binned(0.75), 2 * factor
+        except LpdError:  # Rounding up has brought a corner to the source.
+            break
+        if fits(g):
+            grid = f" --size {g.image_shape[-1]}" * (flags.size is not None)
+            grid += f" --pixel-size {g.pixel_size:g}" * (flags.pixel_size is not None)
+            return f"--bin {factor * (flags.bin or 1)}{grid}"
+    return None
+
+
+def _size(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.3g} MB"
