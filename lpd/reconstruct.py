@@ -14,7 +14,7 @@ from lpd.scan_flags import INPUT_HELP, add_scan_flags, parsed, take_scan_options
 def _parser() -> argparse.ArgumentParser:
     parser = Parser(
         "reconstruct",
-        "Reconstructs a scan, and adds a PNG preview and a JSON record.",
+        "Reconstructs a scan, and adds a PNG preview, an HTML page and a JSON record.",
         epilog="Limits: 100,000 slices; 65,536 views or cells and 2^28 rays a slice; images of "
         "16384x16384; 8 GiB for .npz and MATLAB v5, which cannot be streamed.",
     )

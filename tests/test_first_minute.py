@@ -1,7 +1,8 @@
-"""`lpd sample` and `lpd inspect`."""
+"""`lpd sample`, `lpd inspect`, and the page that `lpd reconstruct` adds."""
 
 import base64
 import io
+import json
 import re
 import shlex
 import shutil
@@ -10,9 +11,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+from helpers import discs, parallel
 from PIL import Image
 
 from lpd import sample
+from lpd.io import volume_page
 
 
 @pytest.fixture(scope="module")
@@ -55,6 +58,36 @@ def test_inspect_tells_the_scan_as_its_flags_leave_it_and_writes_nothing(cli, sc
     assert re.search(r"Views +30, from 0 to -3\d\d degrees, of the 90", said)
     assert "lpd reconstruct 'my scan' --views 30 volume.tif" in said
     assert list(Path().iterdir()) == [scan]
+
+
+def test_inspect_lists_defaults_as_assumed_and_gives_the_flag_for_a_doubt(cli):
+    np.save("scan.npy", discs(parallel(np.r_[0:360:4.0], 64, axis=35), 24)[1])
+
+    def parts(*flags):
+        said = " ".join(cli("inspect", "scan.npy", "--angles", "0:356", *flags).split())
+        return re.search("(.*) Assumed (.*) Looks wrong (.*) To rec", said).groups()
+
+    read, assumed, wrong = parts()
+    assert " mm" not in read and re.search(r"--axis (34\.9|35)", wrong)
+    assert all(words in assumed for words in ("not mm", "parallel", "line integrals", "middle"))
+    flags = "--axis 35 --beam parallel --input line-integrals --detector-spacing 2"
+    assert parts(*flags.split())[1:] == ("- Nothing.", "- Nothing.")
+
+
+@pytest.mark.parametrize("flags", ["--slices 3:16", "--slices 20:41 --beam fan --mu 2"])
+@pytest.mark.parametrize("most", [10**6, 300])
+def test_the_page_beside_a_volume_holds_it_and_its_fbp(cli, scan, monkeypatch, flags, most):
+    monkeypatch.setattr(volume_page, "MOST_VOXELS", most)
+    flags = [*flags.split(), "--size", 24, "--views", 12, "--axis", 50.2, "--direction", "forward"]
+    cli("reconstruct", scan, "fbp.npy", "--model", "fbp", *flags)
+    said = cli("reconstruct", scan, "tv.npy", "--model=tv", "--weight=1", "--iterations=2", *flags)
+    page = Path("tv.html").read_text()
+    layout = json.loads(re.search("layout = (.*);", page)[1])
+    assert "tv.html" in said and ("reduced copy" in page) == (most == 300)
+    kept, (low, high) = tuple(slice(a, None, b) for a, b in layout["numbers"]), layout["range"]
+    for name, text in zip(["tv", "fbp"], re.findall('"volume">(.*)<', page), strict=True):
+        values = low + np.frombuffer(base64.b64decode(text), "<u2") * (high - low) / 65535
+        np.testing.assert_allclose(values, np.load(f"{name}.npy")[kept].ravel(), atol=1e-5)
 
 
 def test_the_sharpest_trial_on_the_page_is_at_the_true_axis(cli, scan):

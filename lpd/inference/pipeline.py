@@ -17,6 +17,7 @@ from lpd.inference import fitting, outputs, planning, resuming, room
 from lpd.inference.check import check
 from lpd.inference.cluster import Cluster, connected
 from lpd.inference.imports import import_all
+from lpd.inference.page import fbp_copy
 from lpd.inference.request import OWN_FLAGS, Request
 from lpd.inference.slabs import (
     Finished,
@@ -33,6 +34,7 @@ from lpd.io.image_file import Grid
 from lpd.io.names import ALIASES, beside
 from lpd.io.preview import Cuts, is_preview
 from lpd.io.record import write_record
+from lpd.io.volume_page import write_volume_page
 from lpd.methods.reconstructor import Reconstructor
 from lpd.physics.projectors.choice import BACKENDS, require_backend
 from lpd.scans.reading import open_scan
@@ -77,9 +79,10 @@ def reconstruct(request: Request) -> list[Path]:
             record["check"] = _check(request, scan, neighbours, checked)
         work = Work(replace(solver, thickness=thickness), request.scan.mu or 1.0, request.device)
         cuts = _write(request, scan, work, slices, record, cluster, begun)
-    written = write_record(output, record | {"corrections": scan.notes})
-    cuts.save(preview)
-    return [output, preview, written]
+        written = write_record(output, record := record | {"corrections": scan.notes})
+        cuts.save(preview)
+        fbp = None if request.model == "fbp" else fbp_copy(scan, slices, cuts.grid, work.gain)
+    return [output, preview, write_volume_page(output, cuts.copy, fbp, record), written]
 
 
 def _say(notes: list[str]) -> list[str]:

@@ -5,7 +5,7 @@ from typing import Any
 _LEFT, _LENGTH, _MIDDLE, _REACH = 30.0, 340.0, 115.0, 80.0  # in the page's 400 x 260 picture
 
 
-def drawing(values: dict[str, Any], cells: int) -> dict[str, Any]:
+def drawing(values: dict[str, Any], cells: int, unit: str = "mm") -> dict[str, Any]:
     """Each direction has its own scale, or a long, narrow beam would be a line."""
     width, offset = cells * values["detector_spacing"], values.get("detector_offset", 0.0)
     source = values.get("source_distance")
@@ -25,4 +25,5 @@ def drawing(values: dict[str, Any], cells: int) -> dict[str, Any]:
         "source": source,
         "whole": whole,
         "width": width,
+        "unit": unit,
     }

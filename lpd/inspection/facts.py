@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from lpd.common.words import counted
+from lpd.scans.notes import Assumption
+from lpd.scans.options import ScanOptions
 from lpd.scans.readers.frames import Frames
 from lpd.scans.readers.scanners.setup import Setup
 from lpd.scans.scan import Scan
@@ -25,9 +27,9 @@ def _distances(source: float, whole: float) -> Facts:
     }
 
 
-def _detector(columns: int, rows: int, pitch: float, row_pitch: float) -> str:
+def _detector(columns: int, rows: int, pitch: float, row_pitch: float, is_mm: bool = True) -> str:
     size = f"{pitch:.6g}" + f" x {row_pitch:.6g}" * bool(abs(row_pitch / pitch - 1) > 1e-6)
-    return f"{columns} x {rows} pixels (columns x rows) of {size} mm"
+    return f"{columns} x {rows} pixels (columns x rows)" + f" of {size} mm" * is_mm
 
 
 def _views(degrees: Any) -> str:
@@ -50,26 +52,40 @@ def of_frames(frames: Frames) -> Facts:
     facts = {"Format": frames.format, "Data": f"{shape} values, read from {files}"}
     for name, field in [("Flats", frames.flats), ("Darks", frames.darks)]:
         facts |= {name: " x ".join(map(str, field.frames.shape))} if field else {}
-    return facts | ({"White level": f"{frames.white_level:g}"} if frames.white_level else {})
+    return facts
+
+
+def assumptions(scan: Scan, options: ScanOptions) -> list[str]:
+    """The defaults that `lpd reconstruct` takes without a word."""
+    frames, lines = scan.source.frames, []
+    if not scan.geometry.is_divergent and "beam" not in scan.stated:
+        lines += ["No source distance is given, so the rays are parallel; --beam sets that."]
+    if not (options.input or options.photons or options.darks or frames.kind):
+        kind = scan.units.kind.replace("-", " ")
+        lines += [f"By their look, the values are {kind}; --input sets that."]
+    if not (frames.axis_is_unknown or options.axis is not None or "detector_offset" in scan.stated):
+        lines += ["The rotation axis is in the detector's middle; --axis auto estimates it."]
+    return list(map(Assumption, lines))
 
 
 def of_scan(scan: Scan) -> Facts:
     """As it will be reconstructed: after the flags, and what the data tell."""
     g: Any = scan.geometry
     stack, facts = scan.source.stack, of_frames(scan.source.frames)
-    facts["Beam"] = g.beam
+    facts["Values"], facts["Beam"] = scan.units.kind.replace("-", " "), g.beam
+    facts |= {"White level": f"{scan.units.photons:g}"} if scan.units.photons else {}
     if g.is_divergent:
         facts |= _distances(g.source_distance, g.source_distance + g.detector_distance)
-    pitch = g.detector_spacing / scan.binning
+    pitch, is_mm = g.detector_spacing / scan.binning, "detector_spacing" in scan.stated
     row_pitch = g.row_spacing / scan.binning if g.rays_cross_slices else pitch
-    facts["Detector"] = _detector(stack.cells, stack.slices, pitch, row_pitch)
+    facts["Detector"] = _detector(stack.cells, stack.slices, pitch, row_pitch, is_mm)
     facts["Views"] = _views(np.degrees(g.angles))
     if len(g.angles) != stack.views:
         facts["Views"] += f", of the {stack.views} that are stored"
     facts["Rotation axis"] = f"column {scan.record()['axis']:.2f}, counted from 0"
     slices = g.image_shape[0] if g.rays_cross_slices else len(scan)
     rows, columns = g.image_shape[-2:]
-    size = f"{columns} x {rows} pixels of {g.pixel_size:.6g} mm"
+    size = f"{columns} x {rows} pixels" + f" of {g.pixel_size:.6g} mm" * is_mm
     megabytes = 4e-6 * slices * rows * columns
     space = f"{megabytes / 1000:.1f} GB" if megabytes > 999 else f"{megabytes:.1f} MB"
     return facts | {"Result": f"{counted(slices, 'slice')} with {size}; {space}"}

@@ -31,8 +31,9 @@ def of_scan(scan: Scan) -> dict[str, Any]:
         sinogram = scan[item := scan.busiest]
     row = scan.numbers[item * scan.row_binning]
     caption = f"The sinogram of row {row} as corrected, with a view to a line."
+    unit = "mm" if "detector_spacing" in scan.stated else "cells"
     shown = {
-        "drawing": drawing(g.plane.to_dict(), g.detector_count),
+        "drawing": drawing(g.plane.to_dict(), g.detector_count, unit),
         "sinogram": Picture(_uri(sinogram.numpy()), caption),
         "trials": _trials(scan, sinogram),
         "row": row,

@@ -41,7 +41,8 @@ def inspect(source: Path, options: ScanOptions, command: str, page: Path | None)
         sampled = f" That is in {len(scan.repairs)} of the {len(scan.numbers)} rows." * (
             not is_whole
         )
-        notes = scan.findings + [note + sampled for note in scan.repair_notes]
+        notes = scan.findings + facts.assumptions(scan, options)
+        notes += [note + sampled for note in scan.repair_notes]
         _tell(source, read, notes, command, page, shown)
 
 
@@ -63,7 +64,7 @@ def _tell(
         print(f"\n{title}")
         for line in lines or ["Nothing."]:
             print(textwrap.fill(printable(line), 100, initial_indent="  - ", **_WRAPPING))
-            if flags := getattr(line, "flags", ""):
+            if (flags := getattr(line, "flags", "")) not in line:
                 print(f"    Try: {printable(flags)}")
     if command:
         print(f"\nTo reconstruct it:\n  {printable(command)}")

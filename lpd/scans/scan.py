@@ -22,6 +22,7 @@ class Scan:
 
     def __init__(self, plan: Preprocessing, samples: list[Row]) -> None:
         self._plan, self.source, self.mu = plan, plan.source, plan.units.mu
+        self.stated, self.units = plan.stated, plan.units
         rays, values, stack, busiest = plan.rays, plan.values, plan.source.stack, samples[0].values
         self.numbers, self.is_stack = plan.rows, "s" in stack.layout  # the file's slices
         self.binning, self.row_binning = plan.binning, plan.binning if plan.is_cone else 1

@@ -1,0 +1,29 @@
+"""The FBP that the page beside a volume compares it with."""
+
+from dataclasses import replace
+
+from tqdm.auto import tqdm
+
+from lpd.inference import room, solvers
+from lpd.inference.planning import FBP_COST
+from lpd.inference.slabs import Work, computed_here
+from lpd.io.image_file import Grid
+from lpd.io.volume_page import ReducedCopy
+from lpd.scans.scan import Scan
+
+
+def fbp_copy(scan: Scan, slices: range, grid: Grid, gain: float) -> ReducedCopy:
+    """Of those `slices` alone that the page shows."""
+    g, copy = scan.geometry, ReducedCopy(grid)
+    first, step = copy.wanted.start, copy.wanted.step
+    direct = solvers.Fdk if g.rays_cross_slices else solvers.Fbp
+    solver, shown = direct(g, FBP_COST, scan.is_cut_off, "hann", 1.0), slices[first::step]
+    if step > 1:  # A slab spans the slices in between too. A cone's share their rows.
+        thickness = max(1, solver.thickness // step) if g.rays_cross_slices else 1
+        solver = replace(solver, thickness=thickness)
+    slabs = solver.within(room.free_memory(), shown).plan(shown)
+    results = computed_here(scan, Work(solver, gain, "cpu"), slabs)
+    for result in tqdm(results, "FBP for the page", len(slabs), unit="slab", delay=2, disable=None):
+        for number, image in enumerate(result.images, result.first):
+            copy.add(copy.wanted[number], image[None])
+    return copy
