@@ -13,6 +13,7 @@ from lpd.physics.fbp.filters import filter_sinogram
 from lpd.physics.fbp.reconstruction import first_fbp
 from lpd.physics.geometry import Geometry
 from lpd.physics.noise import MAX_EXPONENT, Noise, attenuated, post_log
+from lpd.physics.projectors.choice import cpu_backend
 from lpd.physics.ray_transform import RayTransform
 
 
@@ -94,9 +95,9 @@ class Linear(ForwardModel):
     def scale(self) -> float:
         if self.geometry.is_stack:
             return self.of_one_slice.scale
-        # Always the native projector's, so that it is the same number on every backend and rank.
-        is_native = self.backend in ("auto", "native")
-        ray = self.ray if is_native else RayTransform(self.geometry, "native")
+        # Always that of the CPU's projector, so that it is the same on every backend and rank.
+        own = cpu_backend(self.geometry)
+        ray = self.ray if self.backend in ("auto", own) else RayTransform(self.geometry, own)
         # Power iteration. The leading singular vector is smooth and positive, so a few steps do.
         image = torch.ones(self.geometry.image_shape)
         for _ in range(6):

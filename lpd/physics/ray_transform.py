@@ -21,7 +21,7 @@ _numbers = itertools.count()
 class RayTransform(nn.Module):
     """Line integrals in mm: `(..., *image_shape)` to `(..., *sinogram_shape)`.
 
-    `backend` is `auto`, `native`, `astra` or `tomosipo`. Results stay on the input's device.
+    `backend` is auto, native, fourier, astra or tomosipo. Results stay on the input's device.
     """
 
     def __init__(self, geometry: Geometry, backend: str = "auto") -> None:

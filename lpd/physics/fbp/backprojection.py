@@ -41,7 +41,7 @@ def layout(geometry: Geometry, first_position: float, spacing: float) -> Layout:
 
 def backproject(views: Tensor, where: Layout) -> Tensor:
     """`(slices, angles, cells)` to `(slices, rows, columns)`."""
-    if _needs_torch(views):
+    if needs_torch(views):
         return _backproject_with_torch(pad(views, (1, 2)), where)
     follow_torch_threads()
     images = views.new_zeros(len(views), len(where.y), len(where.x))
@@ -64,7 +64,7 @@ def backproject_cone(
 
     With `heights` = (a, b, c), slice k is seen in row (a + b k) / depth + c.
     """
-    if _needs_torch(views):
+    if needs_torch(views):
         return _backproject_cone_with_torch(views, where, slices, heights)
     follow_torch_threads()
     rows = len(views)
@@ -74,7 +74,7 @@ def backproject_cone(
     return volume[..., :slices].permute(2, 0, 1).contiguous()
 
 
-def _needs_torch(views: Tensor) -> bool:
+def needs_torch(views: Tensor) -> bool:
     return views.requires_grad or views.device.type != "cpu"
 
 

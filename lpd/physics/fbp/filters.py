@@ -12,6 +12,10 @@ from lpd.physics.fbp.weights import ray_weights
 from lpd.physics.fbp.windows import WINDOWS, check_filter
 from lpd.physics.geometry import Geometry
 
+_CACHED_CELLS = (
+    2**18
+)  # A few views are filtered at a time, so that their spectra stay in the cache.
+
 
 def filter_sinogram(
     sinogram: Tensor,
@@ -32,7 +36,6 @@ def filter_sinogram(
     front = max(before, continued)
 
     def filtered(views: Tensor) -> Tensor:
-        views = views * weights
         if continued:
             first, last = views[..., :3].mean(-1, True), views[..., -3:].mean(-1, True)
             views = torch.cat([first * fade.flip(0), views, last * fade], -1)
@@ -41,11 +44,10 @@ def filter_sinogram(
         return whole[..., front - before : front + cells + after]
 
     if sinogram.requires_grad or sinogram.device.type != "cpu":
-        return filtered(sinogram)
-    # A few slices at a time, so that their spectra stay in the cache.
-    at_once = max(1, 2**18 // (size * sinogram.shape[-2]))
+        return filtered(sinogram * weights)
     result = sinogram.new_empty(*sinogram.shape[:-1], before + cells + after)
-    parts = (each.flatten(0, -3).split(at_once) for each in (sinogram[None], result[None]))
+    at_once = max(1, _CACHED_CELLS // size)
+    parts = (each.flatten(0, -2).split(at_once) for each in (sinogram * weights, result))
     for views, out in zip(*parts, strict=True):
         out.copy_(filtered(views))
     return result

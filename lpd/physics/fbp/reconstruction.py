@@ -5,6 +5,7 @@ distance weight and leaves moire where rays lie further apart than pixels.
 """
 
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,21 @@ import torch
 from torch import Tensor
 
 from lpd.physics.batches import as_batch, unbatch
-from lpd.physics.fbp.backprojection import Layout, backproject, backproject_cone, layout
+from lpd.physics.fbp.backprojection import (
+    Layout,
+    backproject,
+    backproject_cone,
+    layout,
+    needs_torch,
+)
 from lpd.physics.fbp.filters import filter_sinogram
 from lpd.physics.fbp.windows import check_filter
 from lpd.physics.geometry import Geometry, require_geometry
+from lpd.physics.projectors.fourier import FourierProjector, suits_fourier
 from lpd.physics.simd.registers import WIDTH
+
+# In cycles per cell. With what lies above 0.5, edges are as sharp as from `backproject`.
+_BAND = 0.8
 
 
 def fbp(
@@ -45,7 +56,7 @@ def fbp(
         )
     else:
         parts = [
-            backproject(*_filtered(part, geometry.plane, filter, cutoff, truncated))
+            _of_slices(part, geometry.plane, filter, cutoff, truncated)
             for part in batch.flatten(0, -3).split(WIDTH)
         ]
         images = (torch.cat(parts) if len(parts) > 1 else parts[0]).view(-1, *geometry.image_shape)
@@ -82,6 +93,25 @@ def fdk(
     rise = 1 / g.row_in_pixels
     lowest = g.slice_heights()[slices.start] / g.pixel_size * rise
     return backproject_cone(views, where, len(slices), (lowest, rise, -heights[0] / g.row_spacing))
+
+
+def _of_slices(
+    batch: Tensor, geometry: Geometry, filter: str, cutoff: float, truncated: bool
+) -> Tensor:
+    views, where = _filtered(batch, geometry, filter, cutoff, truncated)
+    if suits_fourier(geometry) and not needs_torch(views):
+        return _interpolator(geometry, views.shape[-1], where.maps.tobytes()).backproject(views)
+    return backproject(views, where)
+
+
+@lru_cache(maxsize=1)
+def _interpolator(geometry: Geometry, cells: int, maps: bytes) -> FourierProjector:
+    """Its transpose interpolates each view linearly, as `backproject` does."""
+    a, b, _, _, centre = np.frombuffer(maps).reshape(-1, 5).T
+    per_pixel = np.stack([-b * geometry.pixel_size, a * geometry.pixel_size, centre - 1], 1)
+    return FourierProjector(
+        geometry.image_shape, cells, per_pixel, widths=1.0, areas=1.0, band=_BAND
+    )
 
 
 def _filtered(

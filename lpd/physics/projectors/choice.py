@@ -10,11 +10,12 @@ from lpd.common.errors import LpdError, first_line
 from lpd.physics.geometry import Geometry
 from lpd.physics.projectors import Projector
 from lpd.physics.projectors.astra import AstraProjector
+from lpd.physics.projectors.fourier import FourierProjector, suits_fourier
 from lpd.physics.projectors.native import native_projector
 from lpd.physics.projectors.probe import check_against_native
 from lpd.physics.projectors.tomosipo import TomosipoProjector
 
-BACKENDS = ("auto", "native", "astra", "tomosipo")
+BACKENDS = ("auto", "native", "fourier", "astra", "tomosipo")
 _INSTALL = {
     "astra": "pip install astra-toolbox (on macOS or ARM, conda install astra-toolbox)",
     "tomosipo": "pip install '.[tomosipo]' in lpd's folder",
@@ -31,6 +32,8 @@ def astra_has_cuda() -> bool:
 def _lacks(backend: str, geometry: Geometry) -> str | None:
     if backend in _INSTALL and geometry.is_curved:
         return "curved detector"
+    if backend == "fourier" and geometry.is_divergent:
+        return "fan or cone beam"
     return "cone beam" if backend == "astra" and geometry.rays_cross_slices else None
 
 
@@ -53,13 +56,17 @@ def require_backend(backend: str, geometry: Geometry) -> None:
             ) from error
 
 
+def cpu_backend(geometry: Geometry) -> str:
+    return "fourier" if suits_fourier(geometry) else "native"
+
+
 def resolve_backend(backend: str, device: torch.device, geometry: Geometry) -> str:
     if backend != "auto":
         return backend
     if device.type == "cuda" and astra_has_cuda():
         best = "tomosipo" if importlib.util.find_spec("tomosipo") else "astra"
         return "native" if _lacks(best, geometry) else best
-    return "native"
+    return cpu_backend(geometry)
 
 
 def make_projector(geometry: Geometry, backend: str, device: torch.device) -> Projector:
@@ -67,6 +74,8 @@ def make_projector(geometry: Geometry, backend: str, device: torch.device) -> Pr
     log.debug("operator=%s is %s on %s", backend, chosen, device)
     if chosen == "native":
         return native_projector(geometry)
+    if chosen == "fourier":
+        return FourierProjector.like_josephs(geometry)
     if chosen == "astra" and not (device.type == "cuda" and astra_has_cuda()):
         return AstraProjector(geometry, torch.device("cpu"))
     gpu = device if device.type == "cuda" else torch.device("cuda", torch.cuda.current_device())

@@ -1,0 +1,104 @@
+"""Parallel rays by the Fourier slice theorem, at a cost that grows with the image's area alone."""
+
+import math
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import torch
+from scipy import fft
+from torch import Tensor
+
+from lpd.common.array_type import Array
+from lpd.physics.geometry import Geometry
+from lpd.physics.projectors.gridding import Gridding
+
+# Below these, tracing rays is about as fast.
+_LEAST_SIDE, _FEWEST_VIEWS = 384, 96
+# In cycles per pixel. Joseph's method lets through some of what lies above 0.5, as aliases.
+_JOSEPHS_BAND = 0.75
+_CLEARANCE = 8  # cells, for the ripples of a shadow whose highest frequencies are left out
+
+
+def suits_fourier(geometry: Geometry) -> bool:
+    """Whether the Fourier projector fits the geometry, and is the faster one."""
+    is_large = min(geometry.image_shape[-2:]) >= _LEAST_SIDE
+    return is_large and len(geometry.angles) >= _FEWEST_VIEWS and not geometry.is_divergent
+
+
+class FourierProjector:
+    """Each pixel casts a triangular shadow, as in Joseph's method or in linear interpolation.
+
+    `maps` is per view (a, b, c): a pixel lies over cell a row + b column + c, with rows and
+    columns counted from the image's centre. The shadows have `widths` on each side, in cells,
+    and `areas`. Frequencies are kept up to `band`, in cycles per cell.
+    """
+
+    def __init__(
+        self, shape: tuple[int, ...], cells: int, maps: Array, widths: Any, areas: Any, band: float
+    ) -> None:
+        self.shape, self.cells, self.maps = shape, cells, maps.copy()
+        self.widths, self.areas, self.band = widths, areas, band
+        reach = np.abs(maps[:, :2]) @ shape / 2 + widths + _CLEARANCE
+        self.maps[:, 2] = centres = maps[:, 2].clip(-reach, cells + reach)  # Further is unseen too.
+        # Views repeat with this period, so no other copy of the image may reach the detector.
+        period = max(cells, *(centres + reach), *(cells - centres + reach))
+        self.period = 2 * fft.next_fast_len(math.ceil(period / 2), real=True)
+        self._griddings: dict[Any, Gridding] = {}
+
+    @classmethod
+    def like_josephs(cls, geometry: Geometry) -> Self:
+        a, b, _, _, shift = geometry.detector_map().T
+        pixel, first = geometry.pixel_size, geometry.detector_positions()[0]
+        maps = np.stack([-b * pixel, a * pixel, shift - first], 1) / geometry.detector_spacing
+        widths, cells_per_pixel = np.abs(maps[:, :2]).max(1), np.hypot(*maps[:, :2].T)
+        band = max(0.5, _JOSEPHS_BAND / cells_per_pixel.min())
+        shape, cells = geometry.image_shape, geometry.detector_count
+        return cls(shape, cells, maps, widths, pixel * cells_per_pixel, band)
+
+    def project(self, images: Tensor) -> Tensor:
+        return self._each(self._project, images, (len(self.maps), self.cells))
+
+    def backproject(self, sinograms: Tensor) -> Tensor:
+        return self._each(self._backproject, sinograms, self.shape)
+
+    def _project(self, gridding: Gridding, image: Array, views: Array) -> None:
+        spectra, period, half = gridding.sample(image), self.period, self.period // 2
+        # Frequencies that are too high for the cells fold onto lower ones.
+        for first in range(period, spectra.shape[1], period):
+            higher = spectra[:, first : first + period]
+            spectra[:, : higher.shape[1]] += higher
+        mirrored = spectra[:, half:period][:, ::-1].conj()
+        spectra[:, half + 1 - mirrored.shape[1] : half + 1] += mirrored
+        spectra[:, 0] *= 2
+        views[:] = fft.irfft(spectra[:, : half + 1], period)[:, : self.cells]
+
+    def _backproject(self, gridding: Gridding, views: Array, image: Array) -> None:
+        spectra, points = fft.rfft(views, self.period, norm="forward"), gridding.factors.shape[1]
+        if (missing := points - spectra.shape[1]) > 0:
+            spectra = np.hstack([spectra, spectra[:, -2:0:-1][:, :missing].conj()])
+        if points > self.period:
+            spectra = spectra.take(np.arange(points), 1, mode="wrap")
+        gridding.spread(spectra, image)
+
+    def _each(self, apply: Callable[..., None], batch: Tensor, shape: tuple[int, ...]) -> Tensor:
+        source = batch.cpu().numpy()
+        result = np.empty((len(source), *shape), source.dtype)
+        if source.dtype not in self._griddings:
+            self._griddings[source.dtype] = self._gridding(source.dtype)
+        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+            list(pool.map(partial(apply, self._griddings[source.dtype]), source, result))
+        return torch.from_numpy(result).to(batch.device)
+
+    def _gridding(self, dtype: Any) -> Gridding:
+        frequencies = np.arange(int(self.band * self.period) + 1) / self.period
+        origin = [side // 2 - (side - 1) / 2 for side in self.shape]
+        turns = np.outer(self.maps[:, :2] @ origin + self.maps[:, 2], frequencies)
+        phases = (2 * np.pi * (np.rint(turns) - turns)).astype(dtype)
+        sizes = np.sinc(np.outer(self.widths, frequencies).astype(dtype)) ** 2
+        sizes *= np.reshape(self.areas, (-1, 1))
+        sizes[:, 0] /= 2  # All other frequencies stand for their negatives too.
+        factors = sizes * (np.cos(phases) + 1j * np.sin(phases))
+        return Gridding(self.shape, self.maps[:, :2] / self.period, factors)
