@@ -63,7 +63,8 @@ def assumptions(scan: Scan, options: ScanOptions) -> list[str]:
     if not (options.input or options.photons or options.darks or frames.kind):
         kind = scan.units.kind.replace("-", " ")
         lines += [f"By their look, the values are {kind}; --input sets that."]
-    if not (frames.axis_is_unknown or options.axis is not None or "detector_offset" in scan.stated):
+    is_told = frames.axis_is_unknown or options.axis is not None or "detector_offset" in scan.stated
+    if not is_told and scan.record()["axis"] == (scan.source.stack.cells - 1) / 2:
         lines += ["The rotation axis is in the detector's middle; --axis auto estimates it."]
     return list(map(Assumption, lines))
 
@@ -87,5 +88,5 @@ def of_scan(scan: Scan) -> Facts:
     rows, columns = g.image_shape[-2:]
     size = f"{columns} x {rows} pixels" + f" of {g.pixel_size:.6g} mm" * is_mm
     megabytes = 4e-6 * slices * rows * columns
-    space = f"{megabytes / 1000:.1f} GB" if megabytes > 999 else f"{megabytes:.1f} MB"
+    space = f"{megabytes / 1000:.1f} GB" if megabytes > 999 else f"{megabytes:.3g} MB"
     return facts | {"Result": f"{counted(slices, 'slice')} with {size}; {space}"}

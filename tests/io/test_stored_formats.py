@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 import pytest
 import safetensors.torch
+import tifffile
 import torch
 import zarr
 
@@ -63,6 +64,31 @@ def test_a_volume_store_and_its_record_are_known_as_ours_and_are_made_again(cli)
     assert "volume.json" in cli(*line, "--overwrite")
     np.testing.assert_allclose(zarr.open_array("volume.zarr/0")[:], volume, atol=1e-6)
     assert json.loads(record).keys() <= json.loads(Path("volume.json").read_text()).keys()
+
+
+@pytest.mark.parametrize(
+    ("name", "read"),
+    [
+        ("pyramid.zarr", lambda path: zarr.open_array(f"{path}/1")[:]),
+        ("tiff.tif", tifffile.imread),
+        ("hdf5.h5", lambda path: h5py.File(path)["image"][:]),
+        ("slices/", lambda path: tifffile.imread(f"{path}*.tif")),
+    ],
+)
+def test_a_records_command_makes_its_volume_again_in_the_same_files(cli, monkeypatch, name, read):
+    monkeypatch.chdir("written")
+    volume, stem = read(name), Path(name).stem
+    record = json.loads(Path(f"{stem}.json").read_text())
+    said = cli(*record["command"].split()[1:], "--overwrite")
+    assert f" {stem}.html and {stem}.json" in said
+    np.testing.assert_allclose(read(name), volume, atol=2 if "window" in record else 1e-6)
+    assert record.keys() <= json.loads(Path(f"{stem}.json").read_text()).keys()
+
+
+def test_a_scans_page_is_known_as_ours(cli):
+    assert "Wrote" in cli(
+        "inspect", "written/discs.npz", "--layout=sad", "--output=written/scan.html"
+    )
 
 
 def test_a_slice_store_opens():
