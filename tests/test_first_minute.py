@@ -53,10 +53,11 @@ def test_the_sample_replaces_nothing(cli, name):
 
 
 def test_inspect_tells_the_scan_as_its_flags_leave_it_and_writes_nothing(cli, scan):
-    said = cli("inspect", scan, "--views", 30)
+    said = cli("inspect", scan, "--views", 30, "--slices", "3:9")
     assert float(re.search(r"Rotation axis +column ([\d.]+)", said)[1]) == pytest.approx(50.2, 0.01)
     assert re.search(r"Views +30, from 0 to -3\d\d degrees, of the 90", said)
-    assert "lpd reconstruct 'my scan' --views 30 volume.tif" in said
+    assert "lpd reconstruct 'my scan' --views 30 --slices 3:9 volume.tif" in said
+    assert re.search("Result +6 slices", said)
     assert list(Path().iterdir()) == [scan]
 
 

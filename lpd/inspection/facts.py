@@ -69,7 +69,7 @@ def assumptions(scan: Scan, options: ScanOptions) -> list[str]:
     return list(map(Assumption, lines))
 
 
-def of_scan(scan: Scan) -> Facts:
+def of_scan(scan: Scan, options: ScanOptions) -> Facts:
     """As it will be reconstructed: after the flags, and what the data tell."""
     g: Any = scan.geometry
     stack, facts = scan.source.stack, of_frames(scan.source.frames)
@@ -84,7 +84,8 @@ def of_scan(scan: Scan) -> Facts:
     if len(g.angles) != stack.views:
         facts["Views"] += f", of the {stack.views} that are stored"
     facts["Rotation axis"] = f"column {scan.record()['axis']:.2f}, counted from 0"
-    slices = g.image_shape[0] if g.rays_cross_slices else len(scan)
+    wanted = options.slice_range()
+    slices = len(range(g.image_shape[0])[wanted]) if g.rays_cross_slices else len(scan)
     rows, columns = g.image_shape[-2:]
     size = f"{columns} x {rows} pixels" + f" of {g.pixel_size:.6g} mm" * is_mm
     megabytes = 4e-6 * slices * rows * columns

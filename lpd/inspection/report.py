@@ -35,7 +35,7 @@ def inspect(source: Path, options: ScanOptions, command: str, page: Path | None)
         _print_facts(known)
         raise
     with scan:
-        read = facts.of_scan(scan) | ({"Format": known["Format"]} if setup else {})
+        read = facts.of_scan(scan, options) | ({"Format": known["Format"]} if setup else {})
         shown = pictures.of_scan(scan) if page else {}
         is_whole = len(scan.repairs) == len(scan.numbers)
         sampled = f" That is in {len(scan.repairs)} of the {len(scan.numbers)} rows." * (

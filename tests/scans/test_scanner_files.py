@@ -175,6 +175,8 @@ def test_the_angles_of_the_frames_that_are_left_may_be_given():
         ("nikon", {"Projections": 11.5}, "not a whole number"),
         ("nikon", {"DetectorPixelsX": 16}, "16x6 pixels, but they have 8x6"),
         ("nikon", {"SrcToObject": 500}, "before the object"),
+        ("nikon", {"SrcToObject": 1e-9}, "no scanner has .* object at 1e-09"),
+        ("nikon", {"DetectorPixelSizeY": 8000}, "no scanner has a detector 48000 mm"),
         ("nikon", {"SrcToObject": "nan"}, "SrcToObject .* not a number"),
         ("nikon", {"WhiteLevel": "60,000"}, "decimals or thousands"),
         ("nikon", {"Units": "cubit"}, "not a length"),
@@ -311,7 +313,7 @@ def test_raw_frames_take_their_size_from_the_file_and_flats_from_their_folder():
     for i in range(VIEWS):
         np.full((ROWS, COLUMNS), 1000, "<u2").tofile(f"scan/part{i + 1:05}.raw")
     scan = lpd.read_scan("scan", axis=3.5, source_distance=90)
-    assert scan.geometry.source_distance == 90
+    assert (scan.geometry.source_distance, scan.geometry.detector_distance) == (90, 312.5)
     np.testing.assert_allclose(pickle.loads(pickle.dumps(scan))[:], np.log(4), 1e-5)
 
 

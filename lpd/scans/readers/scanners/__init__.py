@@ -80,6 +80,9 @@ def read(setup: Setup, given: dict[str, Any], has_flats: bool) -> Frames:
     if data.shape[1:] != size:  # The file's offsets are not those of these frames.
         frames.geometry.pop("detector_offset", None)
         frames.geometry.pop("row_offset")
+    if "source_distance" in given:  # The file's other distance is from the source, and stays.
+        behind = setup.source_detector_distance - given["source_distance"]
+        frames.geometry["detector_distance"] = behind
     if "angles" not in given:
         frames.angles, frames.angle_unit = setup.angles(len(paths)), "degrees"
         frames.direction_is_unknown = True

@@ -49,6 +49,12 @@ class Setup:
                 f"it puts the detector {self.source_detector_distance:g} mm from the source, "
                 f"before the object at {self.source_distance:g} mm"
             )
+        side = max(self.rows * self.row_spacing, self.columns * self.column_spacing)
+        if not side / 10 < self.source_detector_distance < 1e6 * self.source_distance:
+            raise LpdError(
+                f"no scanner has a detector {side:g} mm across at {self.source_detector_distance:g}"
+                f" mm from the source, and the object at {self.source_distance:g} mm"
+            )
         if not 0 < abs(self.step) <= 360:
             raise LpdError(f"it says that the stage turns by {self.step:g} degrees a view")
         if abs(self.row_offset) > self.rows * self.row_spacing * 10:
