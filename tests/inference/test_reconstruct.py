@@ -243,7 +243,7 @@ def test_an_unclear_geometry_file_is_refused(old, new, message):
         read_geometry(Path("g.yaml"))
 
 
-@pytest.mark.parametrize("name", ["run", "prepare", "reconstruct", "report"])
+@pytest.mark.parametrize("name", ["run", "prepare", "reconstruct", "report", "inspect", "sample"])
 def test_help_does_not_wait_for_torch(name):
     line = [sys.executable, "-X", "importtime", "-m", f"lpd.{name}", "--help"]
     result = subprocess.run(line, capture_output=True, text=True, check=True)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lpd.common.errors import LpdError
+from lpd.common.errors import LpdError, finite_number
 from lpd.io.image_series import ImageSeries
 from lpd.io.limits import reading
 from lpd.io.raw_frames import RawFormat
@@ -81,8 +81,8 @@ def read(setup: Setup, given: dict[str, Any], has_flats: bool) -> Frames:
         frames.geometry.pop("detector_offset", None)
         frames.geometry.pop("row_offset")
     if "source_distance" in given:  # The file's other distance is from the source, and stays.
-        behind = setup.source_detector_distance - given["source_distance"]
-        frames.geometry["detector_distance"] = behind
+        source = finite_number("source_distance", given["source_distance"])
+        frames.geometry["detector_distance"] = setup.source_detector_distance - source
     if "angles" not in given:
         frames.angles, frames.angle_unit = setup.angles(len(paths)), "degrees"
         frames.direction_is_unknown = True
