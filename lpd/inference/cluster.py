@@ -81,7 +81,7 @@ class Cluster:
     ) -> Iterator[Finished]:
         """In order, and with few in flight, so that memory does not grow with the volume."""
         # Frames that must be decoded whole have been, once, into a file that only we can read.
-        sends_rows = scan.source.stack.data.is_slow_by_rows()
+        sends_rows = scan.source.stack.data.is_unpacked
         content = pickle.dumps((None if sends_rows else scan, work))
         parcel = Parcel(uuid.uuid4().hex, tuple(imports.items()), Path.cwd(), content)
         waiting, running = deque(slabs), deque[tuple[Any, Any]]()

@@ -43,6 +43,10 @@ class Slices:
             values, layout = values[None], axis + layout
         return values.transpose([layout.index(axis) for axis in "sad"])
 
+    @property
+    def is_unpacked(self) -> bool:
+        return bool(self._unpacked)
+
     def is_slow_by_rows(self, rows: range) -> bool:
         if self._unpacked and rows[0] in self._unpacked[1] and rows[-1] in self._unpacked[1]:
             return False

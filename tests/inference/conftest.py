@@ -1,11 +1,12 @@
 import pytest
 
-from lpd.inference import slabs
+from lpd.inference import pipeline, slabs
 
 
 @pytest.fixture
 def solved(monkeypatch):
-    """The slabs that were computed in this process."""
+    """The slabs that were computed in this process, without those of the page's FBP."""
+    monkeypatch.setattr(pipeline, "fbp_copy", lambda *_: None)
     seen, solve = [], slabs.Work.solve
     monkeypatch.setattr(
         slabs.Work, "solve", lambda s, slab, data: seen.append(slab) or solve(s, slab, data)
