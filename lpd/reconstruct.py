@@ -54,7 +54,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--filter", help="ramp, shepp-logan, cosine, hamming or hann (the default)")
     add("--cutoff", type=float, help="FBP's highest frequency over Nyquist (default: 1)")
     add("--weight", type=float, help="TV's weight (default: chosen on views left out)")
-    add("--iterations", type=int, help="TV's iterations (default: 1000)")
+    add("--iterations", type=int, help="TV's iterations (default: until it has converged)")
     return parser
 
 

@@ -21,7 +21,7 @@ from lpd.physics.geometry import Geometry
 from lpd.scans.scan import Scan
 
 FBP_COST = Cost(voxel_bytes=12, ray_bytes=16, passes=0, slab_values=2**26)
-TV_COST = Cost(voxel_bytes=60, ray_bytes=40, passes=1000, slab_values=2**24)
+TV_COST = Cost(voxel_bytes=60, ray_bytes=40, passes=150, slab_values=2**24)
 NETWORK_COST = Cost(voxel_bytes=120, ray_bytes=60, passes=10, slab_values=2**22)
 # For fewer pixels, building the bfloat16 kernel takes longer than it saves.
 _BFLOAT16_PIXELS = 2**21
@@ -82,7 +82,7 @@ def solver_for(
         own["build"] = partial(model_file.load, find_model(request.model).absolute())
     else:
         settings = settings_of(request)
-        cost, overlap = TV_COST._replace(passes=settings["iterations"]), TV.overlap
+        cost, overlap = TV_COST._replace(passes=request.iterations or TV_COST.passes), TV.overlap
         own["build"] = partial(tv_model, **settings)
     if g.rays_cross_slices:
         return solvers.WholeCone(g, cost, scan.is_cut_off, **own)
@@ -96,7 +96,7 @@ def settings_of(request: Request) -> dict[str, Any]:
     if request.model == "fbp":
         return {"filter": request.filter or "hann", "cutoff": request.cutoff or 1.0}
     if request.model == "tv":
-        return {"weight": request.weight, "iterations": request.iterations or 1000}
+        return {"weight": request.weight, "iterations": request.iterations}
     return {"sha256": digest(find_model(request.model))}
 
 

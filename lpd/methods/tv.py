@@ -2,7 +2,8 @@
 
 It minimises |A f - y|^2 + weight * TV(f) in unscaled units. On pre-log data the first term is
 2 / mu^2 times the Kullback-Leibler divergence of transmitted fractions: the same in air, and
-weaker where fewer photons arrive.
+weaker where fewer photons arrive. Without a count of iterations, a preconditioned and relaxed
+form of PDHG runs until the image stands still.
 """
 
 from collections.abc import Callable
@@ -14,8 +15,9 @@ from torch import Tensor
 from lpd.common.errors import positive_number, whole_number
 from lpd.methods.base import Tuned, on_covering_grid
 from lpd.methods.fbp import best_fbp
+from lpd.methods.general.preconditioner import Preconditioner, mirror_filtered
 from lpd.methods.layers.differences import gradient, gradient_adjoint
-from lpd.physics.forward_models import BeerLambert, ForwardModel
+from lpd.physics.forward_models import BeerLambert, ForwardModel, Linear
 
 # The share of the image's size by which the TV term may move a pixel in one step.
 _STRIDE = 0.03
@@ -23,6 +25,9 @@ _STRIDE = 0.03
 _LONGEST_STEP = 30
 # Each of the two dual blocks takes this much of the budget tau * sigma * |K|^2 < 1.
 _DUAL_SHARE = 0.45
+_RELAXATION = 1.8  # Anything below 2 converges (Condat 2013).
+# An image has converged when `_LOOK_EVERY` iterations move it by under this share of its size.
+_STILL, _LOOK_EVERY, _MOST_ITERATIONS = 5e-4, 10, 1000
 
 DualStep = Callable[[Tensor, Tensor], Tensor]
 
@@ -34,19 +39,22 @@ class TV(Tuned):
     uses_neighbours, overlap = True, 4
 
     def __init__(
-        self, weight: float | None = None, iterations: int = 1000, positive: bool = False
+        self, weight: float | None = None, iterations: int | None = 1000, positive: bool = False
     ) -> None:
         super().__init__()
         self.positive = bool(positive)
         if weight is not None:
             positive_number("weight", weight)
-        self.iterations = whole_number("iterations", iterations, most=10**6)
+        if iterations is not None:
+            whole_number("iterations", iterations, most=10**6)
+        self.iterations = iterations and int(iterations)
 
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
         def solve(op: ForwardModel, g: Tensor) -> Tensor:
-            return minimise(
-                op, g, g.new_full((len(g),), self.value), self.iterations, self.positive
-            )
+            weights = g.new_full((len(g),), self.value)
+            if self.iterations is None and type(op) is Linear:
+                return converged(op, g, weights, self.positive)
+            return minimise(op, g, weights, self.iterations or _MOST_ITERATIONS, self.positive)
 
         return on_covering_grid(solve, op, g)
 
@@ -69,19 +77,72 @@ def minimise(
         bound = weights * op.scale / 2 * op.scale
         tau = _primal_step(f, bound, _LONGEST_STEP)
         dual_step = _least_squares(g, _DUAL_SHARE / tau)
-    steps = (op.geometry.slice_in_pixels, 1.0, 1.0)[5 - f.ndim :]
-    sigma_tv = _DUAL_SHARE / sum(4 / step**2 for step in steps) / tau  # over |gradient|^2
+    spacing, sigma_tv = _gradient_steps(op, tau)
 
     h, p = torch.zeros_like(g), gradient(torch.zeros_like(f))
     for _ in range(iterations):
         h = dual_step(h, op(f_bar))
-        p.addcmul_(gradient(f_bar, steps[0]), sigma_tv)
-        p /= reduce(torch.hypot, p.split(1, 1)).div_(bound).clamp_(min=1)
-        change = gradient_adjoint(p, steps[0]).add_(op.adjoint_derivative(f, h)).mul_(tau)
+        p = _bounded(p.addcmul_(gradient(f_bar, spacing), sigma_tv), bound)
+        change = gradient_adjoint(p, spacing).add_(op.adjoint_derivative(f, h)).mul_(tau)
         change = torch.minimum(change, f) if positive else change
         f = f - change
         f_bar = f - change
     return f
+
+
+@torch.no_grad()
+def converged(
+    op: Linear, g: Tensor, weights: Tensor, positive: bool = False, still: float = _STILL
+) -> Tensor:
+    """The same minimum. The data's dual step is a filter, so fine detail is fitted as fast as
+    coarse. Each sample stops by itself.
+    """
+    f = best_fbp(op, g)
+    bound = weights.view(-1, *[1] * (f.ndim - 1)) * op.scale / 2 * op.scale
+    tau = _primal_step(f, bound, _LONGEST_STEP)
+    spacing, sigma_tv = _gradient_steps(op, tau)
+    sigma = _DUAL_SHARE / tau * _ramp(op, f)
+    gain = _RELAXATION * sigma / (1 + sigma)
+
+    h, p = torch.zeros_like(g), gradient(torch.zeros_like(f))
+    result, is_moving = f.clone(), torch.ones(len(f), dtype=torch.bool, device=f.device)
+    for i in range(_MOST_ITERATIONS + 1):
+        change = gradient_adjoint(p, spacing).add_(op.adjoint_derivative(f, h)).mul_(tau)
+        change = torch.minimum(change, f) if positive else change
+        if i and i % _LOOK_EVERY == 0:
+            moved, size = (each.flatten(1).norm(dim=1) for each in (f - change - result, f))
+            result[is_moving] = (f - change)[is_moving]
+            is_moving &= moved > still * size
+            if not is_moving.any():
+                break
+        f_bar = f.sub(change, alpha=2)
+        h += mirror_filtered(op(f_bar).sub_(g).sub_(h), gain)
+        p.lerp_(_bounded(gradient(f_bar, spacing).mul_(sigma_tv).add_(p), bound), _RELAXATION)
+        f = f.sub(change, alpha=_RELAXATION)
+    return result
+
+
+def _ramp(op: Linear, like: Tensor) -> Tensor:
+    """The response of a filter P for which K* P K has a norm near one."""
+    rays = op.of_one_slice if op.geometry.is_stack else op
+    response = Preconditioner(op.geometry.plane).response.to(like) / op.scale**2
+    seeded = torch.Generator().manual_seed(0)
+    image = torch.randn(1, 1, *rays.geometry.image_shape, generator=seeded).to(like)
+    for _ in range(8):  # Power iteration. The dual steps leave room for what it falls short by.
+        image = rays.adjoint_derivative(
+            image, mirror_filtered(rays(image / image.norm()), response)
+        )
+    return response / image.norm()
+
+
+def _gradient_steps(op: ForwardModel, tau: Tensor) -> tuple[float, Tensor]:
+    """The distance between samples along the first axis, and the dual step of the gradient."""
+    steps = (op.geometry.slice_in_pixels, 1.0, 1.0)[5 - tau.ndim :]
+    return steps[0], _DUAL_SHARE / sum(4 / step**2 for step in steps) / tau
+
+
+def _bounded(p: Tensor, bound: Tensor) -> Tensor:
+    return p.div_(reduce(torch.hypot, p.split(1, 1)).div_(bound).clamp_(min=1))
 
 
 def _primal_step(f: Tensor, bound: Tensor, longest: float) -> Tensor:

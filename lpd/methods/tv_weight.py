@@ -1,6 +1,7 @@
 """`lpd.tv`, and the choice of TV's weight from a scan's own views."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from lpd.common.errors import LpdError
 from lpd.methods.base import require_finite
 from lpd.methods.general.preconditioner import mirror_filtered
 from lpd.methods.left_out import FEWEST_VIEWS, Predictor, split_views
-from lpd.methods.tv import TV, minimise
+from lpd.methods.tv import TV, converged, minimise
 from lpd.physics.batches import as_batch, unbatch
 from lpd.physics.extent import covering, noise_level
 from lpd.physics.forward_models import Linear
@@ -22,6 +23,7 @@ from lpd.physics.noise import local_noise
 
 # The trials of one round share the projector's vectors, so they cost little more than one.
 _TRIALS, _RATIO, _ITERATIONS = 6, 2.0, 200
+_LARGE_SIDE, _ROUGHLY = 384, 2e-3  # Plain iterations converge too slowly on larger images.
 _TIE = 0.2  # dB
 _ROWS = 12  # of a volume
 
@@ -30,14 +32,14 @@ def tv(
     sinogram: Any,
     geometry: Geometry,
     weight: float | None = None,
-    iterations: int = 1000,
+    iterations: int | None = None,
     *,
     positive: bool = False,
 ) -> Tensor:
     """Minimises |A f - sinogram|^2 + weight * TV(f), for line integrals `(..., *sinogram_shape)`.
 
     The default weight is the one that best predicts views left out, on the busiest sinogram.
-    TV is 3D for a stack or a cone. `positive` allows no value below zero.
+    Without `iterations` it runs until it has converged. TV is 3D for a stack or a cone. `positive` allows no value below zero.
     """
     op = Linear(geometry)
     batch = as_batch(sinogram, op.data_shape, "a sinogram")
@@ -63,11 +65,18 @@ def choose_weight(sinogram: Tensor, geometry: Geometry) -> float:
     g = (sinogram[..., kept, :] * op.scale).expand(_TRIALS, 1, *op.data_shape)
     judge = _Judge(geometry.views(left_out), sinogram[..., left_out, :])
 
+    is_large = max(geometry.image_shape[-2:]) >= _LARGE_SIDE
+    solve = (
+        partial(converged, still=_ROUGHLY)
+        if is_large
+        else partial(minimise, iterations=_ITERATIONS)
+    )
+
     errors: dict[int, float] = {}
     powers = range(-2, _TRIALS - 2)
     for _ in range(3):
         weights = g.new_tensor([guess * _RATIO**power for power in powers])
-        found = judge.errors(minimise(op, g[: len(powers)], weights, _ITERATIONS))
+        found = judge.errors(solve(op, g[: len(powers)], weights))
         errors |= dict(zip(powers, found, strict=True))
         best, low, high = judge.best(errors), min(errors), max(errors)
         if best > high - 0.1:

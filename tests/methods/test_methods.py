@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import FAN, PARALLEL, blob, relative_error
+from helpers import FAN, PARALLEL, blob, random_geometry, relative_error
 from scipy.optimize import minimize
 from torch import nn
 
@@ -140,11 +140,26 @@ def test_tv_finds_the_minimum_that_lbfgs_finds(kind):
 
     expected = minimize(objective, np.zeros(400), jac=True, method="L-BFGS-B").x
     assert relative_error(TV(weight)(op, g).ravel(), expected) < 0.01
+    assert relative_error(TV(weight, iterations=None)(op, g).ravel(), expected) < 0.01
 
 
 @pytest.mark.parametrize("kind", [Linear, BeerLambert])
-def test_tv_of_empty_data_is_finite(kind):
-    assert TV(iterations=20)(kind(FAN), torch.zeros(1, 1, 24, 36)).isfinite().all()
+@pytest.mark.parametrize("iterations", [20, None])
+def test_tv_of_empty_data_is_finite(kind, iterations):
+    assert TV(iterations=iterations)(kind(FAN), torch.zeros(1, 1, 24, 36)).isfinite().all()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_without_a_count_each_sample_stops_early_at_tvs_minimum(seed):
+    op = Linear(random_geometry(seed).replace(angles=40))
+    clean = blob(op.geometry)[1].expand(2, 1, -1, -1) * op.scale
+    g = clean + torch.tensor([0.01, 0.2]).view(2, 1, 1, 1) * clean.mean() * torch.randn(clean.shape)
+    weight, calls = 10 * op.geometry.pixel_size**2, []
+    expected, tv = TV(weight, positive=seed > 3)(op, g), TV(weight, None, positive=seed > 3)
+    op.register_forward_hook(lambda *_: calls.append(1))
+    both = tv(op, g)
+    assert relative_error(both, expected) < 0.01 and len(calls) < 250
+    assert relative_error(both[:1], tv(op, g[:1])) < 1e-5
 
 
 def test_differences_are_each_others_transpose():

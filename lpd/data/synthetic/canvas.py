@@ -41,7 +41,8 @@ class Canvas:
     def scatter(self, values: Array, smallest: float, largest: float, reach: float = 0.9) -> Array:
         """A shape per value, the large ones first. Sizes are shares of the radius."""
         rng, count = self.rng, len(values)
-        size = np.sort(np.exp(rng.uniform(*np.log([smallest, largest]), count)))[::-1] * self.radius
+        size = np.exp(rng.uniform(np.log(smallest), np.log(largest), count))
+        size = np.sort(size)[::-1] * self.radius
         aspect = np.exp(-rng.exponential(rng.choice([1e-3, 0.3, 0.7], p=[0.2, 0.5, 0.3]), count))
         place = np.sqrt(rng.random(count)) * np.exp(1j * rng.uniform(0, 7, count))
         place *= np.maximum(reach * self.radius - size, 0)

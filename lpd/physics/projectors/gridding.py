@@ -99,8 +99,8 @@ def _places(steps: Array, points: int, rows: int, columns: int, pitch: int) -> A
         place, sign = places[line, point], -1 if x < 0 else 1
         y, x = sign * y * rows - (_TAPS / 2 - 1), sign * x * columns - (_TAPS / 2 - 1) + _MARGIN
         down, across = math.floor(y * _PHASES), math.floor(x * _PHASES)
-        place.start = 2 * (down // _PHASES % rows * pitch + across // _PHASES)
-        place.down, place.across = down % _PHASES, across % _PHASES + (sign < 0) * _PHASES
+        place["start"] = 2 * (down // _PHASES % rows * pitch + across // _PHASES)
+        place["down"], place["across"] = down % _PHASES, across % _PHASES + (sign < 0) * _PHASES
     return places
 
 
