@@ -30,7 +30,7 @@ def inspect(source: Path, options: ScanOptions, command: str, page: Path | None)
         scan = open_scan(source, options)
     except LpdError:
         # What could be read helps to choose the flags that the error asks for.
-        with suppress(LpdError), closing(Source(source, options, None, False)) as opened:
+        with suppress(LpdError), closing(Source(source, options, None)) as opened:
             known = facts.of_frames(opened.frames) | known
         _print_facts(known)
         raise

@@ -7,7 +7,6 @@ import numpy as np
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
-from lpd.io.arrays import NpyArray, require_numbers
 from lpd.io.limits import reading
 from lpd.io.text import read_typed
 
@@ -17,38 +16,48 @@ _WANTED = "Write two numbers a view: the shift along the rows' numbering, then a
 
 
 def read_shifts(path: Path, views: int) -> Array:
-    """`(views, 2)`, from text, CSV or .npy."""
+    """`(views, 2)`, from text or CSV."""
     with reading(path):
-        if path.suffix.lower() == ".npy":
-            require_numbers((array := NpyArray(path)).dtype)
-            if tuple(array.shape) != (views, 2):
-                raise LpdError(f"it has shape {array.shape}, not ({views}, 2). {_WANTED}")
-            shifts = np.array(array[...], float)
-        else:
-            shifts = _parse(read_typed(path))
+        if path.suffix.lower() in (".npy", ".npz", ".mat", ".xls", ".xlsx"):
+            raise LpdError("it is not text. Save the shifts as text or CSV")
+        lines = read_typed(path).splitlines()
+        titles, rows = _table(lines)
+        shifts = _columns(np.array(list(rows.values())), titles)
+        for number, shift in zip(rows, shifts, strict=True):
+            if not np.isfinite(shift).all():
+                raise _no_shift(number, lines)
         if len(shifts) != views:
-            raise LpdError(f"it lists {len(shifts)} shifts, but the scan has {views} views")
-        if not np.isfinite(shifts).all():
-            raise LpdError("it holds NaN or infinity")
+            raise LpdError(
+                f"it lists {len(shifts)} shifts from line {min(rows)} on, but the scan has "
+                f"{views} views"
+            )
     return shifts
 
 
-def _parse(text: str) -> Array:
-    titles: list[str] = []
-    table: list[list[float]] = []
-    for number, line in enumerate(text.splitlines(), 1):
+def _table(lines: list[str]) -> tuple[list[str], dict[int, list[float]]]:
+    """The titles, and the rows by their lines' numbers. What is no number becomes NaN."""
+    heading, width = "", 0
+    rows: dict[int, list[float]] = {}
+    for number, line in enumerate(lines, 1):
         cells = _cells(re.split("[#%]", line)[0])
-        if cells and all(map(_NUMBER.fullmatch, cells)):
-            table.append([float(cell.replace(",", ".")) for cell in cells])
-            if len(cells) < 2 or len(cells) != len(table[0]):
-                raise LpdError(f"line {number}: {line[:30]!r} is not a shift. {_WANTED}")
-        elif cells and (table or _NUMBER.fullmatch(cells[0])):
-            raise LpdError(f"line {number}: {line[:30]!r} is not a shift. Mend or remove it")
-        elif not table:
-            titles = _cells(re.sub(r"[(\[].*?[)\]]", "", line).strip("#% ")) or titles
-    if not table:
+        if cells and (rows or _NUMBER.fullmatch(cells[0])):
+            if len(cells) < 2 or len(cells) != (width := width or len(cells)):
+                raise _no_shift(number, lines)
+            rows[number] = [
+                float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else np.nan
+                for cell in cells
+            ]
+        elif not rows and line.strip('#%,;"\t '):
+            heading = line
+    if not rows:
         raise LpdError(f"it holds no shifts. {_WANTED}")
-    return _columns(np.array(table), titles)
+    if unit := re.search(r"(?<![a-z])[mnu\u00b5\u03bc]m(?![a-z])", heading.lower()):
+        raise LpdError(f"its heading says {unit[0]}. Divide the shifts by the cells' size")
+    return _cells(re.sub(r"[(\[].*?[)\]]", "", heading).strip("#% ")), rows
+
+
+def _no_shift(number: int, lines: list[str]) -> LpdError:
+    return LpdError(f"line {number}: {lines[number - 1][:30]!r} is not a shift. {_WANTED}")
 
 
 def _cells(line: str) -> list[str]:

@@ -1,5 +1,6 @@
 """Chooses a scan's steps. Each stage looks at a few rows, through the steps chosen so far."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -29,6 +30,7 @@ from lpd.scans.steps import Row, RowsStep, Step, corrected
 from lpd.scans.units import ModelDefaults, choose_units, require_transmitted
 
 _SAMPLES = 7
+_SMALL = 2**27  # values of a scan whose roll is sought in all rows, though few may be wanted
 
 
 class Preprocessing:
@@ -74,7 +76,8 @@ class Preprocessing:
         as_floats = (row.values.astype(np.float32) for row in stored)
         busiest = max(as_floats, key=lambda values: np.nan_to_num(values, posinf=0).std())
         units = choose_units(frames, busiest, self.options, self.model)
-        if units.kind == "counts" and not (frames.flats or units.photons):
+        self.is_white_found = units.kind == "counts" and not (frames.flats or units.photons)
+        if self.is_white_found:
             units = replace(units, photons=flat_field.white_level(stored))
         self.units = units
         if frames.darks and (kind := units.kind) != "counts":
@@ -88,14 +91,17 @@ class Preprocessing:
             )
         self.add(step := partial(flat_field.normalise, units=units, repairs=repairs, drift=drift))
         samples = [row.values for row in self.sample()]
+        self.transmitted = None  # the busiest sample, before any repair
         if units.is_pre_log:
             require_transmitted(max(samples, key=np.nanmedian))
+            self.transmitted = min(samples, key=np.nanmean)
         if repairs and (blocked := blocked_views.find(samples, units.is_pre_log)):
             lit = step.keywords["views"] = np.delete(np.arange(len(self.rays.angles)), blocked)
             self.rays, self.shifts = self.rays.views(lit), self.shifts[lit]
             what = f"{counted(len(blocked), 'view')} with no beam (blocked or blank)"
             self.notes.append(f"Left out {what}: {listed(blocked, 8)}.")
-        self.add(partial(dead_cells.fill, is_pre_log=units.is_pre_log, searches=repairs))
+        fill = partial(dead_cells.fill, is_pre_log=units.is_pre_log, searches=repairs)
+        self.add(partial(fill, has_fringes=bool(self.options.paganin)))
         if units.is_pre_log:
             self.add(logarithm.take)
         if repairs:
@@ -103,11 +109,17 @@ class Preprocessing:
 
     def level_flux(self) -> None:
         self.air = air = flux.measure([row.values for row in self.sample()])
-        if self.options.flux:
-            self.notes.append(flux.describe(air, self.units.photons))
-            if air.is_off:
-                self.applied["flux"] = "air"
-                self.add(partial(flux.undo, levels=air.levels))
+        if not self.options.flux:
+            return
+        self.notes.append(flux.describe(air, self.units.photons))
+        if air.is_off:
+            self.applied["flux"] = "air"
+            levels = air.levels if air.is_changing else np.full_like(air.levels, air.levels.mean())
+            # What may not be air shows how the beam changes, but not how bright it is.
+            levels = levels - (0 if air.is_sure or self.is_white_found else levels.min())
+            # Bright spots are told by the views around them, which should be level by then.
+            place = len(self.steps) - (self.steps[-1] is bright_spots.remove)
+            self.steps.insert(place, partial(flux.undo, levels=levels))
 
     def calibrate(self) -> list[Row]:
         """Finds the geometry, and adds the steps that need it. Returns samples, busiest first."""
@@ -115,7 +127,9 @@ class Preprocessing:
         samples = sorted(self.sample(), key=lambda row: -row.values.std())
         axis = self._what_is_known_of_the_axis()
         is_wanted = axis in ("unknown", "likely") or self.is_cone or options.roll is not None
-        has_frames = is_wanted and len(self.looked_at) == stack.slices
+        is_wanted |= stack.layout[0] == "a"
+        is_small = math.prod(stack.data.shape) <= _SMALL
+        has_frames = is_wanted and (is_small or len(self.looked_at) == stack.slices)
         offset = self.values.get("row_offset", 0.0) if self.is_cone else None
         known = Known(self.rays, self.shifts, axis, self.row_spacing, offset, has_frames)
         placement = Placement(self.source, self.steps, self.sampled, options, known)
@@ -166,8 +180,11 @@ class Preprocessing:
         if "detector_offset" in (by_user if frames.axis_is_unknown else self.stated):
             return "given"
         if frames.axis_is_unknown:
-            return "unknown"
-        is_raw = self.units.kind == "counts" and "s" in self.source.stack.layout
+            return "likely" if "detector_offset" in frames.geometry else "unknown"
+        layout = self.source.stack.layout
+        is_raw = "s" in layout and (
+            self.units.kind == "counts" or (layout[0] == "a" and self.units.is_pre_log)
+        )
         return "likely" if is_raw and "detector_offset" not in self.values else "assumed"
 
     def _stated_shifts(self) -> Array:

@@ -31,11 +31,10 @@ def open_scan(
     options: ScanOptions,
     model: ModelDefaults | None = None,
     scratch: Path | None = None,
-    unpacks: bool = True,
     own: Sequence[OwnStep] = (),
 ) -> Scan:
     """Compressed frames are unpacked once into `scratch`, by default the temporary folder."""
-    source = Source(path, options, scratch, unpacks)
+    source = Source(path, options, scratch)
     try:
         plan = Preprocessing(source, options, model or ModelDefaults())
         plan.choose_rows(sum(step.margin for step in own))
@@ -46,7 +45,7 @@ def open_scan(
         samples = plan.calibrate()
         plan.linearise(samples)
         scan = Scan(plan, samples)
-        source.samples = {}
+        source.samples, plan.transmitted = {}, None
         return scan
     except BaseException:
         source.close()

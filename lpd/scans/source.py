@@ -25,11 +25,9 @@ class Source:
     stack: Stack
     samples: dict[range, list[Raw]]  # rows that are read again and again while a scan is opened
 
-    def __init__(
-        self, path: Path, options: ScanOptions, scratch: Path | None, unpacks: bool
-    ) -> None:
+    def __init__(self, path: Path, options: ScanOptions, scratch: Path | None) -> None:
         require_source(path)
-        self._scratch, self._unpacks = scratch, unpacks
+        self._scratch = scratch
         fields = [options.field_paths(name) for name in ("flats", "darks")]
         whole = ([p.absolute() for p in paths] for paths in fields)
         self._place: tuple[Any, ...] = (path.absolute(), options.key, *whole)
@@ -51,11 +49,10 @@ class Source:
         size = 1 if adjoining and abs(rows.step) > 1 else size
         return [rows[first : first + size] for first in range(0, len(rows), size)]
 
-    def unpack(self, rows: range, always: bool = False) -> None:
-        """`always`: even if workers are to read the slices, since all are about to be read here."""
+    def unpack(self, rows: range) -> None:
         with reading(self.frames.path):
             for part in self._parts:
-                if (self._unpacks or always) and part and part.is_slow_by_rows(rows):
+                if part and part.is_slow_by_rows(rows):
                     part.unpack(rows, self._files, self._scratch)
 
     def read(self, rows: range) -> Iterator[Raw]:
@@ -95,7 +92,6 @@ class Source:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._place, self._given = state["place"], state["given"]
-        self._scratch, self._unpacks = None, False
         self._open(*self._place)
         self.lay_out(Stack(self.frames, state["layout"]))
         if self.fingerprint() != state["files"]:

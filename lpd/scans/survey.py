@@ -24,27 +24,31 @@ def remarks(plan: Preprocessing, samples: list[Row], is_cut_off: bool) -> list[s
 def _flaws(plan: Preprocessing, samples: list[Row], is_cut_off: bool) -> Iterator[str]:
     """Those that lpd corrects only when it is asked to."""
     options, rays, air, busiest = plan.options, plan.rays, plan.air, samples[0].values
-    if not options.rings and stripes.are_seen(busiest, plan.axis.column):
+    if not options.rings and stripes.are_seen(busiest, plan.axis.column_in(samples[0].number)):
         yield Doubt(
             "The sinogram has stripes, which become rings. --rings removes them.", "--rings"
         )
-    if not options.flux and air.is_plainly_off:
+    if not options.flux and air.is_plainly_changing:
         yield Doubt(
-            f"The air reads {air.range()} of the open beam, so the source drifts or the white "
-            "level is off. --flux air levels each view by its air.",
+            f"The air reads {air.reading(None)} from view to view, so the source is not steady. "
+            "--flux air levels each view by its air.",
             "--flux air",
         )
-    is_shaky = options.shifts is None and (size := shifts.jitter(busiest, rays.angles))
+    is_shaky = options.shifts is None and (
+        size := shifts.jitter([row.values for row in samples], rays.angles)
+    )
     if is_shaky:
         text = f"The views jump sideways by about {size:.1f} cells, which blurs the image."
         yield Doubt(f"{text} --shifts auto estimates and undoes that.", "--shifts auto")
     if not plan.units.is_pre_log and options.input is None and not plan.source.frames.kind:
         return  # These may be simulated, or no X-rays at all.
-    alpha = options.paganin is None and paganin.least_alpha(busiest, rays.detector_spacing)
+    alpha = 0.0
+    if options.paganin is None and plan.transmitted is not None:
+        alpha = paganin.least_alpha(plan.transmitted, rays.detector_spacing)
     if alpha:
         flags = f"--paganin {alpha:.2g}"
         text = "Edges have fringes brighter than air, as from phase contrast. For one material,"
-        yield Doubt(f"{text} try {flags} or more.", flags)
+        yield Doubt(f"{text} start from {flags}", flags)
     if options.hardening is None and not (is_cut_off or is_shaky or alpha or _lacks_rays(plan)):
         found = hardening.estimate(plan.plane_sinograms(samples, 1), rays)
         if found.is_plain:

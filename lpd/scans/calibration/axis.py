@@ -31,7 +31,7 @@ class Estimate(NamedTuple):
 
 def estimate_axis(sinogram: Array, geometry: Geometry) -> Estimate:
     angles, views = along_the_arc(geometry.angles, sinogram - stripes.offsets(sinogram))
-    if angles[-1] - angles[0] < np.pi / 2 or len(angles) < 4 or not np.ptp(sinogram) > 0:
+    if angles[-1] - angles[0] < np.pi / 2 or min(views.shape) < 4 or not np.ptp(sinogram) > 0:
         raise LpdError("These data cannot tell where the axis is. Give it with --axis COLUMN.")
     step = float(np.median(np.diff(angles)))
     arc, fan = angles[-1] - angles[0] + step, float(np.ptp(geometry.fan_angles()))

@@ -1,12 +1,9 @@
 """The rotation axis over the detector's rows, from a few sinograms."""
 
-from contextlib import suppress
-
 import numpy as np
 from scipy.stats import theilslopes
 
 from lpd.common.array_type import Array
-from lpd.common.errors import LpdError
 from lpd.physics.geometry import Geometry
 from lpd.scans.calibration.axis import estimate_axis
 from lpd.scans.notes import Doubt
@@ -35,14 +32,6 @@ def estimated(samples: dict[int, Array], geometry: Geometry) -> tuple[Axis, bool
             scatter = off_the_line
     is_agreed = len(rows) >= 4 and scatter < 0.2 and found[rows[0]].mismatch < 1
     return axis, bool(scatter <= 0.75 and (sure or is_agreed))
-
-
-def found_in(sinogram: Array, geometry: Geometry) -> float | None:
-    """The column, if one sinogram tells it for sure."""
-    with suppress(LpdError):
-        if (found := estimate_axis(sinogram, geometry)).is_sure:
-            return found.column
-    return None
 
 
 def estimate_note(column: float, is_sure: bool) -> str:

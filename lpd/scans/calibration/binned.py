@@ -7,9 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from lpd.common.array_type import Array
+from lpd.scans.frames.alignment import Alignment
+from lpd.scans.steps import Axis
 
 _MOST_VALUES = 2**26
 _FEWEST_ROWS = 16
+_THINNED_ROWS = 128
+_BANDS = 5
 
 
 class Binned(NamedTuple):
@@ -24,6 +28,24 @@ class Binned(NamedTuple):
 
     def columns(self) -> Array:
         return (np.arange(self.values.shape[2]) + 0.5) * self.cell_factor - 0.5
+
+    def aligned(self, axis: Axis, shifts: Array, aspect: float) -> Array:
+        """The values after an `Alignment`, whose arguments are in the detector's own cells."""
+        factors = np.array([self.row_factor, self.cell_factor])
+        middle, column = (np.array([axis.middle, axis.column]) + 0.5) / factors - 0.5
+        rows, stretch = range(len(self.values)), self.row_factor / self.cell_factor
+        own = Axis(column, middle, axis.tilt * stretch), shifts / factors
+        alignment = Alignment(*own, (len(rows), self.values.shape[2]), aspect * stretch)
+        return alignment.correct(
+            [alignment.straightened(self.values[n], n) for n in rows], rows, rows
+        )
+
+    def bands(self, axis: Axis, aspect: float) -> list[Array]:
+        """Means over many rows, in which it matters less that a cone's opposite rays climb."""
+        frames = self.aligned(axis, np.zeros((self.values.shape[1], 2)), aspect)
+        places = np.linspace(-1, _BANDS, len(frames))
+        windows = (1 - np.abs(places - np.arange(_BANDS)[:, None])).clip(0)
+        return list(np.tensordot(windows / windows.sum(1, keepdims=True), frames, 1))
 
 
 def binned(
@@ -40,7 +62,8 @@ def binned(
     factor = max(math.ceil(cells / side), math.ceil(math.sqrt(math.prod(shape) / _MOST_VALUES)))
     factor = min(factor, cells)
     row_factor = max(min(factor, rows // _FEWEST_ROWS), math.ceil(rows / (2 * side)))
-    row_factor |= is_thinned
+    if is_thinned:
+        row_factor = max(row_factor, rows // _THINNED_ROWS) | 1
     values = np.zeros((rows // row_factor, views, cells // factor), np.float32)
     wanted = range(len(values) * row_factor)
     wanted = wanted[row_factor // 2 :: row_factor] if is_thinned else wanted

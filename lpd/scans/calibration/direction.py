@@ -1,5 +1,7 @@
 """The sense of rotation. A fan's opposite rays pair up only if the angles have the right sign."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
@@ -7,42 +9,40 @@ from lpd.common.array_type import Array
 from lpd.physics.fbp.weights import is_whole_turn
 from lpd.physics.geometry import Geometry
 from lpd.scans.calibration.axis import along_the_arc, resampled
-from lpd.scans.steps import Axis
 
-_SECTORS = 6
-_CLEARLY = 0.2  # the logarithm of the ratio of two mismatches
+_SECTORS = 12  # of a half turn
 
 
-def find_direction(samples: dict[int, Array], rays: Geometry, axes: tuple[Axis, Axis]) -> int:
-    """1 if the sinograms, by row, fit the angles, -1 if the negated ones, and 0 if it is unclear.
+def mismatches(sinograms: Sequence[Array], rays: Geometry) -> Array:
+    """`(sinograms, sectors)`: how far opposite rays differ; NaN where none are."""
+    return np.array([_mismatch(sinogram, rays) for sinogram in sinograms])
 
-    `axes` are the best for each of the two.
-    """
-    scores = np.array(
-        [
-            [_mismatch(each, rays, sign, axis.column_in(row)) for row, each in samples.items()]
-            for sign, axis in zip((1, -1), axes, strict=True)
-        ]
-    )
-    if not (is_whole := is_whole_turn(rays)):  # The two signs pair up different rays.
-        scores = np.nansum(scores, 2, keepdims=True) / np.isfinite(scores).sum(
-            2, keepdims=True
-        ).clip(1)
-    forward, reverse = scores[:, (scores > 0).all(0)]
-    if not len(forward):
+
+def better(forward: Array, reverse: Array, is_whole: bool) -> int:
+    """From the `mismatches` of both: 1 or -1, and 0 if it is unclear."""
+    if not is_whole:  # The two pair up other rays, so only the sums compare.
+        forward, reverse = (
+            np.nansum(each, 1, keepdims=True) / np.isfinite(each).sum(1, keepdims=True).clip(1)
+            for each in (forward, reverse)
+        )
+    forward, reverse = np.nan_to_num([forward, reverse])
+    level = np.minimum(forward.mean(1), reverse.mean(1))[:, None] + 1e-6
+    leads = ((reverse - forward) / np.sqrt(level * (forward + reverse + 1e-6)))[
+        forward * reverse > 0
+    ]
+    if not len(leads):
         return 0
-    slight = 1e-5 * max(each.var() for each in samples.values())
-    leads = np.log((reverse + slight) / (forward + slight))
-    error = leads.std() / np.sqrt(len(leads))
-    is_clear = abs(leads.mean()) > (max(0.03, 4 * error) if is_whole else max(_CLEARLY, 2 * error))
-    return int(np.sign(leads.mean())) if is_clear else 0
+    agreement = leads.sum() / np.sqrt(leads @ leads + 1e-30)
+    is_clear = abs(leads.mean()) > (0.05 if is_whole and abs(agreement) > 3 else 0.5)
+    return int(np.sign(agreement)) * bool(is_clear)
 
 
-def _mismatch(sinogram: Array, rays: Geometry, sign: int, column: float) -> Array:
-    """The mean square difference of opposite rays in each sector; NaN where the scan has none."""
-    angles, views = along_the_arc(sign * rays.angles, sinogram)
-    blur = max(1.0, rays.detector_count / 200)
-    reach = min(column, rays.detector_count - 1 - column) - blur
+def _mismatch(sinogram: Array, rays: Geometry) -> Array:
+    angles, views = along_the_arc(rays.angles, sinogram)
+    cells = rays.detector_count
+    column = (cells - 1) / 2 - rays.detector_offset / rays.detector_spacing
+    blur = max(1.0, cells / 200)
+    reach = min(column, cells - 1 - column) - blur
     if len(angles) < 16 or reach < 2:
         return np.full(_SECTORS, np.nan)
     # What stands still, such as stripes, tells nothing of the direction.
@@ -54,11 +54,12 @@ def _mismatch(sinogram: Array, rays: Geometry, sign: int, column: float) -> Arra
     views = views[:, left.astype(int)] * (1 - share) + views[:, left.astype(int) + 1] * share
     half = _SECTORS * max(1, round(np.pi / np.median(np.diff(angles)) / _SECTORS))
     turn = angles[0] + np.arange(2 * half)[:, None] * np.pi / half
-    parallel, seen = resampled(
-        views, angles, turn + rays.fan_angles(offsets * rays.detector_spacing)
-    )
+    fan = rays.fan_angles(offsets * rays.detector_spacing)
+    parallel, seen = resampled(views, angles, turn + fan)
     is_paired = (seen[:half] & seen[half:, ::-1]).reshape(_SECTORS, -1)
     squares = ((parallel[:half] - parallel[half:, ::-1]) ** 2).reshape(_SECTORS, -1)
     counts = is_paired.sum(1)
-    means: Array = (squares * is_paired).sum(1) / np.where(counts > len(offsets), counts, np.nan)
+    means: Array = (squares * is_paired).sum(1) / np.where(
+        counts > len(offsets) / 2, counts, np.nan
+    )
     return means

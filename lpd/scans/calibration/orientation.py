@@ -62,21 +62,23 @@ def is_transposed(stack: Stack, is_pre_log: bool) -> bool:
         return False
     profiles = []
     # Uneven steps, so that an object with six like sides does not seem to stand still.
-    for view in np.unique((np.arange(_VIEWS) * 0.618 % 1 * stack.views).astype(int)).tolist():
+    for view in np.unique((np.arange(_VIEWS) * 0.618 % 1 * (stack.views - 1)).astype(int)).tolist():
         with reading(stack.frames.path):
-            frame = stack.data.read(range(stack.slices), slice(view, view + 1))[:, 0]
-        frame = np.nan_to_num(frame.astype(np.float32), posinf=0, neginf=0)
+            pair = stack.data.read(range(stack.slices), slice(view, view + 2)).swapaxes(0, 1)
+        pair = np.nan_to_num(pair.astype(np.float32), posinf=0, neginf=0)
         if is_pre_log:
-            frame = np.log(np.maximum(frame, 0.01 * np.percentile(frame[::4, ::4], 99)) + 1e-30)
-        profiles.append((frame.mean(1), frame.mean(0)))
-    (along, _), (across, noise) = (_change(np.array(own)) for own in zip(*profiles, strict=True))
-    return bool(along > _CLEARLY * max(across, 2 * noise, 1e-4 * np.abs(frame).mean()))
+            pair = np.log(np.maximum(pair, 0.01 * np.percentile(pair[:, ::4, ::4], 99)).clip(1e-30))
+        profiles.append((pair.mean(2), pair.mean(1)))
+    (along, jumps), (across, _) = (_changes(np.array(own)) for own in zip(*profiles, strict=True))
+    # Noise and a shaking stage change the next view as much as any other; rotation does not.
+    is_smooth = along > 1.7 * jumps or stack.views < 36
+    return bool(is_smooth and along > _CLEARLY * max(across, 1e-4 * np.abs(pair).mean()))
 
 
-def _change(profiles: Array) -> tuple[float, float]:
-    """How much a usual view's profile differs from the others', and how much noise would."""
-    changes = profiles - np.median(profiles, 0)
-    changes -= changes.mean(1, keepdims=True)  # The source may flicker.
-    blur = profiles.shape[1] / 32
-    noise = 1.05 * np.median(np.abs(np.diff(changes))) / np.sqrt(2 * np.sqrt(np.pi) * blur)
-    return float(np.median(gaussian_filter1d(changes, blur).std(1))), float(noise)
+def _changes(profiles: Array) -> tuple[float, float]:
+    """How much a usual view's profile differs from the others', and from the next view's."""
+    smooth = gaussian_filter1d(profiles, profiles.shape[2] / 32)
+    own, following = smooth.swapaxes(0, 1)
+    # The deviation ignores a source that flickers.
+    from_all, from_next = (own - np.median(own, 0)).std(1), (following - own).std(1) / np.sqrt(2)
+    return float(np.median(from_all)), float(np.median(from_next))

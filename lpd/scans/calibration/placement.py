@@ -5,27 +5,27 @@ Each is taken as the user states it, and then checked against the data, or is es
 
 import math
 from collections.abc import Sequence
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
+from lpd.physics.fbp.weights import is_whole_turn
 from lpd.physics.geometry import Geometry
-from lpd.scans.calibration import axis_line
+from lpd.scans.calibration import axis_line, direction
+from lpd.scans.calibration.axis import estimate_axis
 from lpd.scans.calibration.binned import Binned, binned
-from lpd.scans.calibration.direction import find_direction
-from lpd.scans.calibration.roll import Line, find_line
+from lpd.scans.calibration.roll import find_line
 from lpd.scans.calibration.shifts import estimate_shifts
 from lpd.scans.frames.alignment import Alignment
-from lpd.scans.geometry import centred
+from lpd.scans.geometry import centred, reduced
 from lpd.scans.notes import Doubt
 from lpd.scans.options import ScanOptions
 from lpd.scans.source import Source
 from lpd.scans.steps import Axis, Step, corrected
 
-_FEWEST_ROWS = 8  # to look for a roll in
+_SMALLEST = 8  # rows and cells of frames to look for a roll in
 
 
 class Known(NamedTuple):
@@ -33,10 +33,20 @@ class Known(NamedTuple):
 
     rays: Geometry
     shifts: Array  # (views, 2)
-    axis: str  # given, assumed, unknown, or likely: assumed unless the data plainly disagree
+    axis: str  # given, assumed, unknown, or likely: as stated, unless the data are sure of another
     row_spacing: float
     row_offset: float | None  # of a cone
-    has_frames: bool  # whose rows are one detector's, and are all read anyway
+    has_frames: bool  # Whole frames are worth reading, and can be afforded.
+
+
+class _Fit(NamedTuple):
+    """What the data say, for one sense of rotation."""
+
+    rays: Geometry
+    column: float  # in the middle row
+    roll: float  # degrees
+    is_sure: bool  # of the column
+    tells_roll: bool
 
 
 class Placement:
@@ -86,74 +96,107 @@ class Placement:
         steps = self.before + self.steps(Axis(0.0))
         rows = (next(corrected(self.source, steps, range(n, n + 1))) for n in self.sampled)
         samples = {row.number: row.values for row in sorted(rows, key=lambda r: -r.values.std())}
-        locate = cache(lambda sign: self._rough_axis(samples, self._turning(sign)))
-        self.sign = self._direction(samples, locate)
-        self.rays = self._turning(self.sign)
-        self.axis, is_sure = locate(self.sign)
-        line = self._line(steps)
-        is_fitted = line is not None and line.is_sure
-        if self.known.axis in ("given", "assumed"):
-            busiest = next(iter(samples.values()))
-            found = line.column if line and is_fitted else axis_line.found_in(busiest, self.rays)
-            is_given = self.known.axis == "given"
-            self.notes += axis_line.doubts(found, self.axis.column, self.rays, is_given)
-            self._choose_roll(line)
-        else:
-            self._choose_roll(line)
-            middle = (self.shape[1] - 1) / 2
-            if (
-                line
-                and is_fitted
-                and (self.axis.tilt or abs(line.column - self.axis.column) > 0.15)
-            ):
-                self.axis = self.axis._replace(column=round(line.column, 2))
-            if self.known.axis == "likely" and abs(self.axis.column - middle) < 0.06:
-                self.axis = self.axis._replace(column=middle)
-            self.notes.append(axis_line.estimate_note(self.axis.column, is_sure or is_fitted))
+        has_frames = self.known.has_frames and min(self.shape) >= _SMALLEST
+        frames = self._binned(steps, 384, is_thinned=True) if has_frames else None
+        rays = self.known.rays
+        fits = {1: self._fit(samples, frames, rays)}
+        fits[-1] = fits[1]._replace(rays=rays.replace(angles=0.0 - rays.angles))
+        found = 0
+        if rays.is_divergent:
+            fits[-1] = self._fit(samples, frames, fits[-1].rays)
+            scores = (self._mismatches(samples, frames, fit) for fit in fits.values())
+            found = direction.better(next(scores), next(scores), is_whole_turn(rays))
+        self.sign = self._direction(found)
+        fit = fits[self.sign]
+        self.axis = self._with_roll(self._column(fit), fit)
         if self.axis.tilt and self.options.number("roll") is None:
             self.axis = self.axis._replace(turns_rows=not self._is_one_slice(samples))
-        self.rays = centred(self.rays, self.axis.column)
+        self.rays = centred(fit.rays, self.axis.column)
+
+    def _fit(self, samples: dict[int, Array], frames: Binned | None, rays: Geometry) -> _Fit:
+        given = self.options.number("roll")
+        if given:
+            upright = self._upright(samples, self._axis((self.shape[1] - 1) / 2, given))
+            samples = dict(zip(samples, upright, strict=True))
+        axis, is_sure = self._rough_axis(samples, rays)
+        column = axis.column_in((self.shape[0] - 1) / 2)
+        roll = math.degrees(math.atan(axis.tilt / self.aspect)) if given is None else given
+        line = frames and find_line(frames, rays, self.aspect, column, given)
+        if not (line and line.is_sure):
+            return _Fit(rays, column, roll, is_sure, tells_roll=bool(roll))
+        if tells_roll := line.tells_roll(self.shape):
+            roll = math.degrees(line.roll) * line.is_rolled(self.shape)
+        # Single rows are as good where they agree, and have more cells than the binned frames.
+        is_same = not (roll or axis.tilt) and abs(line.column - column) < 0.15
+        return _Fit(rays, column if is_same else round(line.column, 2), roll, True, tells_roll)
+
+    def _axis(self, column: float, roll: float) -> Axis:
+        tilt = round(math.tan(math.radians(roll)) * self.aspect, 6)
+        return Axis(column, (self.shape[0] - 1) / 2, tilt)
+
+    def _mismatches(self, samples: dict[int, Array], frames: Binned | None, fit: _Fit) -> Array:
+        axis, rays = self._axis(fit.column, fit.roll), centred(fit.rays, fit.column)
+        if frames:
+            coarse = reduced(rays, slice(None), frames.cell_factor)
+            return direction.mismatches(frames.bands(axis, self.aspect), coarse)
+        return direction.mismatches(self._upright(samples, axis), rays)
+
+    def _upright(self, samples: dict[int, Array], axis: Axis) -> list[Array]:
+        alignment = Alignment(axis, 0 * self.shifts, self.shape, self.aspect)
+        return [alignment.straightened(each, number) for number, each in samples.items()]
+
+    def _column(self, fit: _Fit) -> float:
+        stated, status = self._stated_column(), self.known.axis
+        if status in ("given", "assumed"):
+            found = fit.column if fit.is_sure else None
+            self.notes += axis_line.doubts(found, stated, fit.rays, status == "given")
+            return stated
+        if status == "likely" and not fit.is_sure:
+            flags = f"--axis {fit.column:.1f}"
+            text = f"The rotation axis is left at column {stated:g}, as its estimate is unsure."
+            self.notes.append(Doubt(f"{text} If edges look doubled, try {flags}", flags))
+            return stated
+        column = stated if status == "likely" and abs(fit.column - stated) < 0.06 else fit.column
+        self.notes.append(axis_line.estimate_note(column, fit.is_sure))
+        return column
 
     def _is_one_slice(self, samples: dict[int, Array]) -> bool:
         """If every row shows the same, nothing tells that the rows are turned as well."""
-        upright = Alignment(self.axis, 0 * self.shifts, self.shape, self.aspect)
-        rows = np.array([upright.straightened(each, number) for number, each in samples.items()])
-        return bool(
-            rows.std(0).max() < 0.1 * np.ptp(rows) and rows.std(0).mean() < 0.02 * rows.std()
-        )
+        rows = np.array(self._upright(samples, self.axis))
+        spread = rows.std(0)
+        return bool(spread.max() < 0.1 * np.ptp(rows) and spread.mean() < 0.02 * rows.std())
 
-    def _turning(self, sign: int) -> Geometry:
-        rays = self.known.rays
-        return rays if sign > 0 else rays.replace(angles=0.0 - rays.angles)
+    def _stated_column(self) -> float:
+        rays, column = self.known.rays, self.options.axis_column()
+        last = rays.detector_count - 1
+        if column is None:
+            return last / 2 - rays.detector_offset / rays.detector_spacing
+        if not 0 <= column <= last:
+            raise LpdError(f"Column {column:g} is off the detector. Give --axis from 0 to {last}.")
+        return column
 
     def _rough_axis(self, samples: dict[int, Array], rays: Geometry) -> tuple[Axis, bool]:
-        last, column = rays.detector_count - 1, self.options.axis_column()
-        stated = Axis(last / 2 - rays.detector_offset / rays.detector_spacing)
-        if column is not None and not 0 <= column <= last:
-            raise LpdError(f"Column {column:g} is off the detector. Give --axis from 0 to {last}.")
-        if self.known.axis in ("given", "assumed"):
-            return stated if column is None else Axis(column), True
+        stated = Axis(self._stated_column()), False
         try:
-            axis, is_sure = axis_line.estimated(samples, rays)
+            if self.known.axis in ("unknown", "likely"):
+                return axis_line.estimated(samples, rays)
+            found = estimate_axis(next(iter(samples.values())), rays)
         except LpdError:
-            if self.known.axis != "likely":
+            if self.known.axis == "unknown":
                 raise
-            return stated, False
-        return axis, is_sure
+            return stated
+        return (Axis(found.column), True) if found.is_sure else stated
 
-    def _direction(self, samples: dict[int, Array], locate: Any) -> int:
+    def _direction(self, found: int) -> int:
         wanted = self.options.direction
         wanted = wanted or ("auto" if self.source.frames.direction_is_unknown else "forward")
         sign = -1 if wanted == "reverse" else 1
-        rays, found = self.known.rays, 0
-        if rays.is_divergent:
-            found = find_direction(samples, rays, (locate(1)[0], locate(-1)[0]))
         if wanted == "auto" and found:
             sign = found
             said = "as the angles say" if sign > 0 else "against the angles, so they are negated"
             self.notes.append(f"By the data, the stage turns {said}; --direction sets that.")
         elif wanted == "auto":
-            effect = "blurred" if rays.is_divergent else "mirrored"
+            effect = "blurred" if self.known.rays.is_divergent else "mirrored"
             text = "The direction of rotation is unsure, so the angles are taken as they are."
             flags = "--direction reverse"
             self.notes.append(Doubt(f"{text} If the image is {effect}, pass {flags}", flags))
@@ -165,21 +208,9 @@ class Placement:
             self.notes.append("Negated the angles, for a stage that turns in reverse.")
         return sign
 
-    def _line(self, steps: list[Step]) -> Line | None:
-        if self.shape[0] < _FEWEST_ROWS or not self.known.has_frames:
-            return None
-        given = self.options.number("roll")
-        frames = self._binned(steps, 384, is_thinned=True)
-        column = self.axis.column_in((self.shape[0] - 1) / 2)
-        return find_line(frames, self.rays, self.aspect, column, given and math.radians(given))
-
-    def _choose_roll(self, line: Line | None) -> None:
+    def _with_roll(self, column: float, fit: _Fit) -> Axis:
         given, stated = self.options.number("roll"), self.source.frames.roll
-        is_sure = line is not None and line.is_sure and line.tells_roll(self.shape)
-        seen = self.roll  # by the sampled rows alone
-        if line and is_sure:
-            seen = math.degrees(line.roll) if line.is_rolled(self.shape) else 0.0
-        seen = round(seen, 3)
+        seen, is_sure = round(fit.roll, 3), fit.tells_roll
         is_free = self.known.axis in ("unknown", "likely") or self.options.roll == "auto"
         roll = given if given is not None else seen * is_free
         if roll:
@@ -188,9 +219,7 @@ class Placement:
             self.notes.append(f"{text}{origin}. That is undone.")
         elif given is None and seen:
             flags = f"--roll {seen:.2f}"
-            text = (
-                f"The detector seems rolled by {seen:.2f} degrees, which blurs the top and bottom."
-            )
+            text = f"The detector seems rolled by {seen:.2f} degrees, which smears top and bottom."
             self.notes.append(Doubt(f"{text} Pass {flags}", flags))
         elif given is None and stated and not is_sure:
             text = f"The file states a roll of {abs(stated):g} degrees, but its sign is unsure."
@@ -200,9 +229,7 @@ class Placement:
             self.notes.append("The data show no roll of the detector; --roll sets one.")
         elif given is None and self.options.roll:
             self.notes.append(Doubt("The roll is unsure, so none is undone. Try --roll DEGREES."))
-        middle = (self.shape[0] - 1) / 2
-        tilt = round(math.tan(math.radians(roll)) * self.aspect, 6)
-        self.axis = Axis(self.axis.column_in(middle), middle, tilt)
+        return self._axis(column, roll)
 
     def _find_shifts(self) -> None:
         offset = self.known.row_offset
@@ -211,9 +238,11 @@ class Placement:
             before = self.sign, self.roll
             frames = self._binned(self.before + self.steps(), 192, is_thinned=False)
             found = estimate_shifts(frames, self.rays, cone)
-            if not found.is_moving:
+            if not found.is_moving.any():
                 break
-            self.shifts = self.shifts + found.values
+            # They were found in upright frames.
+            turn = [[1, self.axis.tilt], [-self.axis.tilt / self.aspect**2, 1]]
+            self.shifts = self.shifts + (found.values * found.is_moving) @ turn
             if self.known.axis in ("unknown", "likely"):
                 self.shifts[:, 1] -= self.shifts[:, 1].mean()
             self._settle()
@@ -226,10 +255,10 @@ class Placement:
         self.notes.append(f"{note}." if found.is_sure else unsure)
 
     def _binned(self, steps: list[Step], side: int, is_thinned: bool) -> Binned:
-        self.source.unpack(range(self.shape[0]), always=True)
+        self.source.unpack(range(self.shape[0]))
         return binned(
             lambda rows: (row.values for row in corrected(self.source, steps, rows)),
-            (self.shape[0], *self.rays.sinogram_shape),
+            (self.shape[0], *self.known.rays.sinogram_shape),
             side,
             is_thinned,
         )

@@ -30,7 +30,7 @@ class Line(NamedTuple):
 
     @property
     def is_sure(self) -> bool:
-        return self.mismatch < 0.4 and self.column_error < 0.25
+        return self.mismatch < 0.6 and self.column_error < 0.3
 
     def tells_roll(self, shape: tuple[int, int]) -> bool:
         """To half a cell at the frame's edge, or to a fifth of itself."""
@@ -43,9 +43,10 @@ class Line(NamedTuple):
 def find_line(
     frames: Binned, rays: Geometry, aspect: float, column: float, roll: float | None
 ) -> Line | None:
-    """As `_fitted`; None if the scan has no opposite rays."""
+    """From a rough `column`. A `roll` in degrees is kept. None if no rays are opposite."""
+    roll = roll and float(np.radians(roll))
     pairs = _opposite_frames(frames, rays, column) if len(rays.angles) >= 8 else None
-    return None if pairs is None else _fitted(pairs, frames, rays, aspect, column, roll)
+    return None if pairs is None else _fitted(pairs, frames, aspect, column, roll)
 
 
 def _opposite_frames(frames: Binned, rays: Geometry, column: float) -> Array | None:
@@ -86,59 +87,65 @@ def _between(angles: Array, wanted: Array, beyond: float) -> tuple[Array, Array,
     return below, share, wanted <= angles[-1] + beyond + 1e-6
 
 
-def _fitted(
-    pairs: Array, frames: Binned, rays: Geometry, aspect: float, column: float, roll: float | None
-) -> Line:
-    """From a rough `column`, by Gauss-Newton steps. A `roll` that is given is kept.
+def _fitted(pairs: Array, frames: Binned, aspect: float, column: float, roll: float | None) -> Line:
+    """By Gauss-Newton steps, on ever sharper images.
 
     `aspect` is the height of a detector row over the width of a cell.
     """
     rows, cells = pairs.shape[2:]
     row_size, cell_size = frames.row_factor * aspect, frames.cell_factor
     heights = (frames.rows() - (frames.shape[0] - 1) / 2)[:, None] * aspect
-    tiles = np.add.outer(
-        np.arange(rows) * _TILES // rows * _TILES, np.arange(cells) * _TILES // cells
-    )
+    tiles = np.add.outer(*(np.arange(n) * _TILES // n * k for n, k in [(rows, _TILES), (cells, 1)]))
     free, line = 1 + (roll is None), np.array([column, roll or 0.0])
-    errors, mismatch = np.full(2, np.inf), 1.0
-    is_seen = np.isfinite(pairs).astype(np.float32)
+    errors, mismatch = np.array([np.inf, np.inf if roll is None else 0]), 1.0
+
+    def with_derivatives(images: Array, widths: Array) -> list[Array]:
+        """By the line's column, and by its roll."""
+        by_cell = 2 * np.gradient(images, axis=2) / cell_size
+        by_row = 2 * np.gradient(images, axis=1) / row_size
+        return [images, by_cell, by_cell * heights - by_row * widths][: 1 + free]
+
     for blur in _BLURS:
-        light = gaussian_filter(is_seen, blur, axes=(2, 3), mode="nearest")
-        smooth = gaussian_filter(np.nan_to_num(pairs), blur, axes=(2, 3), mode="nearest")
-        ahead, behind = np.where(light > 0.99, smooth, np.nan)
-        edge = min(round(1.5 * blur), cells // 8)
-        for image in (ahead, behind):
-            image[..., :edge] = image[..., cells - edge :] = np.nan
+        ahead, behind = _blurred(pairs, blur)
         for _ in range(8):
-            normal = np.cos(line[1]), -np.sin(line[1])
-            across = (frames.columns() - line[0]) * normal[0] + heights * normal[1]
-            at = (
-                np.arange(rows)[:, None] - 2 * across * normal[1] / row_size,
-                np.arange(cells) - 2 * across * normal[0] / cell_size,
+            cos, sin, widths = np.cos(line[1]), np.sin(line[1]), frames.columns() - line[0]
+            across = widths * cos - heights * sin
+            mirrored = _sampled(
+                behind,
+                np.arange(rows)[:, None] + 2 * across * sin / row_size,
+                np.arange(cells) - 2 * across * cos / cell_size,
             )
-            mirrored = _sampled(behind, *at)
-            mean = (ahead + mirrored) / 2
-            by_cell = np.gradient(mean, axis=2) / cell_size
-            by_row = np.gradient(mean, axis=1) / row_size if rows > 1 else 0 * mean
-            turned = by_cell * heights - by_row * (frames.columns() - line[0])
             # Slopes along the cells ignore an uneven beam, and rows whose gain is off.
-            terms = np.diff(np.stack([ahead - mirrored, mean, 2 * by_cell, 2 * turned]))
-            is_valid = np.isfinite(terms).all(0)
-            if is_valid.sum() < 4:
+            terms = np.diff([with_derivatives(each, widths) for each in (ahead, mirrored)])
+            if (is_valid := np.isfinite(terms).all((0, 1))).sum() < 4:
                 break
-            error, slope, *jacobian = terms[:, is_valid].astype(float)
-            basis = np.array(jacobian[:free])
+            one, other = terms[:, :, is_valid].astype(float)
+            error, basis = one[0] - other[0], (one[1:] + other[1:]) / 2
             usual = np.sqrt(np.average(error**2, weights=basis[0] ** 2 + 1e-30))
-            weighted = basis / (1 + (error / (2 * usual + 1e-30)) ** 2)
-            inverse = np.linalg.pinv(weighted @ basis.T)
-            line[:free] -= (move := inverse @ (weighted @ error))
+            weights = 1 / (1 + (error / (2 * usual + 1e-30)) ** 2)
+            pulls = basis * weights * error
+            line[:free] -= (move := np.linalg.pinv(basis * weights @ basis.T) @ pulls.sum(1))
+            # Only what both sides show holds the line in place; their noise does not.
+            shared = one[1:] * weights @ other[1:].T
             tile = np.broadcast_to(tiles[:, 1:], is_valid.shape)[is_valid]
-            pulls = inverse @ np.array([np.bincount(tile, w * error) for w in weighted])
-            errors[:free] = np.sqrt(2 * (pulls**2).sum(1))
-            mismatch = (error @ error + 1e-30) / (2 * slope @ slope + error @ error / 2 + 1e-30)
+            votes = np.linalg.pinv(shared + shared.T) @ [np.bincount(tile, own) for own in pulls]
+            errors[:free] = np.where(shared.diagonal() > 0, np.sqrt(8 * (votes**2).sum(1)), np.inf)
+            mismatch = (error @ error + 1e-30) / (one[0] @ one[0] + other[0] @ other[0] + 1e-30)
             if np.abs(move) @ [1, max(frames.shape) / 2][:free] < 0.01 * blur * cell_size:
                 break
     return Line(*map(float, (*line, *errors, mismatch)))
+
+
+def _blurred(pairs: Array, blur: float) -> Array:
+    """NaN where that would take in rays that were not measured."""
+    seen, smooth = (
+        gaussian_filter(each, blur, axes=(2, 3), mode="nearest")
+        for each in (np.isfinite(pairs).astype(np.float32), np.nan_to_num(pairs))
+    )
+    cells = pairs.shape[3]
+    edge = min(round(1.5 * blur), cells // 8)
+    seen[..., :edge] = seen[..., cells - edge :] = 0
+    return np.where(seen > 0.99, smooth, np.nan)
 
 
 def _sampled(images: Array, rows: Array, cells: Array) -> Array:

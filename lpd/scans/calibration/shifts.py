@@ -5,6 +5,7 @@ projection, until none moves any more (Gürsoy et al. 2017).
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +13,12 @@ import torch
 from scipy.ndimage import gaussian_filter
 
 from lpd.common.array_type import Array
+from lpd.common.errors import LpdError
 from lpd.physics.extent import is_cut_off
 from lpd.physics.fbp.reconstruction import fbp
 from lpd.physics.geometry import ConeBeam, Geometry
 from lpd.physics.ray_transform import RayTransform
 from lpd.scans.calibration.binned import Binned, binned
-from lpd.scans.frames.alignment import Alignment
 from lpd.scans.steps import Axis
 
 _COARSEST = 48  # cells
@@ -27,31 +28,34 @@ _MEMORY = 5  # earlier rounds from which the next is extrapolated
 
 class Shifts(NamedTuple):
     values: Array  # (views, 2): along the rows' and the cells' numbering, in rows and cells
-    error: float  # of one of them, in cells
+    errors: Array  # of one of them, each way
     mismatch: float  # between the moved views and their projections; 0 is perfect, 1 unrelated
 
     @property
-    def is_moving(self) -> bool:
-        return bool(self.values.std(0).max() > max(0.12, 2 * self.error))
+    def is_moving(self) -> Array:
+        """Each way, whether by more than the errors."""
+        moves: Array = self.values.std(0) > np.maximum(0.12, 3 * self.errors)
+        return moves
 
     @property
     def is_sure(self) -> bool:
-        return self.error < 0.3 and self.mismatch < 0.2
+        return bool(self.errors[1] < 0.3) and self.mismatch < 0.2
 
 
-def jitter(sinogram: Array, angles: Array) -> float:
+def jitter(sinograms: Sequence[Array], angles: Array) -> float:
     """How far views usually lie beside their neighbours, in cells; 0 unless they plainly do."""
-    if len(angles) < 40 or sinogram.shape[1] < 16 or np.median(np.abs(np.diff(angles))) > 0.11:
+    views, cells = sinograms[0].shape
+    if views < 30 or cells < 32 or np.percentile(np.abs(np.diff(angles)), 80) > 0.18:
         return 0.0
-    first = max(0, len(angles) // 2 - 100)
-    views = gaussian_filter(sinogram[first : first + 200], 2, order=1, axes=1, mode="nearest")
-    slopes = np.gradient(views[2:-2], axis=1)
-    # Fourth differences hold little of the object's own, smooth motion.
-    jumps = np.diff(views, 4, axis=0) / np.sqrt(70)
-    products, power = (jumps * slopes).sum(1), (slopes**2).sum(1) + 1e-30
-    explained = (products**2 / power).sum() / ((jumps**2).sum() + 1e-30)
-    size = 1.48 * float(np.median(np.abs(products / power)))
-    return size if size > 0.25 and explained > 0.3 else 0.0
+    some = np.array([each[max(0, views // 2 - 64) :][:128] for each in sinograms])
+    jumps = []
+    for first in (0, 1):  # Even and odd cells share the shifts, but not their noise.
+        edges = gaussian_filter(some[..., first::2], 1.5, order=1, axes=2, mode="nearest")
+        slopes = np.gradient(edges[:, 1:] + edges[:, :-1], axis=2) / 4
+        moves = (np.diff(edges, axis=1) * slopes).sum((0, 2)) / ((slopes**2).sum((0, 2)) + 1e-30)
+        jumps.append(np.diff(moves, 3) / np.sqrt(70))  # without the object's own, smooth motion
+    size, noise = (0.74 * float(np.median(np.abs(jumps[0] + s * jumps[1]))) for s in (1, -1))
+    return size if size > max(0.2, 3 * noise) else 0.0
 
 
 def estimate_shifts(frames: Binned, rays: Geometry, cone: tuple[float, float] | None) -> Shifts:
@@ -59,6 +63,8 @@ def estimate_shifts(frames: Binned, rays: Geometry, cone: tuple[float, float] | 
 
     Moving the whole object would fit as well, so the shifts hold no such move.
     """
+    if min(frames.values.shape[1:]) < 12:
+        raise LpdError("--shifts auto needs at least 12 views of 12 cells. Give them in a file.")
     levels = [frames]
     while (cells := levels[0].values.shape[2]) >= 1.5 * _COARSEST:
         half = binned(
@@ -66,7 +72,7 @@ def estimate_shifts(frames: Binned, rays: Geometry, cone: tuple[float, float] | 
         )
         factors = (getattr(half, key) * getattr(levels[0], key) for key in Binned._fields[2:])
         levels.insert(0, Binned(half.values, frames.shape, *factors))
-    found = Shifts(np.zeros((len(rays.angles), 2)), np.inf, 1.0)
+    found = Shifts(np.zeros((len(rays.angles), 2)), np.full(2, np.inf), 1.0)
     for number, level in enumerate(levels):
         found = _matched(level, rays, cone, found.values, _ROUNDS[number > 0])
     return found
@@ -81,12 +87,11 @@ def _matched(
     g = _coarse(frames, rays, cone, extra)
     project, is_inside = RayTransform(g), torch.from_numpy(g.field_of_view())
     truncated = is_cut_off(data, g.plane)
-    rows, shape = range(len(data)), (len(data), data.shape[2])
+    shape = len(data), data.shape[2]
     shifts = start / factors
     tried: list[tuple[Array, Array]] = []
     for _ in range(rounds):
-        alignment = Alignment(Axis(0.0), shifts, shape, 1.0)
-        moved = alignment.correct([alignment.straightened(data[n], n) for n in rows], rows, rows)
+        moved = frames.aligned(Axis(0.0), shifts * factors, 1.0)
         padded = torch.from_numpy(np.pad(moved, [(extra, extra), (0, 0), (0, 0)], "edge"))
         volume = fbp(padded, g, "shepp-logan", truncated=truncated) * is_inside
         again = project(volume if truncated else volume.clamp(min=0)).numpy()
@@ -97,7 +102,7 @@ def _matched(
         if np.sqrt(np.mean(step**2)) < 0.002:
             break
     shifts = shifts.clip(-np.array(shape) / 3, np.array(shape) / 3)
-    return Shifts(shifts * factors, float(np.hypot(error, step[:, 1].std()) * factors[1]), mismatch)
+    return Shifts(shifts * factors, np.hypot(error, step.std(0)) * factors, mismatch)
 
 
 def _coarse(
@@ -130,7 +135,7 @@ def _coarse(
     )
 
 
-def _registered(views: Array, targets: Array, truncated: bool) -> tuple[Array, float, float]:
+def _registered(views: Array, targets: Array, truncated: bool) -> tuple[Array, Array, float]:
     """The shift that takes each view towards its target, its usual error, and the mismatch."""
 
     def smooth(values: Array, sigma: float) -> Array:
@@ -149,8 +154,15 @@ def _registered(views: Array, targets: Array, truncated: bool) -> tuple[Array, f
     # A rod cannot tell a shift along itself, and is not moved that way.
     normal += np.eye(2) * (0.01 * np.trace(normal.mean(0)) + 1e-30)
     steps = np.linalg.solve(normal, np.einsum("irvc,rvc->vi", slopes, errors)[..., None])[..., 0]
-    error = np.sqrt(np.median(4 * np.pi * errors.var((0, 2)) / normal[:, 1, 1]))
-    return steps.clip(-2, 2), float(error), float(errors.var() / (2 * views.var() + 1e-30))
+    error = np.sqrt(
+        np.median(4 * np.pi * errors.var((0, 2))[:, None] / normal[:, [0, 1], [0, 1]], 0)
+    )
+    if (
+        len(views) < 2
+        or np.diff(views, axis=0).var() < 1.3 * np.diff(views - targets, axis=0).var()
+    ):
+        steps[:, 0], error[0] = 0, np.inf  # The rows differ by their noise alone.
+    return steps.clip(-2, 2), error, float(errors.var() / (2 * views.var() + 1e-30))
 
 
 def _without_a_move(steps: Array, rays: Geometry) -> Array:

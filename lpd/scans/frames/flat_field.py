@@ -7,6 +7,7 @@ import numpy as np
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
+from lpd.physics.extent import noise_level
 from lpd.scans.steps import Row
 from lpd.scans.units import Units
 
@@ -56,14 +57,16 @@ def find_drift(rows: Sequence[Row], views_before: Array | None) -> Drift | None:
         return None
     if views_before is None:
         views_before = _times_from_air(flats, rows)
-    times = np.unique(views_before)
-    groups = [np.flatnonzero(views_before == time) for time in times]
+    levels = flats.mean(1)
+    is_lit = levels > 0.2 * levels.max()  # The shutter may have been closed for a whole group.
+    if len(times := np.unique(views_before[is_lit])) < 2:
+        return None
+    groups = [np.flatnonzero(is_lit & (views_before == time)) for time in times]
     means = np.array([flats[group].mean(0) for group in groups])
-    # Noise differs from cell to cell, and is less in the mean of a group than in its frames.
-    changes = (means - means.mean(0)) / np.maximum(means.mean(0), 1e-30)
+    changes = means - means.mean(0)
     scatter = [np.median(flats[g].std(0, ddof=1)) / len(g) ** 0.5 for g in groups if len(g) > 1]
-    noise = np.mean(scatter or [0]) / max(np.median(means), 1e-30)
-    if np.percentile(np.abs(changes), 75) <= max(1.5 * noise, 5e-4):
+    noise = float(np.mean(scatter)) if scatter else 1.4 * noise_level(changes)
+    if np.percentile(np.abs(changes), 75) <= max(1.3 * noise, 5e-4 * levels.max()):
         return None
     places = (times - 0.5).clip(0, count - 1)
     shares = [np.interp(np.arange(count), places, own) for own in np.eye(len(times))]

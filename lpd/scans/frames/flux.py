@@ -19,29 +19,31 @@ class Air(NamedTuple):
     is_sure: bool  # that it is air
 
     @property
-    def is_off(self) -> bool:
+    def is_changing(self) -> bool:
         """By more than the noise in the levels."""
-        noise = self.error * (1.5 + 3 / np.sqrt(len(self.levels)))
-        is_shifted = (
-            abs(self.levels.mean())
-            > 4 * self.error / np.sqrt(len(self.levels)) + 0.3 * self.error + 1e-4
-        )
-        return bool(is_shifted or self.levels.std() > noise + 1e-4)
+        return bool(self.levels.std() > self.error * (1.5 + 3 / np.sqrt(len(self.levels))) + 1e-4)
 
     @property
-    def is_plainly_off(self) -> bool:
+    def is_off(self) -> bool:
+        slack = self.error * (0.5 + 3 / np.sqrt(len(self.levels))) + 1e-4
+        return self.is_changing or bool(abs(self.levels.mean()) > slack)
+
+    @property
+    def is_plainly_changing(self) -> bool:
         low, high = np.percentile(self.levels, [3, 97])
         return self.is_sure and bool(high - low > 0.03 * self.contrast + 8 * self.error + 2e-3)
 
-    def range(self) -> str:
-        return "{:.1%} to {:.1%}".format(*np.exp([-self.levels.max(), -self.levels.min()]))
+    def reading(self, photons: float | None) -> str:
+        low, high = np.exp([-self.levels.max(), -self.levels.min()], dtype=float)
+        if photons and photons > 100:
+            return f"{low * photons:.0f} to {high * photons:.0f} counts"
+        return f"{low:.1%} to {high:.1%} of the open beam"
 
 
 def describe(air: Air, photons: float | None) -> str:
     note = "The air is steady at the open beam's level, so the views are left as they are"
     if air.is_off:
-        beam = f"{photons:.0f} counts" if photons else "the open beam"
-        note = f"Levelled each view by the flux in its air, which reads {air.range()} of {beam}"
+        note = f"Levelled each view by the flux in its air, which reads {air.reading(photons)}"
     advice = "The object may cover the ends of the rows; if so, leave out --flux."
     return f"{note}." if air.is_sure else Doubt(f"{note}, but that is unsure. {advice}")
 
@@ -57,10 +59,13 @@ def measure(sinograms: Sequence[Array]) -> Air:
     width = max(1, round(cells / 50))
     count = min(_BLOCKS, cells // width)
     sides = np.stack([values[..., : count * width], values[..., : -count * width - 1 : -1]], 2)
-    ends = sides.reshape(views, 2 * rows, count, width).mean(3)
+    ends = sides.reshape(views, 2 * rows, count, width).mean(3)  # the outermost block first
     levels = np.percentile(ends, 5, axis=(1, 2))
-    above = (values[:: -(-views // 32)] - levels[:: -(-views // 32), None, None]).ravel()
-    contrast = float(np.median(above[above >= 0.1 * np.percentile(above, 99.5)].tolist() or [0]))
+    some = slice(None, None, -(-views // 32))
+    above = values[some] - levels[some, None, None]
+    matter = above[above >= 0.1 * np.percentile(above, 99.5)]
+    contrast = float(np.median(matter)) if matter.size else 0.0
+
     clearest = np.percentile(ends - levels[:, None, None], 20, axis=0)
     is_open = clearest <= clearest.min() + 0.3 * contrast
     air = ends[:, is_open]
@@ -69,16 +74,17 @@ def measure(sinograms: Sequence[Array]) -> Air:
     noise = 1.05 * float(np.median(np.abs(changes)))
     reach = 2.5 * noise + 1e-3 * contrast + 1e-6
     for _ in range(2):
-        pattern = _lowest_level(air.T - levels, reach)[0]
-        pattern -= np.median(pattern)
-        levels, counts = _lowest_level(air - pattern, reach)
+        pattern = _lowest_level(air.T - levels, reach)[0]  # of the beam
+        levels, counts = _lowest_level(air - pattern + np.median(pattern), reach)
+    errors = air - levels[:, None]
+    levels += np.median(errors[np.abs(errors) <= 2 * reach + np.abs(errors).min()])
+
     # Air is level, and steady. An object that is cut off thickens inwards, or comes and goes.
-    rise = (
-        np.median(np.diff(clearest[is_open[:, 0], :2])) if count > 1 and is_open[:, 0].any() else 0
-    )
-    is_sure = rise < 0.03 * contrast + noise and np.percentile(counts, 5) >= 0.25 * air.shape[1]
+    rises = np.diff(clearest[is_open[:, 0], :2])
+    is_level = not rises.size or np.median(rises) < 0.02 * contrast + 3 * noise / np.sqrt(views)
+    is_steady = np.percentile(counts, 5) >= 0.25 * air.shape[1]
     error = 1.2 * noise / np.sqrt(np.median(counts))
-    return Air(levels.astype(np.float32), float(error), contrast, bool(is_sure))
+    return Air(levels.astype(np.float32), float(error), contrast, bool(is_level and is_steady))
 
 
 def _lowest_level(values: Array, reach: float) -> tuple[Array, Array]:

@@ -32,27 +32,28 @@ def steps(alpha: float, pitches: tuple[float, float], cells: int) -> list[Step]:
     return [_to_spectrum, _Filter(alpha, pitches, cells), _from_spectrum, logarithm.take]
 
 
-def least_alpha(sinogram: Array, pitch: float) -> float:
+def least_alpha(transmitted: Array, pitch: float) -> float:
     """The one that takes the bright fringes out of the air beside an object; 0 if it has none."""
-    views = sinogram[:: -(-len(sinogram) // 32)]
-    cells = views.shape[1]
-    air = np.median(views[:, [0, -1]], 0).min()
-    margin = 6 * noise_level(views) + 0.01 * (np.percentile(views, 99) - air)
+    views = np.nan_to_num(transmitted[:: -(-len(transmitted) // 32)], posinf=0, neginf=0)
+    is_alive = np.ptp(views, 0) > 0
+    cells, air = views.shape[1], np.median(views[:, [0, -1]], 0).max()
+    noise, contrast = noise_level(views), air - np.percentile(views, 5)
 
-    def has_fringes(values: Array) -> bool:
-        """A cell far brighter than those around it and than air, with matter on one side."""
-        valleys = ndimage.grey_closing(values, (1, 2 * _FRINGE + 1)).clip(None, air) - values
-        beside = ndimage.maximum_filter1d(values, _FRINGE) - air
-        is_fringe = (valleys > margin) & (beside > valleys / 2)
-        return bool(is_fringe.any(1).mean() > 0.7)
+    def has_fringes(values: Array, margin: float) -> bool:
+        """Cells far brighter than those around them and than air, with matter on one side."""
+        peaks = values - ndimage.grey_opening(values, (1, 2 * _FRINGE + 1)).clip(air)
+        beside = air - ndimage.minimum_filter1d(values, 2 * _FRINGE + 1)
+        counts = ((peaks > margin) & (beside > peaks / 4) & is_alive).sum(1)
+        return bool(np.mean(counts >= 2) > 0.7)
 
-    if cells < 8 * _FRINGE or not has_fringes(views):
+    if cells < 8 * _FRINGE or not has_fringes(views, 7 * noise + 0.02 * contrast):
         return 0.0
-    spectrum, k = fft.dct(np.exp(-views.clip(-20))), np.pi * np.arange(cells) / cells
-    for alpha in 2 ** np.arange(-2, 10, 0.5):
-        if not has_fringes(-np.log(fft.idct(spectrum / (1 + alpha * k**2)).clip(logarithm.LOWEST))):
-            return float(alpha * pitch**2)
-    return 0.0
+    for alpha in 2 ** np.arange(-2, 10, 0.25):
+        response = 1 / (1 + alpha * (np.pi * np.arange(cells) / cells) ** 2)
+        margin = 3 * noise * np.sqrt(np.mean(response**2)) + 0.002 * contrast
+        if not has_fringes(fft.idct(fft.dct(views) * response), margin):
+            break
+    return float(alpha * pitch**2)
 
 
 def _to_spectrum(row: Row) -> None:

@@ -13,7 +13,7 @@ _NARROW = 4  # cells
 _SHORTEST_RUN = 8  # views
 
 
-def fill(row: Row, is_pre_log: bool, searches: bool) -> None:
+def fill(row: Row, is_pre_log: bool, searches: bool, has_fringes: bool) -> None:
     """Unless it `searches`, only those that the flats or NaN give away."""
     values = row.values
     if not np.isfinite(values.sum()):
@@ -21,7 +21,9 @@ def fill(row: Row, is_pre_log: bool, searches: bool) -> None:
     if row.dead.any():
         _fill(values, np.tile(row.dead, (len(values), 1)))
     floor = row.floor = faintest(values, row.one_count) if is_pre_log else None
-    if searches and (dead := _find(values, floor and max(floor, row.one_count or 0))).any():
+    # A dark fringe is as narrow and unlit as a dead cell, so there only stillness tells.
+    unlit = 4 * max(floor, row.one_count or 0) if floor and not has_fringes else -np.inf
+    if searches and (dead := _find(values, float(is_pre_log), unlit)).any():
         _fill(values, dead)
         row.dead |= dead.any(0)
 
@@ -37,16 +39,15 @@ def _mark_not_finite(row: Row) -> None:
         )
 
 
-def _find(values: Array, floor: float | None) -> Array:
-    """A mask. `values` are transmitted fractions that mean nothing below `floor`, or logarithms."""
+def _find(values: Array, air: float, unlit: float) -> Array:
+    """A mask, of transmitted fractions or logarithms. Values up to `unlit` mean nothing."""
     views, cells = values.shape
     dead = np.zeros(values.shape, bool)
     if views < _SHORTEST_RUN or cells < 4 * _NARROW:
         return dead
     some = values[:: max(1, views // 64)]
-    air, unlit = (0.0, -np.inf) if floor is None else (1.0, 4 * floor)
     span = float(np.percentile(np.abs(some - air), 99))
-    if floor is not None and values.min() <= unlit:
+    if values.min() <= unlit:
         _mark_unlit(values, unlit, dead)
     ordered = np.sort(some, 0)
     activity = ordered[-1 - len(some) // 10] - ordered[len(some) // 10]
