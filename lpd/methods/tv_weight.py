@@ -39,7 +39,8 @@ def tv(
     """Minimises |A f - sinogram|^2 + weight * TV(f), for line integrals `(..., *sinogram_shape)`.
 
     The default weight is the one that best predicts views left out, on the busiest sinogram.
-    Without `iterations` it runs until it has converged. TV is 3D for a stack or a cone. `positive` allows no value below zero.
+    Without `iterations` it runs until it has converged. TV is 3D for a stack or a cone.
+    `positive` allows no value below zero.
     """
     op = Linear(geometry)
     batch = as_batch(sinogram, op.data_shape, "a sinogram")
