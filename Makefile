@@ -44,12 +44,13 @@ lint: setup
 	touch $@
 
 benchmarks: .venv/peers
-	for name in projector stacks volumes cone network scaling; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in projector stacks volumes corrections cone network scaling; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 # LPD_TEST_DATA names the folder above measured/; docs/general.md says where to get those scans.
 quality: .venv/peers
 	for name in real_scans general without_truth; do $(BIN)/python benchmarks/$$name.py || exit; done
 	$(BIN)/python benchmarks/inserts.py docs/images/inserts.png
+	$(BIN)/python benchmarks/symptoms.py docs/images
 
 $(EXPERIMENTS): setup
 	$(RUN) experiment=$@ out=$(OUT) $(ARGS); status=$$?; $(REPORT) $(OUT) && exit $$status

@@ -28,10 +28,12 @@ def _flaws(plan: Preprocessing, samples: list[Row], is_cut_off: bool) -> Iterato
         yield Doubt(
             "The sinogram has stripes, which become rings. --rings removes them.", "--rings"
         )
-    if not options.flux and air.is_plainly_changing:
+    is_dim = is_cut_off and air.is_sure and air.is_off
+    if not options.flux and (air.is_plainly_changing or is_dim):
+        cause = "the source drifts" if air.is_plainly_changing else "the open beam's level is off"
         yield Doubt(
-            f"The air reads {air.reading(None)} from view to view, so the source is not steady. "
-            "--flux air levels each view by its air.",
+            f"The rows' ends read {air.reading(None)}. If they show air, {cause}, and --flux air "
+            "levels each view by them.",
             "--flux air",
         )
     is_shaky = options.shifts is None and (

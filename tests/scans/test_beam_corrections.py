@@ -44,6 +44,11 @@ def test_a_fading_flickering_source(shapes, photons):
     assert error(scan, faint) < 1e-3 and scan.record()["flux"] == "air"
 
 
+def test_a_white_level_that_is_off():
+    assert "--flux air" in suggested(opened(FLAWLESS + 0.3))
+    assert error(opened(FLAWLESS + 0.3, flux="air"), FLAWLESS) < 1e-4
+
+
 def test_without_air_the_flux_is_unsure_and_the_object_is_kept():
     wide = views([(0.01, (2, 0, 0), (45, 42, 1e4)), *PART[1:]])
     scan = opened(wide, flux="air")

@@ -73,6 +73,20 @@ def test_a_displaced_panel(axis):
     assert scan.record()["direction"] == "reverse"
 
 
+@pytest.mark.parametrize("tells", [True, False])
+def test_the_data_settle_the_sign_of_a_scanners_roll(tells):
+    Path("s.pca").write_text(
+        "[Geometry]\nFDD=280\nFOD=140\nVoxelSizeX=1\ncx=30\nDetectorRot=2\n[CT]\nNumberImages=72\n"
+        f"RotationSector=360\n[Image]\nDimX=64\nDimY=40\nFreeRay={WHITE}\n"
+    )
+    for number, view in enumerate(noisy(tells * views(axis=30.6, roll=-2)), 1):
+        tifffile.imwrite(f"s{number:05}.tif", np.uint16(WHITE * np.exp(-view)))
+    record = (scan := lpd.read_scan("s.pca")).record()
+    assert record.get("roll", 0) == pytest.approx(-2 * tells, abs=0.1)
+    assert record["axis"] == pytest.approx(30.6 if tells else 30, abs=0.1)
+    assert ("--roll 2" in suggested(scan)) != tells
+
+
 def test_a_wrong_direction_is_named_but_kept():
     backwards = views(degrees=-TURN)
     assert suggested(scan := opened(backwards)) == ["--direction reverse"]
@@ -124,6 +138,13 @@ def test_shifts_are_suggested_and_estimated(degrees, cone):
     record = opened(data, degrees, cone, shifts="auto").record()
     assert np.std(record["shifts"] - shifts, 0).max() < 0.1
     assert record["axis"] == pytest.approx(30.4, abs=0.15)
+
+
+def test_slow_shifts_of_an_object_that_is_cut_off_are_unsure():
+    wide = [(0.01, (2, 0, 0), (45, 42, 1e4)), *PART[1:]]
+    data = views(wide, shifts=np.outer(np.sin(np.radians(2 * TURN)), [0, 1.5]), cone=False)
+    notes = opened(data, cone=False, shifts="auto").notes
+    assert any("Undid shifts" in note and "unsure" in note for note in notes)
 
 
 def test_stated_shifts_go_with_their_views_when_some_are_left_out():

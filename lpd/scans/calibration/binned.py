@@ -10,7 +10,7 @@ from lpd.common.array_type import Array
 from lpd.scans.frames.alignment import Alignment
 from lpd.scans.steps import Axis
 
-_MOST_VALUES = 2**26
+_MOST_VALUES = 2**25
 _FEWEST_ROWS = 16
 _THINNED_ROWS = 128
 _BANDS = 5
@@ -59,11 +59,12 @@ def binned(
     If it `is_thinned`, each bin's middle row stands for it, so a large scan is not read whole.
     """
     rows, views, cells = shape
-    factor = max(math.ceil(cells / side), math.ceil(math.sqrt(math.prod(shape) / _MOST_VALUES)))
-    factor = min(factor, cells)
+    excess = rows * views * cells / _MOST_VALUES
+    factor = max(math.ceil(cells / side), math.ceil(math.sqrt(excess)))
     row_factor = max(min(factor, rows // _FEWEST_ROWS), math.ceil(rows / (2 * side)))
     if is_thinned:
         row_factor = max(row_factor, rows // _THINNED_ROWS) | 1
+    factor = min(max(factor, math.ceil(excess / row_factor)), cells)
     values = np.zeros((rows // row_factor, views, cells // factor), np.float32)
     wanted = range(len(values) * row_factor)
     wanted = wanted[row_factor // 2 :: row_factor] if is_thinned else wanted

@@ -115,19 +115,20 @@ class Placement:
 
     def _fit(self, samples: dict[int, Array], frames: Binned | None, rays: Geometry) -> _Fit:
         given = self.options.number("roll")
-        if given:
-            upright = self._upright(samples, self._axis((self.shape[1] - 1) / 2, given))
-            samples = dict(zip(samples, upright, strict=True))
-        axis, is_sure = self._rough_axis(samples, rays)
+        axis, is_sure = self._rough_axis(samples, rays, given or 0.0)
         column = axis.column_in((self.shape[0] - 1) / 2)
         roll = math.degrees(math.atan(axis.tilt / self.aspect)) if given is None else given
         line = frames and find_line(frames, rays, self.aspect, column, given)
-        if not (line and line.is_sure):
+        if not (frames and line and line.is_sure(frames)):
             return _Fit(rays, column, roll, is_sure, tells_roll=bool(roll))
         if tells_roll := line.tells_roll(self.shape):
             roll = math.degrees(line.roll) * line.is_rolled(self.shape)
-        # Single rows are as good where they agree, and have more cells than the binned frames.
-        is_same = not (roll or axis.tilt) and abs(line.column - column) < 0.15
+        # Single rows have all their cells, and so are finer than binned frames where both agree.
+        if roll and given is None and frames.cell_factor > 2:
+            column = self._rough_axis(samples, rays, roll)[0].column
+        elif roll or axis.tilt:
+            column = math.inf
+        is_same = abs(line.column - column) < max(0.15, 0.05 * frames.cell_factor)
         return _Fit(rays, column if is_same else round(line.column, 2), roll, True, tells_roll)
 
     def _axis(self, column: float, roll: float) -> Axis:
@@ -175,7 +176,13 @@ class Placement:
             raise LpdError(f"Column {column:g} is off the detector. Give --axis from 0 to {last}.")
         return column
 
-    def _rough_axis(self, samples: dict[int, Array], rays: Geometry) -> tuple[Axis, bool]:
+    def _rough_axis(
+        self, samples: dict[int, Array], rays: Geometry, roll: float
+    ) -> tuple[Axis, bool]:
+        """From single rows, once `roll` is undone in them; and whether it is sure."""
+        if roll:
+            upright = self._upright(samples, self._axis((self.shape[1] - 1) / 2, roll))
+            samples = dict(zip(samples, upright, strict=True))
         stated = Axis(self._stated_column()), False
         try:
             if self.known.axis in ("unknown", "likely"):

@@ -28,9 +28,8 @@ class Line(NamedTuple):
     roll_error: float
     mismatch: float  # 0 is perfect, and 1 unrelated
 
-    @property
-    def is_sure(self) -> bool:
-        return self.mismatch < 0.6 and self.column_error < 0.3
+    def is_sure(self, frames: Binned) -> bool:
+        return self.mismatch < 0.6 and self.column_error < max(0.3, 0.05 * frames.cell_factor)
 
     def tells_roll(self, shape: tuple[int, int]) -> bool:
         """To half a cell at the frame's edge, or to a fifth of itself."""

@@ -22,7 +22,7 @@ from lpd.scans.calibration.binned import Binned, binned
 from lpd.scans.steps import Axis
 
 _COARSEST = 48  # cells
-_ROUNDS = 30, 6  # at most, on the coarsest grid and on each finer one
+_ROUNDS = 24, 4  # at most, on the coarsest grid and on each finer one
 _MEMORY = 5  # earlier rounds from which the next is extrapolated
 
 
@@ -30,6 +30,7 @@ class Shifts(NamedTuple):
     values: Array  # (views, 2): along the rows' and the cells' numbering, in rows and cells
     errors: Array  # of one of them, each way
     mismatch: float  # between the moved views and their projections; 0 is perfect, 1 unrelated
+    is_cut_off: bool = False
 
     @property
     def is_moving(self) -> Array:
@@ -39,7 +40,12 @@ class Shifts(NamedTuple):
 
     @property
     def is_sure(self) -> bool:
-        return bool(self.errors[1] < 0.3) and self.mismatch < 0.2
+        # Slow shifts only bend the object, and what lies outside the field of view can fake them.
+        sideways = self.values[:, 1]
+        is_slow = self.is_moving[1] and np.diff(sideways).std() < 0.5 * sideways.std()
+        return bool(
+            self.errors[1] < 0.3 and self.mismatch < 0.2 and not (is_slow and self.is_cut_off)
+        )
 
 
 def jitter(sinograms: Sequence[Array], angles: Array) -> float:
@@ -99,10 +105,10 @@ def _matched(
         step = _without_a_move(step, rays)
         tried = [*tried[-_MEMORY:], (shifts + step, step)]
         shifts = _extrapolated(tried) if np.abs(step).max() < 0.5 else shifts + step
-        if np.sqrt(np.mean(step**2)) < 0.002:
+        if np.sqrt(np.mean(step**2)) < 0.005:
             break
     shifts = shifts.clip(-np.array(shape) / 3, np.array(shape) / 3)
-    return Shifts(shifts * factors, np.hypot(error, step.std(0)) * factors, mismatch)
+    return Shifts(shifts * factors, np.hypot(error, step.std(0)) * factors, mismatch, truncated)
 
 
 def _coarse(
