@@ -58,6 +58,11 @@ def is_cut_off(line_integrals: Array, geometry: Geometry) -> bool:
     return bool(np.max(shares) > 0.08)
 
 
+def goes_on(line_integrals: Array) -> bool:
+    """Whether the object reaches a detector's first or last row."""
+    return bool(shadow(line_integrals)[0][..., [0, -1], :, :].mean((-2, -1)).max() > 0.02)
+
+
 def covering(line_integrals: Array, geometry: Geometry) -> Geometry:
     """The geometry with its grid grown to hold the object.
 

@@ -36,6 +36,7 @@ from lpd.methods.general.conditions import (
 from lpd.methods.general.neighbours import DIRECTIONS, VOLUME_FACTS, differences, volume_facts
 from lpd.methods.general.network import MIXERS, ConditionedUNet
 from lpd.methods.general.pyramid import WIDEST_CELL, Level, doubled, grids, own_axes
+from lpd.physics.extent import cropped
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.noise import local_noise, noise_growth
 
@@ -214,12 +215,14 @@ class General(Unrolled):
 
 def _first_image(level: Level, line_integrals: Tensor) -> tuple[Tensor, Tensor]:
     """The object's typical top value, and a rough image in units of it."""
-    g = level.data(line_integrals)
+    shape = level.geometry.image_shape
+    level, g = level.continued(level.data(line_integrals))
     peak = g.abs().amax(own_axes(g), keepdim=True)
     g = g / torch.where(peak > 0, peak, 1)  # Squares of very small or large data stay finite.
     f = level.update(g)
     for _ in range(2):
         f = f + 0.7 * level.update(g - level.project(f))
+    f = cropped(f, shape)
     values = f.abs().flatten(1)
     size = torch.maximum(values.quantile(0.98, 1), values.amax(1) / 3).view_as(peak)
     return size * peak, f / torch.where(size > 0, size, 1)
