@@ -41,6 +41,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--window", metavar="LOW:HIGH", help="what 16 bits span (default: the volume's range)")
     add("--device", choices=["auto", "cpu", "cuda"])
     add("--operator", help="the projector: auto (the default), native, astra or tomosipo")
+    add("--memory", type=float, metavar="GB", help="what a slab may take (a cone's: up to 10)")
     add("--scheduler", metavar="ADDRESS", help="spread the slabs over this Dask cluster")
     add("--save-geometry", type=Path, metavar="YAML", help="write it for lpd.run's geometry.file")
     add_scan_flags(parser)

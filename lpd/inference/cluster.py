@@ -69,6 +69,10 @@ class Cluster:
     def __init__(self, client: Any, address: str) -> None:
         self.client, self.address = client, address
 
+    def size(self) -> int:
+        with self._failures():
+            return max(len(self.client.nthreads()), 1)
+
     def room(self) -> float:
         """The bytes that the smallest worker can give to a slab."""
         with self._failures():

@@ -13,19 +13,19 @@ from lpd.common.atomic import refuse_to_overwrite
 from lpd.common.devices import choose_device, keep_freed_memory
 from lpd.common.errors import one_of
 from lpd.common.text_table import printable
+from lpd.common.words import counted
 from lpd.inference import fitting, outputs, planning, resuming, room
 from lpd.inference.check import check
 from lpd.inference.cluster import Cluster, connected
 from lpd.inference.imports import import_all
 from lpd.inference.page import fbp_copy
+from lpd.inference.progress import foreseen_seconds, with_progress
 from lpd.inference.request import OWN_FLAGS, Request
 from lpd.inference.slabs import (
     Finished,
     Place,
     Work,
     computed_here,
-    foreseen_seconds,
-    with_progress,
 )
 from lpd.inference.solvers import Slab, Solver
 from lpd.io import model_file, zarr_store
@@ -122,10 +122,14 @@ def _thickness(
 ) -> int:
     """Of slabs that fit in memory. A store keeps those that it was `begun` with."""
     free, where = (cluster.room(), "a worker") if cluster else (room.free_memory(), "this machine")
-    thickness = room.fitted(solver, slices, free, request.scan, where).thickness
-    if thickness < solver.thickness and not begun:
-        log.info("Slabs are %d slices thick, to fit in the memory that %s has.", thickness, where)
-    return begun or thickness
+    share = room.usual_share(solver.geometry)
+    if request.memory and (share := request.memory * 1e9) < free:
+        free, where = share, "--memory"
+    fitted = room.fitted(solver, slices, free, share, request.scan, where)
+    if fitted.thickness < solver.thickness and not begun:
+        count, size = len(fitted.plan(slices)), room.size(fitted.peak(slices))
+        log.info("It is solved in %s of up to %s, to fit in memory.", counted(count, "slab"), size)
+    return begun or fitted.thickness
 
 
 def _record(
@@ -182,16 +186,18 @@ def _write(
 
     def compute(slabs: list[Slab]) -> Iterator[Finished]:
         if cluster:
-            results, foreseen = cluster.computed(scan, work, slabs, record["imports"]), 0.0
+            results = cluster.computed(scan, work, slabs, record["imports"])
+            foreseen, at_once = 0.0, cluster.size()
         else:
             note(work.place())
             results = computed_here(scan, work, slabs)
-            foreseen = foreseen_seconds(work.solver, slabs, work.device)
-        for result in with_progress(results, sum(len(slab.slices) for slab in slabs), foreseen):
+            foreseen, at_once = foreseen_seconds(work.solver, slabs, work.device), 1
+        for result in with_progress(results, work.solver, slabs, foreseen, at_once):
             note(result.place)
             yield result
 
     slabs = work.solver.plan(slices)
+    scan.findings += _say(work.solver.remarks(slabs))
     shape = (len(slices),) * scan.is_stack + scan.geometry.image_shape[-2:]
     cuts = Cuts(Grid(shape, scan.geometry.pixel_size, scan.slice_spacing * abs(slices.step)))
     if request.is_resumable:

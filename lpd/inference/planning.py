@@ -7,8 +7,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lpd.common.errors import LpdError
 from lpd.inference import fitting, solvers
+from lpd.inference.cone_slabs import ConeSlabs
 from lpd.inference.request import Request
 from lpd.inference.solvers import Cost, Solver
 from lpd.io import model_file
@@ -16,16 +19,18 @@ from lpd.io.names import ALIASES, find_model
 from lpd.methods.reconstructor import Reconstructor
 from lpd.methods.tv import TV
 from lpd.methods.tv_weight import choose_weight
+from lpd.physics.extent import covering
 from lpd.physics.forward_models import Linear
 from lpd.physics.geometry import Geometry
 from lpd.scans.scan import Scan
 
 FBP_COST = Cost(voxel_bytes=12, ray_bytes=16, passes=0, slab_values=2**26)
-TV_COST = Cost(voxel_bytes=60, ray_bytes=40, passes=150, slab_values=2**24)
-NETWORK_COST = Cost(voxel_bytes=120, ray_bytes=60, passes=10, slab_values=2**22)
+TV_COST = Cost(voxel_bytes=100, ray_bytes=38, passes=200, slab_values=2**24, sweeps=100)
+NETWORK_COST = Cost(voxel_bytes=140, ray_bytes=60, passes=10, slab_values=2**22)
+_BYTES_WITH_NEIGHBOURS = 500  # a voxel, as such a network takes all of a slab's slices at once
 # For fewer pixels, building the bfloat16 kernel takes longer than it saves.
 _BFLOAT16_PIXELS = 2**21
-_WEIGHT_ROWS = 12
+_WEIGHT_ROWS = _WIDTH_ROWS = 12
 log = logging.getLogger(__name__)
 
 
@@ -75,8 +80,10 @@ def solver_for(
         direct = solvers.Fdk if g.rays_cross_slices else solvers.Fbp
         return direct(g, FBP_COST, scan.is_cut_off, **settings_of(request))
     own: dict[str, Any] = {"backend": request.operator, "keep_detail": request.keep_detail}
+    own["fits_any_geometry"] = fits_any = model is None or model.method.fits_any_geometry
     if model:
-        cost, overlap, fits_any = NETWORK_COST, model.method.overlap, model.method.fits_any_geometry
+        cost, overlap = NETWORK_COST, model.method.overlap
+        cost = cost._replace(voxel_bytes=_BYTES_WITH_NEIGHBOURS) if overlap else cost
         g = g if fits_any or fitting.differences(g, model.geometry) else model.geometry
         own["bfloat16"] = fits_any and slices * math.prod(g.image_shape[-2:]) >= _BFLOAT16_PIXELS
         own["build"] = partial(model_file.load, find_model(request.model).absolute())
@@ -84,12 +91,24 @@ def solver_for(
         settings = settings_of(request)
         cost, overlap = TV_COST._replace(passes=request.iterations or TV_COST.passes), TV.overlap
         own["build"] = partial(tv_model, **settings)
-    if g.rays_cross_slices:
+    if g.rays_cross_slices and not fits_any:
         return solvers.WholeCone(g, cost, scan.is_cut_off, **own)
+    own["widening"] = _widening(scan) if fits_any else 0.0
+    if g.rays_cross_slices:
+        return ConeSlabs(g, cost, scan.is_cut_off, **own)
     if neighbours:
         own |= {"count": len(scan), "spacing": scan.slice_spacing, "overlap": overlap}
         return solvers.WithNeighbours(g, cost, scan.is_cut_off, **own)
     return solvers.SliceBySlice(g, cost, scan.is_cut_off, **own)
+
+
+def _widening(scan: Scan) -> float:
+    """A cone's slabs share one grid, so it must hold the object at every height."""
+    g, numbers = scan.geometry, {scan.busiest}
+    if g.rays_cross_slices:
+        numbers |= set(np.linspace(0, len(scan) - 1, _WIDTH_ROWS, dtype=int))
+    wide = covering(np.stack([scan[number] for number in numbers]), g.plane)
+    return (max(wide.image_shape) / max(g.plane.image_shape) - 1) / 2
 
 
 def settings_of(request: Request) -> dict[str, Any]:

@@ -32,6 +32,7 @@ class Request:
     neighbours: bool | None = None
     keep_detail: float = 0.0
     operator: str = "auto"
+    memory: float | None = None
     imports: Sequence[str] = ()
     filter: str | None = None
     cutoff: float | None = None
@@ -59,6 +60,8 @@ class Request:
         check_filter(self.filter or "hann", 1.0 if self.cutoff is None else self.cutoff)
         if self.weight is not None:
             positive_number("--weight", self.weight)
+        if self.memory is not None:
+            positive_number("--memory", self.memory)
         if self.iterations is not None:
             whole_number("--iterations", self.iterations, most=10**6)
         if not 0 <= self.keep_detail <= 1:

@@ -43,12 +43,19 @@ def free_memory() -> float:
     return max(min(limits), 0)
 
 
-def fitted(solver: Solver, slices: range, room: float, flags: ScanOptions, where: str) -> Solver:
-    """With slabs thin enough for `room` bytes, which `where` has."""
+def usual_share(geometry: Geometry) -> float:
+    """The bytes that a slab takes unasked. A cone's wider slabs must also be thicker."""
+    by_width = 1.6e9 * max(1, math.prod(geometry.image_shape[-2:]) / 128**2)
+    return min(by_width, 10e9) if geometry.rays_cross_slices else math.inf
+
+
+def fitted(
+    solver: Solver, slices: range, room: float, share: float, flags: ScanOptions, where: str
+) -> Solver:
+    """With slabs thin enough for `room` bytes, which `where` has, and for the usual `share`."""
 
     def needed(geometry: Geometry, part: range) -> float:
-        thinnest = replace(solver, geometry=geometry, thickness=1)
-        return max(map(thinnest.memory, thinnest.plan(part)))
+        return replace(solver, geometry=geometry, thickness=1).peak(part)
 
     def fits(g: Geometry) -> bool:
         return needed(g, range(g.image_shape[0]) if g.rays_cross_slices else slices) <= room
@@ -56,18 +63,18 @@ def fitted(solver: Solver, slices: range, room: float, flags: ScanOptions, where
     if (least := needed(solver.geometry, slices)) > room:
         advice = _binning(solver.geometry, flags, fits)
         raise LpdError(
-            f"This needs about {_size(least)} of memory, even in the thinnest slabs, and {where} "
-            f"has {_size(room)}. " + (f"{advice} would fit." if advice else "Free some memory.")
+            f"This needs about {size(least)} of memory, even in the thinnest slabs, and {where} "
+            f"has {size(room)}. " + (f"{advice} would fit." if advice else "Free some memory.")
         )
-    return solver.within(room, slices)
+    return solver.within(min(room, max(share, 1.2 * least)), slices)
 
 
 def require_disk(
-    folder: Path, geometry: Geometry, numbers: range, flags: ScanOptions, held: int, size: float
+    folder: Path, geometry: Geometry, numbers: range, flags: ScanOptions, held: int, voxel: float
 ) -> None:
-    """For slices with these `numbers`, of `size` bytes a voxel. A store `held` some already."""
+    """For slices with these `numbers`, at `voxel` bytes a voxel. A store `held` some already."""
     free = shutil.disk_usage(folder).free + held
-    each = math.prod(geometry.image_shape[-2:]) * size
+    each = math.prod(geometry.image_shape[-2:]) * voxel
     if each * len(numbers) <= free:
         return
 
@@ -82,7 +89,7 @@ def require_disk(
         advice.append(f"--slices {part.start}:{part.stop if part.stop >= 0 else ''}{step}")
     other = " or ".join(filter(None, advice))
     raise LpdError(
-        f"The result needs {_size(each * len(numbers))}, and {folder} has {_size(free)} free. Free "
+        f"The result needs {size(each * len(numbers))}, and {folder} has {size(free)} free. Free "
         "some space or write elsewhere" + (f"; or {other} would fit." if other else ".")
     )
 
@@ -93,14 +100,15 @@ def _binning(g: Geometry, flags: ScanOptions, fits: Callable[[Geometry], bool]) 
     while min(g.image_shape[-2:]) >= 16:
         try:
             g, factor = g.coarser().binned(0.75), 2 * factor
+            is_enough = fits(g)
         except LpdError:  # Rounding up has brought a corner to the source.
             break
-        if fits(g):
+        if is_enough:
             grid = f" --size {g.image_shape[-1]}" * (flags.size is not None)
             grid += f" --pixel-size {g.pixel_size:g}" * (flags.pixel_size is not None)
             return f"--bin {factor * (flags.bin or 1)}{grid}"
     return None
 
 
-def _size(count: float) -> str:
+def size(count: float) -> str:
     return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.3g} MB"

@@ -1,8 +1,6 @@
-"""Reads and solves slabs in this process, and says how long that will take."""
+"""Reads and solves slabs in this process."""
 
 import logging
-import math
-import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -11,18 +9,14 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from lpd.common.array_type import Array
 from lpd.common.devices import choose_device, free_gpu_memory
 from lpd.common.errors import LpdError
-from lpd.common.words import duration
 from lpd.inference.solvers import Slab, Solver, picked
-from lpd.physics.ray_transform import RayTransform
 from lpd.scans.scan import Scan
 from lpd.scans.steps import Repairs
 
-LONG_SECONDS = 10
 _GPU_APPETITE = 3  # In torch, FDK holds seven arrays where the CPU's kernel holds under three.
 log = logging.getLogger(__name__)
 
@@ -96,35 +90,3 @@ def computed_here(scan: Scan, work: Work, slabs: list[Slab]) -> Iterator[Finishe
             assert ahead is not None
             rows, ahead = ahead.result(), next(reads, None)
             yield work.solve(slab, rows)
-
-
-def foreseen_seconds(solver: Solver, slabs: list[Slab], device: str) -> float:
-    """For a job whose first slab is itself a long wait: from the time of one projection."""
-    g, count = solver.geometry, 1 if solver.geometry.is_volume or not slabs else len(slabs[0].rows)
-    passes = solver.cost.passes
-    if not slabs or passes * count * math.prod(g.sinogram_shape) * g.image_shape[-1] < 2e10:
-        return 0.0
-    ray, x = RayTransform(g), torch.zeros(count, *g.image_shape, device=choose_device(device))
-    ray(x)
-    started = time.perf_counter()
-    ray(x).sum().item()
-    # The transpose and the work on the image take about twice as long again.
-    return 3 * (time.perf_counter() - started) * passes * len(slabs)
-
-
-def with_progress(results: Iterator[Finished], slices: int, foreseen: float) -> Iterator[Finished]:
-    """Shows a bar, and corrects the `foreseen` seconds from the first slabs' pace."""
-    if foreseen >= LONG_SECONDS:
-        log.info("This will take about %s.", duration(foreseen))
-    last = time.monotonic()
-    with tqdm(desc="Reconstructing", total=slices, unit="slice", delay=2, disable=None) as bar:
-        for number, result in enumerate(results):
-            count = len(result.images)
-            # The first slab may have paid for compiling, so the second can correct it.
-            seconds, last = (time.monotonic() - last) * slices / count, time.monotonic()
-            is_news = number < 2 and not foreseen / 1.5 < seconds < foreseen * 1.5
-            if is_news and max(seconds, foreseen) >= LONG_SECONDS and 3 * count <= slices:
-                bar.clear()
-                log.info("At this pace, it will take about %s.", duration(foreseen := seconds))
-            yield result
-            bar.update(count)

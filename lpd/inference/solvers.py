@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from lpd.inference.detail import with_detail
 from lpd.methods.layers.conv_block import use_fused_kernel
 from lpd.methods.reconstructor import Reconstructor
 from lpd.physics.fbp.reconstruction import fbp, fdk
-from lpd.physics.forward_models import as_measured
+from lpd.physics.forward_models import Linear, as_measured
 from lpd.physics.geometry import ConeBeam, Geometry
 from lpd.physics.projectors.choice import resolve_backend
 from lpd.physics.ray_transform import RayTransform
@@ -26,12 +27,13 @@ class Slab(NamedTuple):
 
 
 class Cost(NamedTuple):
-    """What a method takes. benchmarks/slab_memory.py measures the bytes."""
+    """What a method takes. benchmarks/cone_slabs.py sets the bytes beside a real peak."""
 
     voxel_bytes: float
     ray_bytes: float
     passes: int  # how often it projects a slab
     slab_values: int  # the pixels or rays in a slab that keep it busy
+    sweeps: int = 0  # TV's other work in a pass, in products of two images
 
 
 @dataclass
@@ -40,9 +42,18 @@ class Solver:
     cost: Cost
     truncated: bool  # The object is wider than the detector.
     thickness: int = field(default=0, kw_only=True)  # the most slices that it holds at once
+    # How far past each side of the image the object reaches, in shares of the image.
+    widening: float = field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
         self.thickness = max(self.thickness or self.usual_thickness(), self.least_thickness())
+
+    @cached_property
+    def wide(self) -> Any:
+        """The geometry, on a grid that holds the object."""
+        *slices, rows, columns = self.geometry.image_shape
+        margin = 2 * round(self.widening * max(rows, columns))
+        return self.geometry.replace(image_shape=(*slices, rows + margin, columns + margin))
 
     def usual_thickness(self) -> int:
         values = max(map(math.prod, (self.geometry.image_shape, self.geometry.sinogram_shape)))
@@ -64,23 +75,34 @@ class Solver:
         """How many slices are solved for this slab's sake."""
         return len(slab.rows)
 
+    def grid(self, slab: Slab) -> Geometry:
+        """What an iterative method works on."""
+        grid: Geometry = self.wide if self.wide.is_volume else self.wide.stacked(len(slab.rows))
+        return grid
+
     def memory(self, slab: Slab) -> float:
         """In bytes, at the peak."""
-        voxels = self.held(slab) * math.prod(self.geometry.image_shape[-2:])
+        voxels = self.held(slab) * math.prod(self.wide.image_shape[-2:])
         rays = len(slab.rows) * math.prod(self.geometry.sinogram_shape[-2:])
         return voxels * self.cost.voxel_bytes + rays * self.cost.ray_bytes
 
-    def thinner(self) -> Self | None:
+    def thinner(self, share: float = 0.5) -> Self | None:
         if self.thickness <= self.least_thickness():
             return None
-        return replace(self, thickness=self.thickness // 2)
+        return replace(self, thickness=int(self.thickness * share))
 
     def within(self, room: float, slices: range) -> Self:
         """With slabs that fit in `room` bytes, or else with the thinnest."""
         solver = self
-        while max(map(solver.memory, solver.plan(slices))) > room and (thinner := solver.thinner()):
+        while solver.peak(slices) > room and (thinner := solver.thinner(0.85)):
             solver = thinner
         return solver
+
+    def peak(self, slices: range) -> float:
+        return max(map(self.memory, self.plan(slices)))
+
+    def remarks(self, slabs: list[Slab]) -> list[str]:
+        return []
 
     def operator(self, device: torch.device) -> str:
         return "native"
@@ -119,6 +141,7 @@ class SliceBySlice(Solver):
 
     build: Callable[..., Reconstructor]
     backend: str = "auto"
+    fits_any_geometry: bool = True
     bfloat16: bool = False
     keep_detail: float = 0.0
     _model: Reconstructor | None = field(default=None, init=False, repr=False)
@@ -129,12 +152,16 @@ class SliceBySlice(Solver):
     def solve(self, slab: Slab, data: Tensor) -> Tensor:
         return self.detailed(self.solved(self.geometry, data), self.geometry, data)
 
-    def solved(self, geometry: Geometry, data: Tensor) -> Tensor:
+    def solved(self, geometry: Geometry, data: Tensor, may_grow: bool = True) -> Tensor:
         if self._model is None or self._model.geometry != geometry:
             self._model = self.build(geometry=geometry, backend=self.backend).to(data.device)
+        op = self._model.forward_model
+        if not may_grow:
+            op = Linear(geometry, self.backend)
+            op.may_grow = False
         is_fused = self.bfloat16 and data.is_cpu and use_fused_kernel(self._model.method)
         with torch.autocast("cpu", enabled=is_fused):
-            images: Tensor = self._model(as_measured(self._model.forward_model, data))
+            images: Tensor = self._model(as_measured(op, data), op)
         return images
 
     def detailed(self, images: Tensor, geometry: Geometry, data: Tensor) -> Tensor:
@@ -175,6 +202,8 @@ class WithNeighbours(SliceBySlice):
 
 
 class WholeCone(SliceBySlice):
+    """For a network that was trained for this very cone."""
+
     def least_thickness(self) -> int:
         return self.geometry.image_shape[0]
 

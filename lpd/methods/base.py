@@ -81,7 +81,7 @@ def on_covering_grid(
     solve: Callable[[ForwardModel, Tensor], Tensor], op: ForwardModel, g: Tensor
 ) -> Tensor:
     """Solves for each sample on a grid that holds its object, and keeps the part asked for."""
-    if type(op) is not Linear or len(g) == 0:
+    if type(op) is not Linear or not op.may_grow or len(g) == 0:
         return solve(op, g)
     grids = [covering(sample[0], op.geometry) for sample in g.detach().cpu().numpy()]
     if all(grid.image_shape == op.geometry.image_shape for grid in grids):

@@ -85,6 +85,7 @@ class Linear(ForwardModel):
     """The ray transform over its norm. Measurements are line integrals."""
 
     name = "linear"
+    may_grow = True  # A method may solve on a larger grid, which holds all that the rays meet.
 
     def __init__(self, geometry: Geometry, backend: str = "auto") -> None:
         super().__init__(geometry, backend)

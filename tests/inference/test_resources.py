@@ -35,7 +35,7 @@ def advice(cli, line, cause):
 
 def test_slabs_get_thinner_to_fit_in_memory(cli, monkeypatch, solved):
     monkeypatch.setattr(room, "free_memory", lambda: 1e6)
-    assert "to fit in the memory" in cli(*FDK) and len(solved) > 2
+    assert "to fit in memory" in cli(*FDK) and len(solved) > 2
     assert relative_error(np.load("out.npy"), lpd.fbp(DATA, CONE)) < 1e-4
 
 
@@ -89,9 +89,9 @@ def test_a_gpu_takes_slabs_that_it_has_room_for(cli, gpu, monkeypatch, is_forese
 
     monkeypatch.setattr(solvers, "fdk", small)
     if is_foreseen:
-        monkeypatch.setattr(slabs, "free_gpu_memory", lambda _: 7 * 4 * 24 * 32 * 40 * 3)
+        monkeypatch.setattr(slabs, "free_gpu_memory", lambda _: 2e6)
     assert ("ran out of memory" in cli(*FDK)) != is_foreseen
-    assert tried[:3] == ([16] * 3 if is_foreseen else [64, 32, 16])
+    assert 8 < max(tried) <= 16 if is_foreseen else tried[:3] == [64, 32, 16]
     assert relative_error(np.load("out.npy"), lpd.fbp(DATA, CONE)) < 1e-4
 
 

@@ -18,7 +18,7 @@ from ome_zarr.io import parse_url
 from ome_zarr.reader import Reader
 
 import lpd
-from lpd.inference import slabs
+from lpd.inference import progress
 
 DEGREES = np.r_[0:180:5.0]
 G = parallel(DEGREES, 40)
@@ -125,7 +125,7 @@ def test_a_full_disk_keeps_the_finished_slabs(cli, monkeypatch, solved):
 
 def test_a_long_job_says_so(cli, monkeypatch):
     clock = iter(np.arange(100) * 600.0)
-    monkeypatch.setattr(slabs, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
+    monkeypatch.setattr(progress, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
     assert "about 44 minutes" in cli("reconstruct", "scan.h5", "out.npy", *FLAGS)
 
 
@@ -152,3 +152,10 @@ def test_a_cone_through_the_command(cli):
     assert (
         relative_error(np.load("out.npy"), whole.reshape(35, 2, 12, 2, 12, 2).mean((1, 3, 5))) < 0.2
     )
+
+
+def test_a_long_first_slab_is_foretold(cli, monkeypatch):
+    """Each trial takes a second. A slab of 16 is ten projections, and little for the network."""
+    monkeypatch.setattr(progress, "_LONG_STEPS", 0)
+    monkeypatch.setattr(progress, "_seconds", lambda call: float(call().isfinite().all()))
+    assert "take about 44 seconds" in cli("reconstruct", "scan.h5", "out.npy", *FLAGS[2:])

@@ -16,6 +16,7 @@ from lpd.physics.fbp.weights import displaced_weights
 from lpd.physics.geometry import Geometry
 
 _KNOTS = 24
+_RAYS_AT_ONCE = 2**20
 
 
 class Preconditioner:
@@ -42,6 +43,10 @@ class Preconditioner:
 
 def mirror_filtered(views: Tensor, response: Tensor) -> Tensor:
     """Mirrored rather than padded, views that are cut off have no edge to amplify."""
+    # The transform holds eight copies of what it is given, so a batch of volumes goes in parts.
+    if views.ndim == 5 and views.shape[2] > 1 and views.numel() > _RAYS_AT_ONCE:
+        rows = max(1, _RAYS_AT_ONCE // views[:, :, 0].numel())
+        return torch.cat([mirror_filtered(part, response) for part in views.split(rows, 2)], 2)
     spectrum = torch.fft.rfft(torch.cat([views, views.flip(-1)], -1))
     filtered: Tensor = torch.fft.irfft(spectrum * response.to(views))
     return filtered[..., : views.shape[-1]]

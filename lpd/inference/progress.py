@@ -1,0 +1,77 @@
+"""How long a job will take: foretold from two trials, then corrected from its first slabs."""
+
+import logging
+import math
+import time
+from collections.abc import Callable, Iterator
+from functools import reduce
+
+import torch
+from tqdm.auto import tqdm
+
+from lpd.common.devices import choose_device
+from lpd.common.words import duration
+from lpd.inference.slabs import Finished
+from lpd.inference.solvers import Slab, SliceBySlice, Solver
+from lpd.physics.geometry import ConeBeam
+from lpd.physics.ray_transform import RayTransform
+
+LONG_SECONDS = 10
+# In steps of a ray through a pixel: a long slab, and roughly a method's other work.
+_LONG_STEPS, _STEPS_A_VOXEL = 3e10, 1e4
+# With next to no views, this takes only that other work.
+_SMALL = 16, 128, 128
+_SMALL_CONE = ConeBeam(_SMALL, 1.0, 4, _SMALL[:2], 1.0, 1000, 0)
+log = logging.getLogger(__name__)
+
+
+@torch.no_grad()
+def foreseen_seconds(solver: Solver, slabs: list[Slab], device: str) -> float:
+    """For a job whose first slab is itself a long wait; otherwise 0."""
+    if not slabs or not isinstance(solver, SliceBySlice):
+        return 0.0
+    g, where = solver.grid(slab := slabs[len(slabs) // 3]), choose_device(device)
+    voxels, passes = math.prod(g.image_shape), solver.cost.passes
+    if voxels * (passes * len(g.angles) + _STEPS_A_VOXEL) < _LONG_STEPS:
+        return 0.0
+    # A cone's projections cost the same for each view.
+    some = g.views(slice(None, None, 4)) if g.rays_cross_slices else g
+    ray, x = RayTransform(some, solver.backend), torch.ones(g.image_shape, device=where)
+    seconds = passes * _seconds(lambda: ray.adjoint(ray(x))) * len(g.angles) / len(some.angles)
+    if solver.cost.sweeps:
+        seconds += passes * _seconds(lambda: reduce(torch.Tensor.mul_, [x] * solver.cost.sweeps))
+    elif solver.fits_any_geometry:
+        small = _SMALL_CONE if g.rays_cross_slices else _SMALL_CONE.plane.stacked(_SMALL[0])
+        data = RayTransform(small, "native")(torch.rand(_SMALL)).to(where)
+        seconds += _seconds(lambda: solver.solved(small, data, False)) * voxels / math.prod(_SMALL)
+    return seconds * sum(map(solver.held, slabs)) / solver.held(slab)
+
+
+def _seconds(call: Callable[[], torch.Tensor]) -> float:
+    """The first call compiles and plans."""
+    call().flatten()[0].item()
+    started = time.perf_counter()
+    call().flatten()[0].item()  # A GPU returns before it has finished.
+    return time.perf_counter() - started
+
+
+def with_progress(
+    results: Iterator[Finished], solver: Solver, slabs: list[Slab], foreseen: float, at_once: int
+) -> Iterator[Finished]:
+    """Shows a bar, and corrects the `foreseen` seconds. Slabs are solved `at_once` at a time."""
+    if foreseen >= LONG_SECONDS:
+        log.info("This will take about %s.", duration(foreseen))
+    efforts, last = [solver.held(slab) for slab in slabs], time.monotonic()
+    slices = sum(len(slab.slices) for slab in slabs)
+    with tqdm(desc="Reconstructing", total=slices, unit="slice", delay=2, disable=None) as bar:
+        for done, result in enumerate(results, 1):
+            # The first round may have paid for compiling, so the second can correct it.
+            if done in (at_once, 2 * at_once) and 3 * at_once <= len(slabs):
+                share = sum(efforts[done - at_once : done]) / sum(efforts)
+                seconds, last = (time.monotonic() - last) / share, time.monotonic()
+                is_news = not foreseen / 1.3 < seconds < foreseen * 1.3
+                if is_news and max(seconds, foreseen) >= LONG_SECONDS:
+                    bar.clear()
+                    log.info("At this pace, it will take about %s.", duration(foreseen := seconds))
+            yield result
+            bar.update(len(result.images))
