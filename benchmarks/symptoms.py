@@ -41,7 +41,12 @@ def part() -> torch.Tensor:
 def reconstructed(transmitted: np.ndarray, **flags: Any) -> np.ndarray:
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder, "frames.npy"), np.float32(WHITE * transmitted))
-        known = {"angles": TURN, "angle_unit": "degrees", "photons": WHITE, "size": SIDE}
+        known: dict[str, Any] = {
+            "angles": TURN,
+            "angle_unit": "degrees",
+            "photons": WHITE,
+            "size": SIDE,
+        }
         with lpd.read_scan(path, **known | CONE | flags) as scan:
             return lpd.fbp(scan[:], scan.geometry, "shepp-logan").numpy()
 

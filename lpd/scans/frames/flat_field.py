@@ -58,7 +58,7 @@ def find_drift(rows: Sequence[Row], views_before: Array | None) -> Drift | None:
     if views_before is None:
         views_before = _times_from_air(flats, rows)
     levels = flats.mean(1)
-    is_lit = levels > 0.2 * levels.max()  # The shutter may have been closed for a whole group.
+    is_lit = levels > 0.05 * levels.max()  # The shutter may have been closed for a whole group.
     if len(times := np.unique(views_before[is_lit])) < 2:
         return None
     groups = [np.flatnonzero(is_lit & (views_before == time)) for time in times]
