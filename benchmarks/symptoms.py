@@ -15,7 +15,12 @@ import lpd
 
 SIDE, ROWS, WHITE = 128, 96, 40000
 TURN = np.arange(240) * 1.5
-CONE = {"beam": "cone", "source_distance": 300, "detector_distance": 300, "detector_spacing": 2}
+CONE: dict[str, Any] = {
+    "beam": "cone",
+    "source_distance": 300,
+    "detector_distance": 300,
+    "detector_spacing": 2,
+}
 ACROSS, ALONG = np.s_[ROWS // 2], np.s_[:, SIDE // 2]
 
 
