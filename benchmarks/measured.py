@@ -1,6 +1,7 @@
 """The public scans that the quality benchmarks use, and how they are scored."""
 
 import os
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
 import lpd
-from lpd.methods.tv import minimise
+from lpd.methods.tv import converged, minimise
 from lpd.methods.tv_weight import choose_weight
 from lpd.physics.extent import covering, cropped
 from lpd.physics.forward_models import Linear
@@ -42,13 +43,10 @@ class Case(NamedTuple):
     is_cut_off: bool = False
     ends: int = 0  # the slices at each end of a volume that are not scored
     peak: float | None = None
-    whole: bool = False  # The corners are scored too.
 
     def psnr(self, images: Tensor) -> Tensor:
         """Inside the field of view, with the reference's range unless `peak` is given."""
-        inside = (
-            torch.from_numpy(self.geometry.field_of_view()).expand_as(self.reference) | self.whole
-        )
+        inside = torch.from_numpy(self.geometry.field_of_view()).expand_as(self.reference).clone()
         if self.ends:
             inside[: self.ends] = inside[-self.ends :] = False
         reference = self.reference[inside]
@@ -74,7 +72,7 @@ class Case(NamedTuple):
         blurred = [gaussian_filter(images, sigma, axes=(-2, -1)) for sigma in np.r_[0:0.8:0.05]]
         return float(self.psnr(torch.from_numpy(np.stack(blurred))).max())
 
-    def tv_sweep(self, iterations: int = 500, positive: bool = False) -> Tensor:
+    def tv_sweep(self, iterations: int | None = 500, positive: bool = False) -> Tensor:
         """At the default weight first, then at enough others to hold the best for the reference."""
         default = choose_weight(self.sinogram, self.geometry)
         images: dict[int, Tensor] = {}
@@ -87,10 +85,11 @@ class Case(NamedTuple):
                 return torch.stack(list(images.values()))
             powers = [best + (step if best == max(images) else -step) for step in (1, 2, 3)]
 
-    def tv(self, weights: list[float], iterations: int, positive: bool = False) -> Tensor:
+    def tv(self, weights: list[float], iterations: int | None, positive: bool = False) -> Tensor:
         op = Linear(covering(self.sinogram.numpy(), self.geometry))
         g = (self.sinogram * op.scale).expand(len(weights), 1, *op.data_shape)
-        images: Tensor = minimise(op, g, torch.tensor(weights), iterations, positive)[:, 0]
+        solve = partial(minimise, iterations=iterations) if iterations else converged
+        images: Tensor = solve(op, g, torch.tensor(weights), positive=positive)[:, 0]
         return cropped(images, self.geometry.image_shape)
 
 

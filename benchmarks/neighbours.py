@@ -10,11 +10,12 @@ import numpy as np
 import tifffile
 import torch
 from measured import FOLDER, SCANS, Case, left_out
-from torch.nn.functional import interpolate
+from torch.nn.functional import avg_pool2d, interpolate
 
 import lpd
 
 SLICES, SIDE, ENDS = 16, 128, 3
+DISC = 0.95  # of the image's width
 DOSES = {"noisy": (192, 0.22), "sparse": (32, 0.04)}  # views, and sigma over their number's root
 CYLINDER: dict[str, Any] = {
     "angles": "0:-358",
@@ -29,18 +30,19 @@ CYLINDER: dict[str, Any] = {
 
 
 def simulated(name: str, dose: str) -> Case:
-    """The middle of a volume, cut to a disc, and projected from a grid twice as fine."""
+    """The middle of a volume, on a grid twice as fine, cut to a disc and projected."""
     volume = tifffile.imread(FOLDER.parent / f"volumes/{name}.tif").astype(np.float32)
     sides = zip(volume.shape, (SLICES, SIDE, SIDE), strict=True)
     middle = volume[tuple(slice((n - wanted) // 2, (n + wanted) // 2) for n, wanted in sides)]
     views, sigma = DOSES[dose]
     geometry = lpd.ParallelBeam((SIDE, SIDE), 1.0, views, SIDE, 1.0).stacked(SLICES)
-    truth = torch.tensor(middle / np.percentile(volume, 99.5) * geometry.field_of_view()).float()
-    clean = lpd.RayTransform(geometry.refined(2))(
-        interpolate(truth[None], scale_factor=2, mode="bicubic")[0]
-    )
+    fine = torch.tensor(middle / np.percentile(volume, 99.5)).float()
+    fine = interpolate(fine[None], scale_factor=2, mode="bicubic")[0]
+    x = torch.arange(2 * SIDE) - (SIDE - 0.5)
+    fine *= torch.hypot(x, x[:, None]) < DISC * SIDE
+    truth, clean = avg_pool2d(fine, 2), lpd.RayTransform(geometry.refined(2))(fine)
     noise = torch.from_numpy(np.random.default_rng(0).standard_normal(clean.shape, np.float32))
-    return Case(clean + sigma * views**0.5 * noise, geometry, truth, ends=ENDS, peak=1, whole=True)
+    return Case(clean + sigma * views**0.5 * noise, geometry, truth, ends=ENDS, peak=1)
 
 
 def wire() -> Case:
@@ -80,7 +82,7 @@ def main(model: str, with_svmbir: bool) -> None:
     print("volume | best FBP | svmbir | best 3D TV | general-2 | network | lead on TV")
     for name, make in CASES.items():
         case = make()
-        tv = float(case.psnr(case.tv_sweep(300, positive=True)).max())
+        tv = float(case.psnr(case.tv_sweep(None, positive=True)).max())
         mbir = best_svmbir(case) if with_svmbir and not case.geometry.is_divergent else np.nan
         before, ours = (float(case.psnr(case.network(each))) for each in ("general-2", model))
         scores = (case.best_fbp(), mbir, tv, before, ours, ours - tv)
