@@ -20,7 +20,7 @@ from lpd.physics.simd.jit import kernel
 from lpd.physics.simd.registers import WIDTH, load, store
 from lpd.physics.simd.threads import follow_torch_threads
 
-_BAND_ROWS, _RAYS_AT_ONCE = 8, 64
+_BAND_ROWS, _RAYS_AT_ONCE = 16, 64
 
 
 class ConeProjector:
@@ -130,7 +130,9 @@ def _backproject(
     rows = sums.shape[1]
     for band in prange((image_rows + _BAND_ROWS - 1) // _BAND_ROWS):
         column, top = np.zeros(padded(rows), voxels.dtype), np.int64(band) * _BAND_ROWS
-        for ray in range(len(rays)):
+        gained = np.empty(slices + WIDTH + 1, voxels.dtype)
+        # From left to right, so that the voxels stay in the cache while all views cross them.
+        for ray in np.argsort(traced[:, 2] + traced[:, 3] * (top + _BAND_ROWS // 2)):
             trace, way = traced[ray], ways[ray]
             first, stop = max(trace[0], top), min(trace[1], top + _BAND_ROWS)
             if first < stop:
@@ -139,7 +141,8 @@ def _backproject(
                     column[i + 1] = values[i]
             for row in range(first, stop):
                 at, share, start, step = _crossing(trace, way, row, strides, heights, slices)
+                spread(gained, slices + 1, column, rows, start, step)
                 for z in range(0, slices + 1, WIDTH):
-                    total, a, b = spread(z, column, rows, start, step), at + z, at + z + strides[1]
+                    total, a, b = load(gained, z), at + z, at + z + strides[1]
                     store(voxels, a, load(voxels, a) + total * (1 - share))
                     store(voxels, b, load(voxels, b) + total * share)

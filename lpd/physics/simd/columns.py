@@ -22,7 +22,7 @@ from lpd.physics.simd.registers import (
     store,
 )
 
-_NEAR_STEP = 1.95  # Up to this step, 16 results draw on no more than 32 neighbours.
+_NEAR_STEP = 1.95  # Up to this step, 8 results draw on no more than 16 neighbours.
 
 
 @register_jitable
@@ -67,20 +67,31 @@ def add_sampled(
 
 
 @njit(inline="always", error_model="numpy")
-def spread(z: int, source: Array, length: int, start: float, step: float) -> Any:
-    """The transpose of `add_sampled`: what the 16 positions from `z` on get from `source`."""
-    reach = 1 / step
-    begin = (z - 1 - start) * reach + 2  # the first value, counted from 1, within reach of z
-    base = min(max(int(begin), 0), length + 1)
-    lanes = lane_numbers(source)
-    first = floor(smaller(larger(lanes * reach + (begin - base), 0), length + 1 - base))
-    distance = first * step + (start + step * (base - 1) - z) - lanes
-    total = lanes * 0
-    for tap in range(min(math.ceil(2 * reach), length + 1)):
-        if reach < _NEAR_STEP:
-            values = pick_near(source, base + tap, first)
+def spread(out: Array, count: int, source: Array, length: int, start: float, step: float) -> None:
+    """Writes the transpose of `add_sampled`: what the positions up to `count` get from `source`."""
+    reach, lanes = 1 / step, lane_numbers(source)
+    taps, reaches, stride = min(math.ceil(2 * reach), length + 1), lanes * reach, lanes * 0 + step
+    for z in range(0, count, WIDTH):
+        begin = (z - 1 - start) * reach + 2  # the first value, counted from 1, within reach of z
+        base = min(max(int(begin), 0), length + 1)
+        first = floor(smaller(larger(reaches + (begin - base), 0), length + 1 - base))
+        distance = first * stride + (start + step * (base - 1) - z) - lanes
+        if reach < _NEAR_STEP and taps <= 3:  # the usual case, unrolled
+            total = pick_near(source, base, first) * _tent(distance)
+            total = total + pick_near(source, base + 1, first) * _tent(distance + stride)
+            if taps == 3:
+                total = total + pick_near(source, base + 2, first) * _tent(distance + 2 * stride)
         else:
-            values = pick_far(source, base + tap, first)
-        total = total + values * larger(smaller(1 - distance, 1 + distance), 0)
-        distance = distance + step
-    return total
+            total = lanes * 0
+            for tap in range(taps):
+                if reach < _NEAR_STEP:
+                    values = pick_near(source, base + tap, first)
+                else:
+                    values = pick_far(source, base + tap, first)
+                total = total + values * _tent(distance + tap * stride)
+        store(out, z, total)
+
+
+@njit(inline="always", error_model="numpy")
+def _tent(distance: Any) -> Any:
+    return larger(smaller(1 - distance, 1 + distance), 0)

@@ -6,6 +6,7 @@ Indices are flat and unchecked.
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -79,7 +80,7 @@ def _floor(_: Any, vector: Any) -> Any:
 
 def _assembled(builder: Any, kind: Any, indices: Any, element: Callable[[Any], Any]) -> Any:
     result = kind(None)
-    for lane in map(_INDEX, range(WIDTH)):
+    for lane in map(_INDEX, range(kind.count)):
         value = element(builder.extract_element(indices, lane))
         result = builder.insert_element(result, value, lane)
     return result
@@ -87,21 +88,34 @@ def _assembled(builder: Any, kind: Any, indices: Any, element: Callable[[Any], A
 
 @intrinsic
 def _pick_near(_: Any, array: Any, first: Any, offsets: Any) -> Any:
-    """array[first + offsets], for offsets below 32. LLVM makes permutes of it."""
+    """array[first + offsets], for offsets that rise by under 16 within each half of the vector.
+
+    LLVM makes permutes of it, eight numbers at a time, since AVX2 has no wider ones.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = _pointer(context, builder, signature, args)
-        indices = builder.fptosi(args[2], _INDICES)
-        within = builder.and_(indices, _INDICES([WIDTH - 1] * WIDTH))
+        start, every = (
+            _address(context, builder, signature, args),
+            builder.fptosi(args[2], _INDICES),
+        )
+        kind, eight = ir.VectorType(args[2].type.element, 8), ir.VectorType(_INDEX, 8)
 
-        def from_half(half: int) -> Any:
-            source = builder.load(builder.gep(pointer, [_INDEX(half)]), align=4)
-            return _assembled(
-                builder, source.type, within, lambda i: builder.extract_element(source, i)
+        def half(lanes: range) -> Any:
+            lowest = builder.extract_element(every, _INDEX(lanes[0]))
+            own = builder.shuffle_vector(every, every, eight(list(lanes)))
+            same = builder.shuffle_vector(every, every, eight([lanes[0]] * 8))
+            indices = builder.sub(own, same)
+            pointer = builder.bitcast(builder.gep(start, [lowest]), kind.as_pointer())
+            within = builder.and_(indices, eight([7] * 8))
+            low, high = (
+                _assembled(builder, kind, within, partial(builder.extract_element, source))
+                for source in [
+                    builder.load(builder.gep(pointer, [_INDEX(n)]), align=4) for n in (0, 1)
+                ]
             )
+            return builder.select(builder.icmp_signed("<", indices, eight([8] * 8)), low, high)
 
-        is_low = builder.icmp_signed("<", indices, _INDICES([WIDTH] * WIDTH))
-        return builder.select(is_low, from_half(0), from_half(1))
+        return builder.shuffle_vector(half(range(8)), half(range(8, 16)), _INDICES(list(range(16))))
 
     return offsets(array, types.int64, offsets), emit
 
