@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 import torch
 from helpers import relative_error
+from torch.nn.functional import avg_pool2d
 
 import lpd
+from lpd.methods.general import pyramid, tiles
 from lpd.methods.general.neighbours import differences
 
 PLANE = lpd.ParallelBeam((24, 24), 1, 16, 24, 1)
@@ -61,6 +63,29 @@ def test_scaling_a_cones_data_scales_its_volume(factor):
     model, views = untrained(g), lpd.RayTransform(g)(torch.rand(g.image_shape))
     expected = factor * model(views)
     np.testing.assert_allclose(model(factor * views), expected, atol=1e-3 * float(expected.max()))
+
+
+@pytest.mark.parametrize("shape", [(70, 131), (97, 40), (33, 33)])
+def test_tiles_of_a_local_step_join_to_the_whole(shape, monkeypatch):
+    def step(f, memory):
+        smooth = avg_pool2d(f, 9, 1, 4)
+        return smooth, memory + avg_pool2d(smooth, 2, ceil_mode=True)
+
+    monkeypatch.setattr(tiles, "_VOXELS", 1)
+    monkeypatch.setattr(tiles, "_SMALLEST", 32)
+    f = torch.rand(3, 1, *shape)
+    memory = torch.rand(3, 2, *(-(-side // 2) for side in shape))
+    torch.testing.assert_close(tiles.in_tiles(step, f, memory), step(f, memory))
+
+
+def test_a_large_grid_with_dense_views_takes_half_the_steps(monkeypatch):
+    monkeypatch.setattr(pyramid, "_LARGE_SIDE", 48)
+    counts = []
+    for views in (8, 60):
+        g = lpd.ParallelBeam((48, 48), 1, views, 48, 1).stacked(2)
+        images = [f for f, _ in untrained(g).iterates(torch.rand(g.sinogram_shape))]
+        counts.append([f.shape[-1] for f in images if f.isfinite().all()])
+    assert counts == [[24, 24, 48, 48], [24, 24, 48]]
 
 
 def test_it_trains_on_slabs(train):

@@ -1,7 +1,7 @@
 """What the general network is told of a scan on one grid: the noise, and what the views cover."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -30,6 +30,7 @@ class Task(NamedTuple):
     slicings: list[Slicing]
     weights: Tensor | None  # per ray, the inverse of its noise's variance
     mean_weight: Tensor | None  # per pixel, over the rays through it
+    benefit: Tensor | None  # per pixel, the log of the variance that weighting saves
 
     def updates(self, residual: Tensor) -> Tensor:
         """A* P r; and in a second channel, what weighting the rays would add to it."""
@@ -43,7 +44,7 @@ class Task(NamedTuple):
 def noise_and_sight(level: Level, ray_noise: Tensor) -> Tensor:
     """Per pixel, the RMS noise of the rays through it, and how many rays those are."""
     shape = level.geometry.sinogram_shape
-    variance = interpolate(ray_noise.square(), shape, mode=_linear(shape))
+    variance = _resized(ray_noise.square(), shape)
     rays = level.backproject(torch.ones_like(variance))
     most = rays.amax(own_axes(rays), keepdim=True) + 1e-30
     noise = (level.backproject(variance).clamp(min=0) / (rays + 1e-3 * most)).sqrt()
@@ -57,29 +58,36 @@ def task_on(
     growth: Tensor | None,
     is_first: bool,
     three_cuts: bool,
+    coarser: Task | None,
 ) -> Task:
+    """Given the `coarser` grid's task, it takes the maps from there and not from the rays."""
     shape = level.geometry.image_shape
     g = level.data(line_integrals)
-    weights = mean_weight = None
+    weights = mean_weight = benefit = None
     if growth is not None:
-        weights, mean_weight, benefit = _ray_weights(level, g.detach(), growth)
-        maps = torch.cat([interpolate(maps, shape, mode=_linear(shape)), benefit], 1)
+        depth = avg_pool1d(g.detach().flatten(1, -2), 5, 1, 2, count_include_pad=False).view_as(g)
+        weights = (-growth * level.geometry.pixel_size * depth.abs()).exp()
+        if coarser is None:
+            mean_weight, benefit = _weights_per_pixel(level, weights)
+        else:
+            mean_weight, benefit = _resized(coarser.mean_weight, shape), coarser.benefit
+        assert benefit is not None
+        maps = torch.cat([_resized(maps, benefit.shape[2:]), benefit], 1)
     three_cuts &= level.geometry.is_volume
     axes = (-3, -2, -1) if three_cuts and shape[0] >= _FEWEST_SLICES else (-3,)
     slicings = [_slicing(level, axis, maps, is_first) for axis in axes]
-    return Task(level, _blended_rows(g) if three_cuts else g, slicings, weights, mean_weight)
+    return Task(
+        level, _blended_rows(g) if three_cuts else g, slicings, weights, mean_weight, benefit
+    )
 
 
-def _ray_weights(level: Level, g: Tensor, growth: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The weights; and per pixel, their mean and the log of the variance that they save."""
-    depth = avg_pool1d(g.flatten(1, -2), 5, 1, 2, count_include_pad=False).view_as(g)
-    weights = (-growth * level.geometry.pixel_size * depth.abs()).exp()
-    rays = level.backproject(torch.ones_like(g))
+def _weights_per_pixel(level: Level, weights: Tensor) -> tuple[Tensor, Tensor]:
+    rays = level.backproject(torch.ones_like(weights))
     few = 1e-3 * rays.amax(own_axes(rays), keepdim=True) + 1e-30
     mean_weight, mean_variance = (
         (level.backproject(each) + few) / (rays + few) for each in (weights, 1 / weights)
     )
-    return weights, mean_weight, (mean_weight * mean_variance).log()
+    return mean_weight, (mean_weight * mean_variance).log()
 
 
 def as_slices(images: Tensor, axis: int) -> Tensor:
@@ -97,7 +105,7 @@ def _slicing(level: Level, axis: int, maps: Tensor, is_first: bool) -> Slicing:
     geometry = level.geometry
     shape = geometry.image_shape
     half = tuple(n if at == axis else math.ceil(n / 2) for at, n in enumerate(shape, -len(shape)))
-    maps = as_slices(interpolate(maps, half, mode=_linear(half)), axis)
+    maps = as_slices(_resized(maps, half), axis)
     noise, sight, benefit = maps.tensor_split([1, 2], 1)
     gain = level.filter.noise_gain / (
         geometry.pixel_size * math.sqrt(level.merged / geometry.row_in_pixels)
@@ -116,8 +124,9 @@ def _slicing(level: Level, axis: int, maps: Tensor, is_first: bool) -> Slicing:
     return Slicing(axis, maps, torch.cat([known, noise.mean((2, 3))], 1))
 
 
-def _linear(shape: tuple[int, ...]) -> str:
-    return "bilinear" if len(shape) == 2 else "trilinear"
+def _resized(maps: Any, shape: tuple[int, ...]) -> Tensor:
+    resized: Tensor = interpolate(maps, shape, mode="bilinear" if len(shape) == 2 else "trilinear")
+    return resized
 
 
 def log_scaled(size: Tensor) -> Tensor:

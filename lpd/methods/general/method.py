@@ -14,6 +14,7 @@ only adds grids, on each of which the task looks as it did in training.
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import torch
@@ -36,6 +37,7 @@ from lpd.methods.general.conditions import (
 from lpd.methods.general.neighbours import DIRECTIONS, VOLUME_FACTS, differences, volume_facts
 from lpd.methods.general.network import MIXERS, ConditionedUNet
 from lpd.methods.general.pyramid import WIDEST_CELL, Level, doubled, grids, own_axes
+from lpd.methods.general.tiles import in_tiles
 from lpd.physics.extent import cropped
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.noise import local_noise, noise_growth
@@ -44,6 +46,7 @@ _CONDITIONS = 64
 _PIXELS_AT_ONCE = 2**18
 _BLOCK = 4  # The network works at half size, with a channel for each pixel of a 2x2 block.
 _ZINGER = 10  # in mean sizes of the residual: eight sigmas of Gaussian noise
+_DENSE = 0.3  # the share of Fourier space that the views cover
 _HURRIED_SHARE = 0.25  # of training steps
 
 
@@ -68,7 +71,6 @@ class General(Unrolled):
         memory = checked_channels("memory_channels", memory_channels)
         self.weighted, self.reach = bool(weighted), whole_number("reach", reach, least=0, most=16)
         self.uses_neighbours, self.overlap = self.reach > 0, self.reach + 1 if self.reach else 0
-        self.is_hurried = False  # Every other step on the finest grid is left out.
 
         # A direction is an input, and the output of its name says how far to move along it.
         self.inputs = {"image": _BLOCK, "detail": _BLOCK, "update": _BLOCK}
@@ -105,15 +107,22 @@ class General(Unrolled):
         noise = local_noise(g.detach())
         maps = noise_and_sight(levels[0], noise)
         growth = noise_growth(g.detach(), noise) if self.weighted else None
+        task = None
         for level in levels:
             is_first, is_last = level is levels[0], level is levels[-1]
             f = f if is_first else doubled(f, level.geometry.image_shape)
-            task = task_on(level, g, maps, growth, is_first, three_cuts=not self.reach)
+            is_large = self.reach and not is_first and level.is_large
+            coarser = task if is_large else None
+            task = task_on(level, g, maps, growth, is_first, not self.reach, coarser)
             memory = [
                 f.new_zeros(len(each.maps), self.inputs["memory"], *each.maps.shape[2:])
                 for each in task.slicings
             ]
-            stride = 2 if self.reach and is_last and not is_first and self._hurries() else 1
+            # Where views are dense half the steps do, and most of the time goes to large grids.
+            is_hurried = is_large and level.filter.coverage > _DENSE
+            stride = (
+                2 if is_hurried or (is_last and not is_first and self._practises_haste()) else 1
+            )
             for i in range(self.iterations)[::-stride][::-1]:
                 step = i, stride, task, f, memory
                 if self.recompute and torch.is_grad_enabled():
@@ -125,9 +134,9 @@ class General(Unrolled):
                     image = doubled(image, grid.image_shape)
                 yield image, h
 
-    def _hurries(self) -> bool:
-        is_training = self.training and torch.is_grad_enabled()
-        return self.is_hurried or (is_training and bool(torch.rand(()) < _HURRIED_SHARE))
+    def _practises_haste(self) -> bool:
+        is_training = self.reach > 0 and self.training and torch.is_grad_enabled()
+        return is_training and bool(torch.rand(()) < _HURRIED_SHARE)
 
     def _step(
         self, i: int, stride: int, task: Task, f: Tensor, memory: list[Tensor]
@@ -148,31 +157,37 @@ class General(Unrolled):
     def _by_slices(
         self, f: Tensor, u: Tensor, told: Tensor, slicing: Slicing, memory: Tensor
     ) -> tuple[Tensor, Tensor]:
-        planes = [as_slices(each, slicing.axis) for each in (f, u)]
-        planes += [memory, slicing.maps, slicing.facts, told.expand(len(memory), -1)]
+        planes = [*(as_slices(each, slicing.axis) for each in (f, u)), slicing.maps, memory]
+        misfit = planes[1][:, :1].detach().square().mean((1, 2, 3), keepdim=True).sqrt() + 1e-3
+        told = told.expand(len(memory), -1)
+        facts = torch.cat([slicing.facts, log_scaled(misfit)[:, 0, 0], told], 1)
         f = f.movedim(slicing.axis, -3)
         depth = f.shape[-3] if self.reach else 1
+
+        def refined(facts: Tensor, misfit: Tensor, *planes: Tensor) -> tuple[Tensor, Tensor]:
+            step = partial(self._refine, depth, facts, misfit)
+            return in_tiles(step, *planes) if self.reach else step(*planes)
+
         at_once = depth * max(1, _PIXELS_AT_ONCE // (depth * math.prod(f.shape[-2:])))
-        parts = zip(*(each.split(at_once) for each in planes), strict=True)
-        results = zip(*(self._refine(depth, *part) for part in parts), strict=True)
+        parts = zip(*(each.split(at_once) for each in (facts, misfit, *planes)), strict=True)
+        results = zip(*(refined(*part) for part in parts), strict=True)
         images, memory = (torch.cat(each) if len(each) > 1 else each[0] for each in results)
         return images.reshape(f.shape).movedim(-3, slicing.axis), memory
 
     def _refine(
         self,
         depth: int,
+        facts: Tensor,
+        misfit: Tensor,
         f: Tensor,
         u: Tensor,
-        memory: Tensor,
         maps: Tensor,
-        facts: Tensor,
-        told: Tensor,
+        memory: Tensor,
     ) -> tuple[Tensor, Tensor]:
         """The learned proximal step, on the slices of volumes that are `depth` slices deep."""
-        misfit = u[:, :1].detach().square().mean((1, 2, 3), keepdim=True).sqrt() + 1e-3
         unit = (0.1 * misfit).sqrt()  # Corrections shrink with the misfit, but more slowly.
         with torch.autocast(f.device.type, enabled=False):
-            conditions = self.describe(torch.cat([facts, log_scaled(misfit)[:, 0, 0], told], 1))
+            conditions = self.describe(facts)
             logits = self.trust(conditions / 4)[..., None, None] if self.reach else None
         trust = [] if logits is None else list((2 * logits.sigmoid()).split(2, 1))
 

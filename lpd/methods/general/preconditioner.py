@@ -16,7 +16,7 @@ from lpd.physics.fbp.weights import displaced_weights
 from lpd.physics.geometry import Geometry
 
 _KNOTS = 24
-_RAYS_AT_ONCE = 2**20
+_CACHED_CELLS = 2**17
 
 
 class Preconditioner:
@@ -43,13 +43,21 @@ class Preconditioner:
 
 def mirror_filtered(views: Tensor, response: Tensor) -> Tensor:
     """Mirrored rather than padded, views that are cut off have no edge to amplify."""
-    # The transform holds eight copies of what it is given, so a batch of volumes goes in parts.
-    if views.ndim == 5 and views.shape[2] > 1 and views.numel() > _RAYS_AT_ONCE:
-        rows = max(1, _RAYS_AT_ONCE // views[:, :, 0].numel())
-        return torch.cat([mirror_filtered(part, response) for part in views.split(rows, 2)], 2)
-    spectrum = torch.fft.rfft(torch.cat([views, views.flip(-1)], -1))
-    filtered: Tensor = torch.fft.irfft(spectrum * response.to(views))
-    return filtered[..., : views.shape[-1]]
+
+    def filtered(part: Tensor, gains: Tensor) -> Tensor:
+        spectrum = torch.fft.rfft(torch.cat([part, part.flip(-1)], -1))
+        whole: Tensor = torch.fft.irfft(spectrum * gains)
+        return whole[..., : part.shape[-1]]
+
+    response = response.to(views)
+    if views.requires_grad or not views.is_cpu or views.numel() <= _CACHED_CELLS:
+        return filtered(views, response)
+    # A few views at a time, so that their spectra take little memory and stay in the cache.
+    result, gains = torch.empty_like(views), response.expand(*views.shape[:-1], -1)
+    at_once = max(1, _CACHED_CELLS * views.shape[-2] // views.numel())
+    for out, *part in zip(*(t.split(at_once, -2) for t in (result, views, gains)), strict=True):
+        out.copy_(filtered(*part))
+    return result
 
 
 def _overlap(geometry: Geometry, reach: Array) -> Array:

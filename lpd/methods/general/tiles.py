@@ -1,0 +1,44 @@
+"""Runs a local step on a large volume a tile at a time, which bounds its features' memory."""
+
+import math
+from collections.abc import Callable
+from itertools import product
+
+from torch import Tensor
+
+_VOXELS, _SMALLEST = 2**21, 128
+_BLOCK = 8  # pixels, of the network's coarsest features
+# The network sees further than this, but next to nothing of what lies further reaches its result.
+_HALO = 16
+
+Step = Callable[..., tuple[Tensor, Tensor]]
+
+
+def in_tiles(step: Step, *planes: Tensor) -> tuple[Tensor, Tensor]:
+    """`step` takes the slices' image, and other planes at full or at half size.
+
+    It gives an image and a memory, which have the shapes of the first and of the last plane.
+    """
+    count, _, rows, columns = planes[0].shape
+    widest = max(math.isqrt(_VOXELS // count), _SMALLEST)
+    if rows * columns <= widest**2:
+        return step(*planes)
+
+    def part(plane: Tensor, *spans: slice) -> Tensor:
+        scale = 1 if plane.shape[2:] == (rows, columns) else 2
+        return plane[(..., *(slice(s.start // scale, -(-s.stop // scale)) for s in spans))]
+
+    results = planes[0].new_empty(planes[0].shape), planes[-1].new_empty(planes[-1].shape)
+    for own in product(_spans(rows, widest), _spans(columns, widest)):
+        seen = [slice(max(span.start - _HALO, 0), span.stop + _HALO) for span in own]
+        tiles = step(*(part(plane, *seen) for plane in planes))
+        for scale, result, tile in zip((1, 2), results, tiles, strict=True):
+            top, left = (min(span.start, _HALO) // scale for span in own)
+            target = part(result, *own)
+            target.copy_(tile[..., top : top + target.shape[2], left : left + target.shape[3]])
+    return results
+
+
+def _spans(side: int, widest: int) -> list[slice]:
+    width = _BLOCK * math.ceil(side / math.ceil(side / widest) / _BLOCK)
+    return [slice(first, first + width) for first in range(0, side, width)]
