@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
@@ -10,7 +9,7 @@ from torch.nn.functional import avg_pool2d, interpolate, pad
 from lpd.common.errors import LpdError
 from lpd.methods.general.preconditioner import Preconditioner
 from lpd.physics.extent import goes_on
-from lpd.physics.geometry import ConeBeam, Geometry
+from lpd.physics.geometry import Geometry
 from lpd.physics.ray_transform import RayTransform
 
 COARSEST_SIDE = 48  # A grid is halved until it is smaller.
@@ -42,15 +41,10 @@ class Level:
 
         Otherwise a first image fades there, and the end slices glow to make up for it.
         """
-        cone = self.geometry
-        if not isinstance(cone, ConeBeam) or not goes_on(g.detach().cpu().numpy()):
+        if not self.geometry.rays_cross_slices or not goes_on(g.detach().cpu().numpy()):
             return self, g
-        slices, count = range(cone.image_shape[0]), cone.detector_rows
-        seeing = cone.part(slices, range(-count, 2 * count)).rows_that_see(slices)
-        rows = range(min(seeing.start - count, 0), max(seeing.stop - count, count))
-        copies = torch.arange(rows.start, rows.stop, device=g.device).clamp(0, count - 1)
-        tall = cone.part(slices, rows)
-        tall = tall.replace(image_shape=tall.grown(0, np.ones(len(rows), bool)))
+        rows, tall = self.geometry.seeing_all_slices()
+        copies = torch.tensor(rows, device=g.device).clamp(0, g.shape[-3] - 1)
         return Level(tall, self.ray.backend), g.index_select(-3, copies)
 
     def project(self, f: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torch.nn.functional import grid_sample, pad
 
 from lpd.common.array_type import Array
 from lpd.physics.geometry import Geometry
-from lpd.physics.simd.columns import add_sampled, blend, padded, whole_vectors
+from lpd.physics.simd.columns import add_sampled, blend, padded, whole_registers
 from lpd.physics.simd.jit import kernel
 from lpd.physics.simd.lanes import aligned_zeros, to_lanes
 from lpd.physics.simd.registers import WIDTH, floor, lane_numbers, larger, load, smaller, store
@@ -68,8 +68,8 @@ def backproject_cone(
         return _backproject_cone_with_torch(views, where, slices, heights)
     follow_torch_threads()
     rows = len(views)
-    columns = pad(views.permute(1, 2, 0), (1, whole_vectors(rows + 2) - rows - 1, 1, 2))
-    volume = views.new_zeros(len(where.y), len(where.x), whole_vectors(slices))
+    columns = pad(views.permute(1, 2, 0), (1, whole_registers(rows + 2) - rows - 1, 1, 2))
+    volume = views.new_zeros(len(where.y), len(where.x), whole_registers(slices))
     _backproject_cone(columns.contiguous().numpy(), rows, volume.numpy(), slices, *where, *heights)
     return volume[..., :slices].permute(2, 0, 1).contiguous()
 

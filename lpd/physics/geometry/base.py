@@ -201,6 +201,10 @@ class Geometry:
         """The detector rows whose rays meet these slices of a volume."""
         return slices
 
+    def seeing_all_slices(self) -> tuple[range, Self]:
+        """The rows of a detector that sees the whole volume, and a volume for all that they see."""
+        return range(self.sinogram_shape[0]), self
+
     def middle_rows(self, count: int) -> tuple[slice, Self]:
         """Part of a volume's data, up to `count` rows about the mid-plane, and its geometry."""
         return slice(None), self

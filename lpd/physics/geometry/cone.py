@@ -99,6 +99,13 @@ class ConeBeam(DivergentBeam):
         first = min(max(math.floor(rows.min()), 0), self.detector_rows - 1)
         return range(first, min(max(math.ceil(rows.max()), first) + 1, self.detector_rows))
 
+    def seeing_all_slices(self) -> tuple[range, Self]:
+        slices, count = range(self.image_shape[0]), self.detector_rows
+        seeing = self.part(slices, range(-count, 2 * count)).rows_that_see(slices)
+        rows = range(min(seeing.start - count, 0), max(seeing.stop - count, count))
+        tall = self.part(slices, rows)
+        return rows, tall.replace(image_shape=tall.grown(0, np.ones(len(rows), bool)))
+
     def middle_rows(self, count: int) -> tuple[slice, Self]:
         count, heights = min(count, self.detector_rows), self.row_positions()
         first = int(np.clip(np.abs(heights).argmin() - count // 2, 0, len(heights) - count))

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from lpd.common.array_type import Array
 from lpd.physics.geometry import ConeBeam
 from lpd.physics.projectors.traces import FIXED_ONE, lines, traces
-from lpd.physics.simd.columns import add_sampled, blend, padded, spread, whole_vectors
+from lpd.physics.simd.columns import add_sampled, blend, padded, spread, whole_registers
 from lpd.physics.simd.jit import kernel
 from lpd.physics.simd.registers import WIDTH, load, store
 from lpd.physics.simd.threads import follow_torch_threads
@@ -27,7 +27,7 @@ class ConeProjector:
     def __init__(self, geometry: ConeBeam) -> None:
         self.geometry = g = geometry
         slices, height, width = g.image_shape
-        self.depth = whole_vectors(slices + 2)
+        self.depth = whole_registers(slices + 2)
         is_flat, offset, slope = lines(g.fan)
         source = np.repeat(g.fan.vectors()[:, :2] * [1, -1], g.detector_count, 0) / g.pixel_size
         sideways = np.hypot(g.source_distance + g.detector_distance, g.detector_positions())
@@ -58,7 +58,7 @@ class ConeProjector:
         for image, sinogram in zip(images.cpu(), sinograms, strict=True):
             volume = pad(image.permute(1, 2, 0), (1, self.depth - slices - 1, 1, 2, 1, 2))
             voxels = volume.contiguous().numpy().ravel()
-            sums = np.zeros((views * cells, whole_vectors(rows)), voxels.dtype)
+            sums = np.zeros((views * cells, whole_registers(rows)), voxels.dtype)
             for *step, _ in self.passes:
                 _project(voxels, sums, *step, self.heights, slices, rows)
             sinogram.view(rows, -1).copy_(torch.from_numpy(sums[:, :rows]).T)

@@ -26,13 +26,13 @@ _NEAR_STEP = 1.95  # Up to this step, 8 results draw on no more than 16 neighbou
 
 
 @register_jitable
-def whole_vectors(count: int) -> int:
+def whole_registers(count: int) -> int:
     return (count + WIDTH - 1) // WIDTH * WIDTH
 
 
 @njit(inline="always", error_model="numpy")
 def padded(length: int) -> int:
-    return 2 * whole_vectors(length + 2) + 3 * WIDTH
+    return 2 * whole_registers(length + 2) + 3 * WIDTH
 
 
 @njit(inline="always", error_model="numpy")

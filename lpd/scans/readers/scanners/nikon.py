@@ -19,7 +19,7 @@ def read(path: Path, file: Settings) -> Setup:
     # Older files place the axis on the detector, and newer ones at the object.
     top, bottom = (file.number(f"XTekCT/CentreOfRotation{end}", 0) for end in ("Top", "Bottom"))
     centre = file.number("XTekCT/ObjectOffsetX", 0) * detector / source or (top + bottom) / 2
-    lean = math.degrees(math.atan2(bottom - top, rows * row_spacing))
+    slant = math.degrees(math.atan2(bottom - top, rows * row_spacing))
     name = file.text("XTekCT/InputName") or file.text("XTekCT/Name") or path.stem
     tables = [f"{stem}{end}" for end in ("_ctdata.txt", ".ang") for stem in (name, path.stem, "")]
     table = file_named(path.parent, *tables)
@@ -45,7 +45,7 @@ def read(path: Path, file: Settings) -> Setup:
         white_level=file.number("XTekCT/WhiteLevel", 0),
         axis_shift=mm * (centre + file.number("XTekCT/DetectorOffsetX", 0)),
         row_offset=mm * file.number("XTekCT/DetectorOffsetY", 0),
-        roll=file.number("XTekCT/ObjectRoll", 0) or lean,
+        roll=file.number("XTekCT/ObjectRoll", 0) or slant,
         notes=_notes(file),
     )
 
