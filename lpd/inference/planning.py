@@ -93,7 +93,7 @@ def solver_for(
         own["build"] = partial(tv_model, **settings)
     if g.rays_cross_slices and not fits_any:
         return solvers.WholeCone(g, cost, scan.is_cut_off, **own)
-    own["widening"] = _widening(scan) if fits_any else 0.0
+    own["widening"] = _widening(scan, neighbours) if fits_any else 0.0
     if g.rays_cross_slices:
         return ConeSlabs(g, cost, scan.is_cut_off, **own)
     if neighbours:
@@ -102,10 +102,10 @@ def solver_for(
     return solvers.SliceBySlice(g, cost, scan.is_cut_off, **own)
 
 
-def _widening(scan: Scan) -> float:
-    """A cone's slabs share one grid, so it must hold the object at every height."""
+def _widening(scan: Scan, neighbours: bool) -> float:
+    """Slabs on different grids would have seams, so one must hold the object at every height."""
     g, numbers = scan.geometry, {scan.busiest}
-    if g.rays_cross_slices:
+    if neighbours:
         numbers |= set(np.linspace(0, len(scan) - 1, _WIDTH_ROWS, dtype=int))
     wide = covering(np.stack([scan[number] for number in numbers]), g.plane)
     return (max(wide.image_shape) / max(g.plane.image_shape) - 1) / 2

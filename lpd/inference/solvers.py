@@ -12,6 +12,7 @@ from torch import Tensor
 from lpd.inference.detail import with_detail
 from lpd.methods.layers.conv_block import use_fused_kernel
 from lpd.methods.reconstructor import Reconstructor
+from lpd.physics.extent import cropped
 from lpd.physics.fbp.reconstruction import fbp, fdk
 from lpd.physics.forward_models import Linear, as_measured
 from lpd.physics.geometry import ConeBeam, Geometry
@@ -196,7 +197,8 @@ class WithNeighbours(SliceBySlice):
         return slabs
 
     def solve(self, slab: Slab, data: Tensor) -> Tensor:
-        images = self.solved(self.geometry.stacked(len(data), self.spacing), data)
+        images = self.solved(self.wide.stacked(len(data), self.spacing), data)
+        images = cropped(images, self.geometry.image_shape)
         images, data = (picked(each, slab.rows, slab.slices) for each in (images, data))
         return self.detailed(images, self.geometry, data)
 

@@ -12,6 +12,8 @@ from helpers import DISCS, discs, parallel, psnr_inside, relative_error
 import lpd
 from lpd.inference import planning
 from lpd.io.zarr_store import VolumeStore
+from lpd.methods import base
+from lpd.physics.extent import covering
 
 G = parallel(np.r_[0:180:7.5], 24)
 TRUTH, CLEAN = map(
@@ -106,3 +108,13 @@ def test_the_check_of_a_stack_has_3d_tv(cli):
     printed = cli(*LINE, "--slices", "10:14", "--check")
     assert "3D TV" in printed and "of slices 10 to 13" in printed and "took away" in printed
     assert "3D TV" not in cli(*LINE, "--slices", "10:12", "--check", "--no-neighbours")
+
+
+def test_slabs_share_a_grid_that_holds_the_object_at_every_height(cli, monkeypatch):
+    grids = []
+    monkeypatch.setattr(base, "covering", lambda *a: grids.append(covering(*a)) or grids[-1])
+    np.save("scan.npy", [discs(G, 5 if z < 30 else 11)[1] for z in range(40)] + NOISY - CLEAN)
+    cli(*LINE, *TV, "--size", 14, "--pixel-size", 1, "--neighbours")
+    sides = {grid.image_shape[-1] for grid in grids}
+    assert len(grids) > 2 and len(sides) == 1 and min(sides) > 14
+    assert np.load("out.npy").shape == (40, 14, 14)
