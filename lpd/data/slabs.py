@@ -4,10 +4,11 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool3d, interpolate
+from torch.nn.functional import avg_pool2d, avg_pool3d, interpolate
 
 from lpd.common.array_type import Array
 from lpd.data.batch import Batch
+from lpd.data.synthetic.objects import medium
 from lpd.data.synthetic.painting import log_uniform
 from lpd.data.synthetic.scanners import MICRO, Rng, detected, random_geometry
 from lpd.data.synthetic.sculpting import Block
@@ -23,6 +24,7 @@ _STACK_SIDES = (48, 48, 52, 56, 56, 64, 64, 64, 72, 80, 96)
 _CONE_SHAPES = ((16, 48), (18, 48), (22, 48), (32, 32))  # slices, side
 _CONES, _THICK = 0.2, 0.2  # shares of slabs, and of stacks
 _WINDOWS = 0.36  # of objects, if there are volumes
+_IN_MEDIUM = 0.6  # of objects that the detector cuts off
 _IDEAL = {"stack": 0.08, "cone": 0.25}  # sharp edges and one ray a cell, as in most simulations
 
 
@@ -77,7 +79,9 @@ def _scan(
     is_ideal = rng.random() < _IDEAL["cone" if is_cone else "stack"]
     refine, rays_per_cell = (3, 1) if is_ideal else (2, int(rng.integers(1, 3)))
     radius = max(geometry.image_shape[1:]) / 2
-    radius = radius if _is_cut_off(geometry) else min(radius, geometry.field_radius)
+    in_medium = _is_cut_off(geometry) and rng.random() < _IN_MEDIUM
+    if in_medium or not _is_cut_off(geometry):
+        radius = min(radius, geometry.field_radius)
     shape = tuple(refine * side for side in geometry.image_shape)
     block = Block(rng, shape, refine * radius, geometry.slice_in_pixels)
     has_ends = is_cone and _seen_slices(geometry) > geometry.image_shape[0] - 2
@@ -86,6 +90,9 @@ def _scan(
     else:
         fine = torch.from_numpy(random_solid(block, has_ends, is_plain=is_ideal))
         truth = avg_pool3d(fine[None], refine)[0]
+    if in_medium:
+        around = torch.from_numpy(medium(rng, shape[1:]))
+        truth, fine = truth + avg_pool2d(around[None], refine), fine + around
 
     finer = geometry.refined(refine).replace(
         detector_count=rays_per_cell * geometry.detector_count,
