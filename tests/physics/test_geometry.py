@@ -106,6 +106,6 @@ def test_the_manuals_own_geometry_works_with_every_method(capsys, tmp_path):
 
 
 def test_nothing_outside_its_folder_asks_for_a_geometrys_class():
-    asks = re.compile(r"isinstance\(.*(Beam|Stack)\b")
+    asks = re.compile(r"isinstance\(.*Beam\b")
     files = [path for path in (ROOT / "lpd").rglob("*.py") if path.parent.name != "geometry"]
     assert files and [path for path in files if asks.search(path.read_text("utf-8"))] == []

@@ -47,7 +47,8 @@ def volume_facts(geometry: Geometry, f: Tensor, residual: Tensor) -> Tensor:
     f, residual = (each.reshape(len(f), -1, *each.shape[-2:]) for each in (f, residual))
     depth = f.shape[1]
     numbers = torch.arange(depth, device=f.device)
-    within = sum(f.diff(dim=axis).abs().mean((2, 3)).nan_to_num() for axis in (2, 3)) / 2
+    down, across = (f.diff(dim=axis).abs().mean((2, 3)).nan_to_num() for axis in (2, 3))
+    within = (down + across) / 2
     between = f.diff(dim=1).abs().mean((2, 3))
     unlike = [
         ((between + 1e-3) / (within[:, own] + 1e-3)).log() for own in (slice(-1), slice(1, None))

@@ -26,7 +26,8 @@ def in_tiles(step: Step, *planes: Tensor) -> tuple[Tensor, Tensor]:
 
     def part(plane: Tensor, *spans: slice) -> Tensor:
         scale = 1 if plane.shape[2:] == (rows, columns) else 2
-        return plane[(..., *(slice(s.start // scale, -(-s.stop // scale)) for s in spans))]
+        down, across = (slice(span.start // scale, -(-span.stop // scale)) for span in spans)
+        return plane[..., down, across]
 
     results = planes[0].new_empty(planes[0].shape), planes[-1].new_empty(planes[-1].shape)
     for own in product(_spans(rows, widest), _spans(columns, widest)):
