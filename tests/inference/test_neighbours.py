@@ -113,8 +113,8 @@ def test_the_check_of_a_stack_has_3d_tv(cli):
 def test_slabs_share_a_grid_that_holds_the_object_at_every_height(cli, monkeypatch):
     grids = []
     monkeypatch.setattr(base, "covering", lambda *a: grids.append(covering(*a)) or grids[-1])
-    np.save("scan.npy", [discs(G, 5 if z < 30 else 11)[1] for z in range(40)] + NOISY - CLEAN)
-    cli(*LINE, *TV, "--size", 14, "--pixel-size", 1, "--neighbours")
+    np.save("scan.npy", [discs(G, 4 if z < 30 else 11)[1] for z in range(40)] + NOISY - CLEAN)
+    cli(*LINE, *TV, "--size", 10, "--pixel-size", 1, "--neighbours")
     sides = {grid.image_shape[-1] for grid in grids}
-    assert len(grids) > 2 and len(sides) == 1 and min(sides) > 14
-    assert np.load("out.npy").shape == (40, 14, 14)
+    assert len(grids) > 2 and len(sides) == 1 and min(sides) > 10
+    assert np.load("out.npy").shape == (40, 10, 10)
