@@ -1,6 +1,7 @@
 """python -m lpd.reconstruct INPUT OUTPUT: turns a measured scan into an image."""
 
 import argparse
+import os
 import shlex
 import sys
 from pathlib import Path
@@ -66,6 +67,8 @@ def main() -> None:
         request = Request(
             **given, scan=scan, command=shlex.join(["lpd", "reconstruct", *sys.argv[1:]])
         )
+        # Torch reads this once. Without huge pages, a third of a large job's time is page faults.
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
         from lpd.inference.pipeline import reconstruct
 
         *others, last = reconstruct(request)

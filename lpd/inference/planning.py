@@ -16,6 +16,7 @@ from lpd.inference.request import Request
 from lpd.inference.solvers import Cost, Solver
 from lpd.io import model_file
 from lpd.io.names import ALIASES, find_model
+from lpd.methods.general.pyramid import Level
 from lpd.methods.reconstructor import Reconstructor
 from lpd.methods.tv import TV
 from lpd.methods.tv_weight import choose_weight
@@ -27,7 +28,7 @@ from lpd.scans.scan import Scan
 FBP_COST = Cost(voxel_bytes=12, ray_bytes=16, passes=0, slab_values=2**26)
 TV_COST = Cost(voxel_bytes=100, ray_bytes=38, passes=200, slab_values=2**24, sweeps=100)
 NETWORK_COST = Cost(voxel_bytes=140, ray_bytes=60, passes=10, slab_values=2**22)
-_BYTES_WITH_NEIGHBOURS = 500  # a voxel, as such a network takes all of a slab's slices at once
+TILED_COST = Cost(voxel_bytes=60, ray_bytes=34, passes=12, slab_values=2**22, tile_bytes=480)
 # For fewer pixels, building the bfloat16 kernel takes longer than it saves.
 _BFLOAT16_PIXELS = 2**21
 _WEIGHT_ROWS = _WIDTH_ROWS = 12
@@ -82,8 +83,8 @@ def solver_for(
     own: dict[str, Any] = {"backend": request.operator, "keep_detail": request.keep_detail}
     own["fits_any_geometry"] = fits_any = model is None or model.method.fits_any_geometry
     if model:
-        cost, overlap = NETWORK_COST, model.method.overlap
-        cost = cost._replace(voxel_bytes=_BYTES_WITH_NEIGHBOURS) if overlap else cost
+        overlap = model.method.overlap
+        cost = _tiled_cost(g) if overlap else NETWORK_COST
         g = g if fits_any or fitting.differences(g, model.geometry) else model.geometry
         own["bfloat16"] = fits_any and slices * math.prod(g.image_shape[-2:]) >= _BFLOAT16_PIXELS
         own["build"] = partial(model_file.load, find_model(request.model).absolute())
@@ -100,6 +101,12 @@ def solver_for(
         own |= {"count": len(scan), "spacing": scan.slice_spacing, "overlap": overlap}
         return solvers.WithNeighbours(g, cost, scan.is_cut_off, **own)
     return solvers.SliceBySlice(g, cost, scan.is_cut_off, **own)
+
+
+def _tiled_cost(geometry: Geometry) -> Cost:
+    finest = Level(geometry, "native")
+    is_hurried = finest.is_large and finest.is_dense
+    return TILED_COST._replace(step_share=0.6 if is_hurried else 1)
 
 
 def _widening(scan: Scan, neighbours: bool) -> float:

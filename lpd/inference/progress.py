@@ -44,7 +44,7 @@ def foreseen_seconds(solver: Solver, slabs: list[Slab], device: str) -> float:
         small = _SMALL_CONE if g.rays_cross_slices else _SMALL_CONE.plane.stacked(_SMALL[0])
         data = RayTransform(small, "native")(torch.rand(_SMALL)).to(where)
         seconds += _seconds(lambda: solver.solved(small, data, False)) * voxels / math.prod(_SMALL)
-    return seconds * sum(map(solver.held, slabs)) / solver.held(slab)
+    return seconds * solver.cost.step_share * sum(map(solver.held, slabs)) / solver.held(slab)
 
 
 def _seconds(call: Callable[[], torch.Tensor]) -> float:

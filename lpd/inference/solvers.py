@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from lpd.inference.detail import with_detail
+from lpd.methods.general.tiles import TILE_VOXELS
 from lpd.methods.layers.conv_block import use_fused_kernel
 from lpd.methods.reconstructor import Reconstructor
 from lpd.physics.extent import cropped
@@ -19,6 +20,8 @@ from lpd.physics.geometry import ConeBeam, Geometry
 from lpd.physics.projectors.choice import resolve_backend
 from lpd.physics.ray_transform import RayTransform
 from lpd.physics.simd.registers import WIDTH
+
+_THINNEST = 16  # slices, unless memory is short: thinner slabs would be mostly overlap
 
 
 class Slab(NamedTuple):
@@ -35,6 +38,8 @@ class Cost(NamedTuple):
     passes: int  # how often it projects a slab
     slab_values: int  # the pixels or rays in a slab that keep it busy
     sweeps: int = 0  # TV's other work in a pass, in products of two images
+    tile_bytes: float = 0  # more for each voxel of the one tile that is being worked on
+    step_share: float = 1  # of the steps that it takes on a small scan
 
 
 @dataclass
@@ -85,7 +90,8 @@ class Solver:
         """In bytes, at the peak."""
         voxels = self.held(slab) * math.prod(self.wide.image_shape[-2:])
         rays = len(slab.rows) * math.prod(self.geometry.sinogram_shape[-2:])
-        return voxels * self.cost.voxel_bytes + rays * self.cost.ray_bytes
+        tile = min(voxels, TILE_VOXELS) * self.cost.tile_bytes
+        return voxels * self.cost.voxel_bytes + rays * self.cost.ray_bytes + tile
 
     def thinner(self, share: float = 0.5) -> Self | None:
         if self.thickness <= self.least_thickness():
@@ -180,7 +186,7 @@ class WithNeighbours(SliceBySlice):
 
     def usual_thickness(self) -> int:
         values = max(map(math.prod, (self.geometry.image_shape, self.geometry.sinogram_shape)))
-        wanted = max(min(4 * WIDTH, self.cost.slab_values // values), 4 * self.overlap)
+        wanted = max(min(4 * WIDTH, self.cost.slab_values // values), 4 * self.overlap, _THINNEST)
         return math.ceil(wanted / WIDTH) * WIDTH  # The projector takes that many at once.
 
     def least_thickness(self) -> int:

@@ -8,7 +8,7 @@ from torch.nn.functional import avg_pool2d
 
 import lpd
 from lpd.methods.general import pyramid, tiles
-from lpd.methods.general.neighbours import differences
+from lpd.methods.general.neighbours import SliceMixer, differences
 
 PLANE = lpd.ParallelBeam((24, 24), 1, 16, 24, 1)
 
@@ -71,8 +71,7 @@ def test_tiles_of_a_local_step_join_to_the_whole(shape, monkeypatch):
         smooth = avg_pool2d(f, 9, 1, 4)
         return smooth, memory + avg_pool2d(smooth, 2, ceil_mode=True)
 
-    monkeypatch.setattr(tiles, "_VOXELS", 1)
-    monkeypatch.setattr(tiles, "_SMALLEST", 32)
+    monkeypatch.setattr(tiles, "TILE_VOXELS", 3 * 32**2)
     f = torch.rand(3, 1, *shape)
     memory = torch.rand(3, 2, *(-(-side // 2) for side in shape))
     torch.testing.assert_close(tiles.in_tiles(step, f, memory), step(f, memory))
@@ -94,3 +93,31 @@ def test_it_trains_on_slabs(train):
     options += ["data.test_count=2", "recipe=general", "compile=false", "trainer.max_steps=2"]
     assert np.isfinite(train("run", *options)["psnr"])
     assert lpd.load("run").method.network.mixers[0].weight.any()
+
+
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last])
+def test_mixing_slice_by_slice_is_the_sum_that_training_sees(layout):
+    mixer = SliceMixer(5, distance=2)
+    torch.nn.init.normal_(mixer.weight)
+    features, trust = torch.randn(8, 5, 6, 7).to(memory_format=layout), torch.rand(8, 2, 1, 1)
+    trained = mixer(features, 4, trust)
+    with torch.no_grad():
+        assert trained.requires_grad and torch.allclose(
+            mixer(features, 4, trust), trained, atol=1e-5
+        )
+
+
+@pytest.mark.parametrize("depth", [33, 57, 100])
+def test_layers_of_a_local_step_join_to_the_whole(depth, monkeypatch):
+    monkeypatch.setattr(tiles, "TILE_VOXELS", 100)
+    depths = []
+
+    def step(count, f, memory):
+        depths.append(count)
+        above, below = differences(f, count, 2, torch.ones(count, 2, 1, 1))
+        return above + 2 * below, memory + 1
+
+    planes = torch.rand(depth, 1, 4, 4), torch.rand(depth, 3, 2, 2)
+    joined = tiles.in_layers(step, depth, 2, *planes)
+    assert max(depths) <= 32
+    torch.testing.assert_close(joined, step(depth, *planes))

@@ -14,7 +14,7 @@ only adds grids, on each of which the task looks as it did in training.
 
 import math
 from collections.abc import Iterator
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -37,7 +37,7 @@ from lpd.methods.general.conditions import (
 from lpd.methods.general.neighbours import DIRECTIONS, VOLUME_FACTS, differences, volume_facts
 from lpd.methods.general.network import MIXERS, ConditionedUNet
 from lpd.methods.general.pyramid import WIDEST_CELL, Level, doubled, grids, own_axes
-from lpd.methods.general.tiles import in_tiles
+from lpd.methods.general.tiles import in_layers, in_tiles
 from lpd.physics.extent import cropped
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.noise import local_noise, noise_growth
@@ -46,7 +46,6 @@ _CONDITIONS = 64
 _PIXELS_AT_ONCE = 2**18
 _BLOCK = 4  # The network works at half size, with a channel for each pixel of a 2x2 block.
 _ZINGER = 10  # in mean sizes of the residual: eight sigmas of Gaussian noise
-_DENSE = 0.3  # the share of Fourier space that the views cover
 _HURRIED_SHARE = 0.25  # of training steps
 
 
@@ -70,7 +69,7 @@ class General(Unrolled):
         super().__init__(iterations)
         memory = checked_channels("memory_channels", memory_channels)
         self.weighted, self.reach = bool(weighted), whole_number("reach", reach, least=0, most=16)
-        self.uses_neighbours, self.overlap = self.reach > 0, self.reach + 1 if self.reach else 0
+        self.uses_neighbours, self.overlap = self.reach > 0, math.ceil(self.reach / 2)
 
         # A direction is an input, and the output of its name says how far to move along it.
         self.inputs = {"image": _BLOCK, "detail": _BLOCK, "update": _BLOCK}
@@ -94,13 +93,17 @@ class General(Unrolled):
 
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
         require_finite(g)
-        return on_covering_grid(super().forward, *op.linearised(g)) if len(g) else op.blank_image(g)
+        return on_covering_grid(self._result, *op.linearised(g)) if len(g) else op.blank_image(g)
 
-    def iterates(self, op: ForwardModel, g: Tensor) -> Iterator[State]:
+    def _result(self, op: ForwardModel, g: Tensor) -> Tensor:
+        [(image, _)] = self.iterates(op, g, only_last=True)
+        return image
+
+    def iterates(self, op: ForwardModel, g: Tensor, only_last: bool = False) -> Iterator[State]:
         """Those of the finest grid come last, and have the geometry's shape."""
         op, g = op.linearised(g)
         levels = self._levels(op)
-        skipped = grids(op.geometry)[: -len(levels)][::-1]
+        skipped = [grid.image_shape for grid in grids(op.geometry)[: -len(levels)][::-1]]
         with torch.no_grad():
             size, f = _first_image(levels[0], g / op.scale)
         g = g / (op.scale * torch.where(size > 0, size, 1))
@@ -112,27 +115,24 @@ class General(Unrolled):
             is_first, is_last = level is levels[0], level is levels[-1]
             f = f if is_first else doubled(f, level.geometry.image_shape)
             is_large = self.reach and not is_first and level.is_large
-            coarser = task if is_large else None
-            task = task_on(level, g, maps, growth, is_first, not self.reach, coarser)
+            task = task if is_large else None
+            task = task_on(level, g, maps, growth, is_first, not self.reach, coarser=task)
             memory = [
                 f.new_zeros(len(each.maps), self.inputs["memory"], *each.maps.shape[2:])
                 for each in task.slicings
             ]
-            # Where views are dense half the steps do, and most of the time goes to large grids.
-            is_hurried = is_large and level.filter.coverage > _DENSE
-            stride = (
-                2 if is_hurried or (is_last and not is_first and self._practises_haste()) else 1
+            is_hurried = (is_large and level.is_dense) or (
+                is_last and not is_first and self._practises_haste()
             )
+            stride = 2 if is_hurried else 1
             for i in range(self.iterations)[::-stride][::-1]:
-                step = i, stride, task, f, memory
+                step = partial(self._step, i, stride, task)
                 if self.recompute and torch.is_grad_enabled():
-                    f, memory, h = checkpoint(self._step, *step, use_reentrant=False)
-                else:
-                    f, memory, h = self._step(*step)
-                image = f * size
-                for grid in skipped if is_last else ():
-                    image = doubled(image, grid.image_shape)
-                yield image, h
+                    step = partial(checkpoint, step, use_reentrant=False)
+                f, memory, residual = step(f, memory)
+                if not only_last or (is_last and i == self.iterations - 1):
+                    yield reduce(doubled, skipped if is_last else [], f * size), residual
+                del step, residual  # At real size, each array is hundreds of megabytes.
 
     def _practises_haste(self) -> bool:
         is_training = self.reach > 0 and self.training and torch.is_grad_enabled()
@@ -164,13 +164,14 @@ class General(Unrolled):
         f = f.movedim(slicing.axis, -3)
         depth = f.shape[-3] if self.reach else 1
 
-        def refined(facts: Tensor, misfit: Tensor, *planes: Tensor) -> tuple[Tensor, Tensor]:
+        def refined(depth: int, f: Tensor, facts: Tensor, misfit: Tensor, *rest: Tensor) -> State:
             step = partial(self._refine, depth, facts, misfit)
-            return in_tiles(step, *planes) if self.reach else step(*planes)
+            return in_tiles(step, f, *rest) if self.reach else step(f, *rest)
 
         at_once = depth * max(1, _PIXELS_AT_ONCE // (depth * math.prod(f.shape[-2:])))
-        parts = zip(*(each.split(at_once) for each in (facts, misfit, *planes)), strict=True)
-        results = zip(*(refined(*part) for part in parts), strict=True)
+        planes[1:1] = facts, misfit
+        parts = zip(*(each.split(at_once) for each in planes), strict=True)
+        results = zip(*(in_layers(refined, depth, self.overlap, *p) for p in parts), strict=True)
         images, memory = (torch.cat(each) if len(each) > 1 else each[0] for each in results)
         return images.reshape(f.shape).movedim(-3, slicing.axis), memory
 

@@ -35,10 +35,26 @@ class SliceMixer(nn.Module):
         self.weight = nn.Parameter(torch.zeros(channels, 2 * channels, 1, 1))
 
     def forward(self, features: Tensor, depth: int, trust: Tensor) -> Tensor:
-        if depth == 1 and not torch.is_grad_enabled():
-            return features
+        learns = torch.is_grad_enabled() and (features.requires_grad or self.weight.requires_grad)
+        if not learns and (depth == 1 or features.is_cpu):
+            return features if depth == 1 else self._slice_by_slice(features, depth, trust)
         both = torch.cat(differences(features, depth, self.distance, trust), 1)
         return features + (self.weight.flatten(1) @ both.flatten(2)).view_as(features)
+
+    def _slice_by_slice(self, features: Tensor, depth: int, trust: Tensor) -> Tensor:
+        """The same sum without the differences' copies, which cost more than the products."""
+        mixed = torch.empty_like(features)
+        shape = len(features) // depth, depth, features.shape[1], -1
+        x, y = features.reshape(shape), mixed.view(shape)
+        maps = self.weight.flatten(1).unflatten(1, (2, -1)).movedim(1, 0) * trust
+        own = torch.eye(shape[2]).to(maps) - maps.sum(1)
+        with torch.autocast("cpu", enabled=False):
+            for number, (above, below) in enumerate(maps):
+                volume, z = divmod(number, depth)
+                total = torch.mm(own[number], x[volume, z], out=y[volume, z])
+                total.addmm_(above, x[volume, min(z + self.distance, depth - 1)])
+                total.addmm_(below, x[volume, max(z - self.distance, 0)])
+        return mixed
 
 
 @torch.no_grad()

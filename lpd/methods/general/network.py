@@ -43,12 +43,14 @@ class ConditionedUNet(nn.Module):
         def mixed(number: int, features: Tensor) -> Tensor:
             return self.mixers[number](features, depth, trust[number]) if trust else features
 
+        if not torch.is_autocast_enabled("cpu"):
+            x = x.contiguous(memory_format=torch.channels_last)  # as torch's convolutions want it
         fine = mixed(0, self.enter(modulated(0, x)))
         half = mixed(1, self.down(modulated(1, _halved(fine))))
         half = half + _like(mixed(2, self.middle(modulated(2, _halved(half)))), half)
         fine = mixed(3, fine + _like(self.up(modulated(3, half)), fine))
         result: Tensor = self.leave(modulated(4, fine))
-        return result
+        return result.contiguous()
 
 
 def _halved(x: Tensor) -> Tensor:

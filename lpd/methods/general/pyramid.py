@@ -16,6 +16,7 @@ COARSEST_SIDE = 48  # A grid is halved until it is smaller.
 # In pixels. Narrower cells are merged, and a grid that wider ones would leave gaps in is skipped.
 NARROWEST_CELL, WIDEST_CELL = 0.66, 1.6
 _LARGE_SIDE, _LARGE_CONE_SIDE = 768, 192  # From here on, time counts for more than a tenth of a dB.
+_DENSE = 0.3  # the share of Fourier space that the views cover
 
 
 class Level:
@@ -28,6 +29,8 @@ class Level:
         self.filter = Preconditioner(self.geometry.plane)
         large_side = _LARGE_CONE_SIDE if geometry.rays_cross_slices else _LARGE_SIDE
         self.is_large = max(geometry.image_shape[-2:]) >= large_side
+        # Then half the steps do, which counts on large grids, where most of the time goes.
+        self.is_dense = self.filter.coverage > _DENSE
 
     def data(self, line_integrals: Tensor) -> Tensor:
         """The scan's data, on this grid's detector."""

@@ -6,12 +6,26 @@ from itertools import product
 
 from torch import Tensor
 
-_VOXELS, _SMALLEST = 2**21, 128
+TILE_VOXELS, _DEEPEST = 2**21, 32
 _BLOCK = 8  # pixels, of the network's coarsest features
 # The network sees further than this, but next to nothing of what lies further reaches its result.
 _HALO = 16
 
 Step = Callable[..., tuple[Tensor, Tensor]]
+
+
+def in_layers(step: Step, depth: int, halo: int, *planes: Tensor) -> tuple[Tensor, Tensor]:
+    """`step` takes a depth and slices. A large volume comes to it a few slices at a time."""
+    if depth <= _DEEPEST or planes[0].numel() <= TILE_VOXELS:
+        return step(depth, *planes)
+    results = planes[0].new_empty(planes[0].shape), planes[-1].new_empty(planes[-1].shape)
+    thickness = math.ceil(depth / math.ceil(depth / (_DEEPEST - 2 * halo)))
+    for first in range(0, depth, thickness):
+        low, high = max(first - halo, 0), min(first + thickness + halo, depth)
+        layers = step(high - low, *(plane[low:high] for plane in planes))
+        for result, layer in zip(results, layers, strict=True):
+            result[first : first + thickness] = layer[first - low :][:thickness]
+    return results
 
 
 def in_tiles(step: Step, *planes: Tensor) -> tuple[Tensor, Tensor]:
@@ -20,7 +34,7 @@ def in_tiles(step: Step, *planes: Tensor) -> tuple[Tensor, Tensor]:
     It gives an image and a memory, which have the shapes of the first and of the last plane.
     """
     count, _, rows, columns = planes[0].shape
-    widest = max(math.isqrt(_VOXELS // count), _SMALLEST)
+    widest = math.isqrt(TILE_VOXELS // count)
     if rows * columns <= widest**2:
         return step(*planes)
 

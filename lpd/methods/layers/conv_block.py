@@ -42,7 +42,7 @@ class ConvBlock(nn.Module):
         self.fused = False
 
     def forward(self, *parts: Tensor) -> Tensor:
-        x = torch.cat(parts, dim=1)
+        x = torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]
         if self.fused and torch.is_autocast_enabled("cpu"):
             return self._fused(x)
         needs_gradient = torch.is_grad_enabled() and (
@@ -74,7 +74,9 @@ class ConvBlock(nn.Module):
         halo = len(self.convs)
         height = max(STRIP_PIXELS // columns, 8 * halo)
         together = max(STRIP_PIXELS // (rows * columns), 1)
-        y = x.new_empty(batch, self.convs[-1].out_channels, rows, columns)
+        layout = torch.contiguous_format if x.stride(-1) == 1 else torch.channels_last
+        shape = batch, self.convs[-1].out_channels, rows, columns
+        y = torch.empty(shape, dtype=x.dtype, memory_format=layout)
         for first, top in product(range(0, batch, together), range(0, rows, height)):
             samples, above = slice(first, first + together), min(halo, top)
             strip = self._plain(x[samples, :, top - above : top + height + halo])

@@ -28,7 +28,7 @@ TV = ["--model", "tv", "--weight", 0.1, "--iterations", 100]
 @pytest.fixture(autouse=True)
 def _scan(_seeded, monkeypatch):
     np.save("scan.npy", NOISY)
-    for name in ("TV_COST", "NETWORK_COST"):
+    for name in ("TV_COST", "TILED_COST"):
         monkeypatch.setattr(planning, name, getattr(planning, name)._replace(slab_values=16 * 576))
 
 
