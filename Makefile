@@ -44,11 +44,11 @@ lint: setup
 	touch $@
 
 benchmarks: .venv/peers
-	for name in projector stacks volumes corrections cone network scaling; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in projector stacks volumes sizes corrections cone network scaling; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 # LPD_TEST_DATA names the folder above measured/; docs/general.md says where to get those scans.
 quality: .venv/peers
-	for name in real_scans general without_truth cone_slabs; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in neighbours real_scans general without_truth cone_slabs; do $(BIN)/python benchmarks/$$name.py || exit; done
 	$(BIN)/python benchmarks/inserts.py docs/images/inserts.png
 	$(BIN)/python benchmarks/symptoms.py docs/images
 

@@ -5,6 +5,7 @@ import statistics
 import subprocess
 import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 import lpd
 
@@ -24,10 +25,18 @@ def seconds(call: Callable[[], object], budget: float = 2.0, warm_up: bool = Tru
     return statistics.median(times)
 
 
-def peak_gigabytes(command: list[str]) -> float:
-    """Runs a command, and returns the most memory that it held."""
+class Usage(NamedTuple):
+    seconds: float
+    core_seconds: float
+    gigabytes: float  # at the peak
+
+
+def usage(command: list[str]) -> Usage:
+    """Runs a command."""
+    started = time.perf_counter()
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
+    _, status, used = os.wait4(process.pid, 0)
     if status:
         raise RuntimeError(f"{command} failed.")
-    return usage.ru_maxrss * 1024 / 1e9
+    elapsed = time.perf_counter() - started
+    return Usage(elapsed, used.ru_utime + used.ru_stime, used.ru_maxrss * 1024 / 1e9)

@@ -12,10 +12,11 @@ import lpd
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from helpers import ellipsoids
-from rtk_oracle import Rtk
 
 
 def speed() -> None:
+    from rtk_oracle import Rtk
+
     g = lpd.ConeBeam((192,) * 3, 1.0, 180, (256, 256), 1.6, 500, 500)
     (volume, views), ray, rtk = ellipsoids(g), lpd.RayTransform(g), Rtk(g, torch.get_num_threads())
     jobs = {

@@ -6,13 +6,12 @@ python cone_slabs.py SIDE HEIGHT VIEWS [FLAG ...]   `lpd reconstruct` on a scan 
 
 import sys
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
-from common import peak_gigabytes
+from common import usage
 from scipy.ndimage import gaussian_filter
 from torch.nn.functional import avg_pool3d
 
@@ -62,9 +61,7 @@ def job(side: int, height: int, views: int, flags: list[str]) -> None:
             f"2 --source-distance {distance} --detector-distance {distance}"
         )
         line = [sys.executable, "-m", "lpd.reconstruct", str(scan), str(Path(folder, "out.npy"))]
-        started = time.perf_counter()
-        memory = peak_gigabytes([*line, *described.split(), *flags])
-        seconds = time.perf_counter() - started
+        seconds, _, memory = usage([*line, *described.split(), *flags])
     print(f"{side}^2 x {height}, {views} views: {seconds:.0f} s, {memory:.2f} GB")
 
 

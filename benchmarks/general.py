@@ -1,14 +1,11 @@
-"""The general network's time and memory, and svmbir beside it on measured scans."""
+"""The general network's time, and svmbir beside it on measured scans."""
 
-import sys
 import tempfile
-import time
-from pathlib import Path
 
 import numpy as np
 import svmbir
 import torch
-from common import HUMAN, peak_gigabytes, seconds
+from common import HUMAN, seconds
 from measured import Case, thinned
 
 import lpd
@@ -27,17 +24,6 @@ def speed() -> None:
         with torch.autocast("cpu", enabled=precision == "bfloat16" and use_fused_kernel(model)):
             ours, image = seconds(lambda: model(sinogram)), model(sinogram)
         print(f"  general, {precision}: {ours:.2f} s ({tv / ours:.0f}x), {case.psnr(image):.3f} dB")
-
-
-def memory() -> None:
-    g = lpd.ParallelBeam((2048, 2048), 1, 900, 2048, 1)
-    with tempfile.TemporaryDirectory() as folder:
-        scan = Path(folder, "scan.npz")
-        clean = lpd.RayTransform(g)(torch.tensor(shepp_logan(g.image_shape)))
-        np.savez(scan, sinogram=clean + 5 * torch.randn(clean.shape), angles=g.angles)
-        started = time.perf_counter()
-        peak = peak_gigabytes([sys.executable, "-m", "lpd.reconstruct", str(scan), f"{scan}.npy"])
-    print(f"2048^2, 900 views, file to file: {time.perf_counter() - started:.0f} s, {peak:.1f} GB")
 
 
 def by_svmbir(case: Case, cache: str, sharpness: float = 0, snr: float = 30) -> float:
@@ -76,5 +62,4 @@ def beside_svmbir() -> None:
 
 if __name__ == "__main__":
     speed()
-    memory()
     beside_svmbir()

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import tifffile
 import torch
-from measured import FOLDER, SCANS, Case, left_out
+from measured import FOLDER, SCANS, Case, left_out, thinned
 from torch.nn.functional import avg_pool2d, interpolate
 
 import lpd
+from lpd.common.devices import keep_freed_memory
 
 SLICES, SIDE, ENDS = 16, 128, 3
 DISC = 0.95  # of the image's width
@@ -60,11 +61,20 @@ def cylinder(as_cone: bool) -> Case:
     return left_out(scan[92:108], scan.geometry.plane.stacked(SLICES), 60)._replace(ends=ENDS)
 
 
+def zingers() -> Case:
+    """A slice of the neutron scan, where one ray in 1000 reads up to twice the open beam."""
+    case, rng = thinned("neutron", 60), np.random.default_rng(0)
+    hit = torch.from_numpy(rng.random(case.sinogram.shape) < 1e-3)
+    case.sinogram[hit] = -torch.from_numpy(rng.uniform(1, 2, int(hit.sum()))).log().float()
+    return case
+
+
 CASES: dict[str, Callable[[], Case]] = {
     **{f"{n}, {d}": partial(simulated, n, d) for d in DOSES for n in ("sand", "polymer")},
     "steel wire, 31 views": wire,
     "cylinder, 60 views": partial(cylinder, False),
     "cylinder as a cone": partial(cylinder, True),
+    "neutron with zingers": zingers,
 }
 
 
@@ -90,5 +100,6 @@ def main(model: str, with_svmbir: bool) -> None:
 
 
 if __name__ == "__main__":
+    keep_freed_memory()
     named = [word for word in sys.argv[1:] if word != "--svmbir"]
     main(named[0] if named else "general", "--svmbir" in sys.argv)

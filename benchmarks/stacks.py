@@ -1,35 +1,61 @@
 """Per slice of a stack of 16, with uneven angles and an offset axis, beside the CPU peers."""
 
+from functools import partial
+
+import finufft
 import numpy as np
 import torch
-from algotom.rec import reconstruction as algotom
 from common import HUMAN, seconds
+from scipy import fft
+from torch.nn.functional import avg_pool2d
 
 import lpd
+from lpd.common.array_type import Array
+from lpd.data.synthetic.phantoms import shepp_logan
+from lpd.physics.geometry import Geometry
 
 rng = np.random.default_rng(0)
 
 
-def filtered_backprojection() -> None:
-    angles = np.linspace(0, np.pi, 900, endpoint=False) + rng.normal(0, 3e-4, 900)
-    g = lpd.ParallelBeam((1024, 1024), 1, angles, 1024, 1, 7.3)
-    y, threads = torch.rand(16, 900, 1024), torch.get_num_threads()
-    shared = {"angles": angles, "apply_log": False, "ncore": threads}
-    stack = y.numpy()[: 2 * threads].swapaxes(0, 1).copy()
-    ours = seconds(lambda: lpd.fbp(y, g), 5) / 16
-    peers = {
-        "one slice at a time": seconds(lambda: lpd.fbp(y[0], g)),
-        "algotom's FBP": seconds(
-            lambda: algotom.fbp_reconstruction(stack[:, 0], 504.2, gpu=False, **shared)
-        ),
-        "its direct Fourier method": seconds(
-            lambda: algotom.dfi_reconstruction(stack, 504.2, **shared)
-        )
-        / stack.shape[1],
-    }
-    print(f"FBP, 1024^2 x 900: {ours:.3f} s")
-    for name, time in peers.items():
-        print(f"  {name}: {time:.2f} s ({time / ours:.1f}x)")
+class FinufftFbp:
+    """Ramp FBP as gridrec does it, tuned: one plan, single precision, two slices a transform."""
+
+    def __init__(self, g: Geometry) -> None:
+        self.threads, self.period = torch.get_num_threads(), 2 * g.detector_count
+        w = 2 * np.pi * fft.fftfreq(self.period)
+        lags = np.abs(fft.fftfreq(self.period, 1 / self.period))
+        taps = np.where(lags == 0, 1 / 4, -(lags % 2) / (np.pi * np.maximum(lags, 1)) ** 2)
+        cos, sin = np.cos(g.angles)[:, None], np.sin(g.angles)[:, None]
+        phases = np.exp(1j * w * ((cos - sin) / 2 - g.detector_positions()[0]))
+        shares = np.gradient(g.angles)[:, None] / self.period
+        self.factors = (fft.fft(taps).real * shares * phases).astype("F")
+        settings = {"eps": 1e-2, "upsampfac": 1.25, "dtype": "complex64", "nthreads": self.threads}
+        self.plan = finufft.Plan(1, g.image_shape, **settings)
+        self.plan.setpts(*((w * each).astype("f").ravel() for each in (-sin, cos)))
+
+    def __call__(self, sinograms: Array) -> Array:
+        images = []
+        for first, second in zip(sinograms[::2], sinograms[1::2], strict=True):
+            spectra = fft.fft(first + 1j * second, self.period, workers=self.threads)
+            both = self.plan.execute((spectra * self.factors).ravel())
+            images += [both.real, both.imag]
+        return np.stack(images)
+
+
+def filtered_backprojection(side: int) -> None:
+    """The scores are for Shepp-Logan, projected from a grid twice as fine."""
+    views = 225 * side // 256
+    angles = np.sort(np.linspace(0, np.pi, views, endpoint=False) + rng.normal(0, 3e-4, views))
+    g = lpd.ParallelBeam((side, side), 1, angles, side, 1, 7.3)
+    fine = torch.tensor(shepp_logan((2 * side, 2 * side)))
+    y = lpd.RayTransform(g.refined(2))(fine).repeat(16, 1, 1)
+    truth = avg_pool2d(fine[None], 2)[0].numpy()
+    inside = g.replace(detector_offset=0).field_of_view()
+    calls = {"lpd": partial(lpd.fbp, y, g, "ramp"), "finufft": partial(FinufftFbp(g), y.numpy())}
+    for name, call in calls.items():
+        decibels = -10 * np.log10(np.square(np.asarray(call()[0]) - truth)[inside].mean())
+        time = seconds(call, 4, warm_up=False) / 16
+        print(f"FBP, {side}^2 x {views}, {name}: {time:.3f} s, {decibels:.1f} dB", flush=True)
 
 
 def projector() -> None:
@@ -42,5 +68,6 @@ def projector() -> None:
 
 
 if __name__ == "__main__":
-    filtered_backprojection()
+    for side in (512, 1024, 2048):
+        filtered_backprojection(side)
     projector()

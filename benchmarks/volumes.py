@@ -2,13 +2,12 @@
 
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import h5py
 import numpy as np
 import torch
-from common import peak_gigabytes, seconds
+from common import seconds, usage
 
 import lpd
 
@@ -36,10 +35,8 @@ def measure(rows: int, views: int, cells: int) -> None:
     with tempfile.TemporaryDirectory() as folder:
         scan, out = Path(folder, "scan.h5"), Path(folder, "out.h5")
         g = write_scan(scan, rows, views, cells)
-        started = time.perf_counter()
         line = [sys.executable, "-m", "lpd.reconstruct", str(scan), str(out), "--model", "fbp"]
-        memory = peak_gigabytes(line)
-        whole = time.perf_counter() - started
+        whole, _, memory = usage(line)
     slab = torch.rand(16, views, cells)
     kernel = seconds(lambda: lpd.fbp(slab, g)) / 16 * rows
     print(
