@@ -18,7 +18,7 @@ def speed() -> None:
     truth = torch.tensor(shepp_logan(g.image_shape))
     sinogram = lpd.RayTransform(g)(truth) + 0.3 * torch.randn(g.sinogram_shape)
     case, model = Case(sinogram, g, truth), lpd.load("general", geometry=g)
-    tv = seconds(lambda: lpd.tv(sinogram, g, 10.0), warm_up=False)
+    tv = seconds(lambda: lpd.tv(sinogram, g, 10.0, 1000), warm_up=False)
     print(f"512^2, 125 views, 1000 TV iterations: {tv:.1f} s")
     for precision in ("float32", "bfloat16"):
         with torch.autocast("cpu", enabled=precision == "bfloat16" and use_fused_kernel(model)):
