@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from lpd.scans.steps import FrameCorrection
     from lpd.training.module import ReconstructionModule
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "ConeBeam",
     "EllipsesData",

@@ -61,9 +61,10 @@ def reconstruct(request: Request) -> list[Path]:
     imports = import_all(request.imports, Path.cwd())
     model = None if request.model in OWN_FLAGS else model_file.load(request.model)
     folder = next(each for each in output.absolute().parents if each.is_dir())
+    defaults, axis = fitting.defaults_of(model), resuming.axis_of(begun)
     with (
         connected(address) if address else nullcontext() as cluster,
-        open_scan(request.source, request.scan, fitting.defaults_of(model), folder) as scan,
+        open_scan(request.source, request.scan, defaults, folder, kept_axis=axis) as scan,
     ):
         _require_fit(request, scan, model)
         slices = planning.wanted_slices(scan, request.scan.slice_range(), request.scan.slices)

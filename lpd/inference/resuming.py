@@ -38,6 +38,11 @@ def as_begun(request: Request, begun: Job) -> Request:
     return replace(request, **taken)
 
 
+def axis_of(begun: Job) -> tuple[float, float] | None:
+    """The column and the tilt that release 0.2.0 used. It found them in another way."""
+    return (begun["axis"], begun["axis_tilt"]) if begun.get("version") == "0.2.0" else None
+
+
 def thickness_of(begun: Job) -> int:
     """Of its slabs, or 0. Release 0.2.0 gave only its first slab's length, and split no cone."""
     first = re.search(r"range\(0, (\d+)\)\]$", str(begun.get("slices")))

@@ -121,7 +121,7 @@ class Preprocessing:
             place = len(self.steps) - (self.steps[-1] is bright_spots.remove)
             self.steps.insert(place, partial(flux.undo, levels=levels))
 
-    def calibrate(self) -> list[Row]:
+    def calibrate(self, kept_axis: tuple[float, float] | None) -> list[Row]:
         """Finds the geometry, and adds the steps that need it. Returns samples, busiest first."""
         options, stack = self.options, self.source.stack
         samples = sorted(self.sample(), key=lambda row: -row.values.std())
@@ -133,6 +133,8 @@ class Preprocessing:
         offset = self.values.get("row_offset", 0.0) if self.is_cone else None
         known = Known(self.rays, self.shifts, axis, self.row_spacing, offset, has_frames)
         placement = Placement(self.source, self.steps, self.sampled, options, known)
+        if kept_axis and axis in ("unknown", "likely") and options.roll is None:
+            placement.keep(*kept_axis)
         self.rays, self.axis = placement.rays, placement.axis
         self.notes += placement.notes
         self.applied |= placement.record()

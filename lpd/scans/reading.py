@@ -32,8 +32,12 @@ def open_scan(
     model: ModelDefaults | None = None,
     scratch: Path | None = None,
     own: Sequence[OwnStep] = (),
+    kept_axis: tuple[float, float] | None = None,
 ) -> Scan:
-    """Compressed frames are unpacked once into `scratch`, by default the temporary folder."""
+    """Compressed frames are unpacked once into `scratch`, by default the temporary folder.
+
+    `kept_axis`, a column and a tilt, stands in for an estimate when a store goes on.
+    """
     source = Source(path, options, scratch)
     try:
         plan = Preprocessing(source, options, model or ModelDefaults())
@@ -42,7 +46,7 @@ def open_scan(
         plan.level_flux()
         for step in own:
             plan.add(step, step.correction.note or f"Applied {step.name}.")
-        samples = plan.calibrate()
+        samples = plan.calibrate(kept_axis)
         plan.linearise(samples)
         scan = Scan(plan, samples)
         source.samples, plan.transmitted = {}, None

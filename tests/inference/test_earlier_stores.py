@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import zarr
+from helpers import relative_error
 
 from lpd.io import names
 
@@ -38,3 +39,14 @@ def test_its_own_command_finishes_it(go_on, name):
 def test_it_keeps_its_model_when_the_alias_moves(go_on, monkeypatch):
     monkeypatch.setitem(names.ALIASES, "general", "general-1")
     assert "begun with --model general-2" in go_on("default")
+
+
+def test_it_keeps_the_tilted_axis_that_it_was_begun_with(cli):
+    shutil.unpack_archive(SAMPLE.with_stem("version-1-unfinished-tilted"))
+    os.utime("tilted.h5", ns=(10**18, 10**18))
+    line = ["reconstruct", "tilted.h5", "tilted.zarr", "--model", "fbp", "--size", 12]
+    with pytest.raises(SystemExit, match="other settings"):
+        cli(*line, "--axis", 16)
+    printed = cli(*line, "--axis", "auto")
+    assert "and keeps that" in printed and "are already there" in printed
+    assert relative_error(zarr.open_array("tilted.zarr/0")[:], np.load("finished.npy")) < 0.01

@@ -54,6 +54,7 @@ class Placement:
 
     rays: Geometry
     axis: Axis
+    is_kept = False
 
     def __init__(
         self,
@@ -85,10 +86,16 @@ class Placement:
     def record(self) -> dict[str, Any]:
         own = {
             "direction": self.sign < 0 and "reverse",
-            "roll": round(self.roll, 4),
+            "roll": not self.is_kept and round(self.roll, 4),
             "shifts": self.shifts.any() and self.shifts.round(4).tolist(),
         }
         return {key: value for key, value in own.items() if value}
+
+    def keep(self, column: float, tilt: float) -> None:
+        """Takes the axis of a store's finished slabs, whose rows were only moved sideways."""
+        self.axis = Axis(column, (self.sampled[0] + self.sampled[-1]) / 2, tilt, turns_rows=False)
+        self.rays, self.is_kept = centred(self.rays, column), True
+        self.notes = [f"The store was begun with the axis at column {column:g}, and keeps that."]
 
     def _settle(self) -> None:
         """All but the shifts, from views that have those undone."""
