@@ -1,5 +1,6 @@
 """Per slice of a stack of 16, with uneven angles and an offset axis, beside the CPU peers."""
 
+from collections.abc import Callable
 from functools import partial
 
 import finufft
@@ -29,8 +30,9 @@ class FinufftFbp:
         phases = np.exp(1j * w * ((cos - sin) / 2 - g.detector_positions()[0]))
         shares = np.gradient(g.angles)[:, None] / self.period
         self.factors = (fft.fft(taps).real * shares * phases).astype("F")
-        settings = {"eps": 1e-2, "upsampfac": 1.25, "dtype": "complex64", "nthreads": self.threads}
-        self.plan = finufft.Plan(1, g.image_shape, **settings)
+        self.plan = finufft.Plan(
+            1, g.image_shape, eps=1e-2, dtype="complex64", upsampfac=1.25, nthreads=self.threads
+        )
         self.plan.setpts(*((w * each).astype("f").ravel() for each in (-sin, cos)))
 
     def __call__(self, sinograms: Array) -> Array:
@@ -51,9 +53,12 @@ def filtered_backprojection(side: int) -> None:
     y = lpd.RayTransform(g.refined(2))(fine).repeat(16, 1, 1)
     truth = avg_pool2d(fine[None], 2)[0].numpy()
     inside = g.replace(detector_offset=0).field_of_view()
-    calls = {"lpd": partial(lpd.fbp, y, g, "ramp"), "finufft": partial(FinufftFbp(g), y.numpy())}
+    calls: dict[str, Callable[[], object]] = {
+        "lpd": partial(lpd.fbp, y, g, "ramp"),
+        "finufft": partial(FinufftFbp(g), y.numpy()),
+    }
     for name, call in calls.items():
-        decibels = -10 * np.log10(np.square(np.asarray(call()[0]) - truth)[inside].mean())
+        decibels = -10 * np.log10(np.square(np.asarray(call())[0] - truth)[inside].mean())
         time = seconds(call, 4, warm_up=False) / 16
         print(f"FBP, {side}^2 x {views}, {name}: {time:.3f} s, {decibels:.1f} dB", flush=True)
 

@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 
 import h5py
+import dask
 import numpy as np
 import pytest
 import torch
@@ -134,7 +135,14 @@ def test_paused_workers_do_not_make_it_wait(cli, threads, monkeypatch, count):
             fbp_on(cli, threads)
 
 
-def test_a_lost_scheduler_is_named(cli, threads, monkeypatch):
+@pytest.fixture
+def impatient():
+    """A cluster that closes would try to reach its lost scheduler for half a minute."""
+    with dask.config.set({"distributed.comm.timeouts.connect": "3s"}):
+        yield
+
+
+def test_a_lost_scheduler_is_named(cli, impatient, threads, monkeypatch):
     result = cluster.Cluster._result
 
     def losing(*arguments):

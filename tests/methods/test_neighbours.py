@@ -9,6 +9,7 @@ from torch.nn.functional import avg_pool2d
 import lpd
 from lpd.methods.general import pyramid, tiles
 from lpd.methods.general.neighbours import SliceMixer, differences
+from lpd.methods.layers.conv_block import use_fused_kernel
 
 PLANE = lpd.ParallelBeam((24, 24), 1, 16, 24, 1)
 
@@ -121,3 +122,11 @@ def test_layers_of_a_local_step_join_to_the_whole(depth, monkeypatch):
     joined = tiles.in_layers(step, depth, 2, *planes)
     assert max(depths) <= 32
     torch.testing.assert_close(joined, step(depth, *planes))
+
+
+def test_a_stack_in_bfloat16_is_near_that_in_float32():
+    model, y = untrained(PLANE.stacked(4)), scans(4)
+    with torch.autocast("cpu"):
+        use_fused_kernel(model)
+        rounded = model(y)
+    assert rounded.dtype == torch.float32 and relative_error(rounded, model(y)) < 0.03

@@ -54,6 +54,7 @@ class Placement:
 
     rays: Geometry
     axis: Axis
+    notes: list[str]
     is_kept = False
 
     def __init__(
@@ -99,7 +100,7 @@ class Placement:
 
     def _settle(self) -> None:
         """All but the shifts, from views that have those undone."""
-        self.notes: list[str] = []
+        self.notes = []
         steps = self.before + self.steps(Axis(0.0))
         rows = (next(corrected(self.source, steps, range(n, n + 1))) for n in self.sampled)
         samples = {row.number: row.values for row in sorted(rows, key=lambda r: -r.values.std())}
