@@ -6,8 +6,8 @@ import signal
 import time
 from pathlib import Path
 
-import h5py
 import dask
+import h5py
 import numpy as np
 import pytest
 import torch
