@@ -68,7 +68,8 @@ def main() -> None:
             **given, scan=scan, command=shlex.join(["lpd", "reconstruct", *sys.argv[1:]])
         )
         # Torch reads this once. Without huge pages, a third of a large job's time is page faults.
-        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+        if os.path.isdir("/sys/kernel/mm/transparent_hugepage"):
+            os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
         from lpd.inference.pipeline import reconstruct
 
         *others, last = reconstruct(request)
