@@ -68,7 +68,7 @@ def main() -> None:
             **given, scan=scan, command=shlex.join(["lpd", "reconstruct", *sys.argv[1:]])
         )
         # Torch reads this once. Without huge pages, a third of a large job's time is page faults.
-        if os.path.isdir("/sys/kernel/mm/transparent_hugepage"):
+        if Path("/sys/kernel/mm/transparent_hugepage").is_dir():
             os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
         from lpd.inference.pipeline import reconstruct
 
