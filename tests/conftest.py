@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 import subprocess
@@ -7,6 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 from hydra import compose, initialize_config_dir
+from matplotlib.figure import Figure
 
 from lpd import run as run_command
 
@@ -16,6 +18,10 @@ os.environ.update(OMP_NUM_THREADS="1", WANDB_MODE="offline", WANDB_ERROR_REPORTI
 if not os.environ.get("LPD_TEST_GPU"):  # Many tests expect the same bits twice, as on a CPU.
     os.environ["CUDA_VISIBLE_DEVICES"] = ""
 torch.set_num_threads(1)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Each full collection would walk through all of torch.
 
 
 @pytest.fixture(autouse=True)
@@ -34,12 +40,15 @@ def real_data():
 
 @pytest.fixture(scope="session")
 def train():
-    """lpd.run in this process; returns the metrics."""
+    """lpd.run in this process; returns the metrics. Its picture is left empty unless `draws`."""
 
-    def call(folder, *overrides):
+    def call(folder, *overrides, draws=False):
         with initialize_config_dir(str(run_command.CONF), version_base="1.3"):
             cfg = compose("config", list(overrides))
-        return run_command.train(cfg, Path(folder), list(overrides))
+        with pytest.MonkeyPatch.context() as patch:
+            if not draws:  # Drawing is a third of a tiny run.
+                patch.setattr(Figure, "savefig", lambda _, path, **__: Path(path).touch())
+            return run_command.train(cfg, Path(folder), list(overrides))
 
     return call
 
@@ -57,7 +66,7 @@ def command():
 
 @pytest.fixture
 def cli(monkeypatch, capsys):
-    """Any command but run, in this process. An error is a SystemExit with its text."""
+    """A command in this process. An error is a SystemExit with its text."""
 
     def call(name, *arguments):
         monkeypatch.setattr(

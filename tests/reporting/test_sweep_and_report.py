@@ -60,7 +60,7 @@ def test_each_job_has_its_own_wandb_run_in_the_sweeps_group(sweep):
 
 def test_a_resumed_run_continues_its_wandb_run(sweep, train):
     shutil.copytree(sweep / "0", "run", symlinks=True)
-    train("run", "resume=run", "trainer.max_steps=6")
+    train("run", "resume=run", "trainer.max_steps=6", draws=True)
     runs, _ = wandb_run("run")
     assert len(runs) >= 2 and len({run.run_id for run in runs}) == 1
 

@@ -132,10 +132,9 @@ def test_weights_keep_their_geometry_unless_another_is_named(train):
         assert lpd.load(name).geometry.beam == beam
 
 
-def test_a_saved_config_runs_again(train, command):
+def test_a_saved_config_runs_again(train, cli):
     train("first", *TINY, "seed=3")
-    result = command("run", "--config-dir", "first", "--config-name", "config", "out=second")
-    assert result.returncode == 0, result.stderr
+    cli("run", "--config-dir", "first", "--config-name", "config", "out=second")
     assert same_weights("first", "second")
 
 

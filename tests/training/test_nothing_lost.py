@@ -95,14 +95,14 @@ run.main()
     assert not list(Path("cut").glob(".partial*"))
 
 
-def test_sigkill_before_the_first_checkpoint(train, command):
+def test_sigkill_before_the_first_checkpoint(train, cli):
     options = [*LONGER, "trainer.max_steps=60", "checkpoint.every_n_steps=1000"]
     process = subprocess.Popen([sys.executable, "-m", "lpd.run", *options, "out=cut"])
     while not Path("cut/metrics.csv").exists() and process.poll() is None:
         time.sleep(0.01)
     process.kill()
     assert process.wait() == -9
-    assert command("run", "resume=cut").returncode == 0
+    cli("run", "resume=cut")
     train("whole", *options)
     assert same_weights("whole", "cut")
 
@@ -142,10 +142,11 @@ def test_a_finished_run_can_be_tested_again_or_trained_further(train):
         train("out", "resume=out", "method.width=8")
 
 
-def test_a_refused_resume_leaves_an_unfinished_run_unfinished(train, command):
+def test_a_refused_resume_leaves_an_unfinished_run_unfinished(train, cli):
     train("out", *TINY)
     Path("out/metrics.json").unlink()
-    assert "cannot change" in command("run", "resume=out", "method.width=8").stderr
+    with pytest.raises(SystemExit, match="cannot change"):
+        cli("run", "resume=out", "method.width=8")
     assert not Path("out/error.txt").exists()
 
 

@@ -20,7 +20,7 @@ MAYO = ["data=mayo", "data.path=store.h5", "data.downscale=32"]
 def test_training_lowers_the_loss_and_writes_its_files(train, data, forward_model):
     write_store("store.h5")
     steps = ["trainer.max_steps=10", "trainer.log_every_n_steps=1", "recipe.lr=3e-3"]
-    metrics = train("out", *TINY, *data, *steps, f"forward_model={forward_model}")
+    metrics = train("out", *TINY, *data, *steps, f"forward_model={forward_model}", draws=True)
     losses = [row["train_loss"] for row in read_curves(Path("out")) if "train_loss" in row]
     assert len(losses) == 10 and losses[-1] < losses[0]
     assert json.loads(Path("out/metrics.json").read_text()) == metrics | {"format_version": 1}

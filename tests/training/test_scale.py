@@ -39,10 +39,9 @@ def test_ddp_ranks_draw_different_data_and_score_as_one_process(command, train, 
     assert (two["psnr"], two["ssim"], two["batch_size"]) == (one["psnr"], one["ssim"], 10)
 
 
-def test_ddp_inside_a_local_sweep_is_refused(command):
-    result = command("run", "-m", *TINY, *DDP, "seed=0")
-    assert result.returncode == 1 and "without -m" in result.stderr
-    assert "Traceback" not in result.stderr
+def test_ddp_inside_a_local_sweep_is_refused(cli):
+    with pytest.raises(SystemExit, match="without -m"):
+        cli("run", "-m", *TINY, *DDP, "seed=0")
 
 
 def test_a_sweep_through_submitit(command, train):
