@@ -8,7 +8,7 @@ import math
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import interpolate
+from torch.nn.functional import interpolate, linear
 
 from lpd.physics.geometry import Geometry
 
@@ -38,8 +38,9 @@ class SliceMixer(nn.Module):
         learns = torch.is_grad_enabled() and (features.requires_grad or self.weight.requires_grad)
         if not learns and (depth == 1 or features.is_cpu):
             return features if depth == 1 else self._slice_by_slice(features, depth, trust)
-        both = torch.cat(differences(features, depth, self.distance, trust), 1)
-        return features + (self.weight.flatten(1) @ both.flatten(2)).view_as(features)
+        pixels = features.movedim(1, -1)  # as they lie in memory
+        both = torch.cat(differences(pixels, depth, self.distance, trust), -1)
+        return (pixels + linear(both, self.weight.flatten(1))).movedim(-1, 1)
 
     def _slice_by_slice(self, features: Tensor, depth: int, trust: Tensor) -> Tensor:
         """The same sum without the differences' copies, which cost more than the products."""

@@ -49,7 +49,7 @@ class ConvBlock(nn.Module):
             x.requires_grad or any(weight.requires_grad for weight in self.parameters())
         )
         if needs_gradient or x.device.type != "cpu" or torch.compiler.is_compiling():
-            return self._plain(x).contiguous()
+            return self._plain(x).contiguous(memory_format=_layout(x))
         return self._in_strips(x)
 
     def _fused(self, x: Tensor) -> Tensor:
@@ -74,9 +74,8 @@ class ConvBlock(nn.Module):
         halo = len(self.convs)
         height = max(STRIP_PIXELS // columns, 8 * halo)
         together = max(STRIP_PIXELS // (rows * columns), 1)
-        layout = torch.contiguous_format if x.stride(-1) == 1 else torch.channels_last
         shape = batch, self.convs[-1].out_channels, rows, columns
-        y = torch.empty(shape, dtype=x.dtype, memory_format=layout)
+        y = torch.empty(shape, dtype=x.dtype, memory_format=_layout(x))
         for first, top in product(range(0, batch, together), range(0, rows, height)):
             samples, above = slice(first, first + together), min(halo, top)
             strip = self._plain(x[samples, :, top - above : top + height + halo])
@@ -90,6 +89,10 @@ def use_fused_kernel(network: nn.Module) -> bool:
         if isinstance(block, ConvBlock):
             block.fused = fused_conv.is_available()
     return fused_conv.is_available()
+
+
+def _layout(x: Tensor) -> torch.memory_format:
+    return torch.contiguous_format if x.stride(-1) == 1 else torch.channels_last
 
 
 def _prelu(x: Tensor, slopes: Tensor) -> Tensor:
