@@ -59,7 +59,7 @@ class ConeProjector:
             volume = pad(image.permute(1, 2, 0), (1, self.depth - slices - 1, 1, 2, 1, 2))
             voxels = volume.contiguous().numpy().ravel()
             sums = np.zeros((views * cells, whole_registers(rows)), voxels.dtype)
-            for *step, _ in self.passes:
+            for step in self.passes:
                 _project(voxels, sums, *step, self.heights, slices, rows)
             sinogram.view(rows, -1).copy_(torch.from_numpy(sums[:, :rows]).T)
         return self._times_lengths(sinograms).to(images.device)
@@ -92,6 +92,12 @@ def _crossing(
     return at, share, along * heights[0] - heights[2] + (slices + 1) / 2, along * heights[1]
 
 
+@kernel()
+def _left_to_right(traced: Array, top: int) -> Array:
+    """The rays as they cross a band, so that its voxels stay in the cache for all views."""
+    return np.argsort(traced[:, 2] + traced[:, 3] * (top + _BAND_ROWS // 2))
+
+
 @kernel(parallel=True)
 def _project(
     voxels: Array,
@@ -100,18 +106,21 @@ def _project(
     traced: Array,
     ways: Array,
     strides: Array,
+    image_rows: int,
     heights: Array,
     slices: int,
     rows: int,
 ) -> None:
-    for group in prange((len(rays) + _RAYS_AT_ONCE - 1) // _RAYS_AT_ONCE):
-        column = np.zeros(padded(slices), voxels.dtype)
-        for ray in range(group * _RAYS_AT_ONCE, min((group + 1) * _RAYS_AT_ONCE, len(rays))):
-            trace, way, own = traced[ray], ways[ray], rays[ray] * sums.shape[1]
-            for row in range(trace[0], trace[1]):
-                at, share, start, step = _crossing(trace, way, row, strides, heights, slices)
-                blend(column, voxels, at, at + strides[1], share, 1.0, slices + 2)
-                add_sampled(sums, own, rows, column, slices, start, step)
+    for top in range(0, image_rows, _BAND_ROWS):
+        order = _left_to_right(traced, top)
+        for group in prange((len(rays) + _RAYS_AT_ONCE - 1) // _RAYS_AT_ONCE):
+            column = np.zeros(padded(slices), voxels.dtype)
+            for ray in order[group * _RAYS_AT_ONCE : (group + 1) * _RAYS_AT_ONCE]:
+                trace, way, own = traced[ray], ways[ray], rays[ray] * sums.shape[1]
+                for row in range(max(trace[0], top), min(trace[1], top + _BAND_ROWS)):
+                    at, share, start, step = _crossing(trace, way, row, strides, heights, slices)
+                    blend(column, voxels, at, at + strides[1], share, 1.0, slices + 2)
+                    add_sampled(sums, own, rows, column, slices, start, step)
 
 
 @kernel(parallel=True)
@@ -131,8 +140,7 @@ def _backproject(
     for band in prange((image_rows + _BAND_ROWS - 1) // _BAND_ROWS):
         column, top = np.zeros(padded(rows), voxels.dtype), np.int64(band) * _BAND_ROWS
         gained = np.empty(slices + WIDTH + 1, voxels.dtype)
-        # From left to right, so that the voxels stay in the cache while all views cross them.
-        for ray in np.argsort(traced[:, 2] + traced[:, 3] * (top + _BAND_ROWS // 2)):
+        for ray in _left_to_right(traced, top):
             trace, way = traced[ray], ways[ray]
             first, stop = max(trace[0], top), min(trace[1], top + _BAND_ROWS)
             if first < stop:

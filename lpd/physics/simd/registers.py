@@ -1,12 +1,11 @@
 """Vectors of 16 numbers as a Numba type, for loops that LLVM does not vectorise by itself.
 
-They are plain LLVM IR, so any CPU runs them: as one register, several, or scalars.
+They are LLVM IR, so any CPU runs them: as one register, several, or scalars.
 Indices are flat and unchecked.
 """
 
 import operator
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -66,74 +65,67 @@ def _lane_numbers(_: Any, like: Any) -> Any:
     return Vector(like.dtype)(like), emit
 
 
+def _call(builder: Any, name: str, *args: Any) -> Any:
+    kind = ir.FunctionType(args[0].type, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+
 @intrinsic
 def _floor(_: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind, name = args[0].type, f"llvm.floor.v{WIDTH}f{vector.dtype.bitwidth}"
-        function = cgutils.get_or_insert_function(
-            builder.module, ir.FunctionType(kind, [kind]), name
-        )
-        return builder.call(function, args)
+        return _call(builder, f"llvm.floor.v{WIDTH}f{vector.dtype.bitwidth}", *args)
 
     return vector(vector), emit
 
 
-def _assembled(builder: Any, kind: Any, indices: Any, element: Callable[[Any], Any]) -> Any:
+def _gathered(builder: Any, kind: Any, start: Any, indices: Any) -> Any:
     result = kind(None)
-    for lane in map(_INDEX, range(kind.count)):
-        value = element(builder.extract_element(indices, lane))
+    for lane in map(_INDEX, range(WIDTH)):
+        value = builder.load(builder.gep(start, [builder.extract_element(indices, lane)]))
         result = builder.insert_element(result, value, lane)
     return result
 
 
-@intrinsic
-def _pick_near(_: Any, array: Any, first: Any, offsets: Any) -> Any:
-    """array[first + offsets], for offsets that rise by under 16 within each half of the vector.
-
-    LLVM makes permutes of it, eight numbers at a time, since AVX2 has no wider ones.
-    """
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        start, every = (
-            _address(context, builder, signature, args),
-            builder.fptosi(args[2], _INDICES),
-        )
-        kind, eight = ir.VectorType(args[2].type.element, 8), ir.VectorType(_INDEX, 8)
-
-        def half(lanes: range) -> Any:
-            lowest = builder.extract_element(every, _INDEX(lanes[0]))
-            own = builder.shuffle_vector(every, every, eight(list(lanes)))
-            same = builder.shuffle_vector(every, every, eight([lanes[0]] * 8))
-            indices = builder.sub(own, same)
-            pointer = builder.bitcast(builder.gep(start, [lowest]), kind.as_pointer())
-            within = builder.and_(indices, eight([7] * 8))
-            low, high = (
-                _assembled(builder, kind, within, partial(builder.extract_element, source))
-                for source in [
-                    builder.load(builder.gep(pointer, [_INDEX(n)]), align=4) for n in (0, 1)
-                ]
-            )
-            return builder.select(builder.icmp_signed("<", indices, eight([8] * 8)), low, high)
-
-        return builder.shuffle_vector(half(range(8)), half(range(8, 16)), _INDICES(list(range(16))))
-
-    return offsets(array, types.int64, offsets), emit
+def _two_loads(builder: Any, kind: Any, start: Any) -> list[Any]:
+    pointer = builder.bitcast(start, kind.as_pointer())
+    return [builder.load(builder.gep(pointer, [_INDEX(n)]), align=4) for n in (0, 1)]
 
 
-@intrinsic
-def _pick_far(_: Any, array: Any, first: Any, offsets: Any) -> Any:
-    """array[first + offsets], one number at a time."""
+def _permuted_avx512(builder: Any, kind: Any, start: Any, indices: Any) -> Any:
+    low, high = _two_loads(builder, kind, start)
+    return _call(builder, "llvm.x86.avx512.vpermi2var.ps.512", low, indices, high)
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        start, indices = (
-            _address(context, builder, signature, args),
-            builder.fptosi(args[2], _INDICES),
-        )
-        return _assembled(
-            builder, args[2].type, indices, lambda i: builder.load(builder.gep(start, [i]))
-        )
 
-    return offsets(array, types.int64, offsets), emit
+def _permuted_avx2(builder: Any, kind: Any, start: Any, indices: Any) -> Any:
+    """Eight numbers at a time, since it has no wider permutes."""
+    half_kind, eight = ir.VectorType(kind.element, 8), ir.VectorType(_INDEX, 8)
+
+    def half(first: int) -> Any:
+        own = builder.shuffle_vector(indices, indices, eight(list(range(first, first + 8))))
+        own = builder.sub(own, builder.shuffle_vector(indices, indices, eight([first] * 8)))
+        lowest = builder.gep(start, [builder.extract_element(indices, _INDEX(first))])
+        sources = _two_loads(builder, half_kind, lowest)
+        low, high = (_call(builder, "llvm.x86.avx2.permps", each, own) for each in sources)
+        return builder.select(builder.icmp_signed("<", own, eight([8] * 8)), low, high)
+
+    return builder.shuffle_vector(half(0), half(8), _INDICES(list(range(WIDTH))))
+
+
+def _picker(permutes: dict[str, Callable[..., Any]]) -> Any:
+    """array[first + offsets], by the first of `permutes` whose feature the CPU has."""
+
+    @intrinsic
+    def pick(_: Any, array: Any, first: Any, offsets: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            features = context.codegen().magic_tuple()[2].split(",")
+            usable = [f for f in permutes if f in features and array.dtype == types.float32]
+            way = permutes[usable[0]] if usable else _gathered
+            start = _address(context, builder, signature, args)
+            return way(builder, args[2].type, start, builder.fptosi(args[2], _INDICES))
+
+        return offsets(array, types.int64, offsets), emit
+
+    return pick
 
 
 def _lanewise(combine: Callable[[Any, Any, Any], Any]) -> Any:
@@ -179,7 +171,8 @@ load: Any = _load
 store: Any = _store
 lane_numbers: Any = _lane_numbers
 floor: Any = _floor
-pick_near: Any = _pick_near
-pick_far: Any = _pick_far
+# For offsets below 32 that rise by under 16 within each half. LLVM does not find these by itself.
+pick_near = _picker({"+avx512f": _permuted_avx512, "+avx2": _permuted_avx2})
+pick_far = _picker({})
 larger = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 smaller = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
