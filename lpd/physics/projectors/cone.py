@@ -15,9 +15,8 @@ from torch.nn.functional import pad
 from lpd.common.array_type import Array
 from lpd.physics.geometry import ConeBeam
 from lpd.physics.projectors.traces import FIXED_ONE, lines, traces
-from lpd.physics.simd.columns import add_sampled, blend, padded, spread, whole_registers
+from lpd.physics.simd.columns import add_sampled, add_spread, blend, padded, whole_registers
 from lpd.physics.simd.jit import kernel
-from lpd.physics.simd.registers import WIDTH, load, store
 from lpd.physics.simd.threads import follow_torch_threads
 
 _BAND_ROWS, _RAYS_AT_ONCE = 16, 64
@@ -139,7 +138,6 @@ def _backproject(
     rows = sums.shape[1]
     for band in prange((image_rows + _BAND_ROWS - 1) // _BAND_ROWS):
         column, top = np.zeros(padded(rows), voxels.dtype), np.int64(band) * _BAND_ROWS
-        gained = np.empty(slices + WIDTH + 1, voxels.dtype)
         for ray in _left_to_right(traced, top):
             trace, way = traced[ray], ways[ray]
             first, stop = max(trace[0], top), min(trace[1], top + _BAND_ROWS)
@@ -149,8 +147,6 @@ def _backproject(
                     column[i + 1] = values[i]
             for row in range(first, stop):
                 at, share, start, step = _crossing(trace, way, row, strides, heights, slices)
-                spread(gained, slices + 1, column, rows, start, step)
-                for z in range(0, slices + 1, WIDTH):
-                    total, a, b = load(gained, z), at + z, at + z + strides[1]
-                    store(voxels, a, load(voxels, a) + total * (1 - share))
-                    store(voxels, b, load(voxels, b) + total * share)
+                add_spread(
+                    voxels, at, at + strides[1], share, slices + 1, column, rows, start, step
+                )

@@ -67,29 +67,44 @@ def add_sampled(
 
 
 @njit(inline="always", error_model="numpy")
-def spread(out: Array, count: int, source: Array, length: int, start: float, step: float) -> None:
-    """Writes the transpose of `add_sampled`: what the positions up to `count` get from `source`."""
+def add_spread(
+    out: Array,
+    a: int,
+    b: int,
+    share: float,
+    count: int,
+    source: Array,
+    length: int,
+    start: float,
+    step: float,
+) -> None:
+    """The transpose of `blend` and `add_sampled`, for the positions below `count`."""
     reach, lanes = 1 / step, lane_numbers(source)
     taps, reaches, stride = min(math.ceil(2 * reach), length + 1), lanes * reach, lanes * 0 + step
-    for z in range(0, count, WIDTH):
-        begin = (z - 1 - start) * reach + 2  # the first value, counted from 1, within reach of z
+    lowest = int(min(max(start, 0), count)) // WIDTH * WIDTH
+    ahead = (lowest - 1 - start) * reach + 2  # the first value, counted from 1, within reach
+    for z in range(lowest, int(min(max(start + step * (length - 1) + 2, 0), count)), WIDTH):
+        begin, ahead = ahead, ahead + WIDTH * reach
         base = min(max(int(begin), 0), length + 1)
-        first = floor(smaller(larger(reaches + (begin - base), 0), length + 1 - base))
-        distance = first * stride + (start + step * (base - 1) - z) - lanes
-        if reach < _NEAR_STEP and taps <= 3:  # the usual case, unrolled
+        position = reaches + (begin - base)
+        if reach <= 1.5:  # The usual case, unrolled. It cannot read past the zeros.
+            first = floor(larger(position, 0))
+            distance = (first - position + 1) * stride - 1
             total = pick_near(source, base, first) * _tent(distance)
-            total = total + pick_near(source, base + 1, first) * _tent(distance + stride)
+            total = total + pick_near(source, base, first + 1) * _tent(distance + stride)
             if taps == 3:
-                total = total + pick_near(source, base + 2, first) * _tent(distance + 2 * stride)
+                total = total + pick_near(source, base, first + 2) * _tent(distance + 2 * stride)
         else:
-            total = lanes * 0
+            first, total = floor(smaller(larger(position, 0), length + 1 - base)), lanes * 0
+            distance = (first - position + 1) * stride - 1
             for tap in range(taps):
                 if reach < _NEAR_STEP:
                     values = pick_near(source, base + tap, first)
                 else:
                     values = pick_far(source, base + tap, first)
                 total = total + values * _tent(distance + tap * stride)
-        store(out, z, total)
+        store(out, a + z, load(out, a + z) + total * (1 - share))
+        store(out, b + z, load(out, b + z) + total * share)
 
 
 @njit(inline="always", error_model="numpy")
