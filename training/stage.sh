@@ -12,5 +12,5 @@ case $name in
 esac
 OMP_NUM_THREADS=1 NUMBA_NUM_THREADS=1 python -m lpd.run method=general weights="$latest" "${own[@]}" \
     data.path=data/tcia.h5 data.val_patients=pancreas-cb-001 data.test_patients=kits-00001 \
-    recipe=general recipe.iterate_loss=0.2 recipe.compile=false trainer.precision=32-true out="$out" "$@"
+    recipe=general recipe.iterate_loss=0.2 recipe.compile=false out="$out" "$@"
 cp "$out/model.safetensors" "$latest"
