@@ -5,3 +5,4 @@ memory_channels: 10
 width: 32
 weighted: true # also back-projects the residual with each ray weighted by its noise
 reach: 0 # how many slices away one layer looks; train more than 0 with data.slabs
+one_geometry: false # true for weights that you specialise: lpd reconstruct then refuses other scans

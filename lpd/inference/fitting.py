@@ -22,7 +22,7 @@ RANGE_MARGIN = 5
 
 def defaults_of(model: Reconstructor | None) -> ModelDefaults:
     """What a model trained for one geometry assumes of a scan that does not say."""
-    if model is None or model.method.fits_any_geometry:
+    if model is None or not model.method.expects_own_geometry:
         return ModelDefaults()
     op = model.forward_model
     trained = model.record.get("data", {}) | op.settings()

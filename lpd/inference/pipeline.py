@@ -100,10 +100,10 @@ def _require_fit(request: Request, scan: Scan, model: Reconstructor | None) -> N
         is_going_on = request.is_resumable and zarr_store.unfinished_job(request.output) is not None
         refuse_to_overwrite(request.save_geometry, request.overwrite or is_going_on)
         write_geometry(scan.geometry, request.save_geometry)
-    if model and not model.method.fits_any_geometry:
+    if model and model.method.expects_own_geometry:
         saved = request.any_geometry, request.save_geometry, request.output
         scan.findings += _say(fitting.require_geometry(model, request.model, scan.geometry, *saved))
-        if not request.any_range:
+        if not (request.any_range or model.method.fits_any_geometry):
             fitting.require_range(model, scan)
 
 

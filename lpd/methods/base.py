@@ -26,6 +26,11 @@ class Method(Registered, nn.Module):
     uses_neighbours = False  # It takes a stack whole. Other methods get its slices one by one.
     overlap = 0  # the further slices that a slab needs on each side, to hide its seams
 
+    @property
+    def expects_own_geometry(self) -> bool:
+        """Whether its weights serve only the geometry that they were trained for."""
+        return not self.fits_any_geometry
+
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
         raise NotImplementedError
 

@@ -79,5 +79,5 @@ def start_from(model: Reconstructor, source: str, keeps_unit: bool) -> None:
     model.record = description["record"]
     if keeps_unit or "unit" in description:
         model.unit = description.get("unit", 1.0)
-    if description["geometry"] != model.geometry.to_dict() and not model.method.fits_any_geometry:
+    if description["geometry"] != model.geometry.to_dict() and model.method.expects_own_geometry:
         log.info("Moving the weights of %s to another geometry.", source)

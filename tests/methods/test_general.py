@@ -172,3 +172,18 @@ def test_it_trains_resumes_and_reports_like_any_method(train, cli):
     assert train("run", "resume=run", "trainer.max_steps=3")["steps"] == 3
     assert "ours" in cli("report", "run")
     assert lpd.load("run", geometry=FAN)(noisy_discs(FAN)[1]).shape == (96, 96)
+
+
+def test_specialised_weights_assume_their_geometry_and_refuse_another(cli):
+    truth, g = save_scan()
+    shipped = lpd.load("general-2").method
+    model = lpd.new_model("general", g, **shipped.arguments | {"one_geometry": True})
+    model.method.load_state_dict(shipped.state_dict())
+    model.record = {"data_range": [1e4, 1e5]}  # The network has no unit, so this is no bar.
+    lpd.save(model, "own.safetensors")
+    np.save("bare.npy", np.load("scan.npz")["sinogram"])
+    line = "reconstruct", "bare.npy", "out.npy", "--model", "own.safetensors", "--overwrite"
+    cli(*line)
+    assert psnr_inside(np.load("out.npy"), truth, g) > 35
+    with pytest.raises(SystemExit, match=r"other angles.*--any-geometry"):
+        cli(*line, "--angles", "0:87")

@@ -60,16 +60,19 @@ class General(Unrolled):
         width: int = 32,
         weighted: bool = False,
         reach: int = 0,
+        one_geometry: bool = False,
     ) -> None:
         """`iterations` are taken on each grid. `weighted` tells the network which rays to trust.
 
         `reach` is how many slices away one layer looks. With 0 the network sees one slice, and a
-        cone gets the mean of its results on three cuts through the volume.
+        cone gets the mean of its results on three cuts through the volume. `one_geometry` marks
+        weights that were specialised, so that `lpd reconstruct` refuses other scans.
         """
         super().__init__(iterations)
         memory = checked_channels("memory_channels", memory_channels)
         self.weighted, self.reach = bool(weighted), whole_number("reach", reach, least=0, most=16)
         self.uses_neighbours, self.overlap = self.reach > 0, math.ceil(self.reach / 2)
+        self.one_geometry = bool(one_geometry)
 
         # A direction is an input, and the output of its name says how far to move along it.
         self.inputs = {"image": _BLOCK, "detail": _BLOCK, "update": _BLOCK}
@@ -90,6 +93,10 @@ class General(Unrolled):
             nn.Linear(facts, _CONDITIONS), nn.SiLU(), nn.Linear(_CONDITIONS, _CONDITIONS), nn.SiLU()
         )
         self._pyramid: tuple[Any, list[Level]] = None, []
+
+    @property
+    def expects_own_geometry(self) -> bool:
+        return self.one_geometry
 
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
         require_finite(g)
