@@ -14,5 +14,6 @@ data:
   batch_size: 1
   downscale: 1 # divides pixels, views and detector cells
   crop: false # trains on windows of the slices instead of shrinking them
+  objects: 0.0 # the share of training images that are synthetic objects
   refine: 1 # simulates data on a grid this many times finer
   workers: 0

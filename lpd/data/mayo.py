@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from lpd.common.array_type import Array
-from lpd.common.errors import LpdError, suggest
+from lpd.common.errors import LpdError, share, suggest
 from lpd.common.words import listed
 from lpd.data.base import say_split, thinned
 from lpd.data.simulated import SimulatedScans
 from lpd.data.slice_store import SliceStore
+from lpd.data.synthetic.canvas import Canvas
+from lpd.data.synthetic.objects import like_tissue
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
 from lpd.physics.noise import PoissonNoise
@@ -58,7 +60,8 @@ class MayoData(SimulatedScans):
     """Every slice fills the geometry's image, whatever its own pixel spacing.
 
     With `crop`, training images are windows of the slices at their own resolution, turned and
-    mirrored at random: small images that have the texture of large ones.
+    mirrored at random: small images that have the texture of large ones. `objects` is the share
+    of training images that are synthetic: on patients alone, a network can grow unstable elsewhere.
     """
 
     window = (0.8, 1.2)  # -200 to 200 HU
@@ -78,14 +81,18 @@ class MayoData(SimulatedScans):
         val_count: int | None = 4,
         test_count: int | None = None,
         crop: bool = False,
+        objects: float = 0.0,
         **shared: Any,
     ) -> None:
         super().__init__(forward_model, PoissonNoise(photons, mu), **shared)
-        self.crop = crop
+        self.crop, self.objects = crop, share("objects", objects)
         self.slices = PatientSlices(path, val_patients, test_patients, val_count, test_count)
         self.patients = self.slices.patients
 
     def training_image(self, rng: np.random.Generator, position: int) -> Array:
+        if self.objects and rng.random() < self.objects:
+            shape = self.scanner.geometry.image_shape
+            return like_tissue(Canvas(rng, shape, rng.uniform(0.3, 0.5) * min(shape)))
         density = self.slices.density("train", self.shuffled(position))
         return self.resized(_random_window(density, self.shape, rng) if self.crop else density)
 

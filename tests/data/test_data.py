@@ -84,6 +84,15 @@ def test_an_epoch_shows_each_training_slice_once_across_ranks(crop):
     assert hu == [0, 1, 2, 100, 101, 102]
 
 
+def test_objects_take_their_share_of_the_training_images_alone():
+    mixed, plain = mayo(objects=0.5, batch_size=40), mayo(batch_size=40)
+    images, slices = (data.training_batch(0, 1, 0)[0] for data in (mixed, plain))
+    objects = images[(images != slices).any(2).any(1)]
+    assert 10 < len(objects) < 30 and objects.min() == 0
+    assert all(1 <= each.max() <= 2.5 for each in objects)
+    np.testing.assert_array_equal(*(data.held_out_image("test", 0) for data in (mixed, plain)))
+
+
 def test_workers_give_the_same_batches():
     alone = next(iter(mayo().train_dataloader()))
     data = mayo(workers=2)

@@ -191,6 +191,19 @@ def random_object(canvas: Canvas, is_plain: bool = False) -> Array:
     return image.astype(np.float32)
 
 
+def like_tissue(canvas: Canvas) -> Array:
+    """Its densest part lies between water and bone. Most are thin, sharp shells, as of a skull."""
+    rng, is_shell = canvas.rng, canvas.chance(0.7)
+    image = np.maximum(random_object(canvas, is_plain=canvas.chance(0.6)), 0)
+    image /= max(image.max(), 1e-6)
+    if not is_shell:
+        return image * np.float32(rng.uniform(1, 2.5))
+    outline = canvas.outline()
+    core = canvas.body(outline, inset=canvas.length(0.01, 0.06))
+    bone = np.maximum(canvas.body(outline) - core, 0) * rng.uniform(1.3, 2.5)
+    return np.asarray(bone + core * (1 - image * log_uniform(rng, 0.01, 1)), np.float32)
+
+
 def slice_window(canvas: Canvas, density: Array) -> Array:
     """Part of a CT slice, turned and mirrored, at its own resolution or down to the whole."""
     rng, (rows, columns) = canvas.rng, canvas.shape
