@@ -13,6 +13,10 @@ class LpdError(ValueError):
     """A problem that the user can fix. Commands print its message without a traceback."""
 
 
+class Diverged(LpdError, RuntimeWarning):
+    """A warning in Python, so that a validation goes on; `lpd reconstruct` raises it."""
+
+
 def whole_number(name: str, value: Any, least: int = 1, most: int = 2**31) -> int:
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     is_whole = is_number and (isinstance(value, Integral) or float(value).is_integer())

@@ -1,6 +1,7 @@
 """One class for each way of solving. None knows of files or flags, and all can be pickled."""
 
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
+from lpd.common.errors import Diverged
 from lpd.inference.detail import with_detail
 from lpd.methods.general.tiles import TILE_VOXELS
 from lpd.methods.layers.conv_block import use_fused_kernel
@@ -167,7 +169,8 @@ class SliceBySlice(Solver):
             op = Linear(geometry, self.backend)
             op.may_grow = False
         is_fused = self.bfloat16 and data.is_cpu and use_fused_kernel(self._model.method)
-        with torch.autocast("cpu", enabled=is_fused):
+        with torch.autocast("cpu", enabled=is_fused), warnings.catch_warnings():
+            warnings.simplefilter("error", Diverged)
             images: Tensor = self._model(as_measured(op, data), op)
         return images
 

@@ -13,6 +13,7 @@ only adds grids, on each of which the task looks as it did in training.
 """
 
 import math
+import warnings
 from collections.abc import Iterator
 from functools import partial, reduce
 from typing import Any
@@ -22,7 +23,7 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, pad, pixel_shuffle, pixel_unshuffle
 from torch.utils.checkpoint import checkpoint
 
-from lpd.common.errors import whole_number
+from lpd.common.errors import Diverged, whole_number
 from lpd.methods.base import State, Unrolled, on_covering_grid, require_finite
 from lpd.methods.base import memory_channels as checked_channels
 from lpd.methods.general.conditions import (
@@ -137,7 +138,9 @@ class General(Unrolled):
                 if self.recompute and torch.is_grad_enabled():
                     step = partial(checkpoint, step, use_reentrant=False)
                 f, memory, residual = step(f, memory)
-                if not only_last or (is_last and i == self.iterations - 1):
+                if is_result := is_last and i == self.iterations - 1:
+                    _warn_of_divergence(residual.detach(), task.g.detach())
+                if is_result or not only_last:
                     yield reduce(doubled, skipped if is_last else [], f * size), residual
                 del step, residual  # At real size, each array is hundreds of megabytes.
 
@@ -249,6 +252,17 @@ def _first_image(level: Level, line_integrals: Tensor) -> tuple[Tensor, Tensor]:
     values = f.abs().flatten(1)
     size = torch.maximum(values.quantile(0.98, 1), values.amax(1) / 3).view_as(peak)
     return size * peak, f / torch.where(size > 0, size, 1)
+
+
+def _warn_of_divergence(residual: Tensor, g: Tensor) -> None:
+    misfit, size = (torch.linalg.vector_norm(each, dim=own_axes(g)) for each in (residual, g))
+    if not (misfit <= 3 * size)[size > 0].all():
+        warnings.warn(
+            "The network diverged: its result explains the data worse than an empty image would. "
+            "Use another model, such as --model tv or --model fbp.",
+            Diverged,
+            stacklevel=2,
+        )
 
 
 def _without_zingers(residual: Tensor) -> Tensor:
