@@ -43,7 +43,7 @@ def few_views() -> Case:
 def quality(model: str) -> None:
     case = few_views()
     print(f"Best FDK: {case.best_fbp():.2f} dB")
-    tv = case.psnr(case.tv_sweep(300, positive=True))
+    tv = case.psnr(case.tv_sweep(None, positive=True))
     print(f"TV: {tv[0]:.2f} dB by default, {tv.max():.2f} dB at best")
     print(f"{model}: {case.psnr(case.network(model)):.2f} dB")
 

@@ -32,7 +32,7 @@ def quality() -> None:
     truth, views = avg_pool3d(foam[None], 2)[0, 16:-16], lpd.RayTransform(fine)(foam)
     views += 0.01 * views.mean() * torch.from_numpy(rng.standard_normal(views.shape, "f"))
     builds = {
-        "general-2": partial(lpd.load, "general-2"),
+        "general": partial(lpd.load, "general"),
         "TV": partial(tv_model, weight=2.0, iterations=None),
     }
     for name, build in builds.items():

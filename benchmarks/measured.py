@@ -76,14 +76,15 @@ class Case(NamedTuple):
         """At the default weight first, then at enough others to hold the best for the reference."""
         default = choose_weight(self.sinogram, self.geometry)
         images: dict[int, Tensor] = {}
-        powers = [0, -2, -1, 1, 2, 3]
+        # To convergence, weights go one at a time, since a batch waits for its slowest.
+        powers, steps = ([0, -2, -1, 1, 2, 3], (1, 2, 3)) if iterations else ([0], (1,))
         while True:
             weights = [default * 1.6**power for power in powers]
             images |= dict(zip(powers, self.tv(weights, iterations, positive), strict=True))
             best = max(images, key=lambda power: self.psnr(images[power]))
             if min(images) < best < max(images) or len(images) > 12:
                 return torch.stack(list(images.values()))
-            powers = [best + (step if best == max(images) else -step) for step in (1, 2, 3)]
+            powers = [best + (step if best == max(images) else -step) for step in steps]
 
     def tv(self, weights: list[float], iterations: int | None, positive: bool = False) -> Tensor:
         op = Linear(covering(self.sinogram.numpy(), self.geometry))

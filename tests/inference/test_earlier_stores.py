@@ -9,8 +9,6 @@ import pytest
 import zarr
 from helpers import relative_error
 
-from lpd.io import names
-
 SAMPLE = Path(__file__).parents[1] / "samples/version-1-unfinished.zip"
 FLAGS = {"fbp": "--model fbp", "tv": "--model tv --iterations 30", "default": ""}
 
@@ -36,8 +34,7 @@ def test_its_own_command_finishes_it(go_on, name):
     go_on(name)
 
 
-def test_it_keeps_its_model_when_the_alias_moves(go_on, monkeypatch):
-    monkeypatch.setitem(names.ALIASES, "general", "general-1")
+def test_it_keeps_its_model_when_the_alias_moves(go_on):
     assert "begun with --model general-2" in go_on("default")
 
 

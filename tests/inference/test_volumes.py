@@ -158,4 +158,6 @@ def test_a_long_first_slab_is_foretold(cli, monkeypatch):
     """Each trial takes a second. A slab of 16 is ten projections, and little for the network."""
     monkeypatch.setattr(progress, "_LONG_STEPS", 0)
     monkeypatch.setattr(progress, "_seconds", lambda call: float(call().isfinite().all()))
-    assert "take about 44 seconds" in cli("reconstruct", "scan.h5", "out.npy", *FLAGS[2:])
+    assert "take about 44 seconds" in cli(
+        "reconstruct", "scan.h5", "out.npy", *FLAGS[2:], "--model", "general-2"
+    )

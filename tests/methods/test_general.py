@@ -10,6 +10,7 @@ from helpers import discs, ellipsoids, parallel, psnr_inside, relative_error
 from PIL import Image
 
 import lpd
+from lpd.common.errors import Diverged
 from lpd.inference import planning
 from lpd.physics.forward_models import Linear
 from lpd.physics.noise import GaussianNoise, PoissonNoise, local_noise, noise_growth
@@ -104,7 +105,7 @@ def test_it_is_the_commands_default_and_the_check_ranks_the_methods(cli):
     truth, g = save_scan()
     printed = cli("reconstruct", "scan.npz", "out.npy", "--check")
     record = json.loads(Path("out.json").read_text())
-    assert record["model"] == "general-2" and psnr_inside(np.load("out.npy"), truth, g) > 35
+    assert record["model"] == "general-3" and psnr_inside(np.load("out.npy"), truth, g) > 35
     assert record["check"]["general"] > record["check"]["FBP"] + 1 and "left out" in printed
     width, height = Image.open("out.check.png").size
     assert width > 2 * height
@@ -187,3 +188,26 @@ def test_specialised_weights_assume_their_geometry_and_refuse_another(cli):
     assert psnr_inside(np.load("out.npy"), truth, g) > 35
     with pytest.raises(SystemExit, match=r"other angles.*--any-geometry"):
         cli(*line, "--angles", "0:87")
+
+
+def test_a_network_that_diverges_is_not_silent(cli):
+    _, g = save_scan()
+    model = lpd.load("general", geometry=g)
+    model.method.network.leave.convs[-1].weight.data *= 30
+    with pytest.warns(Diverged):
+        model(np.load("scan.npz")["sinogram"])
+    lpd.save(model, "wild.safetensors")
+    with pytest.raises(SystemExit, match=r"diverged.*--model tv"):
+        cli("reconstruct", "scan.npz", "out.npy", "--model", "wild.safetensors")
+    assert not Path("out.npy").exists()
+
+
+@pytest.mark.filterwarnings("error::lpd.common.errors.Diverged")
+@pytest.mark.parametrize("name", ["15 views", "limited", "fan"])
+def test_slices_with_no_object_are_not_taken_for_divergence(name):
+    g = GEOMETRIES[name]
+    noise = torch.randn(g.sinogram_shape)
+    one_ray, stripes = (noise == noise.max()).float(), noise[0].expand_as(noise)
+    slices = [0 * noise, noise, noise + 5, noise - 5, 0 * noise + 1, one_ray, -one_ray, stripes]
+    for geometry in (g, g.stacked(len(slices))):
+        assert lpd.load("general", geometry=geometry)(torch.stack(slices)).isfinite().all()

@@ -18,6 +18,8 @@ PAPER_PSNR = {
     "ellipses-residual": 32.38,
 }
 ELLIPSE_MODELS = [*PAPER_PSNR, "ellipses-primal-dual-fbp"]
+HUMAN_MODELS = ["human-primal-dual"]
+GENERAL_MODELS = ["general-1", "general-2", "general-3"]
 
 
 def measured(truth, geometry, noise):
@@ -46,7 +48,7 @@ def test_the_human_model_is_far_ahead_of_fbp():
 
 
 def test_all_are_scored_small_and_say_how_they_were_made():
-    assert set(shipped_names()) == {*ELLIPSE_MODELS, "human-primal-dual", "general-1", "general-2"}
+    assert set(shipped_names()) == {*ELLIPSE_MODELS, *HUMAN_MODELS, *GENERAL_MODELS}
     assert sum(path.stat().st_size for path in PRETRAINED.iterdir()) < 15e6
     for name in shipped_names():
         model = lpd.load(name)
