@@ -47,6 +47,7 @@ _CONDITIONS = 64
 _PIXELS_AT_ONCE = 2**18
 _BLOCK = 4  # The network works at half size, with a channel for each pixel of a 2x2 block.
 _ZINGER = 10  # in mean sizes of the residual: eight sigmas of Gaussian noise
+_DIVERGED = 30  # the residual over the data. Stripes with no object have left one of 8.
 _HURRIED_SHARE = 0.25  # of training steps
 
 
@@ -256,9 +257,9 @@ def _first_image(level: Level, line_integrals: Tensor) -> tuple[Tensor, Tensor]:
 
 def _warn_of_divergence(residual: Tensor, g: Tensor) -> None:
     misfit, size = (torch.linalg.vector_norm(each, dim=own_axes(g)) for each in (residual, g))
-    if not (misfit <= 3 * size)[size > 0].all():
+    if not (misfit <= _DIVERGED * size)[size > 0].all():
         warnings.warn(
-            "The network diverged: its result explains the data worse than an empty image would. "
+            "The network diverged: its result explains the data far worse than an empty image. "
             "Use another model, such as --model tv or --model fbp.",
             Diverged,
             stacklevel=2,
