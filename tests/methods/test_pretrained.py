@@ -18,7 +18,7 @@ PAPER_PSNR = {
     "ellipses-residual": 32.38,
 }
 ELLIPSE_MODELS = [*PAPER_PSNR, "ellipses-primal-dual-fbp"]
-HUMAN_MODELS = ["human-primal-dual"]
+HUMAN_MODELS = ["human-primal-dual", "human-2"]
 GENERAL_MODELS = ["general-1", "general-2", "general-3"]
 
 
@@ -36,15 +36,23 @@ def test_an_ellipse_model_scores_what_it_records(name):
         assert score > PAPER_PSNR[name]
 
 
-def test_the_human_model_is_far_ahead_of_fbp():
+@pytest.mark.parametrize("name", HUMAN_MODELS)
+def test_a_human_model_is_far_ahead_of_fbp(name):
     """On a phantom with soft-tissue contrast, since no scan is distributed."""
-    model = lpd.load("human-primal-dual")
+    model = lpd.load(name)
     assert model.geometry == lpd.FanBeam((512, 512), 0.5, 1000, 1000, 0.72, 500, 500)
     head = shepp_logan((512, 512))
     truth = torch.tensor(np.where(head > 0.05, 0.8 + head, 0))[None]
     sinogram = measured(truth, model.geometry, PoissonNoise())
     best_fbp = max(psnr(lpd.fbp(sinogram, model.geometry, "hann", c), truth) for c in (0.5, 0.7, 1))
     assert psnr(model(sinogram), truth) > best_fbp + 5
+
+
+def test_the_alias_human_refuses_another_geometry(cli):
+    np.save("scan.npy", np.ones((30, 64), "f"))
+    flags = "--model", "human", "--input", "line-integrals", "--angles", 30
+    with pytest.raises(SystemExit, match=r"human does not fit.*30 views, not 1000"):
+        cli("reconstruct", "scan.npy", "out.npy", *flags)
 
 
 def test_all_are_scored_small_and_say_how_they_were_made():
