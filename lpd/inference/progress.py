@@ -35,7 +35,7 @@ def foreseen_seconds(solver: Solver, slabs: list[Slab], device: str) -> float:
     if voxels * (passes * len(g.angles) + _STEPS_A_VOXEL) < _LONG_STEPS:
         return 0.0
     # A cone's projections cost the same for each view.
-    some = g.views(slice(None, None, 4)) if g.rays_cross_slices else g
+    some = g.views(slice(None, None, 8)) if g.rays_cross_slices else g
     ray, x = RayTransform(some, solver.backend), torch.ones(g.image_shape, device=where)
     seconds = passes * _seconds(lambda: ray.adjoint(ray(x))) * len(g.angles) / len(some.angles)
     if solver.cost.sweeps:

@@ -227,7 +227,8 @@ class General(Unrolled):
         out = dict(zip(self.outputs, y, strict=True))
         image = image + 4 * unit * out["correction"]
         for name, size in units.items():
-            image = image + out[name].tanh() * seen[name] * size
+            gate = 2 * (2 * out[name]).sigmoid() - 1  # tanh, whose own kernel is slower
+            image = image.addcmul(gate, seen[name] * size)
         rows, columns = f.shape[2:]
         return pixel_shuffle(image, 2)[..., :rows, :columns], memory + out["memory"]
 

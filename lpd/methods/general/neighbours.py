@@ -49,12 +49,12 @@ class SliceMixer(nn.Module):
         x, y = features.reshape(shape), mixed.view(shape)
         maps = self.weight.flatten(1).unflatten(1, (2, -1)).movedim(1, 0) * trust
         own = torch.eye(shape[2]).to(maps) - maps.sum(1)
+        weights = torch.cat([own, *maps.unbind(1)], -1).to(features)
         with torch.autocast("cpu", enabled=False):
-            for number, (above, below) in enumerate(maps):
+            for number, weight in enumerate(weights):
                 volume, z = divmod(number, depth)
-                total = torch.mm(own[number], x[volume, z], out=y[volume, z])
-                total.addmm_(above, x[volume, min(z + self.distance, depth - 1)])
-                total.addmm_(below, x[volume, max(z - self.distance, 0)])
+                near = z, min(z + self.distance, depth - 1), max(z - self.distance, 0)
+                torch.mm(weight, torch.cat([x[volume, at] for at in near]), out=y[volume, z])
         return mixed
 
 

@@ -33,12 +33,14 @@ class ConditionedUNet(nn.Module):
         with torch.autocast(x.device.type, enabled=False):
             # Damped, so that one step of the optimiser does not shake whole channels.
             gains, shifts = self.modulation(conditions / 8)[..., None, None].chunk(2, 1)
-        pairs = list(
-            zip((1 + gains).split(self.sizes, 1), shifts.split(self.sizes, 1), strict=True)
-        )
+        gains, dtype = 1 + gains, x.dtype
+        if trust and torch.is_autocast_enabled("cpu") and not torch.is_grad_enabled():
+            # Each convolution rounds its input anyway, and this halves the traffic between them.
+            x, gains, shifts = (each.bfloat16() for each in (x, gains, shifts))
+        pairs = list(zip(gains.split(self.sizes, 1), shifts.split(self.sizes, 1), strict=True))
 
         def modulated(number: int, features: Tensor) -> Tensor:
-            return torch.addcmul(pairs[number][1], features, pairs[number][0])
+            return (features * pairs[number][0]).add_(pairs[number][1])
 
         def mixed(number: int, features: Tensor) -> Tensor:
             return self.mixers[number](features, depth, trust[number]) if trust else features
@@ -50,11 +52,14 @@ class ConditionedUNet(nn.Module):
         half = half + _like(mixed(2, self.middle(modulated(2, _halved(half)))), half)
         fine = mixed(3, fine + _like(self.up(modulated(3, half)), fine))
         result: Tensor = self.leave(modulated(4, fine))
-        return result.contiguous()
+        return result.to(dtype).contiguous()
 
 
 def _halved(x: Tensor) -> Tensor:
-    return avg_pool2d(x, 2, ceil_mode=True)
+    if x.dtype != torch.bfloat16 or x.shape[-2] % 2 or x.shape[-1] % 2:
+        return avg_pool2d(x, 2, ceil_mode=True)
+    rows = x[..., ::2, :] + x[..., 1::2, :]  # The same, in less time.
+    return (rows[..., ::2] + rows[..., 1::2]).div_(4)
 
 
 def _like(coarse: Tensor, fine: Tensor) -> Tensor:
