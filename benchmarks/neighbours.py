@@ -1,4 +1,4 @@
-"""A network on volumes, beside 3D TV with positivity: python neighbours.py [MODEL] [--svmbir]."""
+"""A network on volumes, beside svmbir and 3D TV: python neighbours.py PICTURE.png [MODEL]."""
 
 import sys
 import tempfile
@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 import tifffile
 import torch
+from general import by_svmbir
+from matplotlib.figure import Figure
 from measured import FOLDER, SCANS, Case, left_out, thinned
+from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
 import lpd
@@ -76,30 +79,45 @@ CASES: dict[str, Callable[[], Case]] = {
     "cylinder as a cone": partial(cylinder, True),
     "neutron with zingers": zingers,
 }
+SHOWN = ("sand, noisy", "polymer, sparse", "cylinder, 60 views")
 
 
 def best_svmbir(case: Case) -> float:
     """Of six settings. It takes a stack of parallel beams."""
-    from general import by_svmbir
-
     with tempfile.TemporaryDirectory() as cache:
         return max(
             by_svmbir(case, cache, sharpness, snr) for sharpness in (-1, 1) for snr in (20, 26, 32)
         )
 
 
-def main(model: str, with_svmbir: bool) -> None:
+def draw(rows: dict[str, dict[str, Tensor]], picture: str) -> None:
+    """The middle slices, in the reference's window."""
+    figure = Figure(figsize=(10, 2.6 * len(rows)), layout="constrained")
+    for axes, (name, volumes) in zip(figure.subplots(len(rows), 4), rows.items(), strict=True):
+        low, high = np.percentile(volumes["reference"], [5, 99.5])
+        for axis, (title, volume) in zip(axes, volumes.items(), strict=True):
+            axis.imshow(volume[len(volume) // 2], cmap="gray", vmin=low, vmax=high)
+            axis.set(title=title if name == SHOWN[0] else "", xticks=[], yticks=[])
+        axes[0].set_ylabel(name)
+    figure.savefig(picture, dpi=80)
+
+
+def main(picture: str, model: str = "general") -> None:
     print("volume | best FBP | svmbir | best 3D TV | general-2 | network | lead on TV")
+    rows = {}
     for name, make in CASES.items():
         case = make()
-        tv = float(case.psnr(case.tv_sweep(None, positive=True)).max())
-        mbir = best_svmbir(case) if with_svmbir and not case.geometry.is_divergent else np.nan
-        before, ours = (float(case.psnr(case.network(each))) for each in ("general-2", model))
-        scores = (case.best_fbp(), mbir, tv, before, ours, ours - tv)
+        tv, ours = max(case.tv_sweep(None, positive=True), key=case.psnr), case.network(model)
+        mbir = np.nan if case.geometry.is_divergent else best_svmbir(case)
+        psnrs = [float(case.psnr(each)) for each in (tv, case.network("general-2"), ours)]
+        scores = (case.best_fbp(), mbir, *psnrs, psnrs[2] - psnrs[0])
         print(name, *(f"{score:.2f}" for score in scores), sep=" | ", flush=True)
+        if name in SHOWN:
+            fbp = lpd.fbp(case.sinogram, case.geometry, truncated=case.is_cut_off)
+            rows[name] = {"reference": case.reference, "FBP": fbp, "3D TV": tv, model: ours}
+    draw(rows, picture)
 
 
 if __name__ == "__main__":
     keep_freed_memory()
-    named = [word for word in sys.argv[1:] if word != "--svmbir"]
-    main(named[0] if named else "general", "--svmbir" in sys.argv)
+    main(*sys.argv[1:])

@@ -32,6 +32,7 @@ TILED_COST = Cost(voxel_bytes=60, ray_bytes=34, passes=12, slab_values=2**22, ti
 # For fewer pixels, building the bfloat16 kernel takes longer than it saves.
 _BFLOAT16_PIXELS = 2**21
 _WEIGHT_ROWS = _WIDTH_ROWS = 12
+_SLOW_SEARCH_VOXELS = 2**19
 log = logging.getLogger(__name__)
 
 
@@ -148,6 +149,8 @@ def sample(scan: Scan, neighbours: bool, count: int) -> tuple[slice | int, Geome
 
 def tv_weight(scan: Scan, neighbours: bool) -> float:
     rows, geometry = sample(scan, neighbours, _WEIGHT_ROWS)
+    if math.prod(geometry.image_shape) >= _SLOW_SEARCH_VOXELS:
+        log.info("Choosing TV's weight, which can take minutes at this size; --weight skips that.")
     weight = choose_weight(scan[rows], geometry)
     log.info("TV weight %g, chosen on views left out; a larger --weight is smoother.", weight)
     return weight
