@@ -91,7 +91,8 @@ def solver_for(
         own["build"] = partial(model_file.load, find_model(request.model).absolute())
     else:
         settings = settings_of(request)
-        cost, overlap = TV_COST._replace(passes=request.iterations or TV_COST.passes), TV.overlap
+        count, overlap = request.iterations, TV.overlap
+        cost = TV_COST._replace(passes=count or TV_COST.passes, is_open_ended=not count)
         own["build"] = partial(tv_model, **settings)
     if g.rays_cross_slices and not fits_any:
         return solvers.WholeCone(g, cost, scan.is_cut_off, **own)

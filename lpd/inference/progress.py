@@ -60,7 +60,10 @@ def with_progress(
 ) -> Iterator[Finished]:
     """Shows a bar, and corrects the `foreseen` seconds. Slabs are solved `at_once` at a time."""
     if foreseen >= LONG_SECONDS:
-        log.info("This will take about %s.", duration(foreseen))
+        doubt = f" if it converges in {solver.cost.passes} iterations; it may need five times that"
+        log.info(
+            "This will take about %s%s.", duration(foreseen), doubt * solver.cost.is_open_ended
+        )
     efforts, last = [solver.held(slab) for slab in slabs], time.monotonic()
     slices = sum(len(slab.slices) for slab in slabs)
     with tqdm(desc="Reconstructing", total=slices, unit="slice", delay=2, disable=None) as bar:

@@ -42,6 +42,7 @@ class Cost(NamedTuple):
     sweeps: int = 0  # TV's other work in a pass, in products of two images
     tile_bytes: float = 0  # more for each voxel of the one tile that is being worked on
     step_share: float = 1  # of the steps that it takes on a small scan
+    is_open_ended: bool = False  # It stops on convergence, so `passes` is a guess.
 
 
 @dataclass

@@ -18,7 +18,7 @@ from ome_zarr.io import parse_url
 from ome_zarr.reader import Reader
 
 import lpd
-from lpd.inference import progress
+from lpd.inference import planning, progress
 
 DEGREES = np.r_[0:180:5.0]
 G = parallel(DEGREES, 40)
@@ -161,3 +161,14 @@ def test_a_long_first_slab_is_foretold(cli, monkeypatch):
     assert "take about 44 seconds" in cli(
         "reconstruct", "scan.h5", "out.npy", *FLAGS[2:], "--model", "general-2"
     )
+
+
+def test_tv_says_what_it_cannot_foretell(cli, monkeypatch):
+    monkeypatch.setattr(progress, "_LONG_STEPS", 0)
+    monkeypatch.setattr(progress, "_seconds", lambda call: 1.0)
+    monkeypatch.setattr(planning, "_SLOW_SEARCH_VOXELS", 0)
+    line = "reconstruct", "scan.h5", "out.npy", *FLAGS[2:], "--model", "tv", "--slices", ":2"
+    printed = cli(*line)
+    assert "if it converges in 200" in printed and "--weight skips that" in printed
+    printed = cli(*line, "--overwrite", "--weight", 1, "--iterations", 20)
+    assert "will take about" in printed and "converges" not in printed and "skips" not in printed
