@@ -59,11 +59,15 @@ def with_progress(
     results: Iterator[Finished], solver: Solver, slabs: list[Slab], foreseen: float, at_once: int
 ) -> Iterator[Finished]:
     """Shows a bar, and corrects the `foreseen` seconds. Slabs are solved `at_once` at a time."""
-    if foreseen >= LONG_SECONDS:
-        doubt = f" if it converges in {solver.cost.passes} iterations; it may need five times that"
+    if foreseen >= LONG_SECONDS and solver.cost.is_open_ended:
         log.info(
-            "This will take about %s%s.", duration(foreseen), doubt * solver.cost.is_open_ended
+            "This will take about %s if it converges in %d iterations; "
+            "it may need five times that.",
+            duration(foreseen),
+            solver.cost.passes,
         )
+    elif foreseen >= LONG_SECONDS:
+        log.info("This will take about %s.", duration(foreseen))
     efforts, last = [solver.held(slab) for slab in slabs], time.monotonic()
     slices = sum(len(slab.slices) for slab in slabs)
     with tqdm(desc="Reconstructing", total=slices, unit="slice", delay=2, disable=None) as bar:

@@ -154,13 +154,13 @@ def test_a_cone_through_the_command(cli):
     )
 
 
-def test_a_long_first_slab_is_foretold(cli, monkeypatch):
-    """Each trial takes a second. A slab of 16 is ten projections, and little for the network."""
+@pytest.mark.parametrize(("model", "seconds"), [("general-2", 44), ("general", 14)])
+def test_a_long_first_slab_is_foretold(cli, monkeypatch, model, seconds):
+    """Each trial takes a second: ten for a slab of 16, or twelve for 64 with their neighbours."""
     monkeypatch.setattr(progress, "_LONG_STEPS", 0)
     monkeypatch.setattr(progress, "_seconds", lambda call: float(call().isfinite().all()))
-    assert "take about 44 seconds" in cli(
-        "reconstruct", "scan.h5", "out.npy", *FLAGS[2:], "--model", "general-2"
-    )
+    printed = cli("reconstruct", "scan.h5", "out.npy", *FLAGS[2:], "--model", model)
+    assert f"take about {seconds} seconds" in printed
 
 
 def test_tv_says_what_it_cannot_foretell(cli, monkeypatch):

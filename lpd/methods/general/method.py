@@ -139,7 +139,8 @@ class General(Unrolled):
                 if self.recompute and torch.is_grad_enabled():
                     step = partial(checkpoint, step, use_reentrant=False)
                 f, memory, residual = step(f, memory)
-                if is_result := is_last and i == self.iterations - 1:
+                is_result = is_last and i == self.iterations - 1
+                if is_result and not self.training:
                     _warn_of_divergence(residual.detach(), task.g.detach())
                 if is_result or not only_last:
                     yield reduce(doubled, skipped if is_last else [], f * size), residual
