@@ -67,9 +67,10 @@ def takes_neighbours(request: Request, scan: Scan, model: Reconstructor | None) 
         log.info("The rows do not adjoin, so each is solved alone. --neighbours joins them.")
         return False
     undo = "" if asked else " If the rows are unrelated, pass --no-neighbours."
+    is_mm = "detector_spacing" in scan.stated or "row_spacing" in scan.stated
+    apart = f", {scan.slice_spacing:.4g} mm apart" if is_mm else ""
     log.info(
-        "%s uses neighbouring slices, %.4g mm apart, so it works in 3D.%s",
-        *("TV" if model is None else name, scan.slice_spacing, undo),
+        "%s uses neighbouring slices%s, so it works in 3D.%s", name if model else "TV", apart, undo
     )
     return True
 

@@ -37,7 +37,8 @@ def test_tv_is_3d_only_when_asked_and_has_no_seams(cli, solved):
     assert relative_error(np.load("out.npy"), lpd.tv(NOISY, G, 0.1, 100)) < 1e-4
     alone = psnr_inside(np.load("out.npy"), TRUTH, G)
     solved.clear()
-    assert "works in 3D" in cli(*LINE, *TV, "--neighbours") and len(solved) > 2
+    assert "neighbouring slices, so it works in 3D" in cli(*LINE, *TV, "--neighbours")
+    assert len(solved) > 2
     whole = psnr_inside(lpd.tv(NOISY, G.stacked(40), 0.1, 100), TRUTH, G)
     assert psnr_inside(np.load("out.npy"), TRUTH, G) == pytest.approx(whole, abs=0.02)
     assert whole > alone + 1 and json.loads(Path("out.json").read_text())["neighbours"]
