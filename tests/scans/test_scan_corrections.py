@@ -129,6 +129,17 @@ def test_removing_rings_spares_a_centred_rim(table):
     assert np.abs(cleaned - sinogram).max() < np.abs(striped - sinogram).max() * 1.2
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_removing_rings_draws_none_beside_a_wire_near_the_axis(seed):
+    rng = np.random.default_rng(seed)
+    place = rng.uniform(0.2, 0.3) * np.exp(2j * np.pi * rng.random())
+    wire = (12, place.real, place.imag, rng.uniform(0.05, 0.15))
+    sinogram = discs(G, 52, [(0.5, 0.1, 0, 0.8), wire])[1]
+    counts = rng.poisson(2e5 * np.exp(-sinogram)) / 10
+    plain, cleaned = (scanned(counts, rings=rings)[0][0] for rings in (False, True))
+    assert (cleaned - plain).abs().max() < 0.015
+
+
 def fan(degrees, cells, axis):
     offset = 2 * ((cells - 1) / 2 - axis)
     return lpd.FanBeam((128, 128), 1, np.radians(degrees), cells, 2, 220, 220, offset)

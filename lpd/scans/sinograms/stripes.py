@@ -12,7 +12,8 @@ _MOST_VIEWS = 256
 
 
 def remove(row: Row, axis: Axis) -> None:
-    row.values -= offsets(row.values, axis.column_in(row.number))
+    found = _without_passing(offsets(row.values), row.values)
+    row.values -= _without_circles(found, axis.column_in(row.number))
 
 
 def offsets(line_integrals: Array, axis: float | None = None) -> Array:
@@ -50,6 +51,18 @@ def are_seen(line_integrals: Array, axis: float) -> bool:
     visible = 0.005 * np.percentile(np.abs(line_integrals), 99)
     strong = lasting > max(3 * by_chance, visible)
     return bool(strong.sum() >= 4 or lasting.max() > 8 * visible + 4 * by_chance)
+
+
+def _without_passing(found: Array, line_integrals: Array) -> Array:
+    """A dense detail near the axis lingers on a few cells, but leaves them in some third."""
+    if len(line_integrals) < 12:
+        return found
+    views = line_integrals[:: -(-len(line_integrals) // _MOST_VIEWS)]
+    thirds = np.array([offsets(part) for part in np.array_split(views, 3)])
+    lasting = np.clip(0, thirds.min(0), thirds.max(0))
+    is_beyond_chance = np.abs(found - lasting) > 3 * np.median(np.ptp(thirds, axis=0))
+    is_passing = is_beyond_chance & (np.abs(lasting) < np.abs(found) / 4)
+    return np.where(maximum_filter1d(is_passing, 3), lasting, found)
 
 
 def _without_circles(found: Array, axis: float) -> Array:
