@@ -130,3 +130,13 @@ def test_inspect_replaces_only_its_own_page(cli, scan):
     for flags in (["--overwrite"], []):
         cli("inspect", alone, "--output", "mine.html", *flags)
     assert "400 mm" in Path("mine.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("flags", "size"),
+    [([], "2 slices with 64 x 64 pixels."), (["--detector-spacing", 2], "pixels of 2 mm.")],
+)
+def test_the_page_gives_lengths_only_if_the_scan_does(cli, flags, size):
+    np.save("scan.npy", [discs(parallel(np.r_[0:180:4.0], 64), 24)[1]] * 2)
+    cli("reconstruct", "scan.npy", "out.npy", "--angles", "0:176", "--model", "fbp", *flags)
+    assert size in Path("out.html").read_text()

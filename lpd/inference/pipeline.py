@@ -83,7 +83,8 @@ def reconstruct(request: Request) -> list[Path]:
         written = write_record(output, record := record | {"corrections": scan.notes})
         cuts.save(preview)
         fbp = None if request.model == "fbp" else fbp_copy(scan, slices, cuts.grid, work.gain)
-    return [output, preview, write_volume_page(output, cuts.copy, fbp, record), written]
+    page = write_volume_page(output, cuts.copy, fbp, record, "detector_spacing" in scan.stated)
+    return [output, preview, page, written]
 
 
 def _say(notes: list[str]) -> list[str]:

@@ -53,7 +53,11 @@ def page_path(output: Path) -> Path:
 
 
 def write_volume_page(
-    output: Path, copy: ReducedCopy, fbp: ReducedCopy | None, record: dict[str, Any]
+    output: Path,
+    copy: ReducedCopy,
+    fbp: ReducedCopy | None,
+    record: dict[str, Any],
+    is_mm: bool = True,
 ) -> Path:
     volumes, grid = [each.values for each in (copy, fbp) if each], copy.grid
     low, high = min(float(v.min()) for v in volumes), max(float(v.max()) for v in volumes)
@@ -73,7 +77,7 @@ def write_volume_page(
         path := page_path(output),
         "volume",
         name=printable(output.name),
-        size=_size(copy),
+        size=_size(copy, is_mm),
         model=Path(record["model"]).name,
         cuts=["Slice", "Row", "Column"][: 3 if copy.full_shape[0] > 1 else 1],
         layout=layout,
@@ -85,11 +89,15 @@ def write_volume_page(
     return path
 
 
-def _size(copy: ReducedCopy) -> str:
+def _size(copy: ReducedCopy, is_mm: bool) -> str:
     slices, rows, columns = copy.full_shape
-    text = f"{columns} x {rows} pixels of {copy.grid.pixel_size:.4g} mm."
+    size, apart = "", ""
+    if is_mm:
+        size = f" of {copy.grid.pixel_size:.4g} mm"
+        apart = f", {copy.grid.slice_spacing:.4g} mm apart,"
+    text = f"{columns} x {rows} pixels{size}."
     if slices > 1:
-        text = f"{slices} slices, {copy.grid.slice_spacing:.4g} mm apart, with {text}"
+        text = f"{slices} slices{apart} with {text}"
     if copy.values.shape == copy.full_shape:
         return text
     along, across = copy.kept[0].step, copy.kept[1].step
