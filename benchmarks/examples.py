@@ -3,13 +3,14 @@
 import json
 import sys
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
 picture, *runs = sys.argv[1:]
-panels = {}
+panels: dict[str, Any] = {}
 for title, _, folder in (run.partition("=") for run in runs):
     example = np.load(Path(folder, "example.npz"))
     if not np.array_equal(panels.setdefault("Truth", example["truth"]), example["truth"]):
