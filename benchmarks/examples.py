@@ -1,6 +1,5 @@
 """The test image of finished runs, side by side: python examples.py PICTURE.png TITLE=RUN ..."""
 
-import json
 import sys
 from pathlib import Path
 from typing import Any
@@ -9,13 +8,15 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
+from lpd.io.run_folder import EXAMPLE_FILE, read_metrics
+
 picture, *runs = sys.argv[1:]
 panels: dict[str, Any] = {}
 for title, _, folder in (run.partition("=") for run in runs):
-    example = np.load(Path(folder, "example.npz"))
+    example = np.load(Path(folder, EXAMPLE_FILE))
     if not np.array_equal(panels.setdefault("Truth", example["truth"]), example["truth"]):
         sys.exit(f"{folder} was tested on another image.")
-    psnr = json.loads(Path(folder, "metrics.json").read_text())["psnr"]
+    psnr = read_metrics(Path(folder))["psnr"]
     panels[f"{title}: {psnr:.1f} dB"] = example["image"]
 
 figure = Figure((3 * len(panels), 3.3), dpi=110)

@@ -42,25 +42,31 @@ def offsets(line_integrals: Array, axis: float | None = None) -> Array:
 
 
 def are_seen(line_integrals: Array, axis: float) -> bool:
-    """A stripe is there in each third of the scan; what an object draws comes and goes."""
     if len(line_integrals) < 45:
         return False
-    thirds = np.array([offsets(part, axis) for part in np.array_split(line_integrals, 3)])
-    lasting = np.maximum(thirds.min(0), -thirds.max(0))
+    lasting = np.abs(_lasting(line_integrals, axis)[0])
     by_chance = noise_level(line_integrals) / np.sqrt(min(len(line_integrals) / 3, _MOST_VIEWS))
     visible = 0.005 * np.percentile(np.abs(line_integrals), 99)
     strong = lasting > max(3 * by_chance, visible)
     return bool(strong.sum() >= 4 or lasting.max() > 8 * visible + 4 * by_chance)
 
 
+def _lasting(line_integrals: Array, axis: float | None = None) -> tuple[Array, Array]:
+    """The offsets that each third of the scan has, and how far the thirds differ.
+
+    A stripe is there in all three; what an object draws comes and goes.
+    """
+    thirds = np.array([offsets(part, axis) for part in np.array_split(line_integrals, 3)])
+    low, high = thirds.min(0), thirds.max(0)
+    return np.clip(0, low, high), high - low
+
+
 def _without_passing(found: Array, line_integrals: Array) -> Array:
     """A dense detail near the axis lingers on a few cells, but leaves them in some third."""
     if len(line_integrals) < 12:
         return found
-    views = line_integrals[:: -(-len(line_integrals) // _MOST_VIEWS)]
-    thirds = np.array([offsets(part) for part in np.array_split(views, 3)])
-    lasting = np.clip(0, thirds.min(0), thirds.max(0))
-    is_beyond_chance = np.abs(found - lasting) > 3 * np.median(np.ptp(thirds, axis=0))
+    lasting, spread = _lasting(line_integrals[:: -(-len(line_integrals) // _MOST_VIEWS)])
+    is_beyond_chance = np.abs(found - lasting) > 3 * np.median(spread)
     is_passing = is_beyond_chance & (np.abs(lasting) < np.abs(found) / 4)
     return np.where(maximum_filter1d(is_passing, 3), lasting, found)
 
