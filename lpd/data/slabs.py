@@ -8,9 +8,17 @@ from torch.nn.functional import avg_pool2d, avg_pool3d, interpolate
 
 from lpd.common.array_type import Array
 from lpd.data.batch import Batch
+from lpd.data.synthetic.hardships import with_both_signs
 from lpd.data.synthetic.objects import medium
 from lpd.data.synthetic.painting import log_uniform
-from lpd.data.synthetic.scanners import MICRO, Rng, detected, random_geometry
+from lpd.data.synthetic.scanners import (
+    BOTH_SIGNS,
+    MICRO,
+    Rng,
+    ScanProtocol,
+    detected,
+    random_geometry,
+)
 from lpd.data.synthetic.sculpting import Block
 from lpd.data.synthetic.solids import contained, extruded, random_solid
 from lpd.data.volume_windows import VolumeWindows
@@ -28,20 +36,20 @@ _IN_MEDIUM = 0.6  # of objects that the detector cuts off
 _IDEAL = {"stack": 0.1, "cone": 0.4}  # sharp edges and one ray a cell, as in most simulations
 
 
-def random_stack(rng: Rng) -> Geometry:
-    plane = random_geometry(rng, int(rng.choice(_STACK_SIDES)), MICRO)
+def random_stack(rng: Rng, protocol: ScanProtocol = MICRO) -> Geometry:
+    plane = random_geometry(rng, int(rng.choice(_STACK_SIDES)), protocol)
     slices = min(round(_VOXELS / math.prod(plane.image_shape)), _MOST_SLICES)
     return plane.stacked(slices, log_uniform(rng, 0.5, 4) if rng.random() < _THICK else 1.0)
 
 
-def random_slab(rng: Rng) -> Geometry:
-    return _random_cone(rng) if rng.random() < _CONES else random_stack(rng)
+def random_slab(rng: Rng, protocol: ScanProtocol = MICRO) -> Geometry:
+    return _random_cone(rng, protocol) if rng.random() < _CONES else random_stack(rng, protocol)
 
 
-def _random_cone(rng: Rng) -> ConeBeam:
+def _random_cone(rng: Rng, protocol: ScanProtocol) -> ConeBeam:
     """Its detector sees the whole volume, or only as much as keeps every ray inside it."""
     slices, side = _CONE_SHAPES[rng.integers(len(_CONE_SHAPES))]
-    fan = random_geometry(rng, side, MICRO._replace(fans=1, smaller=0))
+    fan = random_geometry(rng, side, protocol._replace(fans=1, smaller=0))
     source, cell = side * log_uniform(rng, 1.0, 5), fan.cell_in_pixels
     depth = side / 2 / source
     height = slices / (1 + depth if rng.random() < 0.5 else 1 - rng.uniform(0, depth))
@@ -51,10 +59,10 @@ def _random_cone(rng: Rng) -> ConeBeam:
 
 
 def slab_scans(
-    rng: Rng, geometry: Geometry, count: int, windows: VolumeWindows | None, zingers: float
+    rng: Rng, geometry: Geometry, count: int, windows: VolumeWindows | None, protocol: ScanProtocol
 ) -> Batch:
     """`count` objects and their scans. The region is what the detector sees on the axis."""
-    pairs = [_scan(rng, geometry, windows, zingers) for _ in range(count)]
+    pairs = [_scan(rng, geometry, windows, protocol) for _ in range(count)]
     truth, data = (torch.stack(each) for each in zip(*pairs, strict=True))
     region = torch.ones(geometry.image_shape, dtype=torch.bool)
     if _is_cut_off(geometry):
@@ -73,7 +81,7 @@ def _seen_slices(geometry: Geometry) -> float:
 
 
 def _scan(
-    rng: Rng, geometry: Geometry, windows: VolumeWindows | None, zingers: float
+    rng: Rng, geometry: Geometry, windows: VolumeWindows | None, protocol: ScanProtocol
 ) -> tuple[Tensor, Tensor]:
     is_cone = geometry.rays_cross_slices
     is_ideal = rng.random() < _IDEAL["cone" if is_cone else "stack"]
@@ -90,6 +98,8 @@ def _scan(
     else:
         fine = torch.from_numpy(random_solid(block, has_ends, is_plain=is_ideal))
         truth = avg_pool3d(fine[None], refine)[0]
+    if protocol.is_hard(rng, BOTH_SIGNS):
+        truth, fine = with_both_signs(rng, truth, fine)
     if in_medium:
         around = torch.from_numpy(medium(rng, shape[1:]))
         truth, fine = truth + avg_pool2d(around[None], refine), fine + around
@@ -101,7 +111,8 @@ def _scan(
     fine = fine if is_cone else fine.unflatten(0, (-1, refine)).mean(1)
     rays: Array = RayTransform(finer, "native")(fine).numpy()
     level = max(float(truth.abs().flatten().quantile(0.995)), 0.05)
-    protocol = MICRO._replace(zingers=zingers, flaws=0.03 if is_ideal else MICRO.flaws)
+    if is_ideal:
+        protocol = protocol._replace(flaws=0.03)
     return truth, torch.from_numpy(detected(rng, rays, geometry, level, protocol))
 
 

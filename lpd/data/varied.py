@@ -17,13 +17,17 @@ from lpd.data.batch import Batch
 from lpd.data.mayo import PatientSlices
 from lpd.data.slabs import random_slab, random_stack, slab_scans
 from lpd.data.synthetic.canvas import Canvas
+from lpd.data.synthetic.hardships import with_both_signs
 from lpd.data.synthetic.objects import drilled_cylinder, medium, random_object, slice_window
 from lpd.data.synthetic.scanners import (
+    BOTH_SIGNS,
     CLINICAL,
     INDUSTRIAL,
+    MICRO,
     SIMULATED,
     USUAL,
     Rng,
+    ScanProtocol,
     detected,
     random_geometry,
 )
@@ -49,6 +53,8 @@ class VariedData(BatchStream):
 
     `slabs` is the share of samples that are stacks or cones, and `volumes` adds windows of the
     user's volumes to their objects, for training alone. `zingers` is the share of scans with some.
+    `hard` is the share with clustered angles or a missing wedge; it also brings few counts, objects
+    of both signs, and objects far wider than the detector.
     """
 
     has_one_geometry = False
@@ -64,6 +70,7 @@ class VariedData(BatchStream):
         slabs: float = 0.0,
         volumes: Any = None,
         zingers: float = 0.0,
+        hard: float = 0.0,
         **shared: Any,
     ) -> None:
         require_line_integrals(shared.get("forward_model"), "varied")
@@ -79,6 +86,7 @@ class VariedData(BatchStream):
         }
         self.slices = None if path is None else PatientSlices(path, val_patients, test_patients)
         self.slabs, self.zingers = share("slabs", slabs), share("zingers", zingers)
+        self.hard = share("hard", hard)
         if volumes and not self.slabs:
             raise LpdError("volumes are cut into slabs, so they need data.slabs, such as 0.7.")
         self.windows = VolumeWindows(volumes) if volumes else None
@@ -105,13 +113,17 @@ class VariedData(BatchStream):
             return self._slabs(rng, rng, split, 1)
         return self._scans(rng, *self._kind_and_geometry(rng, split, min(self.sides)), split, 1)
 
+    def _protocol(self, usual: ScanProtocol) -> ScanProtocol:
+        return usual._replace(zingers=self.zingers, hard=self.hard)
+
     def _slabs(self, shared: Rng, own: Rng, split: str, count: int) -> Batch:
+        protocol = self._protocol(MICRO)
         if shared.random() >= _UNRELATED:
             windows = self.windows if split == "train" else None
-            batch = slab_scans(own, random_slab(shared), count, windows, self.zingers)
+            batch = slab_scans(own, random_slab(shared, protocol), count, windows, protocol)
             assert batch.op is not None
             return batch._replace(op=Linear(batch.op.geometry, self.backend))
-        stack = random_stack(shared)
+        stack = random_stack(shared, protocol)
         kind = (
             "patient" if self.slices and self.slices.count(split) and own.random() < 0.3 else "any"
         )
@@ -125,7 +137,7 @@ class VariedData(BatchStream):
         has_patients = self.slices and self.slices.count(split)
         if (kind == "patient" and not has_patients) or (kind == "ideal" and side > _LARGEST_IDEAL):
             kind = "any"
-        return kind, random_geometry(rng, side, _PROTOCOLS[kind])
+        return kind, random_geometry(rng, side, self._protocol(_PROTOCOLS[kind]))
 
     def _scans(self, rng: Rng, kind: str, geometry: Geometry, split: str, count: int) -> Batch:
         refine, rays_per_cell = (4, 1) if kind == "ideal" else (2, 2)
@@ -140,6 +152,9 @@ class VariedData(BatchStream):
         radius = side / 2 if is_cut_off and not in_medium else radius
         canvases = [Canvas(rng, fine_geometry.image_shape, refine * radius) for _ in range(count)]
         fine = np.stack([self._object(canvas, kind, split) for canvas in canvases])
+        protocol = self._protocol(_PROTOCOLS[kind])
+        if protocol.is_hard(rng, BOTH_SIGNS):
+            fine = np.stack([_signed(rng, image, refine) for image in fine])
         if in_medium:
             fine += np.stack([medium(rng, image.shape) for image in fine])
         means = torch.nn.functional.avg_pool2d(torch.from_numpy(fine), refine).numpy()
@@ -148,7 +163,6 @@ class VariedData(BatchStream):
         fine = gaussian_filter(fine, refine * max(-blur, 0) ** 0.5, axes=(1, 2))
         rays = RayTransform(fine_geometry, "native")(torch.from_numpy(fine)).numpy()
         levels = truth.abs().flatten(1).quantile(0.995, 1).tolist()
-        protocol = _PROTOCOLS[kind]._replace(zingers=self.zingers)
         data = [
             detected(rng, own, geometry, level, protocol)
             for own, level in zip(rays, levels, strict=True)
@@ -167,6 +181,12 @@ class VariedData(BatchStream):
             if image.mean() > 0.05:  # not a window of air
                 return image
         return random_object(canvas, is_plain=kind == "ideal" and canvas.chance(0.85))
+
+
+def _signed(rng: Rng, image: Array, refine: int) -> Array:
+    fine = torch.from_numpy(image)
+    means = torch.nn.functional.avg_pool2d(fine[None], refine)[0]
+    return with_both_signs(rng, means, fine)[1].numpy()
 
 
 def _target_blur(kind: str, cell: float) -> float:

@@ -11,6 +11,7 @@ import zarr
 from helpers import discs, relative_error
 
 import lpd
+from lpd.data.synthetic.hardships import with_both_signs
 from lpd.data.synthetic.objects import _hardened
 from lpd.data.varied import VariedData
 from lpd.data.volume_windows import VolumeWindows
@@ -101,3 +102,25 @@ def test_workers_project_as_their_parent_does(start):
     loader = data.val_dataloader()
     loader.multiprocessing_context = start
     torch.testing.assert_close(next(iter(loader)).measurement, expected.measurement)
+
+
+def test_hard_scans_have_each_hardship():
+    data = lpd.VariedData(sides=[48], hard=1.0)
+    batches = [data.training_batch(0, 1, number) for number in range(30)]
+    gaps = [np.diff(np.sort(batch.op.geometry.angles)) for batch in batches]
+    assert any(np.percentile(own, 90) > 5 * np.median(own) for own in gaps)  # clustered
+    assert any(batch.truth.min() < -0.5 * batch.truth.max() for batch in batches)
+    assert any(batch.op.geometry.field_radius < 0.32 * len(batch.truth[0]) for batch in batches)
+    assert any(len(b.measurement.unique()) < b.measurement.numel() / 10 for b in batches)
+
+
+@pytest.mark.parametrize("shape", [(24, 24), (6, 24, 24)])
+def test_an_object_of_both_signs_stays_the_mean_of_its_finer_self(shape):
+    def means(fine):
+        pool = torch.nn.functional.avg_pool3d if fine.ndim == 3 else torch.nn.functional.avg_pool2d
+        return pool(fine[None], 2)[0]
+
+    for seed in range(12):
+        fine = torch.rand([2 * side for side in shape])
+        truth, fine = with_both_signs(np.random.default_rng(seed), means(fine), fine)
+        assert torch.allclose(truth, means(fine), atol=1e-5)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
 from lpd.common.array_type import Array
+from lpd.data.synthetic.hardships import few_counts, hard_angles
 from lpd.data.synthetic.painting import log_uniform
 from lpd.physics.geometry import FanBeam, Geometry, ParallelBeam
 
@@ -25,6 +26,11 @@ class ScanProtocol(NamedTuple):
     smaller: float = 0.3  # the chance of an image that is narrower than asked
     sparsest: float = -3.1  # the log of the fewest views per pixel of the image's side
     zingers: float = 0.0  # the chance that a scan has some
+    hard: float = 0.0  # the chance of odd angles; the other hardships are a share of it
+
+    def is_hard(self, rng: Rng, share: float) -> bool:
+        # Without hardships it draws nothing, so that those samples stay as they are.
+        return self.hard > 0 and rng.random() < share * self.hard
 
 
 USUAL = ScanProtocol()
@@ -40,6 +46,7 @@ MICRO = ScanProtocol(
     smaller=0.05,
     sparsest=-2.1,
 )
+BOTH_SIGNS = 0.4  # as a share of `hard`
 _VIEWS = ("whole", "dense", "limited", "other", "uneven")
 
 
@@ -56,6 +63,8 @@ def random_geometry(rng: Rng, side: int, protocol: ScanProtocol = USUAL) -> Geom
         cell = rng.uniform(0.67, 0.8)
     # Over the image's side: the usual circle, the corners too, or less than the object.
     span = rng.choice([1, rng.uniform(1, 1.45), rng.uniform(0.65, 0.95)], p=[0.53, 0.37, 0.1])
+    if protocol.is_hard(rng, 0.25):
+        span = rng.uniform(0.45, 0.75)
     cells = round(span * side / cell)
     angles = _random_angles(rng, side, is_fan, protocol)
     offset = cells * cell * rng.uniform(-0.05, 0.05) * (rng.random() < 0.25)
@@ -70,9 +79,11 @@ def random_geometry(rng: Rng, side: int, protocol: ScanProtocol = USUAL) -> Geom
 
 
 def _random_angles(rng: Rng, side: int, is_fan: bool, protocol: ScanProtocol) -> Array:
+    arc = 2 * np.pi if is_fan else np.pi
+    if protocol.is_hard(rng, 1):
+        return hard_angles(rng, side, arc)
     kind = rng.choice(_VIEWS, p=protocol.views)
     views = max(6, 2 * round(side / 2 * math.exp(rng.triangular(protocol.sparsest, -1.5, 0.9))))
-    arc = 2 * np.pi if is_fan else np.pi
     if kind == "dense":
         views = 4 * round(side * rng.uniform(0.25, 0.5))
     elif kind == "limited":
@@ -103,6 +114,8 @@ def detected(
 ) -> Array:
     """What a detector makes of one or two rays per cell, for an object with values near `level`."""
     clean = rays if rays.shape == geometry.sinogram_shape else _in_cells(rng, rays, protocol)
+    if protocol.is_hard(rng, 0.35):
+        return few_counts(rng, clean).astype(np.float32)
     # The dose is drawn by its effect, the noise in FBP, so that it spans that of larger images.
     in_image = level * math.exp(rng.triangular(*np.log(protocol.noise)))
     sigma = in_image * math.sqrt(len(geometry.angles)) * geometry.cell_in_pixels
