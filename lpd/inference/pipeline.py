@@ -2,6 +2,7 @@
 
 import logging
 import math
+import time
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import replace
@@ -12,10 +13,12 @@ from lpd import __version__
 from lpd.common.atomic import refuse_to_overwrite
 from lpd.common.devices import choose_device, keep_freed_memory
 from lpd.common.errors import one_of
+from lpd.common.read_files import ReadFiles
 from lpd.common.text_table import printable
 from lpd.common.words import counted
 from lpd.inference import fitting, outputs, planning, resuming, room
 from lpd.inference.check import check
+from lpd.inference.claim import claimed
 from lpd.inference.cluster import Cluster, connected
 from lpd.inference.imports import import_all
 from lpd.inference.page import fbp_copy
@@ -31,7 +34,7 @@ from lpd.inference.solvers import Slab, Solver
 from lpd.io import model_file, zarr_store
 from lpd.io.geometry_file import write_geometry
 from lpd.io.image_file import Grid
-from lpd.io.names import ALIASES, beside
+from lpd.io.names import ALIASES, beside, find_model
 from lpd.io.preview import Cuts, is_preview
 from lpd.io.record import write_record
 from lpd.io.volume_page import write_volume_page
@@ -41,6 +44,7 @@ from lpd.scans.reading import open_scan
 from lpd.scans.scan import Scan
 
 _CHECKED_SLICES, _CHECKED_VOXELS = 8, 2**22  # of a stack, and of a cone
+_CHECK_INPUTS_EVERY = 30  # seconds. A scan may be thousands of files on a network drive.
 log = logging.getLogger(__name__)
 
 
@@ -65,6 +69,7 @@ def reconstruct(request: Request) -> list[Path]:
     with (
         connected(address) if address else nullcontext() as cluster,
         open_scan(request.source, request.scan, defaults, folder, kept_axis=axis) as scan,
+        claimed(request, scan.source.inputs, _code_files(request)),
     ):
         _require_fit(request, scan, model)
         slices = planning.wanted_slices(scan, request.scan.slice_range(), request.scan.slices)
@@ -83,8 +88,15 @@ def reconstruct(request: Request) -> list[Path]:
         written = write_record(output, record := record | {"corrections": scan.notes})
         cuts.save(preview)
         fbp = None if request.model == "fbp" else fbp_copy(scan, slices, cuts.grid, work.gain)
-    page = write_volume_page(output, cuts.copy, fbp, record, "detector_spacing" in scan.stated)
+        is_mm = "detector_spacing" in scan.stated
+        page = write_volume_page(output, cuts.copy, fbp, record, is_mm)
     return [output, preview, page, written]
+
+
+def _code_files(request: Request) -> ReadFiles:
+    """The model's file, and those of --import."""
+    models = [] if request.model in OWN_FLAGS else [find_model(request.model)]
+    return ReadFiles([*models, *(Path(name).expanduser() for name in request.imports)])
 
 
 def _say(notes: list[str]) -> list[str]:
@@ -194,9 +206,14 @@ def _write(
             note(work.place())
             results = computed_here(scan, work, slabs)
             foreseen, at_once = foreseen_seconds(work.solver, slabs, work.device), 1
+        checked_at = time.monotonic()
         for result in with_progress(results, work.solver, slabs, foreseen, at_once):
+            if time.monotonic() - checked_at > _CHECK_INPUTS_EVERY:
+                scan.source.inputs.require_unchanged()
+                checked_at = time.monotonic()
             note(result.place)
             yield result
+        scan.source.inputs.require_unchanged()  # before the output takes its name
 
     slabs = work.solver.plan(slices)
     scan.findings += _say(work.solver.remarks(slabs))

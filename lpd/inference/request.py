@@ -45,10 +45,7 @@ class Request:
         if self.output.resolve() == self.source.resolve():
             raise LpdError("OUTPUT is the input itself. Give it another name.")
         require_source(self.source)
-        if not ending(self.output):
-            slice_folder.require_free(self.output, self.overwrite)
-        elif not self.is_resumable:
-            refuse_to_overwrite(self.output, self.overwrite)
+        self.require_free_output()
         if self.sixteen_bits() and (self.is_resumable or self.bits == 32):
             raise LpdError("--bits 16 and --window go with neither a .zarr store nor --bits 32.")
         if self.source.is_dir() and self.output.resolve().parent == self.source.resolve():
@@ -72,6 +69,13 @@ class Request:
             raise LpdError(f"FBP has its own back-projector. Leave out --operator {self.operator}.")
         if self.model not in OWN_FLAGS:
             find_model(self.model)
+
+    def require_free_output(self) -> None:
+        """A store checks for itself, since an unfinished one goes on."""
+        if not ending(self.output):
+            slice_folder.require_free(self.output, self.overwrite)
+        elif not self.is_resumable:
+            refuse_to_overwrite(self.output, self.overwrite)
 
     def sixteen_bits(self) -> SixteenBits | None:
         if self.window is not None:

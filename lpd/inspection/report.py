@@ -35,6 +35,7 @@ def inspect(source: Path, options: ScanOptions, command: str, page: Path | None)
         _print_facts(known)
         raise
     with scan:
+        scan.source.inputs.refuse_to_write(page)
         read = facts.of_scan(scan, options) | ({"Format": known["Format"]} if setup else {})
         shown = pictures.of_scan(scan) if page else {}
         is_whole = len(scan.repairs) == len(scan.numbers)

@@ -1,6 +1,7 @@
 """Every dataset that an HDF5 file leads to, through soft and external links too."""
 
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -71,6 +72,20 @@ def files_behind(array: Any) -> list[Path]:
         if not path.exists():
             raise LpdError(f"{array.name} is stored in {path}, which is missing. Put it there")
     return [own, *paths]
+
+
+def files_holding(arrays: Iterable[Any]) -> list[Path]:
+    """The files that these arrays' links and mappings lead to, whether or not they exist."""
+    paths: set[Path] = set()
+    for array in arrays:
+        if not isinstance(array, h5py.Dataset):
+            continue
+        own = Path(array.file.filename)
+        names = [name for name, _, _ in array.external or ()]
+        if array.is_virtual:
+            names += [source.file_name for source in array.virtual_sources()]
+        paths |= {own, *(own.parent / name for name in names if name != ".")}
+    return sorted(paths)
 
 
 def reads_whole_frames(array: Any) -> bool:

@@ -172,6 +172,13 @@ class ScanOptions:
             ) from None
         return chosen
 
+    def tables(self) -> list[Path]:
+        """The files of geometry, angles and shifts."""
+        named = [
+            Path(value) for value in (self.geometry, self.angles, self.shifts) if is_path(value)
+        ]
+        return [path for path in named if path.is_file()]
+
     def field_paths(self, name: str) -> list[Path]:
         given = getattr(self, name)
         return [Path(path) for path in ([given] if is_path(given) else given or [])]

@@ -10,6 +10,7 @@ from typing import Any
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
+from lpd.common.read_files import ReadFiles
 from lpd.io.limits import reading
 from lpd.scans.geometry import given_values
 from lpd.scans.options import ScanOptions, require_source
@@ -33,6 +34,8 @@ class Source:
         self._place: tuple[Any, ...] = (path.absolute(), options.key, *whole)
         self._given = given_values(options)
         self._open(path, options.key, *fields)
+        # As they were before any value was read.
+        self.inputs = ReadFiles([*self.frames.files, *self.frames.side_files, *options.tables()])
 
     def lay_out(self, stack: Stack) -> None:
         self.stack = stack

@@ -18,7 +18,15 @@ from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.data.importing import mayo_names
 from lpd.data.importing.entries import Entry
-from lpd.data.importing.series import AIR_HU, Series, Skip, Skipped, as_stored, require_axial
+from lpd.data.importing.series import (
+    AIR_HU,
+    UNKNOWN_KIND,
+    Series,
+    Skip,
+    Skipped,
+    as_stored,
+    require_axial,
+)
 from lpd.data.slice_store import MAX_SLICE_SIDE
 from lpd.io.limits import check_loadable, check_stack, reading
 
@@ -93,7 +101,7 @@ def _read(entry: Entry, pixels: bool) -> Dataset:
         if start[128:] != b"DICM" and not is_bare:
             if entry.path.suffix.lower() in (".dcm", ".ima"):
                 raise LpdError("it is damaged: it does not start as a DICOM file does")
-            raise Skip("not DICOM, NIfTI, .npy or TIFF")
+            raise Skip(UNKNOWN_KIND)
         file.seek(0)
         dataset = pydicom.dcmread(file, force=True, stop_before_pixels=not pixels)
     if "TransferSyntaxUID" not in dataset.file_meta:

@@ -24,6 +24,11 @@ class Entry:
     def path(self) -> PurePosixPath:
         return PurePosixPath(self.name)
 
+    @property
+    def file(self) -> Path:
+        """On disk: its own, or its zip."""
+        return Path(str(self.archive.filename) if self.archive else self.location)
+
     def __str__(self) -> str:
         return f"{self.archive.filename}/{self.location}" if self.archive else self.location
 

@@ -10,10 +10,11 @@ from tqdm.auto import tqdm
 
 from lpd.common.atomic import replacing
 from lpd.common.errors import LpdError
+from lpd.common.read_files import ReadFiles
 from lpd.data.importing.dicom import DicomIndex
 from lpd.data.importing.entries import Entry, walk
 from lpd.data.importing.selection import Wanted, choose
-from lpd.data.importing.series import Series, Skip, Skipped
+from lpd.data.importing.series import UNKNOWN_KIND, Series, Skip, Skipped
 from lpd.data.importing.volumes import Rescale, VolumeIndex, is_volume
 from lpd.data.slice_store import add_patient, create_store
 from lpd.io.limits import reading
@@ -31,7 +32,7 @@ class Importer:
 
     def run(self, source: Path, out: Path) -> None:
         with ExitStack() as archives:
-            chosen = choose(self._find(source, archives), self.wanted, self.skipped)
+            chosen = choose(self._find(source, archives, out), self.wanted, self.skipped)
             total = sum(series.count for series in chosen.values())
             with replacing(out) as partial, create_store(partial) as store:
                 with tqdm(total=total, desc="Writing", unit="slice", disable=not total) as bar:
@@ -41,8 +42,9 @@ class Importer:
                     reasons = "; ".join(f"{n} x {why}" for why, n in self.skipped.counts.items())
                     raise LpdError(f"{source} holds no axial CT slices ({reasons or 'no files'}).")
 
-    def _find(self, source: Path, archives: ExitStack) -> list[Series]:
+    def _find(self, source: Path, archives: ExitStack, out: Path) -> list[Series]:
         dicom, volumes = DicomIndex(self.skipped, self._on_damage), VolumeIndex(self.to_hu)
+        read: set[Path] = set()
         for entry in tqdm(walk(source, archives), desc="Reading headers", unit="file", delay=1):
             try:
                 with reading(str(entry)):
@@ -50,8 +52,12 @@ class Importer:
                         (volumes if is_volume(entry) else dicom).add(entry)
                     except Skip as reason:
                         self.skipped.add(entry.name, str(reason))
+                        if str(reason) == UNKNOWN_KIND and not entry.archive:
+                            continue  # An earlier store may lie among the scans.
             except LpdError as error:
                 self._on_damage(entry, error)
+            read.add(entry.file)
+        ReadFiles(read).refuse_to_write(out)
         return [*dicom.series(), *volumes.series()]
 
     def _on_damage(self, entry: Entry, error: LpdError) -> None:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 
+UNKNOWN_KIND = "not DICOM, NIfTI, .npy or TIFF"
 AIR_HU = -1000
 LOWEST_HU = -1024
 PADDING_BELOW_HU = -1500  # Scanners pad with -2000 or less, whatever their headers say.

@@ -9,7 +9,7 @@ from typing import Any
 from lpd.common.errors import LpdError
 from lpd.io.arrays import require_numbers
 from lpd.io.containers import open_arrays
-from lpd.io.hdf5 import files_behind
+from lpd.io.hdf5 import files_behind, files_holding
 from lpd.io.image_series import FRAME_ENDINGS, ImageSeries, frame_files
 from lpd.io.limits import reading
 from lpd.io.raw_frames import RAW_ENDINGS, RawFormat
@@ -47,6 +47,7 @@ def open_frames(
         frames = _open_file(source, key, given, files)
     frames.flats, frames.darks = flat_field or frames.flats, dark_field or frames.darks
     frames.files += flat_files + dark_files
+    frames.side_files += files_holding(field.frames for field in (flat_field, dark_field) if field)
     frames.notes += notes
     if frames.flats:
         frames.kind = "counts"
@@ -75,6 +76,7 @@ def _open_file(path: Path, key: str | None, given: dict[str, Any], files: ExitSt
         frames = next(filter(None, found), None) or named.read(path, arrays, name)
         used = [frames.data, *(field.frames for field in (frames.flats, frames.darks) if field)]
         frames.files += [path, *(behind for array in used for behind in files_behind(array))]
+        frames.side_files += files_holding(arrays.values())
     return frames
 
 

@@ -39,6 +39,7 @@ class Frames:
     direction_is_unknown: bool = False  # the angles' sign is only the scanner's convention
     format: str = "array file"  # as it is named to the user
     files: list[Path] = field(default_factory=list)  # all that the data are read from
+    side_files: list[Path] = field(default_factory=list)  # settings, angles and other arrays
     notes: list[str] = field(default_factory=list)
 
 

@@ -76,6 +76,7 @@ def read(setup: Setup, given: dict[str, Any], has_flats: bool) -> Frames:
     frames = Frames(setup.path, data, "asd", "counts", geometry=setup.geometry())
     frames.format, frames.notes = setup.format, list(setup.notes)
     frames.files = paths
+    frames.side_files = [path for path in (setup.path, setup.angle_table) if path]
     frames.axis_is_unknown, frames.roll = True, setup.roll or None
     if data.shape[1:] != size:  # The file's offsets are not those of these frames.
         frames.geometry.pop("detector_offset", None)
