@@ -3,6 +3,7 @@
 import difflib
 import math
 import re
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from numbers import Integral, Real
@@ -15,6 +16,10 @@ class LpdError(ValueError):
 
 class Diverged(LpdError, RuntimeWarning):
     """A warning in Python, so that a validation goes on; `lpd reconstruct` raises it."""
+
+
+class Doubtful(RuntimeWarning):
+    """A result that may be wrong. `lpd reconstruct` prints it, and keeps it in the record."""
 
 
 def whole_number(name: str, value: Any, least: int = 1, most: int = 2**31) -> int:
@@ -65,6 +70,24 @@ def out_of_memory(advice: str) -> Iterator[None]:
         ):
             raise
         raise LpdError(f"Out of memory. {advice}") from error
+
+
+@contextmanager
+def collected_doubts() -> Iterator[list[str]]:
+    """Gathers the text of each `Doubtful` warning, once. Other warnings show as usual."""
+    doubts: list[str] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", Doubtful)
+        show = warnings.showwarning
+
+        def collect(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+            if not issubclass(category, Doubtful):
+                show(message, category, *place, **more)
+            elif str(message) not in doubts:
+                doubts.append(str(message))
+
+        warnings.showwarning = collect
+        yield doubts
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -91,7 +91,7 @@ class ConeSlabs(SliceBySlice):
     def solve(self, slab: Slab, data: Tensor) -> Tensor:
         if self.is_whole:
             return super().solve(slab, data)[list(slab.slices)]
-        grid = self.grid(slab)
+        grid, data = self.grid(slab), self.within_grid(data)
         if self.is_coarse_outside(slab):
             data = data - self._outside(self.wide.part(self.crossed(slab), slab.rows), grid, data)
         images = self.detailed(self.solved(grid, data, may_grow=False), grid, data)

@@ -212,6 +212,7 @@ def _write(
                 scan.source.inputs.require_unchanged()
                 checked_at = time.monotonic()
             note(result.place)
+            scan.findings += _say([text for text in result.doubts if text not in scan.findings])
             yield result
         scan.source.inputs.require_unchanged()  # before the output takes its name
 

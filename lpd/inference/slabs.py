@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lpd.common.array_type import Array
 from lpd.common.devices import choose_device, free_gpu_memory
-from lpd.common.errors import LpdError
+from lpd.common.errors import LpdError, collected_doubts
 from lpd.inference.solvers import Slab, Solver, picked
 from lpd.scans.scan import Scan
 from lpd.scans.steps import Repairs
@@ -36,6 +36,7 @@ class Finished(NamedTuple):
     images: Array  # (slices, y, x), in attenuation per mm
     repairs: dict[int, Repairs]
     place: Place
+    doubts: tuple[str, ...] = ()
 
 
 def read(scan: Scan, slab: Slab) -> Rows:
@@ -59,12 +60,13 @@ class Work:
         device = choose_device(self.device)
         data = torch.from_numpy(np.require(rows.values, requirements="W"))
         on_cpu = device.type == "cpu"
-        images = self.solver.solve(slab, data) if on_cpu else self._on_gpu(slab, data, device)
+        with collected_doubts() as doubts:
+            images = self.solver.solve(slab, data) if on_cpu else self._on_gpu(slab, data, device)
         images = images if self.gain == 1 else images * self.gain
         if not (images.sum().isfinite() or (finite := images.isfinite().flatten(1).all(1)).all()):
             number = slab.slices[int(finite.int().argmin())]
             raise LpdError(f"Slice {number} came out as NaN or infinity. Check its values' size.")
-        return Finished(slab.first, images.numpy(), rows.repairs, self.place())
+        return Finished(slab.first, images.numpy(), rows.repairs, self.place(), tuple(doubts))
 
     def _on_gpu(self, slab: Slab, data: Tensor, device: torch.device) -> Tensor:
         """In parts that its free memory should hold, and in halves of those if it does not."""

@@ -22,6 +22,7 @@ from lpd.physics.geometry import ConeBeam, Geometry
 from lpd.physics.projectors.choice import resolve_backend
 from lpd.physics.ray_transform import RayTransform
 from lpd.physics.simd.registers import WIDTH
+from lpd.physics.surroundings import without_surroundings
 
 _THINNEST = 16  # slices, unless memory is short: thinner slabs would be mostly overlap
 
@@ -162,6 +163,10 @@ class SliceBySlice(Solver):
     def solve(self, slab: Slab, data: Tensor) -> Tensor:
         return self.detailed(self.solved(self.geometry, data), self.geometry, data)
 
+    def within_grid(self, data: Tensor) -> Tensor:
+        """Adjoining rows, without what lies beyond the `wide` grid."""
+        return without_surroundings(data, self.geometry) if self.widening else data
+
     def solved(self, geometry: Geometry, data: Tensor, may_grow: bool = True) -> Tensor:
         if self._model is None or self._model.geometry != geometry:
             self._model = self.build(geometry=geometry, backend=self.backend).to(data.device)
@@ -207,7 +212,7 @@ class WithNeighbours(SliceBySlice):
         return slabs
 
     def solve(self, slab: Slab, data: Tensor) -> Tensor:
-        images = self.solved(self.wide.stacked(len(data), self.spacing), data)
+        images = self.solved(self.wide.stacked(len(data), self.spacing), self.within_grid(data))
         images = cropped(images, self.geometry.image_shape)
         images, data = (picked(each, slab.rows, slab.slices) for each in (images, data))
         return self.detailed(images, self.geometry, data)

@@ -11,6 +11,7 @@ from lpd.common.errors import LpdError, whole_number
 from lpd.common.registry import Registered
 from lpd.physics.extent import covering, cropped
 from lpd.physics.forward_models import ForwardModel, Linear
+from lpd.physics.surroundings import without_surroundings
 
 State = tuple[Tensor, Tensor]
 
@@ -97,7 +98,10 @@ def on_covering_grid(
         wide = op.on(grid)
         if op.scale == 1:  # The method has no use for the operator's norm.
             wide.scale = 1.0
-        result = solve(wide, g[chosen] * (wide.scale / op.scale))
+        data = g[chosen] * (wide.scale / op.scale)
+        if shape[-2:] != op.geometry.image_shape[-2:]:
+            data = torch.stack([without_surroundings(scan[0], grid) for scan in data])[:, None]
+        result = solve(wide, data)
         images[chosen] = cropped(result, op.geometry.image_shape).to(images)
     return images
 

@@ -6,10 +6,10 @@ from torch import Tensor
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
-from lpd.methods.general.preconditioner import mirror_filtered
 from lpd.methods.general.pyramid import Level
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
+from lpd.physics.preconditioner import mirror_filtered
 
 FEWEST_VIEWS = 6
 

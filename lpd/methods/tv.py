@@ -15,9 +15,9 @@ from torch import Tensor
 from lpd.common.errors import positive_number, whole_number
 from lpd.methods.base import Tuned, on_covering_grid
 from lpd.methods.fbp import best_fbp
-from lpd.methods.general.preconditioner import Preconditioner, mirror_filtered
 from lpd.methods.layers.differences import gradient, gradient_adjoint
 from lpd.physics.forward_models import BeerLambert, ForwardModel, Linear
+from lpd.physics.preconditioner import Preconditioner, mirror_filtered
 
 # The share of the image's size by which the TV term may move a pixel in one step.
 _STRIDE = 0.03

@@ -12,7 +12,6 @@ from torch import Tensor
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.methods.base import require_finite
-from lpd.methods.general.preconditioner import mirror_filtered
 from lpd.methods.left_out import FEWEST_VIEWS, Predictor, split_views
 from lpd.methods.tv import TV, converged, minimise
 from lpd.physics.batches import as_batch, unbatch
@@ -20,6 +19,7 @@ from lpd.physics.extent import covering, noise_level
 from lpd.physics.forward_models import Linear
 from lpd.physics.geometry import Geometry
 from lpd.physics.noise import local_noise
+from lpd.physics.preconditioner import mirror_filtered
 
 # The trials of one round share the projector's vectors, so they cost little more than one.
 _TRIALS, _RATIO, _ITERATIONS = 6, 2.0, 200

@@ -10,7 +10,6 @@ from helpers import discs, ellipsoids, parallel, psnr_inside, relative_error
 from PIL import Image
 
 import lpd
-from lpd.common.errors import Diverged
 from lpd.inference import planning
 from lpd.physics.forward_models import Linear
 from lpd.physics.noise import GaussianNoise, PoissonNoise, local_noise, noise_growth
@@ -188,18 +187,6 @@ def test_specialised_weights_assume_their_geometry_and_refuse_another(cli):
     assert psnr_inside(np.load("out.npy"), truth, g) > 35
     with pytest.raises(SystemExit, match=r"other angles.*--any-geometry"):
         cli(*line, "--angles", "0:87")
-
-
-def test_a_network_that_diverges_is_not_silent(cli):
-    _, g = save_scan()
-    model = lpd.load("general", geometry=g)
-    model.method.network.leave.convs[-1].weight.data *= 30
-    with pytest.warns(Diverged):
-        model(np.load("scan.npz")["sinogram"])
-    lpd.save(model, "wild.safetensors")
-    with pytest.raises(SystemExit, match=r"diverged.*--model tv"):
-        cli("reconstruct", "scan.npz", "out.npy", "--model", "wild.safetensors")
-    assert not Path("out.npy").exists()
 
 
 @pytest.mark.filterwarnings("error::lpd.common.errors.Diverged")

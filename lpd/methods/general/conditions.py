@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d, interpolate, pad
 
-from lpd.methods.general.pyramid import Level, own_axes
+from lpd.methods.general.pyramid import Level
+from lpd.physics.noise import local_noise, noise_growth
 
 FACTS = 8
 _FEWEST_SLICES = 8  # A thinner volume is cut across its axis alone.
@@ -30,7 +31,6 @@ class Task(NamedTuple):
     slicings: list[Slicing]
     weights: Tensor | None  # per ray, the inverse of its noise's variance
     mean_weight: Tensor | None  # per pixel, over the rays through it
-    benefit: Tensor | None  # per pixel, the log of the variance that weighting saves
 
     def updates(self, residual: Tensor) -> Tensor:
         """A* P r; and in a second channel, what weighting the rays would add to it."""
@@ -41,53 +41,53 @@ class Task(NamedTuple):
         return torch.cat([plain, weighted / self.mean_weight - plain], 1)
 
 
-def noise_and_sight(level: Level, ray_noise: Tensor) -> Tensor:
-    """Per pixel, the RMS noise of the rays through it, and how many rays those are."""
-    shape = level.geometry.sinogram_shape
-    variance = _resized(ray_noise.square(), shape)
-    rays = level.backproject(torch.ones_like(variance))
-    most = rays.amax(own_axes(rays), keepdim=True) + 1e-30
-    noise = (level.backproject(variance).clamp(min=0) / (rays + 1e-3 * most)).sqrt()
-    return torch.cat([noise, rays / most], 1)
+class Conditions:
+    """Makes each grid's task from a scan's `line_integrals`, from the coarsest grid on."""
 
+    def __init__(
+        self, coarsest: Level, line_integrals: Tensor, weighted: bool, uses_neighbours: bool
+    ) -> None:
+        self.coarsest, self.line_integrals = coarsest, line_integrals
+        self.uses_neighbours = uses_neighbours
+        self.ray_noise = local_noise(line_integrals.detach())
+        self.growth = noise_growth(line_integrals.detach(), self.ray_noise) if weighted else None
+        variance = _resized(self.ray_noise.square(), coarsest.geometry.sinogram_shape)
+        mean_variance, sight = coarsest.ray_means(variance)
+        noise = mean_variance.clamp(min=0).sqrt()
+        self.maps = torch.cat([noise, sight.expand_as(noise)], 1)
+        self._weight_maps: tuple[Tensor, Tensor] | None = None
 
-def task_on(
-    level: Level,
-    line_integrals: Tensor,
-    maps: Tensor,
-    growth: Tensor | None,
-    is_first: bool,
-    three_cuts: bool,
-    coarser: Task | None,
-) -> Task:
-    """Given the `coarser` grid's task, it takes the maps from there and not from the rays."""
-    shape = level.geometry.image_shape
-    g = level.data(line_integrals)
-    weights = mean_weight = benefit = None
-    if growth is not None:
-        depth = avg_pool1d(g.detach().flatten(1, -2), 5, 1, 2, count_include_pad=False).view_as(g)
-        weights = (-growth * level.geometry.pixel_size * depth.abs()).exp()
-        if coarser is None:
-            mean_weight, benefit = _weights_per_pixel(level, weights)
+    def task_on(self, level: Level) -> Task:
+        shape = level.geometry.image_shape
+        g, maps = level.data(self.line_integrals), self.maps
+        weights = mean_weight = None
+        if self.growth is not None:
+            views = g.detach().flatten(1, -2)
+            depth = avg_pool1d(views, 5, 1, 2, count_include_pad=False).view_as(g)
+            weights = (-self.growth * level.geometry.pixel_size * depth.abs()).exp()
+            mean_weight, benefit = self._weights_per_pixel(level, weights)
+            maps = torch.cat([_resized(maps, benefit.shape[2:]), benefit], 1)
+        has_three_cuts = level.geometry.is_volume and not self.uses_neighbours
+        axes = (-3, -2, -1) if has_three_cuts and shape[0] >= _FEWEST_SLICES else (-3,)
+        slicings = [_slicing(level, axis, maps, level is self.coarsest) for axis in axes]
+        return Task(
+            level, _blended_rows(g) if has_three_cuts else g, slicings, weights, mean_weight
+        )
+
+    def _weights_per_pixel(self, level: Level, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean weight, and the log of the variance that weighting saves.
+
+        They are smooth, so a large grid takes those of the grid before it.
+        """
+        if self._weight_maps and self.uses_neighbours and level.is_large:
+            mean_weight, benefit = self._weight_maps
+            mean_weight = _resized(mean_weight, level.geometry.image_shape)
         else:
-            mean_weight, benefit = _resized(coarser.mean_weight, shape), coarser.benefit
-        assert benefit is not None
-        maps = torch.cat([_resized(maps, benefit.shape[2:]), benefit], 1)
-    three_cuts &= level.geometry.is_volume
-    axes = (-3, -2, -1) if three_cuts and shape[0] >= _FEWEST_SLICES else (-3,)
-    slicings = [_slicing(level, axis, maps, is_first) for axis in axes]
-    return Task(
-        level, _blended_rows(g) if three_cuts else g, slicings, weights, mean_weight, benefit
-    )
-
-
-def _weights_per_pixel(level: Level, weights: Tensor) -> tuple[Tensor, Tensor]:
-    rays = level.backproject(torch.ones_like(weights))
-    few = 1e-3 * rays.amax(own_axes(rays), keepdim=True) + 1e-30
-    mean_weight, mean_variance = (
-        (level.backproject(each) + few) / (rays + few) for each in (weights, 1 / weights)
-    )
-    return mean_weight, (mean_weight * mean_variance).log()
+            means = level.ray_means(torch.cat([weights, 1 / weights], 1), floor=1)[0]
+            mean_weight, mean_variance = means.split(1, 1)
+            benefit = (mean_weight * mean_variance).log()
+        self._weight_maps = mean_weight, benefit
+        return mean_weight, benefit
 
 
 def as_slices(images: Tensor, axis: int) -> Tensor:
@@ -111,7 +111,8 @@ def _slicing(level: Level, axis: int, maps: Tensor, is_first: bool) -> Slicing:
         geometry.pixel_size * math.sqrt(level.merged / geometry.row_in_pixels)
     )
     noise = log_scaled(noise * gain + 1e-3)
-    crowding = np.exp(2j * geometry.angles).mean()  # Zero unless some views are missing.
+    # Zero unless some directions are missing.
+    crowding = np.average(np.exp(2j * geometry.angles), weights=level.view_weights)
     facts = [
         math.log(max(level.filter.coverage, 0.01)) / 2 + 0.5,
         2 * math.log(geometry.cell_in_pixels),

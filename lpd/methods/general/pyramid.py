@@ -1,21 +1,26 @@
 """One scan on grids of halving size, for methods that work from coarse to fine."""
 
 import math
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, pad
 
+from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
-from lpd.methods.general.preconditioner import Preconditioner
-from lpd.physics.extent import goes_on
+from lpd.physics.extent import cropped, goes_on
+from lpd.physics.fbp.weights import view_shares
 from lpd.physics.geometry import Geometry
+from lpd.physics.preconditioner import Preconditioner
 from lpd.physics.ray_transform import RayTransform
 
 COARSEST_SIDE = 48  # A grid is halved until it is smaller.
 # In pixels. Narrower cells are merged, and a grid that wider ones would leave gaps in is skipped.
 NARROWEST_CELL, WIDEST_CELL = 0.66, 1.6
 _LARGE_SIDE, _LARGE_CONE_SIDE = 768, 192  # From here on, time counts for more than a tenth of a dB.
+_CROWDED = 3  # Views crowd together if their gaps are this many times narrower than usual.
 _DENSE = 0.3  # the share of Fourier space that the views cover
 
 
@@ -31,6 +36,28 @@ class Level:
         self.is_large = max(geometry.image_shape[-2:]) >= large_side
         # Then half the steps do, which counts on large grids, where most of the time goes.
         self.is_dense = self.filter.coverage > _DENSE
+
+    @cached_property
+    def view_weights(self) -> Array:
+        """One, or less for views that crowd together: many in one direction count as few."""
+        shares = view_shares(self.geometry.angles, 2 * math.pi)[0]
+        ordered = np.sort(shares)
+        # The gap between views that half of all directions lie in.
+        usual = ordered[np.searchsorted(ordered.cumsum(), ordered.sum() / 2)]
+        weights: Array = np.minimum(_CROWDED * shares / usual, 1)
+        return weights
+
+    def ray_means(self, values: Tensor, floor: float = 0.0) -> tuple[Tensor, Tensor]:
+        """Per pixel, the mean of `values` over the rays through it, and the share of rays there.
+
+        Where next to no ray passes, the mean is `floor`.
+        """
+        weights = torch.from_numpy(self.view_weights[:, None]).to(values)
+        rays = self.backproject(weights.expand_as(values[:1, :1]).contiguous())
+        most = rays.max() + 1e-30
+        few = 1e-3 * most
+        means = (self.backproject(values * weights) + floor * few) / (rays + few)
+        return means, rays / most
 
     def data(self, line_integrals: Tensor) -> Tensor:
         """The scan's data, on this grid's detector."""
@@ -68,6 +95,38 @@ class Level:
         if weights is not None:
             u = torch.cat([u, self.backproject(filtered * weights)], 1)
         return u * share
+
+
+class Pyramid:
+    """`levels` run from the coarsest on. Grids that are too fine for the cells have none."""
+
+    def __init__(self, geometry: Geometry, backend: str) -> None:
+        every = grids(geometry)[::-1]
+        usable = [grid for grid in every if grid.cell_in_pixels <= WIDEST_CELL] or every[:1]
+        self.levels = [Level(grid, backend) for grid in usable]
+        self._finer_shapes = [grid.image_shape for grid in every[len(usable) :]]
+
+    def at_full_size(self, image: Tensor) -> Tensor:
+        """From the finest level's grid to the geometry's."""
+        for shape in self._finer_shapes:
+            image = doubled(image, shape)
+        return image
+
+
+@torch.no_grad()
+def first_image(level: Level, line_integrals: Tensor) -> tuple[Tensor, Tensor]:
+    """The object's typical top value, and a rough image in units of it."""
+    shape = level.geometry.image_shape
+    level, g = level.continued(level.data(line_integrals))
+    peak = g.abs().amax(own_axes(g), keepdim=True)
+    g = g / torch.where(peak > 0, peak, 1)  # Squares of very small or large data stay finite.
+    f = level.update(g)
+    for _ in range(2):
+        f = f + 0.7 * level.update(g - level.project(f))
+    f = cropped(f, shape)
+    values = f.abs().flatten(1)
+    size = torch.maximum(values.quantile(0.98, 1), values.amax(1) / 3).view_as(peak)
+    return size * peak, f / torch.where(size > 0, size, 1)
 
 
 def own_axes(batch: Tensor) -> tuple[int, ...]:

@@ -1,0 +1,96 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import discs, parallel, relative_error
+from safety import outcome
+
+import lpd
+from lpd.common.errors import Diverged, Doubtful
+
+EVEN = parallel(np.arange(0, 180, 2.0), 64)
+
+
+@pytest.mark.parametrize("seed", range(1000, 1024))
+def test_no_scene_is_worse_than_fbp_in_silence(seed):
+    result = outcome(seed, "general", sides=(36, 56))
+    assert result.ratio < 1 or result.is_warned, result.label
+
+
+@pytest.mark.parametrize("model", ["general", "general-2"])
+def test_crowded_views_count_as_few(model):
+    g = parallel(np.r_[0:15:0.1, 15:180:7.5], 64)
+    truth, sinogram = discs(g, 28)
+    assert relative_error(lpd.load(model, geometry=g)(sinogram), truth) < 0.05
+
+
+@pytest.mark.parametrize("body", [0, 0.2])
+def test_a_negative_grain_keeps_its_value(body):
+    table = [(body, 0, 0, 0.9), (-1, 0.4, 0.2, 0.11), (1, -0.3, -0.4, 0.11)]
+    truth, sinogram = discs(EVEN, 30, table)
+    image = lpd.load("general", geometry=EVEN)(sinogram).numpy()
+    grain = truth == truth.min()
+    assert image[grain].mean() == pytest.approx(truth.min(), rel=0.1)
+
+
+def test_a_negative_object_is_the_negative_of_its_result():
+    model, sinogram = lpd.load("general", geometry=EVEN), discs(EVEN, 28)[1]
+    assert torch.equal(model(-sinogram), -model(sinogram))
+
+
+@pytest.mark.parametrize("times", [1.7, 2.5])
+@pytest.mark.parametrize("method", ["general", "tv"])
+def test_an_object_far_wider_than_the_detector_keeps_its_density(times, method):
+    truth, sinogram = discs(EVEN, 32 * times, [(1, 0, 0, 1), (1, 0.1, 0.05, 0.06)])
+    with pytest.warns(Doubtful, match="far wider"):
+        if method == "tv":
+            image = lpd.tv(sinogram, EVEN, weight=0.01)
+        else:
+            image = lpd.load(method, geometry=EVEN)(sinogram)
+    assert image[40:50, 20:40].mean() == pytest.approx(truth[45, 30], rel=0.06)
+
+
+def test_the_command_says_and_records_a_doubt_once(cli):
+    np.save("scan.npy", np.stack([discs(EVEN, 80, [(1, 0, 0, 1)])[1]] * 3))
+    flags = "--angles 0:178 --layout sad --input line-integrals --axis 31.5"
+    said = cli("reconstruct", "scan.npy", "out.npy", *flags.split())
+    assert said.count("far wider than the detector") == 1
+    assert "far wider" in str(json.loads(Path("out.json").read_text())["corrections"])
+    assert np.load("out.npy")[1, 24:40, 24:40].mean() == pytest.approx(0.015, rel=0.06)
+
+
+def wild_network():
+    model = lpd.load("general", geometry=EVEN)
+    model.method.network.leave.convs[-1].weight.data *= 30
+    return model
+
+
+def test_a_result_that_leaves_structure_in_the_data_is_doubted():
+    idle = lpd.load("general", geometry=EVEN)
+    idle.method.proximal._refine = lambda depth, facts, misfit, f, u, maps, memory: (f, memory)
+    with pytest.warns(Doubtful, match="unexplained.*--model tv"):
+        idle(discs(EVEN, 28, [(1, 0.3, 0.2, 0.05), (1, -0.5, 0, 0.05)])[1])
+
+
+def test_a_wild_network_is_held_to_the_data_and_refused(cli):
+    truth, sinogram = discs(EVEN, 28)
+    np.save("scan.npy", sinogram)
+    with pytest.warns(Diverged):
+        assert relative_error(wild_network()(sinogram), truth) < 0.5
+    lpd.save(wild_network(), "wild.safetensors")
+    with pytest.raises(SystemExit, match=r"diverged.*--model tv"):
+        cli(
+            "reconstruct", "scan.npy", "out.npy", "--angles", "0:178", "--model", "wild.safetensors"
+        )
+    assert not Path("out.npy").exists()
+
+
+@pytest.mark.parametrize("noise", [0, 0.02, 0.2])
+@pytest.mark.parametrize("model", ["general", "general-2", "general-1"])
+def test_it_leaves_an_ordinary_scan_alone(model, noise):
+    sinogram = torch.from_numpy(discs(EVEN, 28)[1]) + noise * torch.randn(EVEN.sinogram_shape)
+    network = lpd.load(model, geometry=EVEN)
+    with torch.no_grad():  # The safeguard is off in training.
+        assert torch.equal(network.eval()(sinogram), network.train()(sinogram))
