@@ -16,8 +16,9 @@ from scipy.ndimage import gaussian_filter
 from torch.nn.functional import avg_pool3d
 
 import lpd
+from lpd.inference.choice import classical_model
 from lpd.inference.cone_slabs import ConeSlabs
-from lpd.inference.planning import NETWORK_COST, tv_model
+from lpd.methods.cost import NETWORK
 
 
 @torch.no_grad()
@@ -33,11 +34,11 @@ def quality() -> None:
     views += 0.01 * views.mean() * torch.from_numpy(rng.standard_normal(views.shape, "f"))
     builds = {
         "general": partial(lpd.load, "general"),
-        "TV": partial(tv_model, weight=2.0, iterations=None),
+        "TV": partial(classical_model, "tv", weight=2.0, iterations=None),
     }
     for name, build in builds.items():
         for thickness in (0, 64, 24):
-            solver = ConeSlabs(g, NETWORK_COST, False, build, thickness=thickness)
+            solver = ConeSlabs(g, NETWORK, False, build, thickness=thickness)
             slabs = solver.plan(range(128))
             result = torch.cat([solver.solve(s, views[s.rows.start : s.rows.stop]) for s in slabs])
             decibels = -10 * (result - truth).square().mean().log10()

@@ -9,6 +9,7 @@ from pathlib import Path
 from lpd.cli import Parser, plain_errors
 from lpd.inference.request import Request
 from lpd.io.names import output_path
+from lpd.method_flags import add_method_flags, take_method_settings
 from lpd.scan_flags import INPUT_HELP, add_scan_flags, parsed, take_scan_options
 
 
@@ -22,7 +23,11 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("source", metavar="INPUT", type=Path, help=INPUT_HELP)
     add("output", metavar="OUTPUT", help=".tif, .npy, .h5, .nii, .nii.gz, .zarr or FOLDER/")
-    add("--model", help="general (the default), fbp, tv, a shipped model or a model.safetensors")
+    add(
+        "--model",
+        help="general (the default); fbp, tv, sirt, cgls, pwls, pnp or dip; a shipped model; "
+        "or a model.safetensors",
+    )
     add("--check", action="store_true", help="test FBP, TV and the model on views left out")
     add(
         "--neighbours",
@@ -52,24 +57,21 @@ def _parser() -> argparse.ArgumentParser:
     add("--any-range", action="store_true", help="accept data far from the model's training data")
     add("--any-geometry", action="store_true", help="accept a geometry other than the model's")
 
-    add = parser.add_argument_group("fbp and tv").add_argument
-    add("--filter", help="ramp, shepp-logan, cosine, hamming or hann (the default)")
-    add("--cutoff", type=float, help="FBP's highest frequency over Nyquist (default: 1)")
-    add("--weight", type=float, help="TV's weight (default: chosen on views left out)")
-    add("--iterations", type=int, help="TV's iterations (default: until it has converged)")
+    add_method_flags(parser)
     return parser
 
 
 def main() -> None:
-    given = parsed(_parser())
+    # Torch reads this once. Without huge pages, a third of a large job's time is page faults.
+    if Path("/sys/kernel/mm/transparent_hugepage").is_dir():
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     with plain_errors():
+        given = parsed(_parser())
+        given["settings"] = take_method_settings(given)
         scan, given["output"] = take_scan_options(given), output_path(given["output"])
         request = Request(
             **given, scan=scan, command=shlex.join(["lpd", "reconstruct", *sys.argv[1:]])
         )
-        # Torch reads this once. Without huge pages, a third of a large job's time is page faults.
-        if Path("/sys/kernel/mm/transparent_hugepage").is_dir():
-            os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
         from lpd.inference.pipeline import reconstruct
 
         *others, last = reconstruct(request)

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 from tqdm.auto import tqdm
 
-from lpd.inference import room, solvers
-from lpd.inference.planning import FBP_COST
+from lpd.inference import room
+from lpd.inference.planning import fbp_solver
 from lpd.inference.slabs import Work, computed_here
 from lpd.io.image_file import Grid
 from lpd.io.volume_page import ReducedCopy
+from lpd.methods.fbp import FBP
 from lpd.scans.scan import Scan
 
 
@@ -16,8 +17,7 @@ def fbp_copy(scan: Scan, slices: range, grid: Grid, gain: float) -> ReducedCopy:
     """Of those `slices` alone that the page shows."""
     g, copy = scan.geometry, ReducedCopy(grid)
     first, step = copy.wanted.start, copy.wanted.step
-    direct = solvers.Fdk if g.rays_cross_slices else solvers.Fbp
-    solver, shown = direct(g, FBP_COST, scan.is_cut_off, "hann", 1.0), slices[first::step]
+    solver, shown = fbp_solver(scan, FBP()), slices[first::step]
     if step > 1:  # A slab spans the slices in between too. A cone's share their rows.
         thickness = max(1, solver.thickness // step) if g.rays_cross_slices else 1
         solver = replace(solver, thickness=thickness)

@@ -12,18 +12,19 @@ from typing import Any
 from lpd import __version__
 from lpd.common.atomic import refuse_to_overwrite
 from lpd.common.devices import choose_device, keep_freed_memory
-from lpd.common.errors import one_of
+from lpd.common.errors import LpdError, one_of
 from lpd.common.read_files import ReadFiles
 from lpd.common.text_table import printable
 from lpd.common.words import counted
 from lpd.inference import fitting, outputs, planning, resuming, room
-from lpd.inference.check import check
+from lpd.inference.check import RIVALS, check
+from lpd.inference.choice import Choice, Classical, choose
 from lpd.inference.claim import claimed
 from lpd.inference.cluster import Cluster, connected
 from lpd.inference.imports import import_all
 from lpd.inference.page import fbp_copy
 from lpd.inference.progress import foreseen_seconds, with_progress
-from lpd.inference.request import OWN_FLAGS, Request
+from lpd.inference.request import Request
 from lpd.inference.slabs import (
     Finished,
     Place,
@@ -31,13 +32,14 @@ from lpd.inference.slabs import (
     computed_here,
 )
 from lpd.inference.solvers import Slab, Solver
-from lpd.io import model_file, zarr_store
+from lpd.io import zarr_store
 from lpd.io.geometry_file import write_geometry
 from lpd.io.image_file import Grid
 from lpd.io.names import ALIASES, beside, find_model
 from lpd.io.preview import Cuts, is_preview
 from lpd.io.record import write_record
 from lpd.io.volume_page import write_volume_page
+from lpd.methods.fbp import FBP
 from lpd.methods.reconstructor import Reconstructor
 from lpd.physics.projectors.choice import BACKENDS, require_backend
 from lpd.scans.reading import open_scan
@@ -63,39 +65,49 @@ def reconstruct(request: Request) -> list[Path]:
     choose_device("auto" if address else request.device)
     keep_freed_memory()
     imports = import_all(request.imports, Path.cwd())
-    model = None if request.model in OWN_FLAGS else model_file.load(request.model)
+    choice = choose(request.model, request.settings)
+    _require_flags_to_apply(request, choice)
     folder = next(each for each in output.absolute().parents if each.is_dir())
-    defaults, axis = fitting.defaults_of(model), resuming.axis_of(begun)
+    defaults, axis = fitting.defaults_of(choice.model), resuming.axis_of(begun)
     with (
         connected(address) if address else nullcontext() as cluster,
         open_scan(request.source, request.scan, defaults, folder, kept_axis=axis) as scan,
-        claimed(request, scan.source.inputs, _code_files(request)),
+        claimed(request, scan.source.inputs, _code_files(request, choice)),
     ):
-        _require_fit(request, scan, model)
+        _require_fit(request, scan, choice.model)
         slices = planning.wanted_slices(scan, request.scan.slice_range(), request.scan.slices)
-        neighbours = planning.takes_neighbours(request, scan, model)
-        solver = planning.solver_for(request, scan, model, neighbours, len(slices))
+        neighbours = planning.takes_neighbours(request.neighbours, scan, choice)
+        solver = planning.solver_for(request, scan, choice, neighbours, len(slices))
         _require_disk(request, scan, slices, folder)
         thickness = _thickness(request, solver, slices, cluster, resuming.thickness_of(begun))
-        if request.model == "tv" and request.weight is None:  # This is slow, so refusals go first.
-            request = replace(request, weight=planning.tv_weight(scan, neighbours))
-            solver = planning.solver_for(request, scan, model, neighbours, len(slices))
-        record = _record(request, scan, neighbours, imports)
+        if isinstance(choice, Classical) and not choice.is_tuned:  # Slow, so refusals go first.
+            choice = planning.tuned(choice, scan, neighbours)
+            solver = planning.solver_for(request, scan, choice, neighbours, len(slices))
+        record = _record(request, choice, scan, neighbours, imports)
         if request.check:
-            record["check"] = _check(request, scan, neighbours, checked)
+            record["check"] = _check(request, choice, scan, neighbours, checked)
         work = Work(replace(solver, thickness=thickness), request.scan.mu or 1.0, request.device)
         cuts = _write(request, scan, work, slices, record, cluster, begun)
         written = write_record(output, record := record | {"corrections": scan.notes})
         cuts.save(preview)
-        fbp = None if request.model == "fbp" else fbp_copy(scan, slices, cuts.grid, work.gain)
+        fbp = None if type(choice.method) is FBP else fbp_copy(scan, slices, cuts.grid, work.gain)
         is_mm = "detector_spacing" in scan.stated
         page = write_volume_page(output, cuts.copy, fbp, record, is_mm)
     return [output, preview, page, written]
 
 
-def _code_files(request: Request) -> ReadFiles:
+def _require_flags_to_apply(request: Request, choice: Choice) -> None:
+    if not isinstance(choice, Classical) or type(choice.method) is not FBP:
+        return
+    if request.keep_detail:
+        raise LpdError("--keep-detail goes with a network or TV. For FBP, use --filter ramp.")
+    if request.operator in ("astra", "tomosipo"):
+        raise LpdError(f"FBP has its own back-projector. Leave out --operator {request.operator}.")
+
+
+def _code_files(request: Request, choice: Choice) -> ReadFiles:
     """The model's file, and those of --import."""
-    models = [] if request.model in OWN_FLAGS else [find_model(request.model)]
+    models = [find_model(choice.name)] if choice.model else []
     return ReadFiles([*models, *(Path(name).expanduser() for name in request.imports)])
 
 
@@ -147,13 +159,13 @@ def _thickness(
 
 
 def _record(
-    request: Request, scan: Scan, neighbours: bool, imports: dict[str, str]
+    request: Request, choice: Choice, scan: Scan, neighbours: bool, imports: dict[str, str]
 ) -> dict[str, Any]:
     return {
         "command": request.command,
         "version": __version__,
         "model": ALIASES.get(request.model, request.model),
-        "settings": planning.settings_of(request),
+        "settings": choice.settings,
         "neighbours": neighbours,
         "keep_detail": request.keep_detail,
         "imports": imports,
@@ -161,9 +173,12 @@ def _record(
     }
 
 
-def _check(request: Request, scan: Scan, neighbours: bool, picture: Path) -> dict[str, float]:
+def _check(
+    request: Request, choice: Choice, scan: Scan, neighbours: bool, picture: Path
+) -> dict[str, float]:
     g, count = scan.geometry, _CHECKED_SLICES
-    if request.neighbours is None and request.model != "tv":  # A network's rival is 3D TV.
+    is_tv = choice.name == "tv"
+    if request.neighbours is None and not is_tv:  # A network's rival is 3D TV.
         neighbours = len(scan) > 1 and abs(scan.numbers.step) == 1
     if g.rays_cross_slices:
         count = max(count, int(_CHECKED_VOXELS / math.prod(g.image_shape[1:]) / g.row_in_pixels))
@@ -175,10 +190,12 @@ def _check(request: Request, scan: Scan, neighbours: bool, picture: Path) -> dic
         where = f" of slices {scan.numbers[rows][0]} to {scan.numbers[rows][-1]}"
     else:
         where = f" of slice {scan.numbers[rows]}"
-    network = "general" if request.model in OWN_FLAGS else request.model
-    weight = request.weight or planning.tv_weight(scan, neighbours)
+    tv = choice if isinstance(choice, Classical) and is_tv else Classical.named("tv", {})
+    weight = planning.tuned(tv, scan, neighbours).method.value
+    is_a_rival = isinstance(choice, Classical) and choice.name in RIVALS
+    tested = choose("general", {}) if is_a_rival else choice
     backend = "auto" if request.scheduler else request.operator
-    return check(data, geometry, scan.is_cut_off, network, weight, backend, picture, where)
+    return check(data, geometry, scan.is_cut_off, tested, weight, backend, picture, where)
 
 
 def _write(

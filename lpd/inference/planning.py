@@ -1,34 +1,23 @@
-"""From the flags and the scan to a solver, and the settings that the record states for it."""
+"""From the flags and the scan to a solver."""
 
-import hashlib
 import logging
 import math
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lpd.common.errors import LpdError
 from lpd.inference import fitting, solvers
+from lpd.inference.choice import Choice, Classical, Trained
 from lpd.inference.cone_slabs import ConeSlabs
 from lpd.inference.request import Request
-from lpd.inference.solvers import Cost, Solver
-from lpd.io import model_file
-from lpd.io.names import ALIASES, find_model
-from lpd.methods.general.pyramid import Level
-from lpd.methods.reconstructor import Reconstructor
-from lpd.methods.tv import TV
-from lpd.methods.tv_weight import choose_weight
+from lpd.inference.solvers import Solver
+from lpd.io.names import ALIASES
+from lpd.methods.fbp import FBP
 from lpd.physics.extent import covering
-from lpd.physics.forward_models import Linear
 from lpd.physics.geometry import Geometry
 from lpd.scans.scan import Scan
 
-FBP_COST = Cost(voxel_bytes=12, ray_bytes=16, passes=0, slab_values=2**26)
-TV_COST = Cost(voxel_bytes=100, ray_bytes=38, passes=200, slab_values=2**24, sweeps=100)
-NETWORK_COST = Cost(voxel_bytes=140, ray_bytes=60, passes=10, slab_values=2**22)
-TILED_COST = Cost(voxel_bytes=60, ray_bytes=34, passes=12, slab_values=2**22, tile_bytes=480)
 # For fewer pixels, building the bfloat16 kernel takes longer than it saves.
 _BFLOAT16_PIXELS = 2**21
 _WEIGHT_ROWS = _WIDTH_ROWS = 12
@@ -45,14 +34,13 @@ def wanted_slices(scan: Scan, wanted: slice, as_typed: str) -> range:
     return slices
 
 
-def takes_neighbours(request: Request, scan: Scan, model: Reconstructor | None) -> bool:
+def takes_neighbours(asked: bool | None, scan: Scan, choice: Choice) -> bool:
     """Whether slices are solved together. On a stack, it says what it chose."""
-    asked, name = request.neighbours, request.model
-    is_able = model.method.uses_neighbours if model else name == "tv"
+    is_able, is_network = choice.method.uses_neighbours, isinstance(choice, Trained)
     if asked and not is_able:
         raise LpdError(
-            f"--neighbours: {ALIASES.get(name, name)} sees one slice at a time. Leave the flag "
-            "out, or use --model tv or a network that was trained with neighbours."
+            f"--neighbours: {ALIASES.get(choice.name, choice.name)} sees one slice at a time. "
+            "Leave the flag out, or use --model tv or a network that was trained with neighbours."
         )
     if is_able and scan.geometry.rays_cross_slices:
         if asked is False:
@@ -61,7 +49,7 @@ def takes_neighbours(request: Request, scan: Scan, model: Reconstructor | None) 
                 "out, or use --model fbp."
             )
         return True
-    if not is_able or len(scan) == 1 or asked is False or (asked is None and not model):
+    if not is_able or len(scan) == 1 or asked is False or (asked is None and not is_network):
         return False
     if asked is None and abs(scan.numbers.step) > 1:
         log.info("The rows do not adjoin, so each is solved alone. --neighbours joins them.")
@@ -69,47 +57,44 @@ def takes_neighbours(request: Request, scan: Scan, model: Reconstructor | None) 
     undo = "" if asked else " If the rows are unrelated, pass --no-neighbours."
     is_mm = "detector_spacing" in scan.stated or "row_spacing" in scan.stated
     apart = f", {scan.slice_spacing:.4g} mm apart" if is_mm else ""
-    log.info(
-        "%s uses neighbouring slices%s, so it works in 3D.%s", name if model else "TV", apart, undo
-    )
+    name = choice.name if is_network else choice.name.upper()
+    log.info("%s uses neighbouring slices%s, so it works in 3D.%s", name, apart, undo)
     return True
 
 
+def fbp_solver(scan: Scan, method: FBP) -> Solver:
+    direct = solvers.Fdk if scan.geometry.rays_cross_slices else solvers.Fbp
+    return direct(scan.geometry, method.cost(), scan.is_cut_off, method.filter, method.value)
+
+
 def solver_for(
-    request: Request, scan: Scan, model: Reconstructor | None, neighbours: bool, slices: int
+    request: Request, scan: Scan, choice: Choice, neighbours: bool, slices: int
 ) -> Solver:
-    g = scan.geometry
-    if request.model == "fbp":
-        direct = solvers.Fdk if g.rays_cross_slices else solvers.Fbp
-        return direct(g, FBP_COST, scan.is_cut_off, **settings_of(request))
-    own: dict[str, Any] = {"backend": request.operator, "keep_detail": request.keep_detail}
-    own["fits_any_geometry"] = fits_any = model is None or model.method.fits_any_geometry
-    if model:
-        overlap = model.method.overlap
-        cost = _tiled_cost(g) if overlap else NETWORK_COST
-        g = g if fits_any or fitting.differences(g, model.geometry) else model.geometry
-        own["bfloat16"] = fits_any and slices * math.prod(g.image_shape[-2:]) >= _BFLOAT16_PIXELS
-        own["build"] = partial(model_file.load, find_model(request.model).absolute())
-    else:
-        settings = settings_of(request)
-        count, overlap = request.iterations, TV.overlap
-        cost = TV_COST._replace(passes=count or TV_COST.passes, is_open_ended=not count)
-        own["build"] = partial(tv_model, **settings)
+    g, fits_any = scan.geometry, choice.fits_any_geometry
+    if isinstance(choice, Classical) and type(choice.method) is FBP:
+        return fbp_solver(scan, choice.method)
+    cost = choice.cost(g)
+    options: dict[str, Any] = {
+        "build": choice.build,
+        "backend": request.operator,
+        "keep_detail": request.keep_detail,
+        "fits_any_geometry": fits_any,
+    }
+    if isinstance(choice, Trained):
+        if not fits_any and not fitting.differences(g, choice.model.geometry):
+            g = choice.model.geometry
+        pixels = slices * math.prod(g.image_shape[-2:])
+        options["bfloat16"] = fits_any and pixels >= _BFLOAT16_PIXELS
     if g.rays_cross_slices and not fits_any:
-        return solvers.WholeCone(g, cost, scan.is_cut_off, **own)
-    own["widening"] = _widening(scan, neighbours) if fits_any else 0.0
+        return solvers.WholeCone(g, cost, scan.is_cut_off, **options)
+    options["widening"] = _widening(scan, neighbours) if fits_any else 0.0
     if g.rays_cross_slices:
-        return ConeSlabs(g, cost, scan.is_cut_off, **own)
+        return ConeSlabs(g, cost, scan.is_cut_off, **options)
     if neighbours:
-        own |= {"count": len(scan), "spacing": scan.slice_spacing, "overlap": overlap}
-        return solvers.WithNeighbours(g, cost, scan.is_cut_off, **own)
-    return solvers.SliceBySlice(g, cost, scan.is_cut_off, **own)
-
-
-def _tiled_cost(geometry: Geometry) -> Cost:
-    finest = Level(geometry, "native")
-    is_hurried = finest.is_large and finest.is_dense
-    return TILED_COST._replace(step_share=0.6 if is_hurried else 1)
+        options |= {"count": len(scan), "spacing": scan.slice_spacing}
+        options["overlap"] = choice.method.overlap
+        return solvers.WithNeighbours(g, cost, scan.is_cut_off, **options)
+    return solvers.SliceBySlice(g, cost, scan.is_cut_off, **options)
 
 
 def _widening(scan: Scan, neighbours: bool) -> float:
@@ -119,22 +104,6 @@ def _widening(scan: Scan, neighbours: bool) -> float:
         numbers |= set(np.linspace(0, len(scan) - 1, _WIDTH_ROWS, dtype=int))
     wide = covering(np.stack([scan[number] for number in numbers]), g.plane)
     return (max(wide.image_shape) / max(g.plane.image_shape) - 1) / 2
-
-
-def settings_of(request: Request) -> dict[str, Any]:
-    if request.model == "fbp":
-        return {"filter": request.filter or "hann", "cutoff": request.cutoff or 1.0}
-    if request.model == "tv":
-        return {"weight": request.weight, "iterations": request.iterations}
-    return {"sha256": digest(find_model(request.model))}
-
-
-def digest(path: Path) -> str:
-    return hashlib.sha256(path.read_bytes()).hexdigest()
-
-
-def tv_model(geometry: Geometry, backend: str, **settings: Any) -> Reconstructor:
-    return Reconstructor(TV(**settings), Linear(geometry, backend))
 
 
 def sample(scan: Scan, neighbours: bool, count: int) -> tuple[slice | int, Geometry]:
@@ -149,10 +118,17 @@ def sample(scan: Scan, neighbours: bool, count: int) -> tuple[slice | int, Geome
     return slice(first, first + count), scan.geometry.stacked(count, scan.slice_spacing)
 
 
-def tv_weight(scan: Scan, neighbours: bool) -> float:
+def tuned(choice: Classical, scan: Scan, neighbours: bool) -> Classical:
+    """With its setting chosen on this scan, unless that was given."""
+    if choice.is_tuned:
+        return choice
     rows, geometry = sample(scan, neighbours, _WEIGHT_ROWS)
+    name, setting = choice.name.upper(), choice.method.setting
     if math.prod(geometry.image_shape) >= _SLOW_SEARCH_VOXELS:
-        log.info("Choosing TV's weight, which can take minutes at this size; --weight skips that.")
-    weight = choose_weight(scan[rows], geometry)
-    log.info("TV weight %g, chosen on views left out; a larger --weight is smoother.", weight)
-    return weight
+        log.info(
+            "Choosing %s's %s, which can take minutes at this size; --%s skips that.",
+            *(name, setting, setting),
+        )
+    value = choice.method.choose(scan[rows], geometry)
+    log.info("%s %s %g, chosen on views left out; --%s sets it.", name, setting, value, setting)
+    return choice.at(value)

@@ -1,18 +1,16 @@
 """What `lpd reconstruct` is asked to do. Building it refuses what it can, before torch loads."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from lpd.common.atomic import refuse_to_overwrite
-from lpd.common.errors import LpdError, positive_number, whole_number
+from lpd.common.errors import LpdError, positive_number
 from lpd.io import slice_folder
-from lpd.io.names import ending, find_model
+from lpd.io.names import ending, find_model, may_name_a_method
 from lpd.io.sixteen_bits import SixteenBits, parse_window
-from lpd.physics.fbp.windows import check_filter
 from lpd.scans.options import ScanOptions, require_source
-
-OWN_FLAGS = {"fbp": ("filter", "cutoff"), "tv": ("weight", "iterations")}
 
 
 @dataclass(frozen=True)
@@ -34,10 +32,7 @@ class Request:
     operator: str = "auto"
     memory: float | None = None
     imports: Sequence[str] = ()
-    filter: str | None = None
-    cutoff: float | None = None
-    weight: float | None = None
-    iterations: int | None = None
+    settings: dict[str, Any] = field(default_factory=dict)  # a classical method's options
     bits: int | None = None
     window: str | None = None
 
@@ -50,24 +45,11 @@ class Request:
             raise LpdError("--bits 16 and --window go with neither a .zarr store nor --bits 32.")
         if self.source.is_dir() and self.output.resolve().parent == self.source.resolve():
             raise LpdError("OUTPUT is among the views, and would be read as one. Put it elsewhere.")
-        for name, flags in OWN_FLAGS.items():
-            for flag in flags:
-                if getattr(self, flag) is not None and self.model != name:
-                    raise LpdError(f"--{flag} goes with --model {name} only.")
-        check_filter(self.filter or "hann", 1.0 if self.cutoff is None else self.cutoff)
-        if self.weight is not None:
-            positive_number("--weight", self.weight)
         if self.memory is not None:
             positive_number("--memory", self.memory)
-        if self.iterations is not None:
-            whole_number("--iterations", self.iterations, most=10**6)
         if not 0 <= self.keep_detail <= 1:
             raise LpdError(f"--keep-detail must be a share from 0 to 1, not {self.keep_detail:g}.")
-        if self.model == "fbp" and self.keep_detail:
-            raise LpdError("--keep-detail goes with a network or TV. For FBP, use --filter ramp.")
-        if self.model == "fbp" and self.operator in ("astra", "tomosipo"):
-            raise LpdError(f"FBP has its own back-projector. Leave out --operator {self.operator}.")
-        if self.model not in OWN_FLAGS:
+        if not (self.imports or may_name_a_method(self.model)):
             find_model(self.model)
 
     def require_free_output(self) -> None:

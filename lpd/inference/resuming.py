@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from lpd import __version__
-from lpd.inference.planning import digest
+from lpd.inference.choice import digest
 from lpd.inference.request import Request
 from lpd.io.names import ALIASES, find_model, shipped_names
 from lpd.scans.scan import Scan
@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 
 def as_begun(request: Request, begun: Job) -> Request:
-    """Fills in the model that an alias meant then, and the settings that TV chose."""
+    """Fills in the model that an alias meant then, and the settings that a method chose."""
     settings = begun.get("settings", {})
     taken: dict[str, Any] = {}
     if request.model in ALIASES:
@@ -27,15 +27,23 @@ def as_begun(request: Request, begun: Job) -> Request:
             is_earlier = name.startswith(f"{request.model}-") and name != ALIASES[request.model]
             if is_earlier and digest(find_model(name)) == settings.get("sha256"):
                 taken["model"] = name
-    if request.model == "tv":
-        unsaid = [key for key in ("weight", "iterations") if getattr(request, key) is None]
-        taken = {key: settings[key] for key in unsaid if settings.get(key) is not None}
+    is_same_method = begun.get("method", _method_of(settings)) == request.model
+    if is_same_method:
+        taken = {key: value for key, value in settings.items() if value is not None}
+        taken = {key: value for key, value in taken.items() if key not in request.settings}
     if taken:
         flags = " ".join(f"--{key} {value}" for key, value in taken.items())
         log.info("The store was begun with %s, and keeps that. --overwrite starts again.", flags)
     if begun.get("version", __version__) != __version__:
         log.info("The store was begun by lpd %s, and this is %s.", begun["version"], __version__)
+    if is_same_method:
+        return replace(request, settings=taken | request.settings)
     return replace(request, **taken)
+
+
+def _method_of(settings: dict[str, Any]) -> str | None:
+    """A job names no method if it is TV, FBP or a network, as in releases with no others."""
+    return "tv" if settings.keys() == {"weight", "iterations"} else None
 
 
 def axis_of(begun: Job) -> tuple[float, float] | None:
@@ -55,7 +63,9 @@ def job_of(
 ) -> Job:
     """Keys that release 0.2.0 lacked are left out while they are as it would have had them."""
     job = {"version": begun.get("version", __version__), "settings": record["settings"]}
+    is_unnamed = request.model in ("fbp", "tv") or "sha256" in record["settings"]
     newer = {
+        "method": not is_unnamed and request.model,
         "neighbours": record["neighbours"] and not scan.geometry.rays_cross_slices,
         "keep_detail": request.keep_detail,
         "operator": request.operator != "auto" and request.operator,

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from lpd.common.errors import Diverged
 from lpd.inference.detail import with_detail
+from lpd.methods.cost import Cost
 from lpd.methods.general.tiles import TILE_VOXELS
 from lpd.methods.layers.conv_block import use_fused_kernel
 from lpd.methods.reconstructor import Reconstructor
@@ -31,19 +32,6 @@ class Slab(NamedTuple):
     first: int  # its place in the result
     slices: range  # of the volume
     rows: range  # the scan's items that it needs
-
-
-class Cost(NamedTuple):
-    """What a method takes. benchmarks/cone_slabs.py sets the bytes beside a real peak."""
-
-    voxel_bytes: float
-    ray_bytes: float
-    passes: int  # how often it projects a slab
-    slab_values: int  # the pixels or rays in a slab that keep it busy
-    sweeps: int = 0  # TV's other work in a pass, in products of two images
-    tile_bytes: float = 0  # more for each voxel of the one tile that is being worked on
-    step_share: float = 1  # of the steps that it takes on a small scan
-    is_open_ended: bool = False  # It stops on convergence, so `passes` is a guess.
 
 
 @dataclass
@@ -148,7 +136,7 @@ class Fdk(Fbp):
 
 @dataclass
 class SliceBySlice(Solver):
-    """TV or a network, which `build(geometry=..., backend=...)` makes where it is needed."""
+    """A method or a network, which `build(geometry=..., backend=...)` makes where it is needed."""
 
     build: Callable[..., Reconstructor]
     backend: str = "auto"

@@ -33,6 +33,18 @@ def shipped_names() -> list[str]:
     return sorted(path.stem for path in PRETRAINED.glob("*.safetensors"))
 
 
+def names_a_model(name: str) -> bool:
+    """Whether `--model` takes it for weights. The names fbp and tv always mean the methods."""
+    path = Path(name).expanduser()
+    is_file = path.is_file() or (path / MODEL_FILE).is_file()
+    return name in (*ALIASES, *shipped_names()) or (is_file and name not in ("fbp", "tv"))
+
+
+def may_name_a_method(name: str) -> bool:
+    """Of lpd's own, each of which has a file of its name."""
+    return name.isidentifier() and (Path(__file__).parents[1] / f"methods/{name}.py").is_file()
+
+
 def find_model(name_or_path: str | Path) -> Path:
     names = [*ALIASES, *shipped_names()]
     if name_or_path in names:

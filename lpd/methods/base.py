@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -9,8 +10,10 @@ from torch.utils.checkpoint import checkpoint
 
 from lpd.common.errors import LpdError, whole_number
 from lpd.common.registry import Registered
+from lpd.methods.cost import Cost, iterative
 from lpd.physics.extent import covering, cropped
 from lpd.physics.forward_models import ForwardModel, Linear
+from lpd.physics.geometry import Geometry
 from lpd.physics.surroundings import without_surroundings
 
 State = tuple[Tensor, Tensor]
@@ -21,10 +24,14 @@ class Method(Registered, nn.Module):
 
     A subclass sets `name` and writes `forward`. Its constructor's arguments are saved with its
     weights, so they must be plain values.
+
+    It may also write `loss(self, op, g, truth)`, which gives one number and takes the place of the
+    recipe's loss. `truth` is shaped like the images, or is None where the data have none.
     """
 
     fits_any_geometry = False  # It needs neither training for a geometry nor the operator's norm.
     uses_neighbours = False  # It takes a stack whole. Other methods get its slices one by one.
+    grows_its_grid = False  # It calls `on_covering_grid` itself.
     overlap = 0  # the further slices that a slab needs on each side, to hide its seams
 
     @property
@@ -37,17 +44,56 @@ class Method(Registered, nn.Module):
 
 
 class Tuned(Method):
-    """A classical method with one setting, which validation data choose unless it is given."""
+    """A classical method with one setting, which validation data choose unless it is given.
+
+    A subclass names a constructor argument as its `setting`, with None as that argument's default,
+    gives a `first_guess`, and reads `self.value` in `forward`.
+    """
 
     setting: str
     first_guess: float
     largest = float("inf")
+    is_count = False  # The setting is a whole number.
     tuning_pixels = 2**21  # How much of the validation set each trial value is scored on.
+    tuning_factors: tuple[float, ...] = (2, 2**0.5, 2**0.25)  # between trial values
+
+    # The arguments that are flags of `lpd reconstruct`, with their help. None offers them all.
+    options: ClassVar[Any] = None
+    scan_defaults: ClassVar[dict[str, Any]] = {}  # where that command's differ from the class's
 
     @property
     def value(self) -> float:
         given = self.arguments[self.setting]
         return self.first_guess if given is None else float(given)
+
+    def choose(self, sinogram: Tensor, geometry: Geometry) -> float:
+        """The setting for a measured scan, which has no validation data but its own views."""
+        from lpd.methods.tuning import best_for_left_out_views
+
+        return best_for_left_out_views(self, sinogram, geometry)
+
+    def cost(self) -> Cost:
+        return iterative(passes=100)
+
+
+class Counted(Tuned):
+    """A method whose setting is the iteration at which it stops."""
+
+    setting, is_count = "iterations", True
+    tuning_pixels = 2**17
+    options: ClassVar[Any] = {"iterations": "after which it stops"}
+
+    def __init__(self, iterations: int | None) -> None:
+        super().__init__()
+        if iterations is not None:
+            whole_number("iterations", iterations, most=10**6)
+
+    @property
+    def iterations(self) -> int:
+        return int(self.value)
+
+    def cost(self) -> Cost:
+        return iterative(self.iterations)
 
 
 class Unrolled(Method):

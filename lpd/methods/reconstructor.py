@@ -29,7 +29,9 @@ class Reconstructor(nn.Module):
     def geometry(self) -> Geometry:
         return self.forward_model.geometry
 
-    def _inputs(self, measurement: Tensor, op: ForwardModel | None) -> tuple[ForwardModel, Tensor]:
+    def inputs(
+        self, measurement: Tensor, op: ForwardModel | None = None
+    ) -> tuple[ForwardModel, Tensor]:
         """What the method is called with."""
         op = self._ready(op or self.forward_model)
         batch = as_batch(measurement, op.data_shape, "data")
@@ -38,17 +40,17 @@ class Reconstructor(nn.Module):
         return op, batch[:, None].to(next(self.parameters(), batch).dtype) * (op.scale / self.unit)
 
     def scaled(self, measurement: Tensor, op: ForwardModel | None = None) -> Tensor:
-        return self._inputs(measurement, op)[1]
+        return self.inputs(measurement, op)[1]
 
     def forward(self, measurement: Tensor, op: ForwardModel | None = None) -> Tensor:
         """`op` stands in for the model's own, as when each training sample has its geometry."""
-        op, g = self._inputs(measurement, op)
+        op, g = self.inputs(measurement, op)
         images = self.method(op, g) * self.unit
         return unbatch(images.reshape(-1, *op.geometry.image_shape), measurement)
 
     def iterates(self, measurement: Tensor, op: ForwardModel | None = None) -> Iterator[State]:
         assert isinstance(self.method, Unrolled)
-        states = self.method.iterates(*self._inputs(measurement, op))
+        states = self.method.iterates(*self.inputs(measurement, op))
         return states if self.unit == 1 else ((f * self.unit, h) for f, h in states)
 
     def _ready(self, op: ForwardModel) -> ForwardModel:

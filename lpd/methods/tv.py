@@ -8,15 +8,18 @@ form of PDHG runs until the image stands still.
 
 from collections.abc import Callable
 from functools import reduce
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from lpd.common.errors import positive_number, whole_number
 from lpd.methods.base import Tuned, on_covering_grid
+from lpd.methods.cost import Cost, iterative
 from lpd.methods.fbp import best_fbp
 from lpd.methods.layers.differences import gradient, gradient_adjoint
 from lpd.physics.forward_models import BeerLambert, ForwardModel, Linear
+from lpd.physics.geometry import Geometry
 from lpd.physics.preconditioner import Preconditioner, mirror_filtered
 
 # The share of the image's size by which the TV term may move a pixel in one step.
@@ -28,6 +31,7 @@ _DUAL_SHARE = 0.45
 _RELAXATION = 1.8  # Anything below 2 converges (Condat 2013).
 # An image has converged when `_LOOK_EVERY` iterations move it by under this share of its size.
 _STILL, _LOOK_EVERY, _MOST_ITERATIONS = 5e-4, 10, 1000
+_USUAL_ITERATIONS = 200
 
 DualStep = Callable[[Tensor, Tensor], Tensor]
 
@@ -36,7 +40,13 @@ class TV(Tuned):
     name = "tv"
     setting, first_guess = "weight", 2.0
     tuning_pixels = 2**17
+    grows_its_grid = True
     uses_neighbours, overlap = True, 4
+    options: ClassVar = {
+        "weight": "larger is smoother",
+        "iterations": "by default, until it has converged",
+    }
+    scan_defaults: ClassVar = {"iterations": None}
 
     def __init__(
         self, weight: float | None = None, iterations: int | None = 1000, positive: bool = False
@@ -48,6 +58,15 @@ class TV(Tuned):
         if iterations is not None:
             whole_number("iterations", iterations, most=10**6)
         self.iterations = iterations and int(iterations)
+
+    def choose(self, sinogram: Tensor, geometry: Geometry) -> float:
+        from lpd.methods.tv_weight import choose_weight
+
+        return choose_weight(sinogram, geometry)
+
+    def cost(self) -> Cost:
+        usual = iterative(self.iterations or _USUAL_ITERATIONS, sweeps=100)
+        return usual._replace(is_open_ended=self.iterations is None)
 
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
         def solve(op: ForwardModel, g: Tensor) -> Tensor:

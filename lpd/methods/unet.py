@@ -31,7 +31,9 @@ class UNet(Method):
         self.last = xavier_conv(width, 1, size=1)
 
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
-        f = op.pseudo_inverse(g, self.filter)
+        return self.denoised(op.pseudo_inverse(g, self.filter))
+
+    def denoised(self, f: Tensor) -> Tensor:
         rows, columns = f.shape[2:]
         multiple = 2 ** len(self.up)
         x = pad(f, (0, -columns % multiple, 0, -rows % multiple))

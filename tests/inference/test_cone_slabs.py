@@ -10,9 +10,10 @@ from distributed import LocalCluster
 from helpers import ELLIPSOIDS, ellipsoids, psnr_inside
 
 import lpd
-from lpd.inference import planning, room
+from lpd.inference import room
 from lpd.inference.cone_slabs import ConeSlabs
 from lpd.io.zarr_store import VolumeStore
+from lpd.methods.cost import NETWORK
 
 CONE = lpd.ConeBeam((64, 24, 24), 1.0, 20, (64, 24), 2.0, 70, 70)
 TRUTH, CLEAN = ellipsoids(CONE, [(1.0, (0, 0, 0), (50, 0.85, 0.8)), *ELLIPSOIDS[1:]])
@@ -32,7 +33,7 @@ def volume(cli, *flags):
     return np.load("out.npy"), printed
 
 
-def slabs_of(g, thickness=0, cost=planning.NETWORK_COST):
+def slabs_of(g, thickness=0, cost=NETWORK):
     return ConeSlabs(g, cost, False, partial(lpd.load, "general"), thickness=thickness)
 
 

@@ -10,9 +10,9 @@ import zarr
 from helpers import DISCS, discs, parallel, psnr_inside, relative_error
 
 import lpd
-from lpd.inference import planning
+from lpd.inference import choice
 from lpd.io.zarr_store import VolumeStore
-from lpd.methods import base
+from lpd.methods import base, cost
 from lpd.physics.extent import covering
 
 G = parallel(np.r_[0:180:7.5], 24)
@@ -28,8 +28,8 @@ TV = ["--model", "tv", "--weight", 0.1, "--iterations", 100]
 @pytest.fixture(autouse=True)
 def _scan(_seeded, monkeypatch):
     np.save("scan.npy", NOISY)
-    for name in ("TV_COST", "TILED_COST"):
-        monkeypatch.setattr(planning, name, getattr(planning, name)._replace(slab_values=16 * 576))
+    monkeypatch.setattr(choice, "TILED_COST", choice.TILED_COST._replace(slab_values=16 * 576))
+    monkeypatch.setattr(cost, "_ITERATIVE_SLAB_VALUES", 16 * 576)
 
 
 def test_tv_is_3d_only_when_asked_and_has_no_seams(cli, solved):
@@ -79,7 +79,7 @@ def test_a_store_with_neighbours_goes_on(cli, monkeypatch):
     with pytest.raises(SystemExit, match="changed: neighbours"):
         cli(*line)
     cli(*LINE, *TV, "--neighbours")
-    monkeypatch.setattr(planning, "TV_COST", planning.TV_COST._replace(slab_values=2**24))
+    monkeypatch.setattr(cost, "_ITERATIVE_SLAB_VALUES", 2**24)
     assert "Going on: 1 of" in cli(*line, "--neighbours")
     np.testing.assert_array_equal(zarr.open_array("out.zarr/0")[:], np.load("out.npy"))
 

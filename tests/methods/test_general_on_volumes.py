@@ -6,7 +6,7 @@ import torch
 from helpers import DISCS, discs, ellipsoids, parallel
 
 import lpd
-from lpd.training.metrics import psnr
+from lpd.scores.image import psnr
 
 PLANE = parallel(np.r_[0:180:5], 48)
 

@@ -8,7 +8,7 @@ import lpd
 from lpd.data.synthetic.phantoms import shepp_logan
 from lpd.io.names import PRETRAINED, shipped_names
 from lpd.physics.noise import GaussianNoise, PoissonNoise
-from lpd.training.metrics import psnr
+from lpd.scores.image import psnr
 
 PAPER_PSNR = {
     "ellipses-primal-dual": 38.28,

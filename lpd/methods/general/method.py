@@ -35,7 +35,7 @@ _HURRIED_SHARE = 0.25  # of training steps
 
 class General(Unrolled):
     name = "general"
-    fits_any_geometry = True
+    fits_any_geometry = grows_its_grid = True
 
     def __init__(
         self,

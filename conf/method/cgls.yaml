@@ -1,0 +1,2 @@
+name: cgls
+iterations: null # tuned on validation data unless given

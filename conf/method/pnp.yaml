@@ -1,0 +1,4 @@
+# Plug-and-play with a shipped denoiser. It needs no training.
+name: pnp
+weight: null # tuned on validation data unless given
+iterations: 30

@@ -1,0 +1,3 @@
+name: sirt
+iterations: null # tuned on validation data unless given
+positive: false # true allows no value below zero

@@ -1,0 +1,78 @@
+"""The flags that belong to the method that `--model` names."""
+
+import argparse
+import sys
+from pathlib import Path
+from typing import Any
+
+from lpd.inference.imports import import_all
+from lpd.io.names import names_a_model
+from lpd.physics.fbp.windows import check_filter
+
+_PREFIX = "method."
+
+
+def add_method_flags(parser: argparse.ArgumentParser) -> None:
+    """The commonest are always there. Finding a method's others takes importing torch."""
+    group = parser.add_argument_group(
+        "classical methods", "`--model NAME --help` lists all the options of that method."
+    )
+    add = group.add_argument
+    usual = {
+        "filter": (str, "FBP's: ramp, shepp-logan, cosine, hamming or hann (the default)"),
+        "cutoff": (float, "FBP's highest frequency over Nyquist (default: 1)"),
+        "weight": (float, "of tv, pwls and pnp (default: chosen on views left out)"),
+        "iterations": (int, "sirt, cgls and dip choose it on views left out; tv converges"),
+    }
+    for name, (kind, text) in usual.items():
+        add(f"--{name}", dest=_PREFIX + name, metavar=name.upper(), type=kind, help=text)
+
+    taken = parser._option_string_actions
+    typed = {word.partition("=")[0] for word in sys.argv[1:] if word.startswith("-")}
+    has_others = any(word.startswith("--") and word not in taken for word in typed)
+    if not (has_others or typed & {"-h", "--help"}):
+        return
+    for name, text, default in _options_of_the_model():
+        flag = f"--{name.replace('_', '-')}"
+        how: dict[str, Any] = {"type": _value, "metavar": name.upper()}
+        if isinstance(default, bool):
+            how = {"action": argparse.BooleanOptionalAction}
+        if default is not None:
+            text = f"{text} (default: {default})"
+        if flag not in taken:
+            add(flag, dest=_PREFIX + name, help=text.replace("%", "%%"), **how)
+
+
+def take_method_settings(given: dict[str, Any]) -> dict[str, Any]:
+    """Removes them from `given`."""
+    keys = [key for key in given if key.startswith(_PREFIX)]
+    settings = {key.removeprefix(_PREFIX): given.pop(key) for key in keys}
+    if given.get("model") == "fbp":  # A slip here is told without waiting for torch.
+        check_filter(settings.get("filter", "hann"), settings.get("cutoff", 1.0))
+    return settings
+
+
+def _options_of_the_model() -> list[tuple[str, str, object]]:
+    """Each one's name, help and default."""
+    early = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    early.add_argument("--model", nargs="?")
+    early.add_argument("--import", dest="imports", nargs="?", action="append", default=[])
+    given = early.parse_known_args()[0]
+    if given.model is None or names_a_model(given.model):
+        return []
+    from lpd.methods.options import classical_methods, default_of, options_of
+
+    import_all(list(filter(None, given.imports)), Path.cwd())
+    kind = classical_methods().get(given.model)
+    if kind is None:
+        return []
+    return [(name, text, default_of(kind, name)) for name, text in options_of(kind).items()]
+
+
+def _value(text: str) -> int | float | str:
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return text

@@ -1,0 +1,47 @@
+"""Conjugate gradients for least squares, from zero. Stopping early is its only regularisation."""
+
+import torch
+from torch import Tensor
+
+from lpd.methods.base import Counted
+from lpd.physics.forward_models import ForwardModel
+
+
+class CGLS(Counted):
+    name = "cgls"
+    first_guess, largest = 10, 640
+
+    def __init__(self, iterations: int | None = None) -> None:
+        super().__init__(iterations)
+
+    @torch.no_grad()
+    def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
+        op, g = op.linearised(g)
+        zero = op.blank_image(g)
+        return least_squares(op, g, zero, zero, 0.0, self.iterations)
+
+
+def least_squares(
+    op: ForwardModel, g: Tensor, f: Tensor, prior: Tensor, damping: Tensor | float, steps: int
+) -> Tensor:
+    """Steps from `f` towards the least |A f - g|^2 + damping |f - prior|^2, for each sample."""
+    residual = g - op(f)
+    direction, last_size = torch.zeros_like(f), None
+    for _ in range(steps):
+        descent = op.adjoint_derivative(f, residual) - damping * (f - prior)
+        size = dot(descent, descent)
+        direction = descent if last_size is None else descent + ratio(size, last_size) * direction
+        projected = op(direction)
+        length = ratio(size, dot(projected, projected) + damping * dot(direction, direction))
+        f, residual, last_size = f + length * direction, residual - length * projected, size
+    return f
+
+
+def dot(first: Tensor, second: Tensor) -> Tensor:
+    """One number a sample, in a shape that broadcasts."""
+    return (first * second).sum(tuple(range(1, first.ndim)), keepdim=True)
+
+
+def ratio(above: Tensor, below: Tensor) -> Tensor:
+    """Zero for a sample that has converged, or was empty."""
+    return torch.where(below > 0, above / below, 0)
