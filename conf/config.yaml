@@ -8,6 +8,7 @@ defaults:
   - recipe: paper
   - logger: csv
   - callbacks: null
+  - ct_scores: null
   - trainer: default
   - optional experiment/per_method: null
   - optional experiment/few_views: null
@@ -19,6 +20,9 @@ out: null # the folder to write to; by default a new one under outputs/ or multi
 resume: null # a run's folder to carry on with
 weights: null # a shipped model or a model.safetensors to start from
 train: true
+test_weights: null # last, or best on validation data; by default last, but best for data=scan
+save_predictions: false # true writes each test image's reconstruction to predictions.h5
+metrics: {} # more scores: +metrics.NAME=module.function, of (images, truth)
 compile: ${recipe.compile}
 recompute: false # activation checkpointing: one more forward pass, far less memory
 checkpoint:

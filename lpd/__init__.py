@@ -16,15 +16,18 @@ if TYPE_CHECKING:
     from lpd.data.scan_views import ScanData
     from lpd.data.varied import VariedData
     from lpd.io.model_file import load, save
-    from lpd.methods.base import Method
-    from lpd.methods.reconstructor import new_model
+    from lpd.methods.base import Method, Tuned, Unrolled
+    from lpd.methods.reconstructor import Reconstructor, new_model
     from lpd.methods.tv_weight import tv
     from lpd.physics.fbp.reconstruction import fbp
     from lpd.physics.forward_models import ForwardModel
     from lpd.physics.geometry import ConeBeam, FanBeam, ParallelBeam
+    from lpd.physics.noise import GaussianNoise, PoissonNoise
     from lpd.physics.ray_transform import RayTransform
     from lpd.scans.reading import read_scan
+    from lpd.scans.scan import Scan
     from lpd.scans.steps import FrameCorrection
+    from lpd.scores.image import psnr, ssim
     from lpd.training.module import ReconstructionModule
 
 __version__ = "0.3.0"
@@ -34,6 +37,7 @@ __all__ = [
     "FanBeam",
     "ForwardModel",
     "FrameCorrection",
+    "GaussianNoise",
     "ImagesData",
     "LodopabData",
     "LpdError",
@@ -41,15 +45,22 @@ __all__ = [
     "Method",
     "PairsData",
     "ParallelBeam",
+    "PoissonNoise",
     "RayTransform",
     "ReconstructionModule",
+    "Reconstructor",
+    "Scan",
     "ScanData",
+    "Tuned",
+    "Unrolled",
     "VariedData",
     "fbp",
     "load",
     "new_model",
+    "psnr",
     "read_scan",
     "save",
+    "ssim",
     "tv",
 ]
 
@@ -60,6 +71,7 @@ _HOMES = {
     "FanBeam": "physics.geometry",
     "ForwardModel": "physics.forward_models",
     "FrameCorrection": "scans.steps",
+    "GaussianNoise": "physics.noise",
     "ImagesData": "data.images",
     "LodopabData": "data.lodopab",
     "LpdError": "common.errors",
@@ -67,15 +79,22 @@ _HOMES = {
     "Method": "methods.base",
     "PairsData": "data.pairs",
     "ParallelBeam": "physics.geometry",
+    "PoissonNoise": "physics.noise",
     "RayTransform": "physics.ray_transform",
     "ReconstructionModule": "training.module",
+    "Reconstructor": "methods.reconstructor",
+    "Scan": "scans.scan",
     "ScanData": "data.scan_views",
+    "Tuned": "methods.base",
+    "Unrolled": "methods.base",
     "VariedData": "data.varied",
     "fbp": "physics.fbp.reconstruction",
     "load": "io.model_file",
     "new_model": "methods.reconstructor",
+    "psnr": "scores.image",
     "read_scan": "scans.reading",
     "save": "io.model_file",
+    "ssim": "scores.image",
     "tv": "methods.tv_weight",
 }
 

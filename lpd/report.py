@@ -1,5 +1,6 @@
 """python -m lpd.report DIR: compares the runs in a folder."""
 
+import textwrap
 from pathlib import Path
 
 from lpd.cli import Parser, plain_errors
@@ -7,16 +8,30 @@ from lpd.common.atomic import write_text
 from lpd.common.text_table import printable, text_table
 
 
-def write_report(folder: Path, to_wandb: bool) -> None:
-    from lpd.reporting import page, setup, tables
+def write_report(folder: Path, to_wandb: bool, against: Path | None = None) -> None:
+    from lpd.reporting import charts, figures, latex, page, pairing, setup, tables
     from lpd.reporting.results import collect
     from lpd.reporting.wandb_table import log_comparison
 
     results, problems = collect(folder)
-    write_text(folder / "report.html", page.render(folder.resolve().name, results, problems))
+    notes = [tables.legend(results)]
+    if against is not None:
+        notes.append(pairing.compare(results, folder, against))
+    shown = [table for table in (tables.comparison(results), tables.grid(results)) if table]
+    drawn = {
+        "Ablations": charts.ablations(results),
+        "Noise": charts.noise_spectra(results),
+        "Learning curves": charts.learning_curves(results),
+    }
+    html = page.render(folder.resolve().name, results, problems, notes, drawn)
+    write_text(folder / "report.html", html)
     write_text(folder / "report.csv", tables.as_csv(results))
-    write_text(folder / "report.tex", tables.as_latex(results))
-    print(text_table(tables.HEADER, [tables.cells(result) for result in results]))
+    write_text(folder / "report.tex", latex.as_latex(shown, notes))
+    figures.save(results, drawn, folder)
+
+    if results:
+        print("\n\n".join(text_table(*table) for table in shown))
+        print("\n" + textwrap.fill(printable(" ".join(notes)), 100, break_on_hyphens=False))
     setups = {tuple(setup.describe(r.first.config, r.first.overrides)[:3]) for r in results}
     print("".join(f"\nSet-up: {printable('; '.join(words))}" for words in sorted(setups)))
     if problems:
@@ -31,14 +46,19 @@ def write_report(folder: Path, to_wandb: bool) -> None:
 
 
 def main() -> None:
-    parser = Parser("report", "Prints a table, and writes report.html, .csv and .tex into DIR.")
+    parser = Parser(
+        "report", "Prints a table, and writes report.html, .csv, .tex and report-figures/ into DIR."
+    )
     parser.add_argument("folder", metavar="DIR", type=Path, help="a run, or any folder above runs")
+    parser.add_argument(
+        "--against", metavar="RUN", type=Path, help="test each row against this run, image by image"
+    )
     parser.add_argument(
         "--no-wandb", action="store_true", help="do not log the table, though the runs used wandb"
     )
     args = parser.parse_args()
     with plain_errors():
-        write_report(args.folder, to_wandb=not args.no_wandb)
+        write_report(args.folder, not args.no_wandb, args.against)
 
 
 if __name__ == "__main__":

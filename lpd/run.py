@@ -21,6 +21,7 @@ from omegaconf.errors import OmegaConfBaseException
 from lpd.cli import log_to_terminal, plain_errors
 from lpd.common.errors import LpdError, first_line, out_of_memory
 from lpd.training.hydra_files import CONF, is_saved_run, read_files_leniently
+from lpd.training.sweeps import Sweep, sweep_of
 
 log = logging.getLogger("lpd.run")
 
@@ -42,16 +43,17 @@ def _job_folder(root: str) -> str | None:
 
 
 def train(
-    cfg: DictConfig, folder: Path, overrides: list[str], sweep: str | None = None
+    cfg: DictConfig, folder: Path, overrides: list[str], sweep: Sweep | None = None
 ) -> dict[str, Any]:
     """One run: build, fit, test. Returns its metrics; ranks other than the first return nothing."""
     logging.getLogger("matplotlib").setLevel(logging.WARNING)
     from lpd.io.run_folder import write_metrics
     from lpd.reporting.run_outputs import save_example, summary
-    from lpd.training.evaluation import test
-    from lpd.training.fit import fitter_for
+    from lpd.training.dashboard import log_results
+    from lpd.training.fit import fitter_for, require_validation
     from lpd.training.job import Job
     from lpd.training.settings import going_on, settle
+    from lpd.training.testing import test
 
     _quieten_lightning()
     settings, overrides = settle(cfg, overrides)
@@ -63,19 +65,23 @@ def train(
             "whole sweep.\nRun the jobs without -m, each with its own out=DIR, or sweep with "
             "hydra/launcher=submitit_slurm and hydra.launcher.tasks_per_node=DEVICES."
         )
+    if sweep and sweep.is_optimising:
+        require_validation(job, "An optimising sweeper")
     advice = "Use recompute=true, or a smaller data.batch_size or image."
     with out_of_memory(advice), contextlib.ExitStack() as stack:
-        wandb = job.open(stack, sweep) if job.trainer.is_global_zero else None
+        if job.trainer.is_global_zero:
+            job.open(stack, sweep)
         record = fitter.fit()
         if not job.trainer.is_global_zero:
             return {}
-        metrics, example = test(job, record)
-        picture = save_example(folder, example, getattr(job.data, "window", None), metrics)
-        if wandb:
-            wandb.experiment.summary.update(metrics)
-            wandb.log_image("reconstruction", [str(picture)] if picture else [])
+        metrics, tested = test(job, fitter.module, record)
+        if job.ct_scores:
+            metrics |= job.ct_scores.measure(job.model, job.data, job.device)
+        window = getattr(job.data, "window", None)
+        picture = save_example(folder, tested.example, window, metrics)
+        log_results(job.trainer.loggers, folder, metrics, tested.scores, tested.example, window)
         write_metrics(folder, metrics)
-    print(f"{summary(metrics)}\nResults: {picture or folder}")
+    print(f"{summary(metrics, job.metrics)}\nResults: {picture or folder}")
     return metrics
 
 
@@ -89,7 +95,7 @@ def _quieten_lightning() -> None:
 
 
 def _hydra_job(cfg: DictConfig) -> Any:
-    from lpd.io.run_folder import note_refusal, sweep_name
+    from lpd.io.run_folder import note_refusal
 
     log_to_terminal()
     state = HydraConfig.get()
@@ -98,11 +104,12 @@ def _hydra_job(cfg: DictConfig) -> Any:
         re.sub(r"^\++(?=trainer\.|data\.path=)", "", text) for text in state.overrides.task
     ]
     in_sweep = state.mode == RunMode.MULTIRUN
-    sweep = sweep_name(folder.parent) if in_sweep else None
     try:
         if in_sweep and cfg.resume is not None:
             raise LpdError("resume=DIR takes one job's folder, without -m.")
-        return train(cfg, folder, overrides, sweep).get("psnr")  # what an optimising sweeper reads
+        sweep = sweep_of(state, folder) if in_sweep else None
+        # An optimising sweeper reads this. The test set must have no say in its choice.
+        return train(cfg, folder, overrides, sweep).get("val_psnr")
     except Exception as error:
         note_refusal(folder, overrides, error)
         if in_sweep:
@@ -151,7 +158,13 @@ def main() -> None:
     arguments = [
         re.sub(r"^\+(?=callbacks=[a-z]|callbacks=\[[a-z])", "", text) for text in sys.argv[1:]
     ]
-    sys.argv[1:] = ["++" * argument.startswith(free) + argument for argument in _located(arguments)]
+    arguments = [f"++{text}" if text.startswith(free) else text for text in _located(arguments)]
+    has_direction = any("hydra.sweeper.direction=" in text for text in arguments)
+    if "hydra/sweeper=optuna" in arguments and not has_direction:  # Optuna's own is to minimise.
+        arguments.insert(
+            arguments.index("hydra/sweeper=optuna"), "hydra.sweeper.direction=maximize"
+        )
+    sys.argv[1:] = arguments
     with plain_errors():
         try:
             hydra.main(str(CONF), "config", version_base="1.3")(_hydra_job)()

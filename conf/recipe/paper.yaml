@@ -2,7 +2,7 @@ name: paper
 steps: 100000
 batch_size: 5 # for ellipses; slices come one at a time
 reuse: 10 # steps in a row on each batch
-loss: mse # mse, log_mse, l1 or ssim
+loss: mse # mse, log_mse, l1, ssim, or module.function of (images, truth)
 optimizer: adam
 lr: 1.0e-3
 bias_rate: 1.0 # relative to lr

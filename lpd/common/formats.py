@@ -12,6 +12,7 @@ VERSIONS = {
     "slice store": 1,
     "metrics": 1,
     "run config": 1,
+    "predictions": 1,
     "image": 1,
     "record": 1,
     "volume store": 1,

@@ -16,6 +16,7 @@ from pytorch_lightning import LightningDataModule, Trainer
 from torch.utils.data import DataLoader, Dataset
 
 from lpd.common.errors import LpdError, share, whole_number
+from lpd.io.image_results import Label
 from lpd.physics.forward_models import ForwardModel, Linear
 from lpd.physics.geometry import Geometry
 
@@ -30,6 +31,7 @@ class BatchStream(LightningDataModule):
     window: tuple[float, float] | None = None  # for pictures, in image units
     unit = 1.0  # a typical large value of the images
     has_one_geometry = True
+    draws = 1  # of noise, for each test image
     no_training_data = "There are no data to train on."
 
     def __init__(
@@ -57,8 +59,25 @@ class BatchStream(LightningDataModule):
     def held_out_batch(self, split: str, indices: Sequence[int]) -> Any:
         raise NotImplementedError
 
+    def test_set_name(self) -> str:
+        return "held-out data"
+
+    def patient(self, index: int) -> str:
+        """Of a test image: a name that it shares with those that it is not independent of."""
+        return ""
+
+    def test_label(self, sample: int) -> Label:
+        """Test samples go through all the images, and then again for each further noise draw."""
+        draw, index = divmod(sample, self.count("test"))
+        return Label(index, self.patient(index), draw)
+
+    def measured(self, batch: Any) -> Any:
+        """A loader's batch, as a plain loop should get it."""
+        return batch
+
     def batches(self, split: str) -> list[range]:
-        indices, size = range(self.count(split)), self.batch_size if self.has_one_geometry else 1
+        indices = range(self.count(split) * (self.draws if split == "test" else 1))
+        size = self.batch_size if self.has_one_geometry else 1
         return [indices[first : first + size] for first in indices[::size]]
 
     def shuffled(self, position: int) -> int:
@@ -94,7 +113,11 @@ class BatchStream(LightningDataModule):
         return self.training_batch(rank, ranks, number)
 
     def _loader(self, make: Callable[[Any], Any], keys: Any) -> DataLoader[Any]:
-        return DataLoader(
+        # A Trainer has the measurements simulated once the images are on its device.
+        state = getattr(self.trainer, "state", None)
+        is_driven = state is not None and state.status == "running"
+        loader = DataLoader if is_driven else partial(_PlainLoader, finish=self.measured)
+        return loader(
             _Batches(make),
             sampler=keys,
             batch_size=None,
@@ -105,6 +128,15 @@ class BatchStream(LightningDataModule):
     def __getstate__(self) -> dict[str, Any]:
         # A spawned loader worker gets a copy, and has no use for the Trainer.
         return vars(self) | {"trainer": None}
+
+
+class _PlainLoader(DataLoader[Any]):
+    def __init__(self, *args: Any, finish: Callable[[Any], Any], **options: Any) -> None:
+        super().__init__(*args, **options)
+        self.finish = finish
+
+    def __iter__(self) -> Any:
+        return map(self.finish, super().__iter__())
 
 
 class _Batches(Dataset[Any]):

@@ -36,6 +36,18 @@ class Batch(NamedTuple):
         return image.flatten(1, -2), truth.flatten(1, -2)
 
 
+class ImagesAndSinograms(NamedTuple):
+    """A batch that unpacks as two, and otherwise reads as a `Batch`."""
+
+    truth: Tensor
+    measurement: Tensor
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("op", "region", "probe", "comparable"):
+            raise AttributeError(name)
+        return getattr(Batch(self.truth, self.measurement), name)
+
+
 def to_batch(given: Any, op: ForwardModel) -> Batch:
     """From any DataModule's: (images, sinograms), or a dictionary with `image` and `sinogram`."""
     if isinstance(given, Batch):

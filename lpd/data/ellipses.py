@@ -8,7 +8,7 @@ import numpy as np
 from lpd.common.array_type import Array
 from lpd.common.errors import one_of, positive_number, whole_number
 from lpd.data.base import SPLITS
-from lpd.data.simulated import SimulatedScans
+from lpd.data.simulated import SimulatedScans, dose_range
 from lpd.data.synthetic.phantoms import random_disc, random_ellipses, shepp_logan
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
@@ -28,10 +28,12 @@ class EllipsesData(SimulatedScans):
         test_set: str = "shepp_logan",
         val_count: int = 32,
         test_count: int = 64,
+        train_noise_level: Any = None,
         **shared: Any,
     ) -> None:
         noise = GaussianNoise(positive_number("noise_level", noise_level, or_zero=True))
-        super().__init__(forward_model, noise, **shared)
+        levels = dose_range("train_noise_level", train_noise_level)
+        super().__init__(forward_model, noise, train_range=levels, **shared)
         self.draw = PHANTOMS[one_of("phantom", phantom, PHANTOMS)]
         self.test_set = one_of("test_set", test_set, ("shepp_logan", "held_out"))
         self.counts = {
@@ -50,6 +52,9 @@ class EllipsesData(SimulatedScans):
             return shepp_logan(self.shape, self.refine)
         rng = np.random.default_rng([SPLITS.index(split), index])
         return self.draw(rng, self.shape, self.refine)
+
+    def test_set_name(self) -> str:
+        return "Shepp-Logan" if self.test_set == "shepp_logan" else "held-out phantoms"
 
     def count(self, split: str) -> int:
         return self.counts[split]

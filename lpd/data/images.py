@@ -11,7 +11,7 @@ import numpy as np
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError, finite_number, one_of, positive_number
 from lpd.data.base import SPLITS, evenly_spaced, say_split, split_in_order, thinned
-from lpd.data.simulated import SimulatedScans
+from lpd.data.simulated import SimulatedScans, dose_range
 from lpd.io.image_series import IMAGE_ENDINGS, in_natural_order, open_image
 from lpd.io.limits import check_stack, reading
 from lpd.physics.forward_models import ForwardModel
@@ -44,12 +44,20 @@ class ImagesData(SimulatedScans):
         test_share: float = 0.1,
         val_count: int | None = 32,
         test_count: int | None = None,
+        train_noise_level: Any = None,
+        train_photons: Any = None,
         **shared: Any,
     ) -> None:
         model: Noise = GaussianNoise(positive_number("noise_level", noise_level, or_zero=True))
         if one_of("noise", noise, ("gaussian", "poisson")) == "poisson":
             model = PoissonNoise(photons, mu)
-        super().__init__(forward_model, model, **shared)
+        levels = dose_range("train_noise_level", train_noise_level)
+        doses = dose_range("train_photons", train_photons)
+        if levels and noise == "poisson":
+            raise LpdError("train_noise_level is for Gaussian noise. Use data.train_photons.")
+        if doses and noise == "gaussian":
+            raise LpdError("train_photons needs data.noise=poisson.")
+        super().__init__(forward_model, model, train_range=levels or doses, **shared)
         if path is None or not Path(path).is_dir():
             raise LpdError(
                 f"data.path={path} is not a folder. Name one with PNG, TIFF or .npy images."
@@ -59,6 +67,7 @@ class ImagesData(SimulatedScans):
         self.pages = {
             s: [page for name in own for page in groups[name]] for s, own in names.items()
         }
+        self.folders = {page: name for name in names["test"] for page in groups[name]}
         thinned(self.pages, val_count, test_count)
         for split in SPLITS:
             say_split(split, names[split], self.count(split), "images")
@@ -67,6 +76,17 @@ class ImagesData(SimulatedScans):
 
     def count(self, split: str) -> int:
         return len(self.pages[split])
+
+    def test_set_name(self) -> str:
+        return "held-out images"
+
+    def patient(self, index: int) -> str:
+        """Its stack or subfolder, unless that is the folder of all test images."""
+        page = path, place_in_stack = self.pages["test"][index]
+        folder = self.folders[page]
+        if "[" in folder or re.fullmatch(_SPLIT_NAMES["test"], folder.lower()):
+            return path.name if place_in_stack else ""
+        return folder
 
     def training_image(self, rng: np.random.Generator, position: int) -> Array:
         return self.held_out_image("train", self.shuffled(position))

@@ -63,6 +63,9 @@ class LodopabData(StoredPairs):
         if any(found[split] < total for split, (_, total) in _SPLITS.items()):
             log.warning("This is a partial download, so its scores are not the benchmark's.")
 
+    def test_set_name(self) -> str:
+        return "LoDoPaB-CT's test split"
+
 
 def _pairs(files: dict[str, Path], part: str, total: int) -> list[Pair]:
     pairs: list[Pair] = []

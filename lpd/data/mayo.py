@@ -10,7 +10,7 @@ from lpd.common.array_type import Array
 from lpd.common.errors import LpdError, share, suggest
 from lpd.common.words import listed
 from lpd.data.base import say_split, thinned
-from lpd.data.simulated import SimulatedScans
+from lpd.data.simulated import SimulatedScans, dose_range
 from lpd.data.slice_store import SliceStore
 from lpd.data.synthetic.canvas import Canvas
 from lpd.data.synthetic.objects import like_tissue
@@ -82,9 +82,11 @@ class MayoData(SimulatedScans):
         test_count: int | None = None,
         crop: bool = False,
         objects: float = 0.0,
+        train_photons: Any = None,
         **shared: Any,
     ) -> None:
-        super().__init__(forward_model, PoissonNoise(photons, mu), **shared)
+        doses = dose_range("train_photons", train_photons)
+        super().__init__(forward_model, PoissonNoise(photons, mu), train_range=doses, **shared)
         self.crop, self.objects = crop, share("objects", objects)
         self.slices = PatientSlices(path, val_patients, test_patients, val_count, test_count)
         self.patients = self.slices.patients
@@ -101,6 +103,21 @@ class MayoData(SimulatedScans):
 
     def count(self, split: str) -> int:
         return self.slices.count(split)
+
+    def test_set_name(self) -> str:
+        names = self.patients["test"]
+        return f"{'patient' if len(names) == 1 else 'patients'} {listed(names, 4)}"
+
+    def patient(self, index: int) -> str:
+        return self.slices.slices["test"][index][0]
+
+    def spacing(self, split: str, index: int) -> tuple[float, float]:
+        """The mm in the patient between an image's rows, and its columns; else the geometry's."""
+        extent = self.slices.store.extents.get(self.slices.slices[split][index][0])
+        if extent is None:
+            pixel = self.scanner.geometry.pixel_size * self.refine
+            return pixel, pixel
+        return extent[0] / self.shape[0], extent[1] / self.shape[1]
 
 
 def _random_window(image: Array, shape: tuple[int, ...], rng: np.random.Generator) -> Array:

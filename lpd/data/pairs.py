@@ -24,7 +24,7 @@ from lpd.data.base import (
     split_in_order,
     thinned,
 )
-from lpd.data.batch import Batch
+from lpd.data.batch import Batch, ImagesAndSinograms
 from lpd.io.arrays import require_numbers
 from lpd.io.containers import open_arrays
 from lpd.io.image_series import image_files, open_image
@@ -100,6 +100,12 @@ class StoredPairs(BatchStream):
     def held_out_batch(self, split: str, indices: Sequence[int]) -> Batch:
         images, sinograms = zip(*(self._read(self.pairs[split][i]) for i in indices), strict=True)
         return Batch(torch.from_numpy(np.stack(images)), torch.from_numpy(np.stack(sinograms)))
+
+    def test_set_name(self) -> str:
+        return "held-out pairs"
+
+    def measured(self, batch: Batch) -> ImagesAndSinograms:
+        return ImagesAndSinograms(batch.truth, batch.measurement)
 
     def _read(self, pair: Pair) -> tuple[Array, Array]:
         image, sinogram = pair[0].read(), pair[1].read()

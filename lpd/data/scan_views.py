@@ -65,6 +65,12 @@ class ScanData(BatchStream):
     def count(self, split: str) -> int:
         return len(self.slices[split])
 
+    def test_set_name(self) -> str:
+        return "views left out of the scan"
+
+    def patient(self, index: int) -> str:
+        return "the scan"
+
     def training_batch(self, rank: int, ranks: int, number: int) -> Batch:
         fold = np.random.default_rng([7, self.seed, number, rank]).integers(_TARGET_ONE_IN)
         return self._batch(list(map(self.shuffled, self.positions(rank, ranks, number))), int(fold))

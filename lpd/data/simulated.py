@@ -9,8 +9,9 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, avg_pool2d, interpolate
 
 from lpd.common.array_type import Array
-from lpd.common.errors import whole_number
+from lpd.common.errors import LpdError, positive_number, whole_number
 from lpd.data.base import SPLITS, BatchStream, as_forward_model
+from lpd.data.synthetic.painting import log_uniform
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
 from lpd.physics.noise import Noise
@@ -21,14 +22,22 @@ class SimulatedScans(BatchStream):
 
     With `refine` above one, data are simulated on a grid that many times finer than the one
     they are reconstructed on, and the true image is the mean over each coarse pixel.
+    `train_range` is that of the noise's level or photons in training, if each image has its own.
     """
 
     def __init__(
-        self, forward_model: ForwardModel | Geometry, noise: Noise, refine: int = 1, **shared: Any
+        self,
+        forward_model: ForwardModel | Geometry,
+        noise: Noise,
+        refine: int = 1,
+        draws: int = 1,
+        train_range: tuple[float, float] | None = None,
+        **shared: Any,
     ) -> None:
         op = as_forward_model(forward_model)
         super().__init__(op, **shared)
-        self.noise = noise
+        self.noise, self.train_range = noise, train_range
+        self.draws = whole_number("draws", draws, most=10**4)
         self.refine = whole_number("refine", refine, most=16)
         self.shape = op.geometry.image_shape
         self.scanner = op if refine == 1 else op.on(op.geometry.refined(refine))
@@ -46,20 +55,33 @@ class SimulatedScans(BatchStream):
         return torch.from_numpy(np.stack(images)), rng.integers(2**62, size=len(images)).tolist()
 
     def held_out_batch(self, split: str, indices: Sequence[int]) -> tuple[Tensor, list[int], bool]:
-        images = np.stack([self.held_out_image(split, index) for index in indices])
-        return torch.from_numpy(images), [2 * i + SPLITS.index(split) for i in indices], True
+        places = [divmod(sample, self.count(split)) for sample in indices]
+        images = np.stack([self.held_out_image(split, index) for _, index in places])
+        return torch.from_numpy(images), [_seed(split, *place) for place in places], True
 
     def simulate(
-        self, images: Tensor, seeds: Sequence[int], is_held_out: bool = False
+        self, images: Tensor, seeds: Sequence[int] | Tensor, is_held_out: bool = False
     ) -> tuple[Tensor, Tensor]:
+        """Images and their measurements. A batch that holds measurements already stays as it is."""
+        if isinstance(seeds, Tensor) and seeds.is_floating_point():
+            return images, seeds
         # A GPU draws other numbers from the same seed, and test data must not depend on it.
         generator = torch.Generator("cpu" if is_held_out else images.device)
-        scanner = self.scanner.to(images.device)
-        measurements = [
-            scanner.measure(image[None, None], self.noise, generator.manual_seed(seed))
-            for image, seed in zip(images, seeds, strict=True)
-        ]
+        scanner, measurements = self.scanner.to(images.device), []
+        for image, seed in zip(images, map(int, seeds), strict=True):
+            noise = self.noise if is_held_out else self._training_noise(seed)
+            measurements.append(
+                scanner.measure(image[None, None], noise, generator.manual_seed(seed))
+            )
         return avg_pool2d(images[:, None], self.refine)[:, 0], torch.cat(measurements)[:, 0]
+
+    def _training_noise(self, seed: int) -> Noise:
+        if self.train_range is None:
+            return self.noise
+        return self.noise.at(log_uniform(np.random.default_rng(seed), *self.train_range))
+
+    def measured(self, batch: Any) -> tuple[Tensor, Tensor]:
+        return self.simulate(*batch)
 
     def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> tuple[Tensor, Tensor]:
         return self.simulate(*batch)
@@ -71,3 +93,18 @@ class SimulatedScans(BatchStream):
         if values.shape[0] >= rows and values.shape[1] >= columns:
             return adaptive_avg_pool2d(image, (rows, columns))[0, 0].numpy()
         return interpolate(image, (rows, columns), mode="bicubic").clamp(min=0)[0, 0].numpy()
+
+
+def _seed(split: str, draw: int, index: int) -> int:
+    if draw == 0:
+        return 2 * index + SPLITS.index(split)
+    return int(np.random.SeedSequence([SPLITS.index(split), index, draw]).generate_state(1)[0])
+
+
+def dose_range(key: str, given: Any) -> tuple[float, float] | None:
+    if given is None:
+        return None
+    if np.shape(given) != (2,):
+        raise LpdError(f"{key} must be [low, high], not {given!r}.")
+    low, high = sorted(positive_number(key, end) for end in given)
+    return low, high

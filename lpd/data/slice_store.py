@@ -1,16 +1,19 @@
 """The HDF5 slice store: `patients/<id>/hu`, int16 `(slices, rows, columns)`."""
 
+import math
 import os
 from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError, first_line
 from lpd.common.formats import VERSIONS, check_version
 
 MAX_SLICE_SIDE = 8192
+_SPACING = "pixel_spacing_mm"  # between rows, and between columns
 
 
 def create_store(path: Path) -> h5py.File:
@@ -20,11 +23,25 @@ def create_store(path: Path) -> h5py.File:
     return file
 
 
-def add_patient(file: h5py.File, name: str, shape: tuple[int, int]) -> h5py.Dataset:
+def add_patient(
+    file: h5py.File, name: str, shape: tuple[int, int], spacing: tuple[float, float] | None
+) -> h5py.Dataset:
     """An empty stack, to be grown one slice at a time."""
-    return file.create_dataset(
+    stack = file.create_dataset(
         f"patients/{name}/hu", (0, *shape), "int16", maxshape=(None, *shape), chunks=(1, *shape)
     )
+    if spacing is not None:
+        stack.attrs[_SPACING] = spacing
+    return stack
+
+
+def as_spacing(stated: Any) -> tuple[float, float] | None:
+    """Two positive lengths, from one or two; None for anything else."""
+    try:
+        down, across = np.broadcast_to(np.asarray(stated, float), 2).tolist()
+    except (TypeError, ValueError):
+        return None
+    return (down, across) if 0 < down < math.inf and 0 < across < math.inf else None
 
 
 class SliceStore:
@@ -38,6 +55,9 @@ class SliceStore:
                 # A store that a user wrote in this layout need not name a version.
                 check_version("slice store", file.attrs.get("format_version", 1), path)
                 shapes = {name: group["hu"].shape for name, group in file["patients"].items()}
+                spacings = {
+                    name: file[f"patients/{name}/hu"].attrs.get(_SPACING) for name in shapes
+                }
         except (OSError, KeyError, ValueError, AttributeError) as error:
             if isinstance(error, LpdError):
                 raise
@@ -52,6 +72,15 @@ class SliceStore:
                     f"with sides up to {MAX_SLICE_SIDE}."
                 )
         self.counts = {name: shapes[name][0] for name in sorted(shapes)}
+        # A slice's height and width in mm, where they are known.
+        self.extents = {
+            name: (shapes[name][1] * spacing[0], shapes[name][2] * spacing[1])
+            for name, stored in spacings.items()
+            if (spacing := as_spacing(stored)) is not None
+        }
+
+    def lacks_spacing(self, patients: list[str]) -> bool:
+        return any(name not in self.extents for name in patients)
 
     def read(self, patient: str, index: int) -> Array:
         if os.getpid() not in self._open:

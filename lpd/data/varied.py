@@ -96,6 +96,9 @@ class VariedData(BatchStream):
     def count(self, split: str) -> int:
         return self.counts[split]
 
+    def test_set_name(self) -> str:
+        return "varied scans"
+
     def training_batch(self, rank: int, ranks: int, number: int) -> Batch:
         number //= self.reuse
         # Ranks share the geometry, so that none waits for another's larger one.

@@ -22,6 +22,9 @@ CHECKPOINT_FILE = "last.ckpt"
 METRICS_FILE = "metrics.json"
 CURVES_FILE = "metrics.csv"
 EXAMPLE_FILE = "example.npz"
+SCORES_FILE = "scores.csv"
+PREDICTIONS_FILE = "predictions.h5"
+PICTURE_FILE = "reconstruction.png"
 ERROR_FILE = "error.txt"
 CURVE_COLUMNS = ("step", "train_loss", "lr", "val_psnr", "val_ssim", "val_ssim_paper")
 _NEEDED: dict[str, set[str]] = {
@@ -61,6 +64,13 @@ def holds_a_run(folder: Path) -> bool:
     return any((folder / name).exists() for name in owned)
 
 
+def _refuse_users_files(folder: Path) -> None:
+    """In a folder with no run, files under the names of a run's results are somebody's own."""
+    for name in (SCORES_FILE, PREDICTIONS_FILE, EXAMPLE_FILE, PICTURE_FILE):
+        if (folder / name).exists():
+            raise FolderTaken(f"A run would replace {folder / name}. Choose another out=DIR.")
+
+
 @contextmanager
 def claimed(folder: Path, resuming: bool, overrides: list[str]) -> Iterator[None]:
     """Keeps other runs out of the folder, and leaves the reason for a failure in it.
@@ -78,6 +88,8 @@ def claimed(folder: Path, resuming: bool, overrides: list[str]) -> Iterator[None
                 f"{folder} already holds a run. Choose another out=DIR, or go on with "
                 f"{shell_override('resume', folder)}."
             )
+        if not resuming:
+            _refuse_users_files(folder)
         remove_partial_files(folder)
         (folder / ERROR_FILE).unlink(missing_ok=True)
         try:

@@ -31,14 +31,18 @@ class GaussianNoise:
     def __post_init__(self) -> None:
         positive_number("level", self.level, or_zero=True)
 
-    def __call__(self, clean: Tensor, generator: Generator) -> Tensor:
+    def __call__(self, clean: Tensor, generator: Generator | None = None) -> Tensor:
+        """Noisy line integrals. Without a `generator`, it draws from torch's own."""
+        device = clean.device if generator is None else generator.device
         sigma = self.level * clean.abs().mean((-2, -1), keepdim=True)
-        return clean + sigma * torch.empty_like(clean, device=generator.device).normal_(
-            generator=generator
-        ).to(clean)
+        white = torch.empty_like(clean, device=device).normal_(generator=generator)
+        return clean + sigma * white.to(clean)
 
     def transmitted(self, clean: Tensor, mu: float, generator: Generator) -> Tensor:
         return attenuated(self(clean, generator), mu)
+
+    def at(self, level: float) -> "GaussianNoise":
+        return GaussianNoise(level)
 
 
 @dataclass(frozen=True)
@@ -52,12 +56,17 @@ class PoissonNoise:
         positive_number("photons", self.photons)
         positive_number("mu", self.mu)
 
-    def __call__(self, clean: Tensor, generator: Generator) -> Tensor:
+    def __call__(self, clean: Tensor, generator: Generator | None = None) -> Tensor:
+        """Noisy line integrals. Without a `generator`, it draws from torch's own."""
         return post_log(self.transmitted(clean, self.mu, generator), self.mu, self.photons)
 
-    def transmitted(self, clean: Tensor, mu: float, generator: Generator) -> Tensor:
-        expected = (self.photons * attenuated(clean, mu)).to(generator.device)
+    def transmitted(self, clean: Tensor, mu: float, generator: Generator | None) -> Tensor:
+        device = clean.device if generator is None else generator.device
+        expected = (self.photons * attenuated(clean, mu)).to(device)
         return torch.poisson(expected, generator).to(clean) / self.photons
+
+    def at(self, photons: float) -> "PoissonNoise":
+        return PoissonNoise(photons, self.mu)
 
 
 Noise = GaussianNoise | PoissonNoise

@@ -2,18 +2,27 @@
 
 import base64
 import math
-from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
 import jinja2
+from matplotlib.figure import Figure
 
 from lpd.common.array_type import Array
+from lpd.io import colours
 from lpd.reporting import charts, pictures, setup, tables
+from lpd.reporting.figures import Gallery, galleries
 from lpd.reporting.results import Problem, Result
 
 
-def render(title: str, results: list[Result], problems: list[Problem]) -> str:
+def render(
+    title: str,
+    results: list[Result],
+    problems: list[Problem],
+    notes: list[str],
+    drawn: dict[str, dict[str, Figure]],
+) -> str:
+    """`drawn` holds the charts, under their headings."""
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -22,36 +31,33 @@ def render(title: str, results: list[Result], problems: list[Problem]) -> str:
     environment.filters["uri"] = lambda png: (
         f"data:image/png;base64,{base64.b64encode(png).decode()}"
     )
-    same_truth: dict[bytes, list[Result]] = defaultdict(list)
-    for result in results:
-        if result.first.example:
-            same_truth[result.first.example["truth"].tobytes()].append(result)
     return environment.get_template("report.html.j2").render(
         title=title,
-        header=tables.HEADER,
-        rows=[tables.cells(result) for result in results],
+        scores=tables.comparison(results),
+        grid=tables.grid(results),
+        notes=notes,
         setup_header=setup.HEADER,
         setups=[(r.label(), *setup.describe(r.first.config, r.first.overrides)) for r in results],
         problems=problems,
-        galleries=[_gallery(group) for group in same_truth.values()],
-        curves=charts.learning_curves(results),
-        ablations=charts.ablations(results),
+        galleries=list(map(_gallery, galleries(results))),
+        charts={
+            heading: {name: charts.png(figure) for name, figure in group.items()}
+            for heading, group in drawn.items()
+        },
         iterates=[_iterates(result) for result in results if "primal" in result.first.example],
     )
 
 
-def _gallery(results: list[Result]) -> dict[str, Any]:
-    first = results[0].first
-    truth, window = first.example["truth"], first.example["window"]
-    region = pictures.zoom_region(truth, window)
+def _gallery(gallery: Gallery) -> dict[str, Any]:
+    results, truth, window, region = gallery
 
     def card(label: str, note: str, image: Array) -> dict[str, Any]:
         return {
             "label": label,
             "note": note,
-            "image": pictures.windowed(image, window),
-            "zoom": pictures.windowed(image[region], window),
-            "error": pictures.error_map(image, truth, window),
+            "image": pictures.png(colours.grey(image, window)),
+            "zoom": pictures.png(colours.grey(image[region], window)),
+            "error": pictures.png(colours.error(image, truth, window)),
         }
 
     cards = [card("Truth", "", truth)]
@@ -65,7 +71,7 @@ def _gallery(results: list[Result]) -> dict[str, Any]:
     ]
     (rows, columns), (height, width) = region, truth.shape
     return {
-        "window": pictures.describe_window(window, first.config["data"].get("name") == "mayo"),
+        "window": gallery.window_in_words,
         "cards": cards,
         # As even a split as there is, so that no card stands alone in the last row.
         "columns": max(3, math.ceil(len(cards) / math.ceil(len(cards) / 6))),
@@ -86,5 +92,8 @@ def _iterates(result: Result) -> dict[str, Any]:
         "label": result.label(),
         "open": result.first.metrics["method"] == "primal_dual",
         "numbers": example["iterations"].tolist(),
-        "rows": {name: list(map(pictures.stretched, steps)) for name, steps in channels.items()},
+        "rows": {
+            name: [pictures.png(colours.stretched(state)) for state in steps]
+            for name, steps in channels.items()
+        },
     }

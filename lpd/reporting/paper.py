@@ -16,6 +16,12 @@ class Published(NamedTuple):
 TITLES = {
     "fbp": "FBP",
     "tv": "TV",
+    "sirt": "SIRT",
+    "cgls": "CGLS",
+    "pwls": "PWLS",
+    "pnp": "Plug-and-play",
+    "dip": "Deep image prior",
+    "noise2inverse": "Noise2Inverse",
     "unet": "FBP + U-Net",
     "residual": "FBP + residual",
     "gradient": "Learned Gradient",

@@ -1,33 +1,19 @@
-"""Arrays as PNG pictures, one picture pixel per image pixel."""
+"""Pictures as PNG, and the region and window that the report shows."""
 
 import io
 
 import numpy as np
-from matplotlib.image import imsave
+from PIL import Image
 
 from lpd.common.array_type import Array
 
 ZOOM = 3
 
 
-def _png(array: Array, low: float, high: float, colours: str) -> bytes:
+def png(picture: Array) -> bytes:
     buffer = io.BytesIO()
-    imsave(buffer, np.nan_to_num(array.astype(np.float32)), low, high, colours, format="png")
+    Image.fromarray(picture).save(buffer, "png")
     return buffer.getvalue()
-
-
-def windowed(image: Array, window: Array) -> bytes:
-    return _png(image, window[0], window[1], "gray")
-
-
-def error_map(image: Array, truth: Array, window: Array) -> bytes:
-    reach = (window[1] - window[0]) / 2
-    return _png(image - truth, -reach, reach, "RdBu_r")
-
-
-def stretched(array: Array) -> bytes:
-    low, high = np.percentile(array.astype(np.float32), [1, 99])
-    return _png(array, low, high, "gray")
 
 
 def zoom_region(truth: Array, window: Array) -> tuple[slice, slice]:

@@ -15,10 +15,15 @@ from lpd.common.errors import LpdError, first_line
 from lpd.io import run_folder
 from lpd.reporting import setup
 from lpd.reporting.paper import TITLES, published
+from lpd.scores.paired import Paired
 
 # Runs that differ in these alone are one result.
-_BOOKKEEPING = ("out", "resume", "seed", "weights_record")
+_BOOKKEEPING = ("out", "resume", "seed", "weights_record", "save_predictions")
+# An earlier release, which lacked these keys, ran as if they had these values.
+_AS_BEFORE = {"data.draws": 1}
 _LONGEST_VALUE = 40
+_SAME_DB = 1e-5
+_ABOUT_TRAINING = ("recipe", "trainer", "weights", "test_weights", "method", "data.batch")
 
 
 @dataclass
@@ -40,7 +45,9 @@ class Run:
                     {f"{group}.{k}": v for k, v in values.items()} if nested else {group: values}
                 )
         # A key that is not set may also be missing, in a run of an earlier release.
-        return {key: value for key, value in flat.items() if value is not None}
+        return {
+            key: value for key, value in flat.items() if value not in (None, _AS_BEFORE.get(key))
+        }
 
     @cached_property
     def example(self) -> dict[str, Any]:
@@ -56,6 +63,8 @@ class Result:
     runs: list[Run]
     varied: dict[str, Any] = field(default_factory=dict)  # the settings that set it apart
     is_named_by_folder = False
+    paired: Paired | None = None  # against another result
+    units: int = 0  # the independent ones in that test
 
     @property
     def first(self) -> Run:
@@ -82,10 +91,18 @@ class Result:
         return float(np.mean([np.nan if value is None else value for value in values]))
 
     def spread(self, name: str) -> float:
-        """Over seeds where there are several, else over the test images."""
-        if len(self.runs) == 1:
-            return self.mean(f"{name}_std")
-        return float(np.std([run.metrics[name] for run in self.runs], ddof=1))
+        """Over the test images."""
+        return self.mean(f"{name}_std")
+
+    @property
+    def seeds(self) -> int:
+        """Runs whose seeds made no difference are one run, repeated."""
+        scores = [run.metrics["psnr"] for run in self.runs]
+        return len(scores) if np.ptp(scores) > _SAME_DB else 1
+
+    def seed_spread(self) -> float:
+        scores = [run.metrics["psnr"] for run in self.runs]
+        return float(np.std(scores, ddof=1)) if self.seeds > 1 else np.nan
 
 
 @dataclass
@@ -152,6 +169,8 @@ def _try_out(run: Run) -> None:
     published(run.config, run.metrics), setup.describe(run.config, run.overrides), result.caveat
     for name in ("psnr", "ssim", "ssim_paper", "runtime_ms", "train_minutes", "parameters"):
         result.mean(name), result.spread(name)
+    for name in ("val_psnr", "bias_hu", "noise_hu", *(run.config.get("metrics") or {})):
+        result.mean(name), result.spread(name)
     setup.budget(run.metrics)
     json.dumps([run.metrics["method"], run.settings], sort_keys=True)
 
@@ -161,10 +180,11 @@ def _note_what_varies(results: list[Result]) -> None:
     keys = {run_folder.override_key(o) for r in results for o in r.first.overrides}
     named = {"geometry": "geometry.beam", "operator": "operator.backend"}
     for given in sorted(keys - {"method", "logger", "data.val_count", "data.workers"}):
-        key = named.get(given, given if "." in given or given == "weights" else f"{given}.name")
+        is_group = "." not in given and given not in ("weights", "test_weights")
+        key = named.get(given, f"{given}.name" if is_group else given)
         values = [(result, _value(result.first, key)) for result in results]
         # Training settings set apart only runs of one method.
-        is_about_training = key.startswith(("recipe", "trainer", "weights", "method", "data.batch"))
+        is_about_training = key.startswith(_ABOUT_TRAINING)
         for result, value in values:
             peers = [v for r, v in values if r.title == result.title or not is_about_training]
             is_idle = key.startswith(("recipe", "trainer")) and not result.first.config["train"]

@@ -1,5 +1,7 @@
 """A single run's picture and closing line."""
 
+import math
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -8,18 +10,34 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from lpd.common.atomic import replacing
+from lpd.common.text_table import printable
 from lpd.common.words import counted
-from lpd.io.run_folder import EXAMPLE_FILE
+from lpd.io.colours import window_of
+from lpd.io.run_folder import EXAMPLE_FILE, PICTURE_FILE
 
 
-def summary(metrics: dict[str, Any]) -> str:
+def summary(metrics: dict[str, Any], own: Iterable[str] = ()) -> str:
+    """`own` names the user's metrics."""
     if metrics["psnr"] is None:
         return f"{metrics['method']}: not tested"
-    return (
-        f"{metrics['method']}: PSNR {metrics['psnr']:.2f} dB, SSIM {metrics['ssim']:.3f}, "
-        f"{metrics['runtime_ms']:.0f} ms "
-        f"(mean of {counted(metrics['test_images'], 'test image')})"
-    )
+    scores = [f"PSNR {metrics['psnr']:.2f} dB", f"SSIM {metrics['ssim']:.3f}"]
+    scores += [f"{name} {metrics[name]:.4g}" for name in own]
+    draws = metrics["test_draws"]
+    count = counted(math.ceil(metrics["test_images"] / draws), "test image")
+    if draws > 1:
+        count += f", {draws} noise draws each"
+    lines = [
+        f"{metrics['method']}: {', '.join(scores)}, {metrics['runtime_ms']:.0f} ms "
+        f"(mean of {count}) on {printable(metrics['test_set'])}"
+    ]
+    if "bias_hu" in metrics:
+        lines.append(
+            "In soft tissue: bias {bias_hu:.1f} HU, noise {noise_hu:.1f} HU. The lesion's d' is "
+            "{detectability:.2f} ({detectability_low:.2f} to {detectability_high:.2f})".format(
+                **metrics
+            )
+        )
+    return "\n".join(lines)
 
 
 def save_example(
@@ -32,9 +50,7 @@ def save_example(
     if not example:
         return None
     arrays: dict[str, Any] = {name: tensor.numpy() for name, tensor in example.items()}
-    if window is None:
-        low, high = np.percentile(arrays["truth"], [0.5, 99.5])
-        window = float(f"{low:.3g}"), float(f"{high if high > low else low + 1:.3g}")
+    window = window or window_of(arrays["truth"])
     with replacing(folder / EXAMPLE_FILE) as partial:
         np.savez_compressed(partial, window=window, **arrays)
 
@@ -49,7 +65,7 @@ def save_example(
     titles = [f"Truth, window [{window[0]:g}, {window[1]:g}]", "Reconstruction", "Error"]
     for axes, title in zip([*pictures, errors], titles, strict=True):
         axes.set(title=title, xticks=[], yticks=[])
-    path = folder / "reconstruction.png"
+    path = folder / PICTURE_FILE
     with replacing(path) as partial:
         figure.savefig(partial, dpi=130)
     return path

@@ -1,43 +1,50 @@
-"""The comparison as rows, and as CSV and LaTeX."""
+"""The comparison as rows of numbers, as tables of text, and as CSV."""
 
 import csv
 import io
 import math
-import re
-from typing import Any
+from typing import Any, NamedTuple
 
+from lpd.common.quoting import spreadsheet_text
 from lpd.reporting import setup
 from lpd.reporting.paper import published
 from lpd.reporting.results import Result
 
-HEADER = [
-    "Method",
-    "PSNR (dB)",
-    "Paper's PSNR",
-    "SSIM",
-    "SSIM, range 2",
-    "Paper's SSIM",
-    "Runtime (ms)",
-    "Parameters",
-    "Training",
-]
-_LATEX = {
-    **{character: f"\\{character}" for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "[": "{[}",
-    "±": r"$\pm$",
-    "\n": " ",
-}
+_CT_SCORES = ("bias_hu", "noise_hu", "detectability", "detectability_low", "detectability_high")
+_PAIRED = ("psnr_difference", "psnr_low", "psnr_high", "p_value")
 
 
-def record(result: Result) -> dict[str, Any]:
-    """One row with numbers as numbers; None where there is none."""
+class Table(NamedTuple):
+    header: list[str]
+    rows: list[list[str]]
+
+
+def records(results: list[Result]) -> list[dict[str, Any]]:
+    """Rows with the same keys, and numbers as numbers; None where there is none."""
+    own = own_metrics(results)
+    has_ct_scores = any("bias_hu" in result.first.metrics for result in results)
+    rows = []
+    for result in results:
+        row = _record(result)
+        if result.paired:
+            row |= dict(zip(_PAIRED, result.paired, strict=True))
+            row["independent_units"] = result.units
+        for name in own:
+            row |= {name: result.mean(name), f"{name}_std": result.spread(name)}
+        if has_ct_scores:
+            row |= {name: result.mean(name) for name in _CT_SCORES}
+        rows.append({key: None if _is_nan(value) else value for key, value in row.items()})
+    return rows
+
+
+def own_metrics(results: list[Result]) -> list[str]:
+    named = (result.first.config.get("metrics") or {} for result in results)
+    return list(dict.fromkeys(name for each in named for name in each if each[name] is not None))
+
+
+def _record(result: Result) -> dict[str, Any]:
     paper = published(result.first.config, result.first.metrics)
-    row: dict[str, Any] = {"method": result.label(), "seeds": len(result.runs)}
+    row: dict[str, Any] = {"method": result.label(), "seeds": result.seeds}
     for name in ("psnr", "ssim", "ssim_paper"):
         row |= {name: result.mean(name), f"{name}_std": result.spread(name)}
     row |= {"published_psnr": paper and paper.psnr, "published_ssim": paper and paper.ssim}
@@ -46,53 +53,92 @@ def record(result: Result) -> dict[str, Any]:
     row |= {"note": result.caveat, "folder": "; ".join(run.name for run in result.runs)}
     described = setup.describe(result.first.config, result.first.overrides)
     row |= dict(zip(map(str.lower, setup.HEADER), described, strict=True))
-    return {k: None if isinstance(v, float) and math.isnan(v) else v for k, v in row.items()}
+    return row | {"psnr_seed_std": result.seed_spread(), "val_psnr": result.mean("val_psnr")}
 
 
-def cells(result: Result) -> list[str]:
-    row = record(result)
-
-    def number(name: str, digits: int) -> str:
-        if row[name] is None:
-            return ""
-        spread = row.get(f"{name}_std")
-        return f"{row[name]:,.{digits}f}" + ("" if spread is None else f" ± {spread:.{digits}f}")
-
-    remarks = list(filter(None, [f"{row['seeds']} seeds" * (row["seeds"] > 1), row["note"]]))
-    return [
-        row["method"] + (f" ({', '.join(remarks)})" if remarks else ""),
-        *(number(name, 2) for name in ("psnr", "published_psnr")),
-        *(number(name, 3) for name in ("ssim", "ssim_paper", "published_ssim")),
-        *(number(name, 0) for name in ("runtime_ms", "parameters")),
-        setup.budget(result.first.metrics),
-    ]
+def _is_nan(value: Any) -> bool:
+    return isinstance(value, float) and math.isnan(value)
 
 
-def spreadsheet_text(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
-    is_formula = isinstance(value, str) and re.match(r"\s*[=+@-]|[\t\r]", value)
-    return f"'{value}" if is_formula else value
+def comparison(results: list[Result]) -> Table:
+    """Without the columns that no row has."""
+    own = own_metrics(results)
+    rows = [_cells(r, row, own) for r, row in zip(results, records(results), strict=True)]
+    header = [name for name in (rows[0] if rows else ()) if any(row[name] for row in rows)]
+    return Table(header, [[row[name] for name in header] for row in rows])
+
+
+def _cells(result: Result, row: dict[str, Any], own: list[str]) -> dict[str, str]:
+    def number(name: str, style: str) -> str:
+        return "" if row.get(name) is None else format(row[name], style)
+
+    def with_spread(name: str, style: str, spread_style: str = "") -> str:
+        spread = number(f"{name}_std", spread_style or style)
+        return f"{number(name, style)} ± {spread}" if spread else number(name, style)
+
+    def with_interval(name: str, low: str, high: str, style: str) -> str:
+        if row.get(low) is None:
+            return number(name, style)
+        return f"{number(name, style)} [{number(low, style)}, {number(high, style)}]"
+
+    remarks = [f"{row['seeds']} seeds"] if row["seeds"] > 1 else []
+    remarks += [row["note"]] if row["note"] else []
+    p_value = row.get("p_value")
+    return {
+        "Method": row["method"] + (f" ({', '.join(remarks)})" if remarks else ""),
+        "PSNR (dB)": with_spread("psnr", ".2f"),
+        "Difference [95%]": with_interval("psnr_difference", "psnr_low", "psnr_high", "+.2f"),
+        "p": "<0.001" if p_value is not None and p_value < 0.001 else number("p_value", ".3f"),
+        "Paper's PSNR": number("published_psnr", ".2f"),
+        "Seeds' SD (dB)": number("psnr_seed_std", ".2f"),
+        "SSIM": with_spread("ssim", ".3f"),
+        **{name: with_spread(name, ".4g", ".2g") for name in own},
+        "Bias (HU)": number("bias_hu", ".1f"),
+        "Noise (HU)": number("noise_hu", ".1f"),
+        "d' [95%]": with_interval(
+            "detectability", "detectability_low", "detectability_high", ".2f"
+        ),
+        "SSIM, range 2": with_spread("ssim_paper", ".3f"),
+        "Paper's SSIM": number("published_ssim", ".3f"),
+        "Runtime (ms)": number("runtime_ms", ",.0f"),
+        "Parameters": number("parameters", ",.0f"),
+        "Training": setup.budget(result.first.metrics),
+    }
+
+
+def legend(results: list[Result]) -> str:
+    text = "± is one standard deviation over the test images."
+    if any(result.seeds > 1 for result in results):
+        text += " A row with several seeds has their mean, and Seeds' SD is that of its PSNR."
+    return text
+
+
+def grid(results: list[Result]) -> Table | None:
+    """For a sweep over two keys: PSNR, with one key across and the other down."""
+    keys = sorted({key for result in results for key in result.varied}, reverse=True)
+    across = max(keys, key=lambda key: sum(key in r.varied for r in results), default="")
+    members = [result for result in results if across in result.varied]
+    cells = {(r.label(without=across), str(r.varied[across])): r for r in members}
+    down = list(dict.fromkeys(label for label, _ in cells))
+    values = [result.varied[across] for result in members]
+    is_numeric = all(isinstance(value, int | float) for value in values)
+    columns = list(dict.fromkeys(map(str, sorted(values) if is_numeric else values)))
+    is_filled = len(members) == len(cells) > len(down) * len(columns) / 2
+    if min(len(down), len(columns)) < 2 or not is_filled:
+        return None
+
+    def cell(label: str, column: str) -> str:
+        result = cells.get((label, column))
+        return f"{result.mean('psnr'):.2f} ± {result.spread('psnr'):.2f}" if result else ""
+
+    header = [f"PSNR (dB) by {across.removesuffix('.name')}", *columns]
+    return Table(header, [[label, *(cell(label, column) for column in columns)] for label in down])
 
 
 def as_csv(results: list[Result]) -> str:
     text = io.StringIO()
-    rows = [record(result) for result in results]
+    rows = records(results)
     csv.writer(text).writerows(
         [*map(list, rows[:1]), *(map(spreadsheet_text, row.values()) for row in rows)]
     )
     return text.getvalue()
-
-
-def as_latex(results: list[Result]) -> str:
-    def line(texts: list[str]) -> str:
-        return " & ".join(text.translate(str.maketrans(_LATEX)) for text in texts) + r" \\"
-
-    return "\n".join(
-        [
-            r"% Needs \usepackage{booktabs}.",
-            r"\begin{tabular}{l" + "r" * (len(HEADER) - 1) + "}",
-            *(r"\toprule", line(HEADER), r"\midrule"),
-            *(line(cells(result)) for result in results),
-            *(r"\bottomrule", r"\end{tabular}", ""),
-        ]
-    )

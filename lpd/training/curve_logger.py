@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,16 +19,19 @@ class CurveLogger(Logger):
 
     name, version = "csv", None
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, metrics: Iterable[str] = ()) -> None:
         super().__init__()
         self.folder = folder
+        self.columns = [*CURVE_COLUMNS, *(f"val_{name}" for name in metrics)]
 
     def rewind(self, step: int) -> None:
         """Drops what was logged after the checkpoint, since those steps are taken again."""
+        rows = [row for row in read_curves(self.folder) if row["step"] <= step]
+        self.columns = list(dict.fromkeys([*self.columns, *(key for row in rows for key in row)]))
         text = io.StringIO()
-        writer = csv.DictWriter(text, CURVE_COLUMNS)
+        writer = csv.DictWriter(text, self.columns)
         writer.writeheader()
-        writer.writerows(row for row in read_curves(self.folder) if row["step"] <= step)
+        writer.writerows(rows)
         write_text(self.folder / CURVES_FILE, text.getvalue())
 
     @rank_zero_only
@@ -36,7 +39,7 @@ class CurveLogger(Logger):
         path = self.folder / CURVES_FILE
         try:
             with path.open("a", newline="") as file:
-                writer = csv.DictWriter(file, CURVE_COLUMNS, extrasaction="ignore")
+                writer = csv.DictWriter(file, self.columns, extrasaction="ignore")
                 writer.writerow({**metrics, "step": step})
         except OSError as error:
             raise LpdError(

@@ -13,11 +13,12 @@ from lpd.io.run_folder import CHECKPOINT_FILE, METRICS_FILE
 from lpd.methods.base import Tuned
 from lpd.training import evaluation, speed
 from lpd.training.checkpoints import read_checkpoint
-from lpd.training.evaluation import Split
+from lpd.training.held_out_checks import warn_of_other_data
 from lpd.training.job import Job
 from lpd.training.keep_best import KeepBest
 from lpd.training.model_assembly import start_from
 from lpd.training.module import ReconstructionModule
+from lpd.training.split import Split
 from lpd.training.trainer_assembly import lightning_errors
 
 log = logging.getLogger(__name__)
@@ -35,23 +36,47 @@ class Loading:
         self.saved = read_checkpoint(self.checkpoint) if self.checkpoint else {}
         if job.parameters and (learns_unit or not model.method.fits_any_geometry):
             model.unit = job.data.unit if isinstance(job.data, BatchStream) else 1.0
-        self.module = ReconstructionModule(model, job.recipe, job.settings["seed"])
+        is_trained = learns_unit or bool(self.saved)
+        if job.settings.get("test_weights") == "best" and job.parameters and not is_trained:
+            raise LpdError(
+                "test_weights=best picks among the validations of this run, which trains nothing. "
+                "Leave it out, and name the weights to test with weights=."
+            )
+        self.module = ReconstructionModule(model, job.recipe, job.settings["seed"], job.metrics)
         if self.saved:
             model.unit = self.saved.get("lpd", {}).get("unit", 1.0)
             self.module.load_state_dict(self.saved["state_dict"])
         elif job.settings["weights"] is not None:
             start_from(model, str(job.settings["weights"]), keeps_unit=not learns_unit)
+            if not learns_unit:
+                warn_of_other_data(job.settings, job.test_set)
         elif job.parameters and not learns_unit:
             log.warning("train=false without weights=NAME_OR_PATH tests an untrained network.")
 
     def fit(self) -> dict[str, Any] | None:
         """Returns the model's record, if this run has made the model."""
         is_own = self.saved and self.job.trainer.is_global_zero
-        return _origin(self.job) | _budget(self.job) if is_own else None
+        return _origin(self.job) | _budget(self.job) | self._kept(self._best()) if is_own else None
+
+    def _best(self) -> KeepBest | None:
+        if not self.job.tests_the_best:
+            return None
+        best = KeepBest()
+        if self.saved:
+            best.load_state_dict(self.saved["callbacks"][best.state_key])
+        return best
+
+    def _kept(self, best: KeepBest | None) -> dict[str, Any]:
+        """Gives the model the best weights. The last may have had no validation yet."""
+        if best is None:
+            return {}
+        step = max(self.job.trainer.global_step, self.saved.get("global_step", 0))
+        best.offer(self.module, evaluation.validation_psnr(Split(self.job, "val")), step)
+        return best.restore(self.module)
 
 
 class Tuning(Loading):
-    """Chooses FBP's cutoff or TV's weight on validation data."""
+    """Chooses a classical method's setting on validation data."""
 
     def fit(self) -> dict[str, Any] | None:
         return _origin(self.job) if evaluation.tune(Split(self.job, "val")) else None
@@ -62,17 +87,17 @@ class Training(Loading):
         super().__init__(job, learns_unit=True)
         if isinstance(job.data, BatchStream) and not job.data.count("train"):
             raise LpdError(job.data.no_training_data)
+        if job.settings.get("test_weights") == "best":
+            require_validation(job, "test_weights=best")
         environment = getattr(job.trainer.strategy, "cluster_environment", None)
         is_external = environment is not None and environment.creates_processes_externally
         self.starts_ranks = job.trainer.world_size > 1 and not is_external
 
     def fit(self) -> dict[str, Any] | None:
         job, step = self.job, self.saved.get("global_step", 0)
-        best = KeepBest() if job.scan is not None else None
-        if best and self.saved:
-            best.load_state_dict(self.saved["callbacks"][best.state_key])
-        elif best:
-            best.start(self.module, evaluation.score(Split(job, "val"))[0]["psnr"] or -torch.inf)
+        best = self._best()
+        if best and not self.saved and (job.scan is not None or job.settings["weights"]):
+            best.start(self.module, evaluation.validation_psnr(Split(job, "val")))
         if job.trainer.is_global_zero:
             job.curves.rewind(step)
         if step < job.trainer.max_steps:
@@ -80,7 +105,7 @@ class Training(Loading):
             self._train()
         if not job.trainer.is_global_zero:
             return None
-        return _origin(job) | _budget(job) | (best.restore(self.module) if best else {})
+        return _origin(job) | _budget(job) | self._kept(best)
 
     def _train(self) -> None:
         job, path = self.job, self.checkpoint
@@ -92,6 +117,14 @@ class Training(Loading):
             job.trainer.limit_val_batches = 0
         with lightning_errors():
             job.trainer.fit(self.module, datamodule=job.data, ckpt_path=path, weights_only=True)
+
+
+def require_validation(job: Job, needed_by: str) -> None:
+    if Split(job, "val").count == 0:
+        raise LpdError(
+            f"{needed_by} needs validation data, and this run has none. Add some, as with "
+            "data.val_patients or data.val_share, and leave trainer.limit_val_batches above 0."
+        )
 
 
 def fitter_for(job: Job) -> Loading:

@@ -4,20 +4,24 @@ import logging
 import shutil
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 from pytorch_lightning.loggers import WandbLogger
 
-from lpd.common.errors import one_of
+from lpd.common.errors import LpdError, one_of
+from lpd.data.base import BatchStream
 from lpd.io import run_folder
 from lpd.io.run_folder import CHECKPOINT_FILE
 from lpd.io.wandb_run import wandb_run
 from lpd.physics.projectors.choice import resolve_backend
 from lpd.training import model_assembly
 from lpd.training.checkpoints import KeepLast
+from lpd.training.ct_scores import CtScores
 from lpd.training.curve_logger import CurveLogger
 from lpd.training.data_assembly import build_data, scan_of
 from lpd.training.settings import Settings, section
-from lpd.training.targets import OWN_LOGGERS
+from lpd.training.sweeps import Sweep, run_name
+from lpd.training.targets import OWN_LOGGERS, with_targets
 from lpd.training.trainer_assembly import build_trainer
 
 log = logging.getLogger(__name__)
@@ -40,12 +44,23 @@ class Job:
         if "_target_" not in settings["logger"]:
             one_of("logger.name", settings["logger"]["name"], OWN_LOGGERS)
         self.keeper = KeepLast(folder, settings["checkpoint"]["every_n_steps"])
-        self.curves = CurveLogger(folder)
+        self.metrics = _metrics(settings)
+        self.curves = CurveLogger(folder, self.metrics)
+        self.ct_scores = _ct_scores(settings, self.data)
+        default = "last" if scan is None else "best"
+        weights = one_of("test_weights", settings.get("test_weights") or default, ("last", "best"))
+        self.tests_the_best = weights == "best"
         self.trainer = build_trainer(settings, folder, self.data, self.keeper, self.curves)
         self.device = self.trainer.strategy.root_device
         self.resumed = None if settings["resume"] is None else Path(settings["resume"])
 
-    def open(self, stack: ExitStack, sweep: str | None) -> WandbLogger | None:
+    @property
+    def test_set(self) -> str:
+        if isinstance(self.data, BatchStream):
+            return self.data.test_set_name()
+        return f"{type(self.data).__name__}'s test set"
+
+    def open(self, stack: ExitStack, sweep: Sweep | None) -> None:
         """Claims the folder and starts the logs, until `stack` closes. For rank zero alone."""
         in_place = self.resumed is not None and self.resumed.resolve() == self.folder.resolve()
         stack.enter_context(run_folder.claimed(self.folder, in_place, self.overrides))
@@ -63,9 +78,29 @@ class Job:
             *(method.name, f"{self.parameters:,}", backend, self.device, self.folder),
         )
         if "_target_" in options or options["name"] != "wandb":
-            return None
-        name = " ".join(self.overrides)[:120] or method.name
-        run = wandb_run(options, self.folder, name=name, group=sweep, config=self.settings)
+            return
+        name = run_name(method.name, self.overrides, sweep, self.folder)
+        group = sweep and sweep.name
+        run = wandb_run(options, self.folder, name=name, group=group, config=self.settings)
         wandb = WandbLogger(experiment=stack.enter_context(run))
         self.trainer.loggers = [*self.trainer.loggers, wandb]
-        return wandb
+
+
+def _metrics(settings: Settings) -> dict[str, Any]:
+    """Each is a dotted name, or a `_target_` with arguments. Null takes one out."""
+    given = settings.get("metrics") or {}
+    if not isinstance(given, dict):
+        raise LpdError(f"metrics={given} gives no name. Write +metrics.NAME=module.function.")
+    named = {name: value for name, value in given.items() if value is not None}
+    return {name: with_targets(f"metrics.{name}", value) for name, value in named.items()}
+
+
+def _ct_scores(settings: Settings, data: Any) -> CtScores | None:
+    if settings.get("ct_scores") is None:
+        return None
+    if not isinstance(settings["ct_scores"], dict):
+        raise LpdError("ct_scores is a group. Choose it with ct_scores=default.")
+    with section(settings, "ct_scores") as values:
+        scores = CtScores(**values)
+    scores.require_fit(data)
+    return scores

@@ -1,6 +1,7 @@
-"""For training without a reference, where the loss can fall while the images get worse."""
+"""Keeps the weights that validate best: a loss can fall while the images get worse."""
 
 import logging
+import math
 from typing import Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
@@ -9,29 +10,39 @@ log = logging.getLogger(__name__)
 
 
 class KeepBest(Callback):
-    """Remembers the weights with the best validation score, the starting ones included."""
+    """Remembers the weights with the best validation PSNR."""
 
     def __init__(self) -> None:
-        self.state: dict[str, Any] = {}
+        self.state: dict[str, Any] = {"start": None, "best": -math.inf, "step": None}
 
-    def start(self, module: LightningModule, score: float) -> None:
-        """Before the first step, with the starting weights' validation PSNR in dB."""
-        self.state = {"start": score}
-        self._keep(module, score, 0)
+    def start(self, module: LightningModule, score: float | None) -> None:
+        """Lets weights that were trained before compete too."""
+        self.state["start"] = score
+        self.offer(module, score, 0)
+
+    def offer(self, module: LightningModule, score: float | None, step: int) -> None:
+        if score is not None and score > self.state["best"]:
+            weights = {name: value.cpu().clone() for name, value in module.state_dict().items()}
+            self.state |= {"best": score, "step": step, "weights": weights}
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         score = trainer.callback_metrics.get("val_psnr")
-        if score is not None and not trainer.sanity_checking and score > self.state["best"]:
-            self._keep(pl_module, float(score), trainer.global_step)
+        if score is not None and not trainer.sanity_checking:
+            self.offer(pl_module, float(score), trainer.global_step)
 
     def restore(self, module: LightningModule) -> dict[str, Any]:
         """Says what it kept, and returns that for the model's record."""
-        module.load_state_dict(self.state["weights"])
         start, best, step = (self.state[key] for key in ("start", "best", "step"))
+        if step is None:
+            log.warning("No validation gave a finite score, so the last weights are tested.")
+            return {}
+        module.load_state_dict(self.state["weights"])
+        if start is None:
+            log.info("Keeping the weights of step %d, with %.2f dB in validation.", step, best)
+            return {"kept_step": step}
         if step:
             log.info(
-                "Predicting the validation views improved from %.2f to %.2f dB. Keeping the "
-                "weights of step %d.",
+                "Validation improved from %.2f to %.2f dB. Keeping the weights of step %d.",
                 *(start, best, step),
             )
         else:
@@ -45,7 +56,3 @@ class KeepBest(Callback):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.state = state_dict
-
-    def _keep(self, module: LightningModule, score: float, step: int) -> None:
-        weights = {name: value.cpu().clone() for name, value in module.state_dict().items()}
-        self.state |= {"best": score, "step": step, "weights": weights}

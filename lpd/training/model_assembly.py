@@ -12,7 +12,7 @@ from lpd.io.geometry_file import geometry_from_config
 from lpd.methods.base import Method, Unrolled
 from lpd.methods.reconstructor import Reconstructor
 from lpd.physics.forward_models import ForwardModel
-from lpd.training.metrics import WINDOW
+from lpd.scores.image import WINDOW
 from lpd.training.recipe import Recipe
 from lpd.training.settings import Settings, section
 from lpd.training.targets import import_target, instantiate
@@ -54,6 +54,11 @@ def build_model(settings: Settings, recipe: Recipe) -> Reconstructor:
         raise LpdError(f"geometry.image_shape over data.downscale must be at least {WINDOW}.")
     for key in {"mu", "photons"} & settings["data"].keys():
         if settings["data"][key] is not None:  # before a forward model copies it
+            if isinstance(settings["data"][key], list):
+                raise LpdError(
+                    f"data.{key} is one number. To train over a range of doses, use "
+                    "data.train_photons=[low,high]; to test at several, sweep with -m."
+                )
             positive_number(f"data.{key}", settings["data"][key])
     with section(settings, "forward_model") as values:
         backend = settings["operator"]["backend"]

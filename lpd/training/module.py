@@ -1,7 +1,12 @@
 """The one LightningModule, which wraps any method."""
 
 import dataclasses
+import inspect
+import logging
+import math
+import time
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,21 +17,29 @@ from torch import Tensor
 from lpd.common.errors import LpdError, first_line
 from lpd.data.batch import Batch, to_batch
 from lpd.io.model_file import described
-from lpd.methods.base import Unrolled
+from lpd.methods.base import Method, Unrolled
 from lpd.methods.reconstructor import Reconstructor
-from lpd.training.metrics import all_scores
-from lpd.training.recipe import LOSSES, Recipe
+from lpd.scores.functions import USUAL, Score, own_metrics
+from lpd.training.recipe import Recipe
+
+log = logging.getLogger(__name__)
 
 
 class ReconstructionModule(LightningModule):
     """Trains `model`, from `lpd.load` or `lpd.new_model`, on batches of (images, sinograms).
 
-    Keywords are the config's `recipe.*` keys, such as `lr`, `loss` and `optimizer`. It logs
-    `train_loss`, and `psnr` and `ssim` after `val_` or `test_`.
+    Keywords are the config's `recipe.*` keys, such as `lr`, `loss` and `optimizer`. `metrics`
+    names more scores; they and a `loss` are functions of `(images, truth)` that give a number an
+    image. It logs `train_loss`, and each score after `val_` or `test_`.
     """
 
     def __init__(
-        self, model: Reconstructor, recipe: Recipe | None = None, seed: int = 0, **changes: Any
+        self,
+        model: Reconstructor,
+        recipe: Recipe | None = None,
+        seed: int = 0,
+        metrics: Mapping[str, Any] | None = None,
+        **changes: Any,
     ) -> None:
         super().__init__()
         try:
@@ -36,6 +49,15 @@ class ReconstructionModule(LightningModule):
         if recipe is None:
             model.requires_grad_().train()
         self.model, self.seed = model, seed
+        *slices, rows, columns = model.geometry.image_shape
+        shape = math.prod(slices) * rows, columns  # A volume is scored as one tall image.
+        self.has_own_loss = _has_own_loss(model.method)
+        # In a dictionary, so that a loss that is a module adds nothing to the checkpoints.
+        self.functions = {"loss": self.recipe.loss_function(shape)}
+        self.metrics: dict[str, Score] = dict(USUAL)
+        for name, metric in own_metrics(metrics or {}).items():
+            metric.try_out(shape)
+            self.metrics[name] = metric
         self.recent_losses: list[float] = []
         self.scores: dict[str, list[float]] = defaultdict(list)
 
@@ -68,20 +90,43 @@ class ReconstructionModule(LightningModule):
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         batch = to_batch(batch, self.model.forward_model)
-        images, unit = self._scored_images(batch), self.model.unit
-        with torch.autocast(self.device.type, enabled=False):
-            pairs = (batch.comparable(image.float()) for image in images)
-            *earlier, loss = (LOSSES[self.recipe.loss](a / unit, b / unit).mean() for a, b in pairs)
-        self._log_loss(loss, batch_idx)
-        if earlier:
-            fading = 1 - self.global_step / self.steps
-            loss = loss + self.recipe.iterate_loss * fading * torch.stack(earlier).mean()
+        if self.has_own_loss:
+            loss = self._methods_loss(batch)
+            self._log_loss(loss, batch_idx)
+        else:
+            *earlier, loss = self._recipes_losses(batch)
+            self._log_loss(loss, batch_idx)
+            if earlier:
+                fading = 1 - self.global_step / self.steps
+                loss = loss + self.recipe.iterate_loss * fading * torch.stack(earlier).mean()
         if self.trainer.strategy.reduce_boolean_decision(not loss.isfinite(), all=False):
             raise LpdError(
                 f"The loss is not finite at step {self.global_step + 1}. The last checkpoint is "
                 "untouched: resume with a lower recipe.lr, or with trainer.precision=32-true."
             )
         return loss
+
+    def _methods_loss(self, batch: Batch) -> Tensor:
+        model = self.model
+        op, g = model.inputs(batch.measurement, batch.op)
+        truth = None
+        if batch.probe is None:
+            truth = batch.truth.reshape(len(g), 1, *op.geometry.image_shape) / model.unit
+        method: Any = model.method
+        loss = method.loss(op, g, truth)
+        if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.requires_grad:
+            found = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else repr(loss)
+            raise LpdError(
+                f"{type(method).__name__}.loss must give one number that has a gradient, as a "
+                f"tensor's .mean() does. It gave {found[:80]}."
+            )
+        return loss.float().reshape(())
+
+    def _recipes_losses(self, batch: Batch) -> list[Tensor]:
+        images, unit = self._scored_images(batch), self.model.unit
+        with torch.autocast(self.device.type, enabled=False):
+            pairs = (batch.comparable(image.float()) for image in images)
+            return [self.functions["loss"](a / unit, b / unit).mean() for a, b in pairs]
 
     def _scored_images(self, batch: Batch) -> list[Tensor]:
         """The result, after the iterates from the third on if the recipe scores them too."""
@@ -103,16 +148,26 @@ class ReconstructionModule(LightningModule):
             self._report({"train_loss": float(np.mean(self.recent_losses)), "lr": rate}, step)
             self.recent_losses.clear()
 
-    def validation_step(self, batch: Any, batch_idx: int) -> None:
-        """With lpd's data each rank scores the whole set, whatever their number."""
+    def validation_step(self, batch: Any, batch_idx: int) -> dict[str, Any]:
+        """Returns the `images`, `truth`, `scores` and `seconds`, for callbacks.
+
+        With lpd's data each rank scores the whole set, whatever their number.
+        """
         batch = to_batch(batch, self.model.forward_model)
         with torch.autocast(self.device.type, enabled=False):
-            image = self.model(batch.measurement, batch.op)
-            for name, values in all_scores(*batch.comparable(image)).items():
-                self.scores[name] += values.tolist()
+            started = time.perf_counter()
+            result = self.model(batch.measurement, batch.op)
+            if result.is_cuda:
+                torch.cuda.synchronize(result.device)
+            seconds = time.perf_counter() - started
+            images, truth = (each.float() for each in batch.comparable(result))
+            scores = {name: metric(images, truth) for name, metric in self.metrics.items()}
+        for name, values in scores.items():
+            self.scores[name] += values.tolist()
+        return {"images": images, "truth": truth, "scores": scores, "seconds": seconds}
 
-    def test_step(self, batch: Any, batch_idx: int) -> None:
-        self.validation_step(batch, batch_idx)
+    def test_step(self, batch: Any, batch_idx: int) -> dict[str, Any]:
+        return self.validation_step(batch, batch_idx)
 
     def on_validation_epoch_end(self) -> None:
         self._report_scores("val")
@@ -134,3 +189,17 @@ class ReconstructionModule(LightningModule):
             self.log(name, value, is_shown, False if is_fitting else None, batch_size=1)
         for logger in self.loggers if is_fitting else ():
             logger.log_metrics(values, step)
+
+
+def _has_own_loss(method: Method) -> bool:
+    """`Method` has no `loss` of its own, so that a subclass may keep anything under that name."""
+    loss = getattr(type(method), "loss", None)
+    if not inspect.isfunction(loss):
+        return False
+    try:
+        inspect.signature(loss).bind(method, "op", "g", "truth")
+    except TypeError:
+        name = type(method).__name__
+        log.warning("%s.loss does not take (op, g, truth), so the recipe's loss is used.", name)
+        return False
+    return True

@@ -49,7 +49,15 @@ class StepProgress(ProgressBar):
         if self._bar is not None:
             self._bar.close()
 
-    on_exception = on_train_end
+    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        total = trainer.num_test_batches[0]
+        is_hidden = None if self.enabled else True  # None hides it where there is no terminal.
+        self._bar = tqdm(desc="Testing", total=total, unit="batch", disable=is_hidden)
+
+    def on_test_batch_end(self, *_: Any, **__: Any) -> None:
+        self._bar.update()
+
+    on_exception = on_test_end = on_train_end
 
     def _warn_if_long(self, trainer: Trainer) -> None:
         # The quickest, since the first steps pay for compiling.

@@ -8,9 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lpd.common.errors import LpdError, finite_number, one_of, positive_number, whole_number
+from lpd.common.errors import (
+    LpdError,
+    finite_number,
+    one_of,
+    positive_number,
+    suggest,
+    whole_number,
+)
 from lpd.methods.layers.conv_block import ConvBlock
-from lpd.training.metrics import ssim
+from lpd.scores.functions import ImageFunction, Score
+from lpd.scores.image import ssim
 from lpd.training.soap import Soap
 
 
@@ -19,7 +27,7 @@ def _mse(image: Tensor, truth: Tensor) -> Tensor:
 
 
 # Each gives one value per sample.
-LOSSES: dict[str, Callable[[Tensor, Tensor], Tensor]] = {
+LOSSES: dict[str, Score] = {
     "mse": _mse,
     "log_mse": lambda image, truth: (_mse(image, truth) + 1e-10).log(),
     "l1": lambda image, truth: (image - truth).abs().mean((1, 2)),
@@ -36,7 +44,7 @@ SCHEDULES: dict[str, Callable[[float], float]] = {
 
 @dataclass(frozen=True)
 class Recipe:
-    loss: str = "log_mse"
+    loss: Any = "log_mse"  # or a function of (images, truth), or its dotted name
     optimizer: Any = "soap"  # or adam, or what builds one from parameter groups and `lr`
     lr: float = 2e-3
     bias_rate: float = 0.03
@@ -50,7 +58,11 @@ class Recipe:
     reuse: int = 1
 
     def __post_init__(self) -> None:
-        one_of("loss", self.loss, LOSSES)
+        if isinstance(self.loss, str) and "." not in self.loss and self.loss not in LOSSES:
+            raise LpdError(
+                f"loss must be one of {', '.join(LOSSES)}, or module.function, not {self.loss!r}."
+                f"{suggest(self.loss, LOSSES)}"
+            )
         if not callable(self.optimizer):
             one_of("optimizer", self.optimizer, ("adam", "soap"))
         one_of("schedule", self.schedule, SCHEDULES)
@@ -63,6 +75,14 @@ class Recipe:
         is_pair = isinstance(self.betas, Sequence) and len(self.betas) == 2
         if not is_pair or not all(0 <= finite_number("betas", beta) < 1 for beta in self.betas):
             raise LpdError(f"betas must be two numbers from 0 to below 1, not {self.betas}.")
+
+    def loss_function(self, shape: tuple[int, ...]) -> Score:
+        """One of the user's own is first tried on images of that shape."""
+        if isinstance(self.loss, str) and self.loss in LOSSES:
+            return LOSSES[self.loss]
+        function = ImageFunction("recipe.loss", self.loss)
+        function.try_out(shape, needs_gradient=True)
+        return function
 
     def initialise(self, network: nn.Module) -> None:
         for block in network.modules():

@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 _CHANGEABLE = (
     *("trainer", "checkpoint", "operator", "logger", "callbacks", "compile", "recompute", "train"),
     *("recipe.lr", "data.path", "data.workers"),
+    *("metrics", "save_predictions", "ct_scores", "data.draws"),
 )
 
 
@@ -60,8 +61,8 @@ def settle(cfg: DictConfig, overrides: list[str]) -> tuple[Settings, list[str]]:
             )
     for message in warnings_for(settings, str(OmegaConf.to_container(cfg))):
         log.warning("%s", message)
-    for key in ("train", "compile", "recompute"):
-        if not isinstance(settings[key], bool):
+    for key in ("train", "compile", "recompute", "save_predictions"):
+        if not isinstance(settings.get(key, False), bool):
             raise LpdError(f"{key} must be true or false, not {settings[key]!r}.")
     is_default_geometry = _has_default_geometry(settings, overrides)
     if (file := settings["geometry"].pop("file", None)) is not None:

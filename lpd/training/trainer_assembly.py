@@ -17,6 +17,7 @@ from lpd.common.errors import LpdError, first_line, positive_number, suggest, wh
 from lpd.data.base import BatchStream
 from lpd.training import slurm, targets
 from lpd.training.checkpoints import AtomicCheckpointIO
+from lpd.training.dashboard import ValidationPictures
 from lpd.training.progress import StepProgress
 from lpd.training.settings import Settings
 from lpd.training.speed import usable_precision
@@ -32,6 +33,7 @@ def build_trainer(
     callbacks = [
         *targets.build_callbacks("callbacks", settings.get("callbacks"), folder),
         *targets.build_callbacks("trainer.callbacks", options.pop("callbacks", None), folder),
+        ValidationPictures(getattr(data, "window", None)),
         keeper,
     ]
     has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)

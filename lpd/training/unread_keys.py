@@ -11,7 +11,7 @@ GROUPS = (
 _TOP = {
     *GROUPS,
     *("seed", "out", "resume", "weights", "train", "compile", "recompute"),
-    *("callbacks", "optimizer"),
+    *("callbacks", "optimizer", "metrics", "ct_scores", "test_weights", "save_predictions"),
 }
 # The other groups are passed on whole, and what takes them refuses a wrong key.
 _CLOSED_GROUPS = {"operator": {"backend"}, "checkpoint": {"every_n_steps"}}

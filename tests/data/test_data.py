@@ -98,7 +98,7 @@ def test_workers_give_the_same_batches():
     data = mayo(workers=2)
     data.held_out_image("test", 0)  # The file is already open when the workers start.
     shared = next(iter(data.train_dataloader()))
-    assert torch.equal(shared[0], alone[0]) and shared[1] == alone[1]
+    assert torch.equal(shared[0], alone[0]) and torch.equal(shared[1], alone[1])
 
 
 def test_default_splits():

@@ -23,7 +23,7 @@ from PIL import Image
 import lpd
 from lpd.data.synthetic.phantoms import random_ellipses
 from lpd.io.geometry_file import write_geometry
-from lpd.training.metrics import psnr
+from lpd.scores.image import psnr
 
 SMALL = ["method=primal_dual_fbp", "method.iterations=2", "method.width=4", "trainer.max_steps=3"]
 G = lpd.ParallelBeam((20, 20), 1.0, 12, 30, 1.0)

@@ -118,7 +118,9 @@ def test_a_full_disk_keeps_the_last_checkpoint(train, monkeypatch):
 
 
 def test_a_non_finite_loss_keeps_the_last_checkpoint(train, monkeypatch):
-    at_step(monkeypatch, 10, lambda: monkeypatch.setitem(LOSSES, "mse", lambda a, b: a / 0))
+    divisor = torch.ones(())
+    monkeypatch.setitem(LOSSES, "mse", lambda a, b: (a - b).square() / divisor)
+    at_step(monkeypatch, 10, divisor.zero_)
     with pytest.raises(lpd.LpdError, match="not finite at step 11"):
         train("out", *LONGER)
     assert saved_step("out") == 7

@@ -6,8 +6,9 @@ import torch
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 from lpd.data.synthetic.phantoms import random_ellipses
-from lpd.training.evaluation import maximise
-from lpd.training.metrics import all_scores
+from lpd.methods.tuning import maximise
+from lpd.methods.tv import TV
+from lpd.scores.functions import USUAL
 from lpd.training.recipe import LOSSES
 from lpd.training.soap import Soap
 
@@ -17,7 +18,9 @@ def test_scores_agree_with_scikit_image(seed):
     rng = np.random.default_rng(seed)
     truth = np.stack([random_ellipses(rng, (40, 51)) for _ in range(2)])
     image = truth + rng.normal(0, 0.02 * 2**seed, truth.shape).astype(np.float32)
-    scores = all_scores(torch.tensor(image), torch.tensor(truth))
+    scores = {
+        name: score(torch.tensor(image), torch.tensor(truth)) for name, score in USUAL.items()
+    }
     for i, pair in enumerate(zip(truth, image, strict=True)):
         spread = np.ptp(pair[0])
         expected = {
@@ -62,5 +65,7 @@ def test_soap_is_adam_on_vectors():
 
 @pytest.mark.parametrize("peak", [0.013, 0.45, 1.1, 2.5, 70])
 def test_tuning_finds_the_peak(peak):
-    best = maximise(lambda value: -abs(math.log(value / peak)), 1.0, 50)
+    method = TV()
+    method.first_guess, method.largest = 1.0, 50
+    best = maximise(lambda value: -abs(math.log(value / peak)), method)
     assert best == pytest.approx(min(peak, 50), rel=0.12)

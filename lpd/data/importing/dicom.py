@@ -27,7 +27,7 @@ from lpd.data.importing.series import (
     as_stored,
     require_axial,
 )
-from lpd.data.slice_store import MAX_SLICE_SIDE
+from lpd.data.slice_store import MAX_SLICE_SIDE, as_spacing
 from lpd.io.limits import check_loadable, check_stack, reading
 
 OnDamage = Callable[[Entry, LpdError], None]
@@ -148,7 +148,13 @@ def _describe(entry: Entry, header: Dataset, shape: tuple[int, int]) -> Series:
         thickness=(mayo_names.thickness(path) or float(thickness or 0) or None) if dose else None,
         is_sharp=mayo_names.is_sharp(path),
         is_derived="DERIVED" in header.get("ImageType", ""),
+        spacing=_spacing(header),
     )
+
+
+def _spacing(header: Dataset) -> tuple[float, float] | None:
+    spacing = as_spacing(_value(header, 0, "PixelMeasuresSequence", "PixelSpacing"))
+    return (spacing[1], spacing[0]) if spacing and _is_turned(header, 0) else spacing
 
 
 def _person(header: Dataset) -> str:

@@ -69,7 +69,7 @@ class Importer:
         self.skipped.add(entry.name, "damaged")
 
     def _write(self, store: h5py.File, name: str, series: Series, bar: "tqdm[None]") -> None:
-        stack = add_patient(store, name, series.shape)
+        stack = add_patient(store, name, series.shape, series.spacing)
         for hu in series.slices():
             stack.resize(len(stack) + 1, axis=0)
             stack[-1] = hu

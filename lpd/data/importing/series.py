@@ -35,6 +35,7 @@ class Series:
     thickness: float | None = None
     is_sharp: bool = False
     is_derived: bool = False
+    spacing: tuple[float, float] | None = None  # mm between rows, and between columns
 
 
 @dataclass

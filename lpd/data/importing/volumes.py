@@ -14,7 +14,7 @@ from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.data.importing.entries import Entry
 from lpd.data.importing.series import Series, Skip, as_stored
-from lpd.data.slice_store import MAX_SLICE_SIDE
+from lpd.data.slice_store import MAX_SLICE_SIDE, as_spacing
 from lpd.io.arrays import Lazy, NpyArray, TiffStack, require_numbers
 from lpd.io.limits import check_loadable, check_stack, reading
 
@@ -41,6 +41,8 @@ class _Nifti:
             int(orientation[axis, 1]) * s for axis, s in zip(self.axes, (1, -1, -1), strict=True)
         ]
         self.shape = tuple(sizes[axis] for axis in self.axes)
+        in_mm = {"meter": 1e3, "micron": 1e-3}.get(image.header.get_xyzt_units()[0], 1)
+        self.spacing = as_spacing(in_mm * nibabel.affines.voxel_sizes(image.affine)[self.axes[1:]])
         self.data = image.dataobj.reshape(sizes[:3]) if image.ndim != 3 else image.dataobj
         self.is_streamed = self.axes[0] == 2 and (self.steps[0] == 1 or path.suffix != ".gz")
 
@@ -97,9 +99,10 @@ class VolumeIndex:
             ):
                 raise LpdError(f"it has shape {volume.shape}. Put the slice axis first")
             _require_hounsfield(volume, count, self.to_hu)
+        spacing = volume.spacing if isinstance(volume, _Nifti) else None
         stem = PurePosixPath(_ENDING.sub("", entry.name))
         place = stem if is_stack or not stem.parent.name else stem.parent
-        template = Series(place, count, (rows, columns), lambda: iter(()))
+        template = Series(place, count, (rows, columns), lambda: iter(()), spacing=spacing)
         key = place, entry.name if is_stack else (rows, columns)
         self.groups.setdefault(key, (template, []))[1].append(entry)
 

@@ -47,6 +47,43 @@ def fbp(
     require_geometry(geometry)
     check_filter(filter, cutoff)
     batch = as_batch(sinogram, geometry.sinogram_shape, "a sinogram")
+    if torch.func.debug_unwrap(batch) is not batch:  # under vmap, grad or jvp
+        settings = geometry, filter, cutoff, truncated
+        return unbatch(_UnderTransforms.apply(batch, settings), sinogram)
+    return unbatch(_of_batch(batch, geometry, filter, cutoff, truncated), sinogram)
+
+
+class _UnderTransforms(torch.autograd.Function):
+    """The kernels need plain tensors. FBP is linear, so each rule of torch.func is FBP again."""
+
+    @staticmethod
+    def forward(batch: Tensor, settings: Any) -> Tensor:
+        return _of_batch(batch.detach(), *settings).clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.shape, ctx.settings = inputs[0].shape, inputs[1]
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
+        zeros = torch.zeros(ctx.shape, dtype=gradients[0].dtype, device=gradients[0].device)
+        transpose = torch.func.vjp(lambda batch: _of_batch(batch, *ctx.settings), zeros)[1]
+        return transpose(gradients[0])[0], None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Any:
+        return _UnderTransforms.apply(tangents[0], ctx.settings)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Tensor, int]:
+        batches = inputs[0].movedim(in_dims[0], 0)
+        images = _UnderTransforms.apply(batches.flatten(0, 1), inputs[1])
+        return images.unflatten(0, batches.shape[:2]), 0
+
+
+def _of_batch(
+    batch: Tensor, geometry: Geometry, filter: str, cutoff: float, truncated: bool
+) -> Tensor:
     if len(batch) == 0:
         images = batch.new_zeros(0, *geometry.image_shape)
     elif geometry.rays_cross_slices:
@@ -60,7 +97,7 @@ def fbp(
             for part in batch.flatten(0, -3).split(WIDTH)
         ]
         images = (torch.cat(parts) if len(parts) > 1 else parts[0]).view(-1, *geometry.image_shape)
-    return unbatch(images, sinogram)
+    return images
 
 
 def first_fbp(sinogram: Tensor, geometry: Geometry, filter: str, cutoff: float) -> Tensor:

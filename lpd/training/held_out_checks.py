@@ -1,0 +1,47 @@
+"""Whether a run is scored on what its user would expect."""
+
+import logging
+from typing import Any
+
+from lpd.common.quoting import shell_override
+
+_KINDS = {
+    "ellipses": "phantoms",
+    "mayo": "patients",
+    "lodopab": "LoDoPaB-CT",
+    "images": "images of your own",
+    "pairs": "measured pairs",
+    "scan": "a measured scan",
+}
+_TELLING_KEYS = ("downscale", "val_patients", "test_patients")
+log = logging.getLogger(__name__)
+
+
+def warn_of_other_data(settings: dict[str, Any], test_set: str) -> None:
+    """Weights that are only tested, on another kind of data than they were trained on."""
+    trained = (settings.get("weights_record") or {}).get("data") or {}
+    if not trained or _kind(trained) in ("varied", _kind(settings["data"])):
+        return
+    kind = _kind(trained)
+    if "_target_" in trained:
+        flags = [shell_override("+data._target_", kind)]
+    else:
+        flags = [shell_override("data", kind)]
+        if kind != "ellipses":
+            flags.append("data.path=PATH")
+        for key in _TELLING_KEYS:
+            value = trained.get(key)
+            if isinstance(value, list):
+                flags.append(f"data.{key}=[...]")
+            elif isinstance(value, str):
+                flags.append(shell_override(f"data.{key}", value))
+            elif isinstance(value, int) and value != 1:
+                flags.append(f"data.{key}={value}")
+    log.warning(
+        "These weights were trained on %s, but are tested on %s. For their own kind, pass %s",
+        *(_KINDS.get(kind, kind), test_set, " ".join(flags)),
+    )
+
+
+def _kind(data: dict[str, Any]) -> str:
+    return str(data.get("_target_") or data.get("name"))
