@@ -22,7 +22,11 @@ def _parser() -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     add("source", metavar="INPUT", type=Path, help=INPUT_HELP)
-    add("output", metavar="OUTPUT", help=".tif, .npy, .h5, .nii, .nii.gz, .zarr or FOLDER/")
+    add(
+        "output",
+        metavar="OUTPUT",
+        help=".tif, .npy, .h5, .nii, .nii.gz, .mrc, .zarr, NAME.dcm/ or FOLDER/",
+    )
     add(
         "--model",
         help="general (the default); fbp, tv, sirt, cgls, pwls, pnp or dip; a shipped model; "
@@ -45,6 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--overwrite", action="store_true", help="replace OUTPUT if it exists")
     add("--bits", type=int, choices=[16, 32], help="write integers, or floats (the default)")
     add("--window", metavar="LOW:HIGH", help="what 16 bits span (default: the volume's range)")
+    add("--water", type=float, metavar="MU", help="its attenuation per mm, for Hounsfield units")
     add("--device", choices=["auto", "cpu", "cuda"])
     add("--operator", help="the projector: auto (the default), native, astra or tomosipo")
     add("--memory", type=float, metavar="GB", help="what a slab may take (a cone's: up to 10)")

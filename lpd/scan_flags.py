@@ -10,8 +10,8 @@ from typing import Any
 from lpd.scans.options import CHOICES, ScanOptions
 
 INPUT_HELP = (
-    "a Nikon, Waygate or SkyScan folder or file; HDF5, NeXus, MRC, TIFF, MATLAB, .npy or .npz; "
-    "or a folder or quoted glob of images"
+    "a Nikon, Waygate, SkyScan or Zeiss folder or file; HDF5, NeXus, MRC, TIFF, MATLAB, .npy or "
+    ".npz; or a folder or quoted glob of images"
 )
 
 
@@ -46,6 +46,13 @@ def add_scan_flags(parser: argparse.ArgumentParser) -> None:
     add("--flux", choices=CHOICES["flux"], type=str.lower, help="level each view by the air in it")
     add("--hardening", metavar="C", type=str.lower, help="undo cupping by p + C p^2; or auto")
     add("--paganin", type=float, metavar="ALPHA", help="divide spectra by 1 + ALPHA k^2; in mm^2")
+    add(
+        "--metal",
+        metavar="LEVEL",
+        type=str.lower,
+        help="distrust rays through more per mm; or auto",
+    )
+    add("--scatter", type=float, metavar="SHARE", help="take out an even haze; of the open beam")
     add("--no-repair", action="store_true", help="keep stuck cells, bright spots and blank views")
 
     add = parser.add_argument_group("data").add_argument
@@ -58,7 +65,9 @@ def add_scan_flags(parser: argparse.ArgumentParser) -> None:
     add("--photons", type=float, metavar="N", help="counts per cell in the open beam")
     add("--slices", metavar="START:STOP", help="only these slices of a stack")
     add("--views", type=int, metavar="N", help="keep N evenly spread views")
+    add("--view-range", metavar="FIRST:STOP", help="only these views, as of a time series")
     add("--bin", type=int, metavar="N", help="average every N detector cells")
+    add("--bin-rows", type=int, metavar="N", help="average every N rows of a stack")
 
 
 def parsed(parser: argparse.ArgumentParser) -> dict[str, Any]:

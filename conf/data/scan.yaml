@@ -36,3 +36,7 @@ shifts: null
 flux: null
 hardening: null
 paganin: null
+metal: null
+scatter: null
+bin_rows: null
+view_range: null

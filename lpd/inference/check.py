@@ -16,11 +16,14 @@ from lpd.physics.extent import covering, cropped
 from lpd.physics.fbp.reconstruction import fbp
 from lpd.physics.forward_models import as_measured
 from lpd.physics.geometry import Geometry
+from lpd.physics.noise import local_noise
 from lpd.physics.ray_transform import RayTransform
 
 RIVALS = "fbp", "tv"
 _FILTERS = [("ramp", 1.0), *(("hann", cutoff) for cutoff in (1.0, 0.7, 0.5, 0.35, 0.25))]
 _TV_ITERATIONS = 500
+_LEAST_DB, _LEAST_LEAD = 0.5, 0.015  # An empty image scores 0 dB.
+_SIGMAS = 2
 
 
 @torch.no_grad()
@@ -70,17 +73,45 @@ def check(
 
     rival = max(["FBP", "TV"], key=scores.__getitem__)
     lead = scores[name] - scores[rival]
-    flags = f"--model {rival.lower()}" + " --neighbours" * (rival == "TV" and whole.is_stack)
     kind = "network" if tested.model else "method"
+
+    def ties_with(other: str) -> bool:
+        predictions = [predictor(images[each][None, None]) for each in (name, other)]
+        is_level = abs(scores[name] - scores[other]) < _LEAST_LEAD
+        return is_level or _is_a_tie(predictor, predictions, data[..., left_out, :])
+
+    if max(scores.values()) < _LEAST_DB:
+        verdict = "The views are nearly all noise, so this cannot rank the methods."
+    elif ties_with(rival):
+        verdict = f"{name} and {labels[rival]} tie: these views cannot tell them apart."
+        if rival == "TV" and scores[name] > scores["FBP"] and not ties_with("FBP"):
+            verdict += f" {name} is {scores[name] - scores['FBP']:.2f} dB ahead of FBP."
+    elif lead > 0:
+        verdict = f"{name} is {lead:.2f} dB ahead of {labels[rival]}."
+    else:
+        flags = f"--model {rival.lower()}"
+        if rival == "TV" and whole.is_stack:
+            flags += " --neighbours"
+        verdict = (
+            f"The {kind} loses on this scan: {name} is {-lead:.2f} dB behind {labels[rival]}. "
+            f"Look at both, and consider {flags}."
+        )
     lines = [
         f"How well {len(kept)} views{where} predict the {len(left_out)} left out:",
         text_table(["Method", "dB"], [(labels[key], f"{dB:.2f}") for key, dB in scores.items()]),
-        f"{name} is {lead:.2f} dB ahead of {labels[rival]}."
-        if lead >= 0
-        else f"The {kind} loses on this scan: {name} is {-lead:.2f} dB behind {labels[rival]}. "
-        f"Look at both, and consider {flags}.",
+        verdict,
         f"Noise in the views narrows these differences. The three side by side: {picture}",
         f"Its last panel is what the {kind} took away. If that shows structure, try --keep-detail.",
     ]
     print("\n".join(lines))
     return scores
+
+
+def _is_a_tie(predictor: Predictor, predictions: list[Tensor], views: Tensor) -> bool:
+    """Whether the views' noise alone could have made the difference of two squared errors."""
+    first, second = (each.double() for each in predictions)
+    wanted = predictor.weighted(views)
+    difference = (first - wanted).square().sum() - (second - wanted).square().sum()
+    white = torch.randn(views.shape, generator=torch.Generator().manual_seed(0)).to(views)
+    noise = predictor.weighted(white * local_noise(views).square().mean().sqrt()).std()
+    return bool(difference.abs() <= _SIGMAS * 2 * noise * (first - second).norm())

@@ -13,7 +13,7 @@ from lpd.methods.fbp import FBP
 from lpd.scans.scan import Scan
 
 
-def fbp_copy(scan: Scan, slices: range, grid: Grid, gain: float) -> ReducedCopy:
+def fbp_copy(scan: Scan, slices: range, grid: Grid, rescaling: tuple[float, float]) -> ReducedCopy:
     """Of those `slices` alone that the page shows."""
     g, copy = scan.geometry, ReducedCopy(grid)
     first, step = copy.wanted.start, copy.wanted.step
@@ -22,7 +22,7 @@ def fbp_copy(scan: Scan, slices: range, grid: Grid, gain: float) -> ReducedCopy:
         thickness = max(1, solver.thickness // step) if g.rays_cross_slices else 1
         solver = replace(solver, thickness=thickness)
     slabs = solver.within(room.free_memory(), shown).plan(shown)
-    results = computed_here(scan, Work(solver, gain, "cpu"), slabs)
+    results = computed_here(scan, Work(solver, rescaling, "cpu"), slabs)
     for result in tqdm(results, "FBP for the page", len(slabs), unit="slab", delay=2, disable=None):
         for number, image in enumerate(result.images, result.first):
             copy.add(copy.wanted[number], image[None])

@@ -74,6 +74,10 @@ def reconstruct(request: Request) -> list[Path]:
         open_scan(request.source, request.scan, defaults, folder, kept_axis=axis) as scan,
         claimed(request, scan.source.inputs, _code_files(request, choice)),
     ):
+        if request.water and "detector_spacing" not in scan.stated and choice.fits_any_geometry:
+            log.warning(
+                "No detector spacing is given, so --water is taken as per cell, not per mm."
+            )
         _require_fit(request, scan, choice.model)
         slices = planning.wanted_slices(scan, request.scan.slice_range(), request.scan.slices)
         neighbours = planning.takes_neighbours(request.neighbours, scan, choice)
@@ -86,11 +90,15 @@ def reconstruct(request: Request) -> list[Path]:
         record = _record(request, choice, scan, neighbours, imports)
         if request.check:
             record["check"] = _check(request, choice, scan, neighbours, checked)
-        work = Work(replace(solver, thickness=thickness), request.scan.mu or 1.0, request.device)
+        work = Work(replace(solver, thickness=thickness), request.rescaling, request.device)
         cuts = _write(request, scan, work, slices, record, cluster, begun)
         written = write_record(output, record := record | {"corrections": scan.notes})
         cuts.save(preview)
-        fbp = None if type(choice.method) is FBP else fbp_copy(scan, slices, cuts.grid, work.gain)
+        fbp = (
+            None
+            if type(choice.method) is FBP
+            else fbp_copy(scan, slices, cuts.grid, work.rescaling)
+        )
         is_mm = "detector_spacing" in scan.stated
         page = write_volume_page(output, cuts.copy, fbp, record, is_mm)
     return [output, preview, page, written]
@@ -135,11 +143,8 @@ def _require_fit(request: Request, scan: Scan, model: Reconstructor | None) -> N
 def _require_disk(request: Request, scan: Scan, slices: range, folder: Path) -> None:
     chunks = (request.output / "0").rglob("*") if request.is_resumable else ()
     held = sum(chunk.stat().st_size for chunk in chunks if chunk.is_file())
-    numbers = slices if scan.geometry.rays_cross_slices else scan.numbers
-    # A store has a pyramid too, and 16 bits without a window are floats first.
-    size = (
-        4 * 8 / 7 if request.is_resumable else 2 if request.window else 4 + 2 * (request.bits == 16)
-    )
+    numbers = slices if scan.geometry.rays_cross_slices else scan.numbers[:: scan.row_binning]
+    size = request.peak_bytes_per_voxel
     room.require_disk(folder, scan.geometry, numbers, request.scan, held, size)
 
 
@@ -169,6 +174,7 @@ def _record(
         "neighbours": neighbours,
         "keep_detail": request.keep_detail,
         "imports": imports,
+        **({"water": request.water} if request.water else {}),
         **scan.record(),
     }
 
@@ -184,12 +190,13 @@ def _check(
         count = max(count, int(_CHECKED_VOXELS / math.prod(g.image_shape[1:]) / g.row_in_pixels))
     rows, geometry = planning.sample(scan, neighbours, count)
     data = scan[rows].to(choose_device("auto" if request.scheduler else request.device))
+    numbers = scan.numbers[:: scan.row_binning]
     if g.rays_cross_slices or len(scan) == 1:
         where = "" if geometry == g else " of the middle rows"
     elif isinstance(rows, slice):
-        where = f" of slices {scan.numbers[rows][0]} to {scan.numbers[rows][-1]}"
+        where = f" of slices {numbers[rows][0]} to {numbers[rows][-1]}"
     else:
-        where = f" of slice {scan.numbers[rows]}"
+        where = f" of slice {numbers[rows]}"
     tv = choice if isinstance(choice, Classical) and is_tv else Classical.named("tv", {})
     weight = planning.tuned(tv, scan, neighbours).method.value
     is_a_rival = isinstance(choice, Classical) and choice.name in RIVALS
@@ -235,8 +242,10 @@ def _write(
 
     slabs = work.solver.plan(slices)
     scan.findings += _say(work.solver.remarks(slabs))
-    shape = (len(slices),) * scan.is_stack + scan.geometry.image_shape[-2:]
-    cuts = Cuts(Grid(shape, scan.geometry.pixel_size, scan.slice_spacing * abs(slices.step)))
+    plane = scan.geometry.image_shape[-2:]
+    shape = (len(slices), *plane) if scan.is_stack else plane
+    spacings = scan.geometry.pixel_size, scan.slice_spacing * abs(slices.step)
+    cuts = Cuts(Grid(shape, *spacings, unit="HU" if request.water else "1/mm"))
     if request.is_resumable:
         job = resuming.job_of(request, record, scan, slices, work.solver.thickness, begun)
         repairs = outputs.to_store(request.output, slabs, compute, cuts, job, request.overwrite)

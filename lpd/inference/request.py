@@ -8,7 +8,8 @@ from typing import Any
 from lpd.common.atomic import refuse_to_overwrite
 from lpd.common.errors import LpdError, positive_number
 from lpd.io import slice_folder
-from lpd.io.names import ending, find_model, may_name_a_method
+from lpd.io.dicom_series import HOUNSFIELD_WINDOW
+from lpd.io.names import ending, find_model, is_dicom_folder, may_name_a_method
 from lpd.io.sixteen_bits import SixteenBits, parse_window
 from lpd.scans.options import ScanOptions, require_source
 
@@ -35,6 +36,7 @@ class Request:
     settings: dict[str, Any] = field(default_factory=dict)  # a classical method's options
     bits: int | None = None
     window: str | None = None
+    water: float | None = None
 
     def __post_init__(self) -> None:
         if self.output.resolve() == self.source.resolve():
@@ -42,9 +44,13 @@ class Request:
         require_source(self.source)
         self.require_free_output()
         if self.sixteen_bits() and (self.is_resumable or self.bits == 32):
-            raise LpdError("--bits 16 and --window go with neither a .zarr store nor --bits 32.")
+            raise LpdError(
+                "--bits 16, --window and .dcm/ go with neither a .zarr store nor --bits 32."
+            )
         if self.source.is_dir() and self.output.resolve().parent == self.source.resolve():
             raise LpdError("OUTPUT is among the views, and would be read as one. Put it elsewhere.")
+        if self.water is not None:
+            positive_number("--water", self.water)
         if self.memory is not None:
             positive_number("--memory", self.memory)
         if not 0 <= self.keep_detail <= 1:
@@ -62,7 +68,25 @@ class Request:
     def sixteen_bits(self) -> SixteenBits | None:
         if self.window is not None:
             return SixteenBits(parse_window(self.window))
+        if is_dicom_folder(self.output):
+            return SixteenBits(HOUNSFIELD_WINDOW if self.water else None)
         return SixteenBits() if self.bits == 16 else None
+
+    @property
+    def rescaling(self) -> tuple[float, float]:
+        """The gain and the offset from a solver's values to the output's."""
+        gain = self.scan.mu or 1.0
+        return (1000 * gain / self.water, -1000.0) if self.water else (gain, 0.0)
+
+    @property
+    def peak_bytes_per_voxel(self) -> float:
+        """On disk. A store has a pyramid too, and 16 bits without a window are floats first."""
+        if self.is_resumable:
+            return 4 * 8 / 7
+        bits = self.sixteen_bits()
+        if bits is None:
+            return 4
+        return 2 if bits.window else 4 + 2
 
     @property
     def is_resumable(self) -> bool:

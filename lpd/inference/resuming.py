@@ -67,6 +67,7 @@ def job_of(
     newer = {
         "method": not is_unnamed and request.model,
         "neighbours": record["neighbours"] and not scan.geometry.rays_cross_slices,
+        "water": request.water,
         "keep_detail": request.keep_detail,
         "operator": request.operator != "auto" and request.operator,
         "imports": sorted(record["imports"].values()),

@@ -33,7 +33,7 @@ class Place(NamedTuple):
 
 class Finished(NamedTuple):
     first: int  # its place in the result
-    images: Array  # (slices, y, x), in attenuation per mm
+    images: Array  # (slices, y, x), in the output's unit
     repairs: dict[int, Repairs]
     place: Place
     doubts: tuple[str, ...] = ()
@@ -48,7 +48,7 @@ class Work:
     """All that a process needs to turn a slab's rows into its images."""
 
     solver: Solver
-    gain: float
+    rescaling: tuple[float, float]  # a gain and an offset
     device: str
 
     def place(self) -> Place:
@@ -62,7 +62,8 @@ class Work:
         on_cpu = device.type == "cpu"
         with collected_doubts() as doubts:
             images = self.solver.solve(slab, data) if on_cpu else self._on_gpu(slab, data, device)
-        images = images if self.gain == 1 else images * self.gain
+        gain, offset = self.rescaling
+        images = images if (gain, offset) == (1, 0) else images * gain + offset
         if not (images.sum().isfinite() or (finite := images.isfinite().flatten(1).all(1)).all()):
             number = slab.slices[int(finite.int().argmin())]
             raise LpdError(f"Slice {number} came out as NaN or infinity. Check its values' size.")

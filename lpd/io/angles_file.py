@@ -14,7 +14,9 @@ from lpd.io.arrays import NpyArray
 from lpd.io.limits import check_loadable, reading
 from lpd.io.text import read_typed
 
-_NUMBER = re.compile(r"'?([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?) ?(?:°|deg\w*|rad\w*)?", re.I)
+_NUMBER = re.compile(
+    r"'?([-+]?(?:\d++(?:[.,]\d*+)?|[.,]\d+)(?:e[-+]?\d+)?) ?(?:°|deg\w*|rad\w*)?", re.I
+)
 _TITLE = re.compile(r"angle|theta|rot|phi|omega|deg|rad|winkel", re.I)
 _COUNTER = re.compile(r"i|n|id|idx|index|no\.?|nr\.?|number|frame|view|image|projection", re.I)
 _SCANNERS_TABLES = ("_ctdata.txt", ".ang", ".pcp")

@@ -1,6 +1,8 @@
 """Arrays in .npy, .npz and TIFF files, opened without reading them and never unpickled."""
 
 import logging
+import math
+import re
 import zipfile
 from pathlib import Path
 from typing import IO, Any
@@ -21,6 +23,8 @@ logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # It logs damage that 
 def require_numbers(dtype: Any) -> None:
     if np.dtype(dtype).kind not in "iuf":
         reason = "Python objects, which are never unpickled" if dtype.hasobject else dtype
+        if dtype.kind in "SU" or (dtype.metadata or {}).get("vlen") in (str, bytes):
+            reason = "text where numbers belong"
         raise LpdError(f"it holds {reason}. Save an array of real numbers")
 
 
@@ -78,6 +82,7 @@ class TiffStack:
     def __init__(self, path: Path) -> None:
         self.path = path
         with tifffile.TiffFile(path) as file:
+            _require_whole(file)
             first, series = file.pages.first, file.series
             self.dtype = series[0].dtype
             require_numbers(self.dtype)
@@ -112,6 +117,23 @@ class TiffStack:
             check_loadable(self.shape, self.dtype.itemsize)
             self._values = tifffile.imread(self.path)
         return self._values[index]
+
+
+def _require_whole(file: tifffile.TiffFile) -> None:
+    """Of a file that was cut short, tifffile reads the pages that are left without a word."""
+    handle, first, last = file.filehandle, file.pages.first, file.pages[-1]
+    handle.seek(file.pages.next_page_offset or 0)
+    link = handle.read(file.tiff.offsetsize)
+    ends = np.add(last.dataoffsets, last.databytecounts)
+    is_cut = link != bytes(file.tiff.offsetsize) or ends.max(initial=0) > handle.size
+    # These describe a whole stack in their first page, and may list no other.
+    stated = (file.imagej_metadata or {}).get("images", 1)
+    if file.is_shaped and (shape := re.search(r'"shape": \[([\d, ]+)\]', first.description)):
+        stated = math.prod(map(int, shape[1].split(","))) // max(first.size, 1)
+    if isinstance(stated, int) and stated > len(file.pages) and first.is_contiguous:
+        is_cut |= first.dataoffsets[0] + stated * first.nbytes > handle.size
+    if is_cut:
+        raise LpdError(f"it is cut short at page {len(file.pages)}. Copy it again")
 
 
 def _page(file: tifffile.TiffFile, offset: int) -> Any:

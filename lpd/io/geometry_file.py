@@ -12,6 +12,7 @@ from lpd.common.errors import LpdError, first_line, one_of, positive_number, sug
 from lpd.io.text import read_typed
 from lpd.physics.geometry import MAX_SINOGRAM_SIDE, Geometry, geometry_from_dict
 
+_LARGEST_ANGLE = 1e9  # Golden angles run on for many turns, but not for millions.
 _WORDS = ("beam", "angle_unit", "detector")
 _NUMBERS = (
     "image_shape",
@@ -24,6 +25,7 @@ _NUMBERS = (
     "detector_offset",
     "source_distance",
     "detector_distance",
+    "height",
 )
 
 
@@ -91,6 +93,11 @@ def to_radians(angles: Any, unit: str | None, setting: str) -> Any:
     angles = np.asarray(angles, np.float64)
     if angles.size == 0 or not np.isfinite(angles).all():
         raise LpdError("The angles are empty, or hold NaN or infinity.")
+    if np.abs(angles).max() > _LARGEST_ANGLE:
+        raise LpdError(
+            f"An angle of {np.abs(angles).max():g} is over the limit of {_LARGEST_ANGLE:g}. "
+            "Check the angles."
+        )
     if unit is None:
         if np.ptp(angles) > 4 * np.pi + 0.1:
             unit = "degrees"

@@ -1,6 +1,7 @@
 """Every dataset that an HDF5 file leads to, through soft and external links too."""
 
 import os
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import numpy as np
 from lpd.common.errors import LpdError
 
 _MOST_NAMES, _DEEPEST = 100_000, 20
+_MOST_ALIASES = 8  # of a group. Groups of links to groups of links have endless names.
 
 
 class BrokenLink:
@@ -39,10 +41,14 @@ def open_hdf5(path: Path) -> h5py.File:
 
 def datasets(file: h5py.File) -> dict[str, Any]:
     found: dict[str, Any] = {}
+    visits: Counter[h5py.Group] = Counter()
 
     def visit(group: h5py.Group, prefix: str, above: tuple[h5py.Group, ...]) -> None:
+        visits[group] += 1
+        if visits[group] > _MOST_ALIASES:
+            return
         for name in group:
-            if len(found) > _MOST_NAMES:
+            if len(found) + len(visits) > _MOST_NAMES:
                 raise LpdError(f"it holds over {_MOST_NAMES} names")
             try:
                 item = group[name]
@@ -60,18 +66,57 @@ def datasets(file: h5py.File) -> dict[str, Any]:
     return found
 
 
-def files_behind(array: Any) -> list[Path]:
-    """A virtual dataset reads as zeros where a file is missing, so that is an error here."""
+def files_behind(array: Any, depth: int = 0) -> list[Path]:
+    """A virtual dataset reads as zeros where a part is missing, so that is an error here."""
     if not isinstance(array, h5py.Dataset):
         return []
     own = Path(array.file.filename)
-    names = {source.file_name for source in array.virtual_sources()} if array.is_virtual else set()
-    paths = [own.parent / name for name in sorted(names - {"."}) if "%" not in name]
-    paths = [path if path.exists() else own.parent / path.name for path in paths]
-    for path in paths:
+    if depth > _DEEPEST:
+        raise LpdError(f"{array.name} is mapped from itself")
+    parts = defaultdict(list)
+    for source in array.virtual_sources() if array.is_virtual else ():
+        if "%" not in source.file_name:  # Such a pattern stands for as many files as there are.
+            parts[source.file_name].append(source)
+    paths, deeper = [own], []
+    for name, sources in sorted(parts.items()):
+        path = own if name == "." else own.parent / name
+        path = path if path.exists() else own.parent / path.name
         if not path.exists():
             raise LpdError(f"{array.name} is stored in {path}, which is missing. Put it there")
-    return [own, *paths]
+        deeper += _files_behind_part(array.name, path, sources, depth)
+        paths += [] if name == "." else [path]
+    return [*paths, *sorted(set(deeper) - set(paths))]
+
+
+def _files_behind_part(name: str, path: Path, sources: list[Any], depth: int) -> list[Path]:
+    try:
+        file = open_hdf5(path)
+    except OSError as error:
+        raise LpdError(f"{name} is stored in {path}, which is damaged. Copy it again") from error
+    with file:
+        paths = []
+        for source in sources:
+            part = file.get(source.dset_name)
+            if not isinstance(part, h5py.Dataset):
+                raise LpdError(f"{name} is mapped from {source.dset_name}, which {path} lacks")
+            if _lacks_values(part, source):
+                raise LpdError(
+                    f"{name} is mapped from more than {source.dset_name} in {path} holds: it has "
+                    f"shape {part.shape}"
+                )
+            paths += files_behind(part, depth + 1)
+    return paths
+
+
+def _lacks_values(part: h5py.Dataset, source: Any) -> bool:
+    try:
+        if source.src_space.get_select_type() == h5py.h5s.SEL_ALL:
+            return bool(part.size < source.vspace.get_select_npoints())
+        _, last = source.src_space.get_select_bounds()
+    except (RuntimeError, ValueError):  # A selection without an end takes what there is.
+        return False
+    ends = zip(last, part.shape, strict=False)
+    return any(size <= end < h5py.h5s.UNLIMITED - 1 for end, size in ends)
 
 
 def files_holding(arrays: Iterable[Any]) -> list[Path]:

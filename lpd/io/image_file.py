@@ -15,11 +15,14 @@ import tifffile
 from lpd.common.array_type import Array
 from lpd.common.atomic import replacing
 from lpd.common.formats import VERSIONS
-from lpd.io.names import ending
+from lpd.io.dicom_series import dicom_series
+from lpd.io.names import ending, is_dicom_folder
 from lpd.io.sixteen_bits import LARGEST, SixteenBits, Spool, Window
 from lpd.io.slice_folder import replacing_folder, slice_name
 
 Write = Callable[[int, Array], object]  # takes the first slice's number, and the slab
+
+_ANGSTROMS = 1e7  # in a mm
 
 
 class Grid(NamedTuple):
@@ -27,6 +30,7 @@ class Grid(NamedTuple):
     pixel_size: float
     slice_spacing: float
     window: Window | None = None  # of 16-bit values
+    unit: str = "1/mm"  # or HU
 
     @property
     def dtype(self) -> str:
@@ -57,7 +61,7 @@ def _tiff_options(grid: Grid) -> dict[str, Any]:
         return plain | {"resolution": (10 / grid.pixel_size,) * 2, "resolutionunit": "CENTIMETER"}
     described = {"axes": "ZYX"[-len(grid.shape) :], "unit": "mm", "spacing": grid.slice_spacing}
     if grid.window:  # ImageJ then shows values, by a straight line.
-        described |= {"cf": 0, "c0": grid.scaling[1], "c1": grid.scaling[0], "vunit": "1/mm"}
+        described |= {"cf": 0, "c0": grid.scaling[1], "c1": grid.scaling[0], "vunit": grid.unit}
     size = np.dtype(grid.dtype).itemsize * math.prod(grid.shape)
     return plain | {
         "imagej": True,
@@ -125,7 +129,35 @@ def _nifti(path: Path, grid: Grid) -> Iterator[Write]:
         yield _appending(file, grid)
 
 
+@contextmanager
+def _mrc(path: Path, grid: Grid) -> Iterator[Write]:
+    import mrcfile
+
+    shape = (1, *grid.shape)[-3:]
+    with mrcfile.new_mmap(path, shape, mrc_mode=6 if grid.window else 2) as file:
+        file.voxel_size = tuple(_ANGSTROMS * np.array([grid.pixel_size] * 2 + [grid.slice_spacing]))
+        start = file.header.nbytes
+    sums, low, high = np.zeros(2), np.inf, -np.inf
+    with path.open("r+b") as file:  # Written through the map, the whole volume would stay resident.
+        file.seek(start)
+        append = _appending(file, grid)
+
+        def write(first: int, slab: Array) -> None:
+            nonlocal low, high
+            append(first, slab)
+            low, high = min(low, float(slab.min())), max(high, float(slab.max()))
+            for image in slab:
+                sums[:] += image.sum(dtype=float), np.square(image, dtype=float).sum()
+
+        yield write
+    mean, square = sums / math.prod(shape)
+    with mrcfile.mmap(path, "r+") as file:
+        file.header.dmin, file.header.dmax, file.header.dmean = low, high, mean
+        file.header.rms = math.sqrt(max(square - mean**2, 0))
+
+
 _WRITERS = {
+    ".mrc": _mrc,
     ".npy": _npy,
     ".tif": _tiff,
     ".tiff": _tiff,
@@ -140,7 +172,7 @@ _WRITERS = {
 @contextmanager
 def image_writer(path: Path, grid: Grid, bits: SixteenBits | None = None) -> Iterator[Write]:
     """A path with none of the known endings is a folder."""
-    writer = _WRITERS[ending(path)]
+    writer: Any = dicom_series if is_dicom_folder(path) else _WRITERS[ending(path)]
     with (replacing if ending(path) else replacing_folder)(path) as partial:
         if bits is None:
             with writer(partial, grid) as write:

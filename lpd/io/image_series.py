@@ -13,11 +13,17 @@ from PIL import Image
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.io.arrays import Lazy, NpyArray, TiffStack
+from lpd.io.detector_frames import DicomFrames, EdfFrames, Hdf5Frames
 from lpd.io.limits import reading
 from lpd.io.raw_frames import RAW_ENDINGS, RawFile, RawFormat
 
 IMAGE_ENDINGS = (".tif", ".tiff", ".png", ".npy")
 FRAME_ENDINGS = (*IMAGE_ENDINGS, ".bmp", *RAW_ENDINGS)  # of a scan
+JPEG_ENDINGS, DICOM_ENDINGS = (".jpg", ".jpeg"), (".dcm", ".ima")
+_HDF5_ENDINGS = (".h5", ".hdf5", ".hdf", ".nxs")
+PICTURE_ENDINGS = (".png", ".bmp", *JPEG_ENDINGS, *DICOM_ENDINGS, ".edf")  # They hold no angles.
+OTHER_FRAME_ENDINGS = (".edf", *DICOM_ENDINGS, *_HDF5_ENDINGS, *JPEG_ENDINGS)
+_FEWEST_FRAMES = 8
 _MOST_FRAMES = 2**20
 _NUMBER = r"\d+(?:\.\d+)?"
 
@@ -35,10 +41,16 @@ def image_files(source: Path, endings: tuple[str, ...] = IMAGE_ENDINGS) -> list[
 
 
 def frame_files(source: Path) -> list[Path]:
-    """Previews in BMP and raw volumes lie beside TIFF frames, and are then none themselves."""
+    """Previews and volumes in other formats lie beside the frames, and are none themselves."""
     found = image_files(source, FRAME_ENDINGS)
     usual = [path for path in found if path.suffix.lower() in IMAGE_ENDINGS]
-    return usual if len(usual) >= min(8, len(found) / 2) else found
+    found = usual if len(usual) >= min(_FEWEST_FRAMES, len(found) / 2) else found
+    if len(found) >= _FEWEST_FRAMES:
+        return found
+    others = image_files(source, OTHER_FRAME_ENDINGS)
+    lossless = [path for path in others if path.suffix.lower() not in JPEG_ENDINGS]
+    others = lossless if len(lossless) >= min(_FEWEST_FRAMES, len(others) / 2) else others
+    return others if len(others) >= _FEWEST_FRAMES or not found else found
 
 
 def in_natural_order(paths: list[Path]) -> list[Path]:
@@ -71,7 +83,7 @@ def _pattern(group: list[Path]) -> str:
 
 
 class _Picture:
-    """PNG or BMP."""
+    """PNG, BMP or JPEG."""
 
     def __init__(self, path: Path, greys_colour: bool) -> None:
         self.path, self.greys_colour = path, greys_colour
@@ -90,21 +102,34 @@ class _Picture:
         return values[index]
 
 
-def open_image(path: Path, greys_colour: bool = False, raw: RawFormat | None = None) -> Lazy:
+def open_image(
+    path: Path, greys_colour: bool = False, raw: RawFormat | None = None, key: str | None = None
+) -> Lazy:
     with reading(path):
-        if path.suffix.lower() in (".png", ".bmp"):
+        if path.suffix.lower() in (".png", ".bmp", *JPEG_ENDINGS):
             return _Picture(path, greys_colour)
+        if path.suffix.lower() == ".edf":
+            return EdfFrames(path)
+        if path.suffix.lower() in DICOM_ENDINGS:
+            return DicomFrames(path)
+        if path.suffix.lower() in _HDF5_ENDINGS:
+            return Hdf5Frames(path, key)
         if path.suffix.lower() in RAW_ENDINGS:
             return RawFile(path, raw)
         return NpyArray(path) if path.suffix.lower() == ".npy" else TiffStack(path)
 
 
 class ImageSeries:
-    def __init__(self, paths: list[Path], raw: RawFormat | None = None) -> None:
+    def __init__(
+        self, paths: list[Path], raw: RawFormat | None = None, key: str | None = None
+    ) -> None:
         self.frames: list[tuple[Path, Lazy, tuple[int, ...]]] = []
         sizes: dict[tuple[int, ...], Path] = {}
-        for path in paths:
-            image = open_image(path, raw=raw)
+        images = [(path, open_image(path, raw=raw, key=key)) for path in paths]
+        # DICOM files are often named at random, and numbered within.
+        if len({getattr(image, "number", None) for _, image in images}) == len(images) > 1:
+            images.sort(key=lambda pair: getattr(pair[1], "number", 0))
+        for path, image in images:
             if len(image.shape) not in (1, 2, 3) or math.prod(image.shape[:-2]) > _MOST_FRAMES:
                 raise LpdError(f"{path} has shape {image.shape}, not that of an image")
             sizes.setdefault((1, *image.shape)[-2:], path)

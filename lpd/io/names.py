@@ -8,7 +8,7 @@ from lpd.common.errors import LpdError, suggest
 MODEL_FILE = "model.safetensors"
 PRETRAINED = Path(__file__).parents[1] / "pretrained"
 ALIASES = {"general": "general-3", "human": "human-2"}
-ENDINGS = (".npy", ".tif", ".tiff", ".h5", ".hdf5", ".nii", ".nii.gz", ".zarr")
+ENDINGS = (".npy", ".tif", ".tiff", ".h5", ".hdf5", ".nii", ".nii.gz", ".mrc", ".zarr")
 
 
 def ending(path: Path) -> str:
@@ -16,11 +16,17 @@ def ending(path: Path) -> str:
     return next((known for known in ENDINGS if path.name.lower().endswith(known)), "")
 
 
+def is_dicom_folder(path: Path) -> bool:
+    return path.suffix.lower() == ".dcm"
+
+
 def output_path(typed: str) -> Path:
-    if not ending(path := Path(typed)) and path.suffix and not typed.endswith(("/", os.sep)):
+    path = Path(typed)
+    is_folder = not path.suffix or typed.endswith(("/", os.sep)) or is_dicom_folder(path)
+    if not ending(path) and not is_folder:
         raise LpdError(
-            f"{path} must end in one of {', '.join(ENDINGS)}, or in / for a folder with a TIFF a "
-            "slice; a PNG preview is added."
+            f"{path} must end in one of {', '.join(ENDINGS)}, in .dcm/ for a DICOM series, or in / "
+            "for a folder with a TIFF a slice; a PNG preview is added."
         )
     return path
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from lpd.common.errors import LpdError
 from lpd.io.text import read_typed
 
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.I | re.A)
+_NUMBER = re.compile(r"[-+]?(\d++(?:\.\d*+)?|\.\d+)(e[-+]?\d+)?", re.I | re.A)
 
 
 def _plain(name: str) -> str:

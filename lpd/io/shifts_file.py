@@ -10,8 +10,13 @@ from lpd.common.errors import LpdError
 from lpd.io.limits import reading
 from lpd.io.text import read_typed
 
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.I)
-_TITLES = re.compile(r"rows?|d?[yvz]|vert\w*"), re.compile(r"cells?|col(umn)?s?|d?[xu]|hori\w*")
+_NUMBER = re.compile(r"[-+]?(\d++(?:[.,]\d*+)?|[.,]\d+)(e[-+]?\d+)?", re.I)
+_ABOUT = r"(?:shifts?|offsets?|delta|drift|trans(?:lation)?|displacement|off|pos|[dts])?"
+_TITLES = (
+    re.compile(rf"{_ABOUT}(?:rows?|[yvz]|vert\w*){_ABOUT}"),
+    re.compile(rf"{_ABOUT}(?:cells?|col(?:umn)?s?|[xu]|hori\w*){_ABOUT}"),
+)
+_LONGEST_LINE = 10_000
 _WANTED = "Write two numbers a view: the shift along the rows' numbering, then along the cells'"
 
 
@@ -39,6 +44,8 @@ def _table(lines: list[str]) -> tuple[list[str], dict[int, list[float]]]:
     heading, width = "", 0
     rows: dict[int, list[float]] = {}
     for number, line in enumerate(lines, 1):
+        if len(line) > _LONGEST_LINE:
+            raise _no_shift(number, lines)
         cells = _cells(re.split("[#%]", line)[0])
         if cells and (rows or _NUMBER.fullmatch(cells[0])):
             if len(cells) < 2 or len(cells) != (width := width or len(cells)):
@@ -73,7 +80,9 @@ def _columns(table: Array, titles: list[str]) -> Array:
     """By their titles; else two alone, or two after the views' numbers."""
     if table[0, 0] in (0, 1) and table.shape[1] > 2 and (np.diff(table[:, 0]) == 1).all():
         table, titles = table[:, 1:], titles[len(titles) == table.shape[1] :]
-    words = [re.split(r"[\W_]", title.lower()) for title in titles]
+    if len(titles) == 2 * table.shape[1]:  # Two words a title, as in `shift x  shift y`.
+        titles = [" ".join(pair) for pair in zip(titles[::2], titles[1::2], strict=True)]
+    words = [re.split(r"[\W_\d]", re.sub("(?<=[a-z])(?=[A-Z])", " ", t).lower()) for t in titles]
     rows, cells = (
         [i for i, own in enumerate(words) if any(map(name.fullmatch, own))] for name in _TITLES
     )
@@ -83,4 +92,8 @@ def _columns(table: Array, titles: list[str]) -> Array:
         raise LpdError(
             f"it has {table.shape[1]} columns. {_WANTED}, or head them `rows` and `cells`"
         )
+    if len(titles) == 2 and (rows, cells) in [([1], []), ([], [0])]:
+        return table[:, ::-1]
+    if rows and cells and cells[0] < rows[0]:  # in a heading that is more than two titles
+        raise LpdError(f"its heading seems to name x before y. {_WANTED}, or head them `x,y`")
     return table

@@ -1,4 +1,4 @@
-"""The folder that holds a volume as a TIFF a slice. It appears whole or not at all."""
+"""The folder that holds a volume as a file a slice. It appears whole or not at all."""
 
 import os
 import re
@@ -9,11 +9,11 @@ from pathlib import Path
 
 from lpd.common.errors import LpdError, first_line
 
-_OURS = re.compile(r"slice_\d{4,}\.tif|\.DS_Store|Thumbs\.db")
+_OURS = re.compile(r"slice_\d{4,}\.(tif|dcm)|\.DS_Store|Thumbs\.db")
 
 
-def slice_name(number: int, count: int) -> str:
-    return f"slice_{number:0{max(4, len(str(count - 1)))}}.tif"
+def slice_name(number: int, count: int, ending: str = ".tif") -> str:
+    return f"slice_{number:0{max(4, len(str(count - 1)))}}{ending}"
 
 
 def require_free(path: Path, overwrite: bool) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 from lpd.common.errors import LpdError
 
 MAX_BYTES = 4 * 2**20
+_LONGEST_WORD = 200
 
 
 def decode(raw: bytes) -> str:
@@ -25,4 +26,9 @@ def read_typed(path: Path) -> str:
     if len(raw) > MAX_BYTES:
         raise LpdError(f"It is over the limit of {MAX_BYTES // 2**20} MiB for a text file.")
     text = re.sub("[\u00a0\u202f]", " ", decode(raw))
+    # No word or gap is that long in a real file, and patterns take very long over such.
+    text = re.sub(rf"([ \t]{{{_LONGEST_WORD}}})[ \t]+", r"\1", text)
+    if too_long := re.search(rf"(?<!\d)\d{{{_LONGEST_WORD}}}", text):
+        line = text.count("\n", 0, too_long.start()) + 1
+        raise LpdError(f"line {line} holds a number of {_LONGEST_WORD} digits or more. Mend it")
     return re.sub("[\u2018\u2019\u201c\u201d]", '"', re.sub("[\u2212\u2013]", "-", text))

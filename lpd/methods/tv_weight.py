@@ -122,5 +122,7 @@ class _Judge:
 
 def _guess(sinogram: Array, g: Geometry) -> float:
     """From the size of back-projected noise, which the TV term has to balance."""
-    noise = max(noise_level(sinogram), 0.005 * float(np.abs(sinogram).mean()), 1e-30)
+    noise = max(
+        noise_level(sinogram, where_counted=True), 0.005 * float(np.abs(sinogram).mean()), 1e-30
+    )
     return float(f"{2.5 * noise * g.pixel_size * math.sqrt(len(g.angles) / g.cell_in_pixels):.3g}")

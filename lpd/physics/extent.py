@@ -18,10 +18,14 @@ _STEEP = 0.65
 _MOST_VIEWS = 96
 
 
-def noise_level(line_integrals: Array) -> float:
-    """Sigma from second differences along the detector, which hold little else but noise."""
+def noise_level(line_integrals: Array, where_counted: bool = False) -> float:
+    """Sigma from second differences along the detector, which hold little else but noise.
+
+    `where_counted` leaves out cells that read nothing at all, as most do in a map of few counts.
+    """
     rows = line_integrals.reshape(-1, line_integrals.shape[-1])
     curvature = np.abs(np.diff(rows[:: math.ceil(len(rows) / _MOST_VIEWS)], 2)) / np.sqrt(6)
+    curvature = curvature[curvature > 0] if where_counted else curvature
     return float(1.4826 * np.median(curvature)) if curvature.size else 0.0
 
 

@@ -82,7 +82,8 @@ def place_detector(values: Values, options: ScanOptions) -> None:
 
 def given_values(options: ScanOptions) -> Values:
     """What the user states, for the readers."""
-    own = {"raw": options.raw and RawFormat.parse(options.raw), "photons": options.photons}
+    own: Values = {"raw": options.raw and RawFormat.parse(options.raw), "photons": options.photons}
+    own["states_the_axis_angle"] = options.number("roll") is not None or options.layout == "ads"
     return stated_values(options, Frames(Path(), None)) | {k: v for k, v in own.items() if v}
 
 

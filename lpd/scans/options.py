@@ -33,7 +33,7 @@ _POSITIVE = (
     "photons",
     "mu",
 )
-_POSITIVE_OR_ZERO = ("detector_distance", "paganin")
+_POSITIVE_OR_ZERO = ("detector_distance", "paganin", "scatter")
 _STEEPEST_ROLL = 20  # degrees
 
 
@@ -75,6 +75,10 @@ class ScanOptions:
     flux: str | None = None
     hardening: Any = None  # C in p + C p^2, or auto
     paganin: float | None = None
+    metal: Any = None  # the attenuation per mm above which a voxel is metal, or auto
+    scatter: float | None = None
+    bin_rows: int = 1
+    view_range: Any = None  # FIRST:STOP
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> Self:
@@ -94,7 +98,7 @@ class ScanOptions:
                 one_of(flag, value, CHOICES[name])
             elif name in _POSITIVE or name in _POSITIVE_OR_ZERO:
                 positive_number(flag, value, or_zero=name in _POSITIVE_OR_ZERO)
-            elif name in ("size", "views", "bin"):
+            elif name in ("size", "views", "bin", "bin_rows"):
                 whole_number(flag, value)
             elif name.endswith("_offset"):
                 finite_number(flag, value)
@@ -122,6 +126,10 @@ class ScanOptions:
             )
         if not 0 <= (self.number("hardening") or 0) <= 100:
             raise LpdError(f"--hardening must be from 0 to 100, or auto, not {self.hardening}.")
+        if (self.scatter or 0) >= 1:
+            raise LpdError(f"--scatter is a share of the open beam, below 1, not {self.scatter:g}.")
+        if self.number("metal") is not None:
+            positive_number("--metal", self.number("metal"))
         self.axis_column()
         self.slice_range()
         for name in ("flats", "darks"):
@@ -143,7 +151,8 @@ class ScanOptions:
     @property
     def needs_whole_frames(self) -> bool:
         """Whether something is estimated from all rows, whichever slices are wanted."""
-        return bool(self.flux) or "auto" in (self.roll, self.shifts, self.hardening, self.direction)
+        estimated = self.roll, self.shifts, self.hardening, self.direction, self.metal
+        return bool(self.flux) or "auto" in estimated
 
     def axis_column(self) -> float | None:
         return self.number("axis", "a column number")
@@ -170,6 +179,22 @@ class ScanOptions:
             raise LpdError(
                 f"--slices {given} picks none of the slices. Write N or START:STOP."
             ) from None
+        return chosen
+
+    def chosen_views(self, count: int) -> range:
+        given = ":" if self.view_range is None else self.view_range
+        try:
+            if not isinstance(given, slice | range):
+                first, stop = (int(part) if part else None for part in str(given).split(":"))
+                given = slice(first, stop)
+        except ValueError:
+            raise LpdError(f"--view-range {given} is not FIRST:STOP, as in 0:180.") from None
+        chosen = range(count)[given.start : given.stop : given.step]
+        if not chosen or (given.stop or 0) > count:
+            raise LpdError(
+                f"--view-range {self.view_range} does not lie within the scan's {count} views, "
+                "which count from 0."
+            )
         return chosen
 
     def tables(self) -> list[Path]:

@@ -14,8 +14,9 @@ from lpd.common.words import counted, listed
 from lpd.io.shifts_file import read_shifts
 from lpd.scans import geometry
 from lpd.scans.calibration import orientation
+from lpd.scans.calibration.binned import binned
 from lpd.scans.calibration.placement import Known, Placement
-from lpd.scans.frames import flat_field, flux, paganin
+from lpd.scans.frames import flat_field, flux, paganin, saturation
 from lpd.scans.options import ScanOptions
 from lpd.scans.sinograms import (
     blocked_views,
@@ -23,6 +24,8 @@ from lpd.scans.sinograms import (
     dead_cells,
     hardening,
     logarithm,
+    metal,
+    scatter,
     stripes,
 )
 from lpd.scans.source import Source
@@ -80,6 +83,8 @@ class Preprocessing:
         if self.is_white_found:
             units = replace(units, photons=flat_field.white_level(stored))
         self.units = units
+        if units.kind == "counts":
+            self.notes += saturation.doubts(stored)
         if frames.darks and (kind := units.kind) != "counts":
             self.notes.append(f"The file's darks are not used, since its data are taken as {kind}.")
         drift = flat_field.find_drift(stored, frames.flats.views_before) if frames.flats else None
@@ -90,22 +95,42 @@ class Preprocessing:
                 "flat is interpolated in time."
             )
         self.add(step := partial(flat_field.normalise, units=units, repairs=repairs, drift=drift))
+        views = np.array(self.options.chosen_views(len(self.rays.angles)))
+        if len(views) < len(self.rays.angles):
+            step.keywords["views"] = views
+            self.rays, self.shifts = self.rays.views(views), self.shifts[views]
+            self.applied["view_range"] = [int(views[0]), int(views[-1]) + 1]
         samples = [row.values for row in self.sample()]
         self.transmitted = None  # the busiest sample, before any repair
         if units.is_pre_log:
             require_transmitted(max(samples, key=np.nanmedian))
             self.transmitted = min(samples, key=np.nanmean)
+        if repairs and dead_cells.are_rare_counts(samples):
+            repairs = False
+            self.notes.append(
+                "The cells count so little that a dead one or a bright spot cannot be told, so "
+                "none is repaired."
+            )
         if repairs and (blocked := blocked_views.find(samples, units.is_pre_log)):
-            lit = step.keywords["views"] = np.delete(np.arange(len(self.rays.angles)), blocked)
+            lit = np.delete(np.arange(len(views)), blocked)
+            step.keywords["views"] = views[lit]
             self.rays, self.shifts = self.rays.views(lit), self.shifts[lit]
             what = f"{counted(len(blocked), 'view')} with no beam (blocked or blank)"
-            self.notes.append(f"Left out {what}: {listed(blocked, 8)}.")
+            self.notes.append(f"Left out {what}: {listed(views[blocked].tolist(), 8)}.")
         fill = partial(dead_cells.fill, is_pre_log=units.is_pre_log, searches=repairs)
         self.add(partial(fill, has_fringes=bool(self.options.paganin)))
+        if self.options.scatter:
+            self._remove_scatter(self.options.scatter)
         if units.is_pre_log:
             self.add(logarithm.take)
         if repairs:
-            self.add(bright_spots.remove)
+            self.add(partial(bright_spots.remove, angles=self.rays.angles))
+
+    def _remove_scatter(self, share: float) -> None:
+        self.applied["scatter"] = share
+        note = f"Took out a haze of {share:.1%} of the open beam."
+        step = scatter.remove if self.units.is_pre_log else scatter.remove_after_logarithm
+        self.add(partial(step, share=share), note)
 
     def level_flux(self) -> None:
         self.air = air = flux.measure([row.values for row in self.sample()])
@@ -118,7 +143,8 @@ class Preprocessing:
             # What may not be air shows how the beam changes, but not how bright it is.
             levels = levels - (0 if air.is_sure or self.is_white_found else levels.min())
             # Bright spots are told by the views around them, which should be level by then.
-            place = len(self.steps) - (self.steps[-1] is bright_spots.remove)
+            is_last = getattr(self.steps[-1], "func", None) is bright_spots.remove
+            place = len(self.steps) - 1 if is_last else len(self.steps)
             self.steps.insert(place, partial(flux.undo, levels=levels))
 
     def calibrate(self, kept_axis: tuple[float, float] | None) -> list[Row]:
@@ -164,6 +190,28 @@ class Preprocessing:
             self.applied["hardening"] = coefficient
             self.add(partial(hardening.undo, coefficient=coefficient))
 
+    def distrust_metal(self, samples: list[Row]) -> None:
+        if self.options.metal is None:
+            return
+        given = self.options.number("metal")
+        level = metal.Level(given or 0.0, is_auto=False)
+        if given is None:
+            level = metal.usual_level(self.plane_sinograms(samples, 3), self.rays)
+        self.applied["metal"] = float(f"{min(level.value, 1e30):.4g}")
+        note = (
+            f"What attenuates over {level.value:.3g} per mm is taken for metal; --metal sets that."
+        )
+        if not self.is_cone:
+            self.add(partial(metal.remove_in_slice, rays=self.rays, level=level), note)
+            return
+        frames = binned(
+            lambda rows: (row.values for row in corrected(self.source, self.steps, rows)),
+            (self.source.stack.slices, *self.rays.sinogram_shape),
+            metal.CONE_SIDE,
+        )
+        rows = self.row_spacing, self.values.get("row_offset", 0.0)
+        self.add(metal.ConeMetal(frames, self.rays, *rows, level), note)
+
     def plane_sinograms(self, samples: list[Row], most: int) -> list[Array]:
         """Of rows that make a slice each: the busiest, or a cone's nearest to its mid-plane."""
         rows = [row.number for row in samples[:most]]
@@ -192,7 +240,12 @@ class Preprocessing:
     def _stated_shifts(self) -> Array:
         stack, path = self.source.stack, self.options.shifts
         if path is None or path == "auto":
-            return np.zeros((stack.views, 2))
+            in_file = self.source.frames.shifts
+            if in_file is None or not in_file.any():
+                return np.zeros((stack.views, 2))
+            most = np.abs(in_file).max()
+            self.notes.append(f"Undid the file's shifts of the views, of up to {most:.2f} cells.")
+            return in_file[:, ::-1] if stack.layout == "ads" else in_file
         shifts = read_shifts(Path(path), stack.views)
         if (np.abs(shifts).max(0) >= (sides := [stack.slices, stack.cells])).any():
             raise LpdError(

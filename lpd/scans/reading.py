@@ -47,6 +47,7 @@ def open_scan(
         for step in own:
             plan.add(step, step.correction.note or f"Applied {step.name}.")
         samples = plan.calibrate(kept_axis)
+        plan.distrust_metal(samples)
         plan.linearise(samples)
         scan = Scan(plan, samples)
         source.samples, plan.transmitted = {}, None

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lpd.common.array_type import Array
+from lpd.common.errors import LpdError, whole_number
 from lpd.physics.extent import is_cut_off
 from lpd.scans import geometry, survey
 from lpd.scans.preprocessing import Preprocessing
@@ -25,7 +26,7 @@ class Scan:
         self.stated, self.units = plan.stated, plan.units
         rays, values, stack, busiest = plan.rays, plan.values, plan.source.stack, samples[0].values
         self.numbers, self.is_stack = plan.rows, "s" in stack.layout  # the file's slices
-        self.binning, self.row_binning = plan.binning, plan.binning if plan.is_cone else 1
+        self.binning, self.row_binning = plan.binning, _row_binning(plan)
         self.views = geometry.kept_views(rays, plan.options.views)  # of the lit ones
         # The index of a slice with much to see.
         own = [row for row in samples if row.number in self.numbers]
@@ -38,7 +39,7 @@ class Scan:
         plane = geometry.with_grid(rays, values, busiest, self.binning)
         self.geometry = plane = geometry.reduced(plane, self.views, self.binning)
         pitch = plan.row_spacing
-        self.slice_spacing = pitch / rays.magnification * abs(self.numbers.step)
+        self.slice_spacing = pitch / rays.magnification * abs(self.numbers.step) * self.row_binning
         if plan.is_cone:
             self.geometry = geometry.as_cone(plane, values, stack.slices, pitch, self.binning)
             self.slice_spacing = plane.pixel_size
@@ -117,10 +118,17 @@ class Scan:
 
     def _binned(self, rows: list[Array]) -> Array:
         """Counts are averaged before the logarithm, as a wider cell would."""
-        if self.binning == 1:
+        if self.binning == len(rows) == 1:
             return rows[0]
         views, cells = self.geometry.sinogram_shape[-2:]
         groups = np.stack(rows)[..., : cells * self.binning].reshape(len(rows), views, cells, -1)
         is_pre_log = self._plan.units.is_pre_log
         means: Array = -np.log(np.exp(-groups).mean((0, 3))) if is_pre_log else groups.mean((0, 3))
         return means
+
+
+def _row_binning(plan: Preprocessing) -> int:
+    asked = plan.options.bin_rows
+    if plan.is_cone and asked != 1:
+        raise LpdError("--bin-rows is for a stack. In a cone, --bin averages rows and cells alike.")
+    return plan.binning if plan.is_cone else whole_number("--bin-rows", asked, most=len(plan.rows))

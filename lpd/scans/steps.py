@@ -29,6 +29,7 @@ class Repairs(NamedTuple):
     dead_cells: list[int]
     bright_spots: int
     starved: int
+    metal_rays: int = 0
 
 
 @dataclass
@@ -45,10 +46,12 @@ class Row:
     shortfall: Array | None = None  # by how much readings were raised to that
     bright_spots: int = 0
     starved: int = 0
+    metal_rays: int = 0
 
     @property
     def repairs(self) -> Repairs:
-        return Repairs(np.flatnonzero(self.dead).tolist(), self.bright_spots, self.starved)
+        dead_cells = np.flatnonzero(self.dead).tolist()
+        return Repairs(dead_cells, self.bright_spots, self.starved, self.metal_rays)
 
 
 class FrameCorrection:
@@ -139,5 +142,10 @@ def describe(repairs: dict[int, Repairs]) -> list[str]:
         notes.append(
             f"Raised {counted(unlit, 'count')} at or below the dark level to the least that can be "
             "measured. What blocks those rays will read too low."
+        )
+    if rays := sum(own.metal_rays for own in repairs.values()):
+        notes.append(
+            f"Replaced {counted(rays, 'ray')} through metal from those beside them. The metal is "
+            "marked with one value, which is not its own."
         )
     return notes

@@ -10,7 +10,7 @@ from lpd.scans.calibration import shifts
 from lpd.scans.frames import paganin
 from lpd.scans.notes import Doubt
 from lpd.scans.preprocessing import Preprocessing
-from lpd.scans.sinograms import hardening, stripes
+from lpd.scans.sinograms import hardening, metal, stripes
 from lpd.scans.steps import Row
 
 WIDE_CONE = np.radians(2)  # from the mid-plane
@@ -51,13 +51,22 @@ def _flaws(plan: Preprocessing, samples: list[Row], is_cut_off: bool) -> Iterato
         flags = f"--paganin {alpha:.2g}"
         text = "Edges have fringes brighter than air, as from phase contrast. For one material,"
         yield Doubt(f"{text} start from {flags}", flags)
-    if options.hardening is None and not (is_cut_off or is_shaky or alpha or _lacks_rays(plan)):
+    has_metal = options.metal is not None
+    if not has_metal and metal.is_plain(busiest, rays):
+        has_metal = True
+        text = "A small, very dense part blocks some rays, as metal does, and will leave streaks."
+        yield Doubt(f"{text} --metal auto distrusts those rays.", "--metal auto")
+    if (
+        options.hardening is None
+        and not has_metal
+        and not (is_cut_off or is_shaky or alpha or _lacks_rays(plan))
+    ):
         found = hardening.estimate(plan.plane_sinograms(samples, 1), rays)
         if found.is_plain:
             yield Doubt(
                 "Even regions darken towards the object's middle (cupping), as from beam "
                 f"hardening. For one material, --hardening auto undoes that; C is near "
-                f"{found.coefficient:.2g}.",
+                f"{found.coefficient:.2g}. Scatter does the same, and --scatter takes out a haze.",
                 "--hardening auto",
             )
 

@@ -10,6 +10,7 @@ from lpd.common.errors import LpdError
 from lpd.scans.options import ScanOptions
 from lpd.scans.readers.frames import Frames
 
+_FEWEST_COUNTS = 100
 _MOST_ATTENUATION = 15  # No detector measures a larger line integral.
 
 
@@ -70,7 +71,8 @@ def _tell_kind(sinogram: Array, expects_pre_log: bool) -> str:
     rim = min(np.abs(sinogram[:, :ends]).mean(), np.abs(sinogram[:, -ends:]).mean())
     is_signed = sinogram.min() < -0.05 * np.abs(sinogram).max()
     looks_post_log = is_signed or rim <= 0.5 * np.abs(sinogram).mean()
-    if looks_post_log and not expects_pre_log:
+    if looks_post_log and not expects_pre_log and not _looks_shaded(sinogram):
+        _require_air_near_zero(sinogram, ends)
         return "line-integrals"
     if expects_pre_log and not looks_post_log and rim < 2:
         return "transmitted"
@@ -79,3 +81,29 @@ def _tell_kind(sinogram: Array, expects_pre_log: bool) -> str:
         "integrals. Say which: --flats FILE, --input counts --photons N, --input counts "
         "--flux air, --input transmitted or --input line-integrals."
     )
+
+
+def _looks_shaded(sinogram: Array) -> bool:
+    """Whether these may be counts whose dark end is the shade of a slit, and not air.
+
+    Then steady cells of the open beam lie on both sides of a darker object.
+    """
+    profile, top = np.median(sinogram, 0), float(np.percentile(sinogram, 99))
+    if top < _FEWEST_COUNTS or sinogram.min() < -0.05 * top:
+        return False
+    is_steady = sinogram.std(0) < 0.03 * top + 2 * top**0.5
+    lit = np.where(is_steady & (profile > 0.85 * top), profile, 0)
+    on_both_sides = np.minimum(np.maximum.accumulate(lit), np.maximum.accumulate(lit[::-1])[::-1])
+    return bool((on_both_sides - profile.clip(0)).max() > 0.05 * top)
+
+
+def _require_air_near_zero(sinogram: Array, ends: int) -> None:
+    """Signed counts, as an electron microscope stores them, may have vacuum far below zero."""
+    levels = float(np.median(sinogram[:, :ends])), float(np.median(sinogram[:, -ends:]))
+    if max(levels) < -0.1 * np.ptp(np.percentile(sinogram, [0.1, 99.9])):
+        raise LpdError(
+            f"The views end at about {max(levels):.4g}, where air should read zero. If that is "
+            "vacuum and matter adds to it, pass --input line-integrals --flux air. For counts that "
+            "are stored with an offset, give it with --darks. To take the values as they are, pass "
+            "--input line-integrals."
+        )

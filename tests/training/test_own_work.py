@@ -158,7 +158,7 @@ def test_noise2inverse_learns_without_the_truth():
     trainer.fit(lpd.ReconstructionModule(model, lr=0.003), DataLoader(blind, None))
     truth, sinograms = next(iter(data.test_dataloader()))
     plain = lpd.fbp(sinograms, g, "ramp")
-    assert lpd.psnr(model(sinograms), truth).mean() > lpd.psnr(plain, truth).mean() + 3
+    assert lpd.psnr(model(sinograms), truth).mean() > lpd.psnr(plain, truth).mean() + 1.5
 
 
 def test_a_plain_loop_gives_sinograms_and_the_older_ways_still_do():

@@ -41,7 +41,9 @@ def estimate_axis(sinogram: Array, geometry: Geometry) -> Estimate:
     elif arc > np.pi - max(2.5 * step, 0.04) and fan < 0.1:
         method = partial(_by_ends if _slopes_at_the_ends(views) else _by_seam, angles=angles)
     else:
-        return Estimate(_by_centre_of_mass(views, angles), False, 1.0)
+        # Over a short arc, a detail that lingers on a few cells would be removed as a stripe.
+        _, whole = along_the_arc(geometry.angles, sinogram)
+        return Estimate(_by_centre_of_mass(whole, angles), False, 1.0)
     found = method(views)
     # As much noise again shows how far the noise can have moved it.
     rng, sigma = np.random.default_rng(0), noise_level(views)

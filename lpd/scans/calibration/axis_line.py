@@ -1,13 +1,15 @@
 """The rotation axis over the detector's rows, from a few sinograms."""
 
 import numpy as np
-from scipy.stats import theilslopes
+from scipy.stats import linregress, theilslopes
 
 from lpd.common.array_type import Array
 from lpd.physics.geometry import Geometry
 from lpd.scans.calibration.axis import estimate_axis
 from lpd.scans.notes import Doubt
 from lpd.scans.steps import Axis
+
+_CHANCE = 0.002
 
 
 def estimated(samples: dict[int, Array], geometry: Geometry) -> tuple[Axis, bool]:
@@ -19,14 +21,18 @@ def estimated(samples: dict[int, Array], geometry: Geometry) -> tuple[Axis, bool
         if sinogram.std() >= 0.15 * busiest
     }
     sure = {row: estimate for row, estimate in found.items() if estimate.is_sure}
-    rows = np.array(list(sure or found))
+    # Rows that only graze the object are the least to be trusted.
+    busy = [row for row in found if samples[row].std() >= 0.3 * busiest]
+    rows = np.array(list(sure or busy))
     columns = np.array([found[row].column for row in rows])
     axis = Axis(round(float(np.median(columns)), 2))
     scatter = np.median(np.abs(columns - axis.column))
     if len(rows) >= 4:
         tilt, at_zero = theilslopes(columns, rows, method="joint")[:2]
         off_the_line = np.median(np.abs(columns - at_zero - tilt * rows))
-        if abs(tilt) * np.ptp(rows) > max(0.6, 10 * off_the_line):
+        # Among a handful of rows, half can lie on a line by chance.
+        is_a_trend = linregress(rows, columns).pvalue < _CHANCE
+        if is_a_trend and abs(tilt) * np.ptp(rows) > max(0.6, 10 * off_the_line):
             middle = (min(samples) + max(samples)) / 2
             axis = Axis(round(float(at_zero + tilt * middle), 2), middle, round(float(tilt), 6))
             scatter = off_the_line

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter
+from scipy.special import stdtrit
 
 from lpd.common.array_type import Array
 from lpd.physics.fbp.weights import is_whole_turn
@@ -17,6 +18,9 @@ from lpd.scans.calibration.binned import Binned
 _SECTORS = 6
 _BLURS = (6, 3, 1.3)  # pixels
 _TILES = 5  # a side; how their answers scatter tells the error
+
+_ENOUGH_TILES = 5
+_SHORT_CONE = 1.6
 
 
 class Line(NamedTuple):
@@ -45,7 +49,13 @@ def find_line(
     """From a rough `column`. A `roll` in degrees is kept. None if no rays are opposite."""
     roll = roll and float(np.radians(roll))
     pairs = _opposite_frames(frames, rays, column) if len(rays.angles) >= 8 else None
-    return None if pairs is None else _fitted(pairs, frames, aspect, column, roll)
+    if pairs is None:
+        return None
+    line = _fitted(pairs, frames, aspect, column, roll)
+    if rays.is_divergent and not is_whole_turn(rays):
+        # Off the mid-plane its opposite rays differ, and in a way that all tiles share.
+        return line._replace(roll_error=_SHORT_CONE * line.roll_error)
+    return line
 
 
 def _opposite_frames(frames: Binned, rays: Geometry, column: float) -> Array | None:
@@ -129,10 +139,20 @@ def _fitted(pairs: Array, frames: Binned, aspect: float, column: float, roll: fl
             tile = np.broadcast_to(tiles[:, 1:], is_valid.shape)[is_valid]
             votes = np.linalg.pinv(shared + shared.T) @ [np.bincount(tile, own) for own in pulls]
             errors[:free] = np.where(shared.diagonal() > 0, np.sqrt(8 * (votes**2).sum(1)), np.inf)
+            if roll is None:
+                errors[1] *= _for_few_tiles(np.bincount(tile, one[2] * weights * other[2]))
             mismatch = (error @ error + 1e-30) / (one[0] @ one[0] + other[0] @ other[0] + 1e-30)
             if np.abs(move) @ [1, max(frames.shape) / 2][:free] < 0.01 * blur * cell_size:
                 break
     return Line(*map(float, (*line, *errors, mismatch)))
+
+
+def _for_few_tiles(information: Array) -> float:
+    """How much larger an error is for being judged from few tiles, as those of a sparse object."""
+    shares = information.clip(0)
+    count = shares.sum() ** 2 / (np.sum(shares**2) + 1e-300)
+    freedom = np.clip(count - 1, 1, _ENOUGH_TILES)
+    return float(stdtrit(freedom, 0.995) / stdtrit(_ENOUGH_TILES, 0.995))
 
 
 def _blurred(pairs: Array, blur: float) -> Array:

@@ -9,6 +9,7 @@ from lpd.common.array_type import Array
 from lpd.scans.notes import Doubt
 from lpd.scans.steps import Row
 
+_LARGEST_LOGARITHM = 10  # Larger values are no logarithm of any beam.
 _BLOCKS = 3  # at each end of a row, of a fiftieth of the detector each
 
 
@@ -34,6 +35,8 @@ class Air(NamedTuple):
         return self.is_sure and bool(high - low > 0.03 * self.contrast + 8 * self.error + 2e-3)
 
     def reading(self, photons: float | None) -> str:
+        if np.abs(self.levels).max() > _LARGEST_LOGARITHM:
+            return f"{self.levels.min():.5g} to {self.levels.max():.5g}"
         low, high = np.exp([-self.levels.max(), -self.levels.min()], dtype=float)
         if photons and photons > 100:
             return f"{low * photons:.0f} to {high * photons:.0f} counts"

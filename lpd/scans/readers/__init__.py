@@ -10,10 +10,18 @@ from lpd.common.errors import LpdError
 from lpd.io.arrays import require_numbers
 from lpd.io.containers import open_arrays
 from lpd.io.hdf5 import files_behind, files_holding
-from lpd.io.image_series import FRAME_ENDINGS, ImageSeries, frame_files
+from lpd.io.image_series import (
+    DICOM_ENDINGS,
+    FRAME_ENDINGS,
+    OTHER_FRAME_ENDINGS,
+    PICTURE_ENDINGS,
+    ImageSeries,
+    frame_files,
+    image_files,
+)
 from lpd.io.limits import reading
 from lpd.io.raw_frames import RAW_ENDINGS, RawFormat
-from lpd.scans.readers import exchange, folder, helsinki, mrc, named, nexus, scanners
+from lpd.scans.readers import exchange, folder, helsinki, mrc, named, nexus, scanners, zeiss
 from lpd.scans.readers.frames import Field, Frames
 
 
@@ -27,22 +35,25 @@ def open_frames(
 ) -> Frames:
     """`given` is what the user states of the geometry, with `raw` and `photons`."""
     raw = given.get("raw")
+    source = _only_zeiss_scan(source)
     notes: list[str] = []
     if setup := scanners.find(source):
         raw = raw or RawFormat((setup.rows, setup.columns))
         flats = flats or _subfolder(setup.path.parent, "flats", notes)
         darks = darks or _subfolder(setup.path.parent, "darks", notes)
-    flat_field, flat_files = _open_field("--flats", flats, raw, files)
-    dark_field, dark_files = _open_field("--darks", darks, raw, files)
+    flat_field, flat_files = _open_field("--flats", flats, raw, key, files)
+    dark_field, dark_files = _open_field("--darks", darks, raw, key, files)
     if setup:
         frames = scanners.read(setup, given, has_flats=bool(flats))
     elif not source.is_file():
-        frames = folder.read(source, flat_files + dark_files, raw)
+        frames = folder.read(source, flat_files + dark_files, raw, key)
     elif source.suffix.lower() in mrc.ENDINGS:
-        frames = mrc.read(source, given)
-    elif source.suffix.lower() in RAW_ENDINGS and raw:
+        frames = mrc.read(source, given | {"has_fields": bool(flats or darks)})
+    elif source.suffix.lower() in zeiss.ENDINGS:
+        frames = zeiss.read(source, given, files)
+    elif source.suffix.lower() in (".edf", *DICOM_ENDINGS, *(RAW_ENDINGS if raw else ())):
         frames = Frames(source, ImageSeries([source], raw), "asd", axis_is_unknown=True)
-        frames.format, frames.files = "raw", [source]
+        frames.format, frames.files = "raw" if raw else "image files", [source]
     else:
         frames = _open_file(source, key, given, files)
     frames.flats, frames.darks = flat_field or frames.flats, dark_field or frames.darks
@@ -52,6 +63,17 @@ def open_frames(
     if frames.flats:
         frames.kind = "counts"
     return frames
+
+
+def _only_zeiss_scan(source: Path) -> Path:
+    """A folder with one .txrm, and no frames of its own, stands for that file."""
+    scans = image_files(source, (".txrm",)) if source.is_dir() else []
+    if not scans or len(frame_files(source)) > len(scans) + 8:
+        return source
+    if len(scans) > 1:
+        names = ", ".join(path.name for path in scans[:12])
+        raise LpdError(f"{source} holds several scans: {names}. Give one of these files as INPUT.")
+    return scans[0]
 
 
 def _subfolder(scan: Path, name: str, notes: list[str]) -> list[Path]:
@@ -81,13 +103,15 @@ def _open_file(path: Path, key: str | None, given: dict[str, Any], files: ExitSt
 
 
 def _open_field(
-    flag: str, sources: Sequence[Path], raw: RawFormat | None, files: ExitStack
+    flag: str, sources: Sequence[Path], raw: RawFormat | None, key: str | None, files: ExitStack
 ) -> tuple[Field | None, list[Path]]:
     if not sources:
         return None, []
     if len(sources) == 1 and (path := sources[0]).is_file():
-        if path.suffix.lower() in (".png", ".bmp", *RAW_ENDINGS):
+        if path.suffix.lower() in (*PICTURE_ENDINGS, *RAW_ENDINGS):
             return Field(ImageSeries([path], raw), "asd"), [path]
+        if path.suffix.lower() in zeiss.ENDINGS:
+            return zeiss.field(path, files), [path]
         if path.suffix.lower() in mrc.ENDINGS:
             return Field(mrc.stack(path).data, "asd"), [path]
         with reading(path):
@@ -101,6 +125,7 @@ def _open_field(
         p for source in sources for p in ([source] if source.is_file() else frame_files(source))
     ]
     if not paths:
-        raise LpdError(f"{flag} {sources[0]} holds no images ({', '.join(FRAME_ENDINGS)}).")
+        endings = ", ".join((*FRAME_ENDINGS, *OTHER_FRAME_ENDINGS))
+        raise LpdError(f"{flag} {sources[0]} holds no images ({endings}).")
     with reading(f"{flag} {sources[0]}"):
-        return Field(ImageSeries(paths, raw), "asd"), paths
+        return Field(ImageSeries(paths, raw, key), "asd"), paths

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from lpd.common.errors import LpdError
-from lpd.io.image_series import ImageSeries, by_name, frame_files
+from lpd.io.image_series import JPEG_ENDINGS, ImageSeries, by_name, frame_files
 from lpd.io.limits import reading
 from lpd.io.raw_frames import RawFormat
 from lpd.scans.notes import Doubt
@@ -19,17 +19,28 @@ _ROLES = {
 }
 
 
-def read(source: Path, taken: list[Path], raw: RawFormat | None) -> Frames:
+def read(source: Path, taken: list[Path], raw: RawFormat | None, key: str | None) -> Frames:
     """`taken` are the files already named as flats or darks."""
     fields = {path.resolve() for path in taken}
     paths = [path for path in frame_files(source) if path.resolve() not in fields]
+    if len(paths) == 1 and paths[0].suffix.lower() in (".h5", ".hdf5", ".hdf", ".nxs"):
+        raise LpdError(f"{source} holds one HDF5 file. Give that as INPUT: {paths[0]}")
     groups = by_name(paths)
     is_only_fields = source.is_dir() and all(_role(name) for name in groups)
     if len(groups) > 1 or not paths or (is_only_fields and _subfolders(source)):
         raise LpdError(_advice(source, groups))
     with reading(source):
-        frames = Frames(source, ImageSeries(paths, raw), "asd", axis_is_unknown=True, files=paths)
+        frames = Frames(
+            source, ImageSeries(paths, raw, key), "asd", axis_is_unknown=True, files=paths
+        )
     frames.format = "image files"
+    if paths[0].suffix.lower() in JPEG_ENDINGS:
+        frames.notes.append(
+            Doubt(
+                "JPEG frames have 8 bits, have lost detail to compression, and may have had their "
+                "greys bent for display, so densities may be off. Use the originals if you can."
+            )
+        )
     counters = [int(found[-1]) for p in paths if (found := re.findall(r"\d+", p.stem))]
     steps = np.diff(counters)
     if len(gaps := np.flatnonzero(steps > 1)) and (steps == 1).mean() > 0.8:
@@ -55,7 +66,12 @@ def _advice(source: Path, groups: dict[str, list[Path]]) -> str:
     counts = {paths[0].parent / name: len(paths) for name, paths in groups.items()}
     counts |= _subfolders(source)
     if not counts:
-        return f"{source} holds no images (TIFF, PNG, BMP, raw, .npy) but flats and darks."
+        known = "TIFF, PNG, BMP, JPEG, EDF, DICOM, HDF5, raw or .npy"
+        others = sorted(path.name for path in source.iterdir()) if source.is_dir() else []
+        such = (
+            f" Its files, such as {others[0]}, have other endings or are fields." if others else ""
+        )
+        return f"{source} holds no images ({known}) but flats and darks.{such}"
     views = max(counts, key=lambda place: (not _role(place.name), counts[place]))
     command = ["lpd", "reconstruct", str(views), "out.tif"]
     for flag in _ROLES:

@@ -35,6 +35,7 @@ class Frames:
     flats: Field | None = None
     white_level: float | None = None  # counts in the open beam, for frames without flats
     roll: float | None = None  # of the detector in its plane, in degrees; scanners differ in sign
+    shifts: Array | None = None  # (views, 2), as --shifts
     axis_is_unknown: bool = False  # then a detector_offset in `geometry` is only a first guess
     direction_is_unknown: bool = False  # the angles' sign is only the scanner's convention
     format: str = "array file"  # as it is named to the user

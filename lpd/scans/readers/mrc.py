@@ -14,6 +14,7 @@ from lpd.io.angles_file import read_angles
 from lpd.io.arrays import require_numbers
 from lpd.io.limits import reading
 from lpd.io.raw_frames import RawFile, RawFormat
+from lpd.scans.readers import mdoc
 from lpd.scans.readers.frames import Frames
 from lpd.scans.readers.scanners.setup import file_named
 
@@ -35,7 +36,26 @@ def read(path: Path, given: dict[str, Any]) -> Frames:
                 f"{table} lists {len(frames.angles)} angles, but {path.name} holds "
                 f"{frames.data.shape[0]} views. Mend it, or pass --angles."
             )
+    notes = file_named(path.parent, f"{path.name}.mdoc", f"{path.stem}.mdoc")
+    if notes:
+        frames.side_files.append(notes)
+        if not table and "angles" not in given:
+            _take_tilts(frames, notes)
+        is_aligned = path.suffix.lower() == ".ali" or path.stem.lower().endswith("_ali")
+        if not is_aligned:
+            mdoc.set_upright(frames, notes, given)
     return frames
+
+
+def _take_tilts(frames: Frames, notes: Path) -> None:
+    tilts, count = mdoc.read_tilts(notes), frames.data.shape[0]
+    if len(tilts) not in (0, count):
+        raise LpdError(
+            f"{notes} lists {len(tilts)} tilts, but {frames.path.name} holds {count} views. "
+            "Mend it, or pass --angles."
+        )
+    if len(tilts):
+        frames.angles, frames.angle_unit = tilts, "degrees"
 
 
 def stack(path: Path) -> Frames:

@@ -1,5 +1,7 @@
 """Cells that read nothing or stay stuck, in all views or some. Neighbours stand in for them."""
 
+import math
+
 import numpy as np
 from scipy import ndimage
 
@@ -10,6 +12,8 @@ from lpd.scans.sinograms.logarithm import faintest
 from lpd.scans.steps import Row
 
 _NARROW = 4  # cells
+_FEW_LEVELS = 30
+_OF_A_GAP = 10  # times further out of line, for a cell that reads as air does
 _SHORTEST_RUN = 8  # views
 
 
@@ -19,13 +23,23 @@ def fill(row: Row, is_pre_log: bool, searches: bool, has_fringes: bool) -> None:
     if not np.isfinite(values.sum()):
         _mark_not_finite(row)
     if row.dead.any():
-        _fill(values, np.tile(row.dead, (len(values), 1)))
+        interpolate_over(values, np.tile(row.dead, (len(values), 1)))
     floor = row.floor = faintest(values, row.one_count) if is_pre_log else None
     # A dark fringe is as narrow and unlit as a dead cell, so there only stillness tells.
     unlit = 4 * max(floor, row.one_count or 0) if floor and not has_fringes else -np.inf
     if searches and (dead := _find(values, float(is_pre_log), unlit)).any():
-        _fill(values, dead)
+        interpolate_over(values, dead)
         row.dead |= dead.any(0)
+
+
+def are_rare_counts(sinograms: list[Array]) -> bool:
+    """Whether many cells count nothing, between others that count a few."""
+    values = np.nan_to_num([each[:: max(1, len(each) // 64)] for each in sinograms])
+    is_counting = values > values.min()
+    if len(np.unique(values)) > _FEW_LEVELS or is_counting.mean() > 0.8 or not is_counting.any():
+        return False
+    beside = is_counting[..., :-1] | is_counting[..., 1:]
+    return bool(np.mean((is_counting[..., :-1] != is_counting[..., 1:])[beside]) > 0.2)
 
 
 def _mark_not_finite(row: Row) -> None:
@@ -55,7 +69,14 @@ def _find(values: Array, air: float, unlit: float) -> Array:
         _mark_frozen(values, air, unlit, 0.02 * span, dead)
         around = ndimage.grey_closing(activity, _NARROW + 1, mode="mirror")
         is_still = (activity < 0.1 * around) & (around > 0.08 * span) & (some.mean(0) > 10 * unlit)
+        # A bead may pass over a working cell in only a few views.
+        extremes = ordered[-2] - ordered[1]
+        is_still &= extremes < 0.3 * ndimage.grey_closing(extremes, _NARROW + 1, mode="mirror")
         dead[:, _deaf(some, is_still, air, 0.02 * span)] = True
+    if np.mean(some == air) > 0.1:  # Without noise, any gap in the object is frozen at air's value.
+        is_air = values == air
+        dead[:, (is_air.mean(0) > 0.5) & ~is_air.all(0)] = False
+        dead &= ~is_air | is_air.all(0)
     if dead.any():
         # A cell that fails in many views is not to be trusted in the rest.
         dead[:, dead.mean(0) > 0.1] = True
@@ -69,7 +90,9 @@ def _deaf(some: Array, is_still: Array, air: float, margin: float) -> list[int]:
         after = int(np.searchsorted(working, cell))
         sides, own = some[:, working[max(after - 1, 0) : after + 1]], some[:, cell]
         outside = np.maximum(sides.min(1) - own, own - sides.max(1)).clip(0).mean()
-        if outside > margin and (sides.shape[1] == 2 or abs(own.mean() - air) > 15 * margin):
+        is_air = abs(own.mean() - air) < margin  # It may be a gap between the tracks of two beads.
+        is_out = outside > (_OF_A_GAP * margin if is_air else margin)
+        if is_out and (sides.shape[1] == 2 or abs(own.mean() - air) > 15 * margin):
             deaf.append(int(cell))
     return deaf
 
@@ -86,14 +109,31 @@ def _mark_unlit(values: Array, unlit: float, dead: Array) -> None:
         is_strip = own.mean() > 0.98 and len(own) > 2 and own.shape[1] <= cells / 10
         if beside.min() < 5 * unlit or not (own.shape[1] <= _NARROW or is_strip):
             continue
+        if _goes_on_as_a_shadow(values, rows, columns):
+            continue
         if len(own) > 2:
             dead[rows, columns] |= own
-        else:
+        elif beside.min() > 15 * unlit:  # Among a few dozen photons, one reading may be near none.
             specks.append((rows, columns))
     # With few views, the shadow of a thin wire falls apart into specks, one in each.
     if len({rows.start for rows, _ in specks}) < views / 2 or len(specks) > 3 * views:
         for rows, columns in specks:
             dead[rows, columns] = True
+
+
+def _goes_on_as_a_shadow(values: Array, rows: slice, columns: slice) -> bool:
+    """Whether the views before and after have a narrow dark line nearby, as a pin would cast."""
+    views, cells = values.shape
+    others = [view for view in (rows.start - 1, rows.stop) if 0 <= view < views]
+    reach = 2 + math.ceil(math.pi * cells / views)
+    near = slice(max(columns.start - reach, 0), columns.stop + reach)
+    for view in others:
+        around = ndimage.grey_closing(values[view], 2 * _NARROW + 1, mode="mirror")
+        is_dark = (values[view] < 0.6 * around)[near]
+        is_always_dark = np.ptp(values[:: max(1, views // 16), near], axis=0) < 0.1 * around[near]
+        if not (is_dark & ~is_always_dark).any():
+            return False
+    return bool(others)
 
 
 @kernel()
@@ -136,11 +176,12 @@ def _is_out_of_line(run: Array, cell: int, air: float, margin: float) -> bool:
     outside = np.maximum(
         np.minimum(left, right) - run[0, cell], run[0, cell] - np.maximum(left, right)
     )
-    return bool(np.maximum(outside, 0).mean() > margin)
+    is_air = abs(run[0, cell] - air) < margin
+    return bool(np.maximum(outside, 0).mean() > (_OF_A_GAP * margin if is_air else margin))
 
 
 @kernel()
-def _fill(values: Array, dead: Array) -> None:
+def interpolate_over(values: Array, dead: Array) -> None:
     cells = values.shape[1]
     for view in range(len(values)):
         row, cell = values[view], 0

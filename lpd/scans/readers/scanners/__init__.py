@@ -25,6 +25,7 @@ _AIR_PATCHES = 12  # along each side of a frame
 
 def find(source: Path) -> Setup | None:
     """Of a scanner's file, or of the one in a folder."""
+    _refuse_helix(source)
     if source.is_file():
         return _read(source) if source.suffix.lower() in _MAKERS else None
     paths = sorted(source.iterdir()) if source.is_dir() else []
@@ -46,6 +47,13 @@ def find(source: Path) -> Setup | None:
         names = ", ".join(setup.path.name for setup in scans.values())
         raise LpdError(f"{source} holds several scans: {names}. Give one of these files as INPUT.")
     return next(iter([*scans.values(), *setups]), None)
+
+
+def _refuse_helix(source: Path) -> None:
+    """Its frames would pass for those of a circle."""
+    for path in sorted(source.iterdir()) if source.is_dir() else [source]:
+        if path.suffix.lower() == ".xtekhelixct" and not path.name.startswith("."):
+            raise LpdError(f"{path} is of a helical scan, which lpd cannot reconstruct.")
 
 
 def _is_a_scanners(path: Path) -> bool:
