@@ -7,7 +7,7 @@ from helpers import relative_error
 from torch.nn.functional import avg_pool2d
 
 import lpd
-from lpd.methods.general import pyramid, tiles
+from lpd.methods.general import proximal, pyramid, tiles
 from lpd.methods.general.neighbours import SliceMixer, differences
 from lpd.methods.layers.conv_block import use_fused_kernel
 
@@ -130,3 +130,17 @@ def test_a_stack_in_bfloat16_is_near_that_in_float32():
         use_fused_kernel(model)
         rounded = model(y)
     assert rounded.dtype == torch.float32 and relative_error(rounded, model(y)) < 0.03
+
+
+@pytest.mark.parametrize(("depth", "side"), [(2, 24), (9, 21)])
+@pytest.mark.parametrize("is_rounded", [False, True])
+def test_slice_by_slice_the_step_is_that_of_the_whole_volume(depth, side, is_rounded, monkeypatch):
+    g = lpd.ParallelBeam((side, side), 1, 16, 24, 1).stacked(depth)
+    model, y = untrained(g), scans(depth)
+    torch.nn.init.normal_(model.method.network.modulation.weight, std=0.3)
+    use_fused_kernel(model)
+    with torch.enable_grad():  # as training computes it
+        whole = model(y)
+    monkeypatch.setattr(proximal, "_LARGE_SLICE", 1)
+    with torch.no_grad(), torch.autocast("cpu", enabled=is_rounded):
+        assert relative_error(model(y), whole) < (0.03 if is_rounded else 1e-5)

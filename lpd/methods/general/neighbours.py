@@ -5,6 +5,7 @@ them, so a single slice differs from its neighbours by nothing.
 """
 
 import math
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor, nn
@@ -16,13 +17,23 @@ DIRECTIONS = ("to_above", "to_below", "to_far", "to_near_update")
 VOLUME_FACTS = 10
 
 
-def differences(slices: Tensor, depth: int, distance: int, trust: Tensor) -> tuple[Tensor, Tensor]:
-    """To the slices `distance` above and below, times `trust`, which has a channel for each."""
-    volumes, numbers = slices.unflatten(0, (-1, depth)), torch.arange(depth, device=slices.device)
-    above, below = (
-        volumes.index_select(1, (numbers + step).clamp(0, depth - 1)).flatten(0, 1) - slices
-        for step in (distance, -distance)
-    )
+def differences(
+    slices: Tensor, depth: int, distance: int, trust: Tensor, z: int | None = None
+) -> tuple[Tensor, Tensor]:
+    """To the slices `distance` above and below, times `trust`, which has a channel for each.
+
+    Given `z`, they are those of that slice alone, in a single volume.
+    """
+    if z is None:
+        volumes = slices.unflatten(0, (-1, depth))
+        numbers = torch.arange(depth, device=slices.device)
+        above, below = (
+            volumes.index_select(1, (numbers + step).clamp(0, depth - 1)).flatten(0, 1) - slices
+            for step in (distance, -distance)
+        )
+    else:
+        above = slices[min(z + distance, depth - 1)] - slices[z, None]
+        below = slices[max(z - distance, 0)] - slices[z, None]
     return above * trust[:, :1], below * trust[:, 1:]
 
 
@@ -35,27 +46,45 @@ class SliceMixer(nn.Module):
         self.weight = nn.Parameter(torch.zeros(channels, 2 * channels, 1, 1))
 
     def forward(self, features: Tensor, depth: int, trust: Tensor) -> Tensor:
-        learns = torch.is_grad_enabled() and (features.requires_grad or self.weight.requires_grad)
-        if not learns and (depth == 1 or features.is_cpu):
-            return features if depth == 1 else self._slice_by_slice(features, depth, trust)
+        if depth == 1 and not torch.is_grad_enabled():
+            return features
+        if features.is_cpu and not torch.is_grad_enabled():
+            volumes = zip(features.split(depth), trust.split(depth), strict=True)
+            return torch.cat([z for x, near in volumes for z in self.one_by_one(x.split(1), near)])
         pixels = features.movedim(1, -1)  # as they lie in memory
         both = torch.cat(differences(pixels, depth, self.distance, trust), -1)
         return (pixels + linear(both, self.weight.flatten(1))).movedim(-1, 1)
 
-    def _slice_by_slice(self, features: Tensor, depth: int, trust: Tensor) -> Tensor:
-        """The same sum without the differences' copies, which cost more than the products."""
-        mixed = torch.empty_like(features)
-        shape = len(features) // depth, depth, features.shape[1], -1
-        x, y = features.reshape(shape), mixed.view(shape)
+    def one_by_one(self, slices: Iterable[Tensor], trust: Tensor) -> Iterator[Tensor]:
+        """The same sums for one volume, without gradients. It holds only the slices that it needs.
+
+        It spares the differences' copies, which cost more than the products.
+        """
+        depth, channels = len(trust), len(self.weight)
         maps = self.weight.flatten(1).unflatten(1, (2, -1)).movedim(1, 0) * trust
-        own = torch.eye(shape[2]).to(maps) - maps.sum(1)
-        weights = torch.cat([own, *maps.unbind(1)], -1).to(features)
-        with torch.autocast("cpu", enabled=False):
-            for number, weight in enumerate(weights):
-                volume, z = divmod(number, depth)
-                near = z, min(z + self.distance, depth - 1), max(z - self.distance, 0)
-                torch.mm(weight, torch.cat([x[volume, at] for at in near]), out=y[volume, z])
-        return mixed
+        kept = torch.eye(channels).to(maps) - maps.sum(1)
+        coming, held = enumerate(slices), {}
+        for z in range(depth):
+            above, below = min(z + self.distance, depth - 1), max(z - self.distance, 0)
+            while above not in held:
+                number, features = next(coming)
+                held[number] = features
+            held.pop(below - 1, None)
+            yield _weighted_sum([kept[z], *maps[z]], [held[z], held[above], held[below]])
+
+
+def _weighted_sum(weights: list[Tensor], slices: list[Tensor]) -> Tensor:
+    """Each of `slices`, `(1, channels, rows, columns)`, times a matrix along its channels."""
+    total = torch.empty_like(slices[0])
+    flat, parts = total[0].flatten(1), [each[0].flatten(1) for each in slices]
+    with torch.autocast("cpu", enabled=False):
+        if total.is_contiguous():
+            torch.mm(torch.cat(weights, 1).to(total), torch.cat(parts), out=flat)
+            return total
+        # With the channels last, joining the slices would cost more than three products.
+        for number, (weight, part) in enumerate(zip(weights, parts, strict=True)):
+            flat.T.addmm_(part.T, weight.T.contiguous().to(total), beta=min(number, 1))
+    return total
 
 
 @torch.no_grad()

@@ -2,6 +2,8 @@
 
 import math
 from functools import partial
+from itertools import tee
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,7 +16,25 @@ from lpd.methods.general.tiles import in_layers, in_tiles
 
 _CONDITIONS = 64
 _PIXELS_AT_ONCE = 2**18
+_LARGE_SLICE = 160**2  # pixels
 _BLOCK = 4  # The network works at half size, with a channel for each pixel of a 2x2 block.
+
+
+class _State(NamedTuple):
+    """At half size, with the slices as the batch."""
+
+    image: Tensor
+    updates: Tensor
+    maps: Tensor
+    memory: Tensor
+    misfit: Tensor
+    near: Tensor | None  # how far the slices above and below are trusted
+
+
+class _Seen(NamedTuple):
+    inputs: dict[str, Tensor]
+    units: dict[str, Tensor]  # in which each direction is seen
+    correction_unit: Tensor
 
 
 class Proximal:
@@ -96,7 +116,9 @@ class Proximal:
         self, depth: int, f: Tensor, facts: Tensor, misfit: Tensor, *planes: Tensor
     ) -> tuple[Tensor, Tensor]:
         step = partial(self._refine, depth, facts, misfit)
-        return in_tiles(step, f, *planes) if self.reach else step(f, *planes)
+        if not self.reach:
+            return step(f, *planes)
+        return in_tiles(step, f, *planes, is_frugal=_goes_by_slices(f, depth))
 
     def _refine(
         self,
@@ -109,40 +131,71 @@ class Proximal:
         memory: Tensor,
     ) -> tuple[Tensor, Tensor]:
         """The step itself, on the slices of volumes that are `depth` slices deep."""
-        unit = (0.1 * misfit).sqrt()  # Corrections shrink with the misfit, but more slowly.
         with torch.autocast(f.device.type, enabled=False):
             conditions = self.describe(facts)
             logits = self.trust(conditions / 4)[..., None, None] if self.reach else None
         trust = [] if logits is None else list((2 * logits.sigmoid()).split(2, 1))
+        near = trust.pop() if trust else None
+        state = _State(_folded(f + 0.5 * u[:, :1]), _folded(u), maps, memory, misfit, near)
 
-        image, update = _folded(f + 0.5 * u[:, :1]), _folded(u[:, :1])
-        seen = dict(zip(("noise", "sight", "benefit"), maps.split(1, 1), strict=False))
-        seen["image"], seen["memory"] = image, memory
+        if _goes_by_slices(f, depth):
+            seen, seen_again = tee(self._seen(state, depth, z) for z in range(depth))
+            outputs = self.network.by_slices(map(self._stacked, seen), conditions, trust)
+            results = map(self._moved, seen_again, outputs)
+            image, memory = (_joined(parts) for parts in zip(*results, strict=True))
+        else:
+            sight = self._seen(state, depth)
+            y = self.network(self._stacked(sight), conditions, depth, trust)
+            image, memory = self._moved(sight, y)
+        rows, columns = f.shape[2:]
+        return pixel_shuffle(image, 2)[..., :rows, :columns], memory
+
+    def _seen(self, state: _State, depth: int, z: int | None = None) -> _Seen:
+        """Of all slices, or of slice `z`."""
+        chosen = slice(None) if z is None else slice(z, z + 1)
+        image, misfit = state.image[chosen], state.misfit[chosen]
+        update, to_weighted = state.updates[chosen].tensor_split([_BLOCK], 1)
+        unit = (0.1 * misfit).sqrt()  # Corrections shrink with the misfit, but more slowly.
+        seen = dict(
+            zip(("noise", "sight", "benefit"), state.maps[chosen].split(1, 1), strict=False)
+        )
+        seen["image"], seen["memory"] = image, state.memory[chosen]
         seen["detail"] = _compressed((image - _smoothed(image.mean(1, keepdim=True))) / unit)
-        # Each direction is seen in a unit of its own.
         units = {"update": 2 * misfit}
         seen["update"] = update / units["update"]
         if self.weighted:
-            seen["to_weighted_update"] = _folded(u[:, 1:]) / misfit
+            seen["to_weighted_update"] = to_weighted / misfit
             units["to_weighted_update"] = misfit
-        if self.reach:
-            near = trust.pop()
-            above, below = differences(image, depth, 1, near / unit)
+        if state.near is not None:
+            near = state.near[chosen]
+            above, below = differences(state.image, depth, 1, near / unit, z)
             seen["to_above"], seen["to_below"] = _compressed(above), _compressed(below)
-            far = differences(image, depth, min(2, self.reach), near / (2 * unit))
+            far = differences(state.image, depth, min(2, self.reach), near / (2 * unit), z)
             seen["to_far"] = _compressed(torch.add(*far))
-            seen["to_near_update"] = torch.add(*differences(update, depth, 1, near / (4 * misfit)))
+            updates = differences(state.updates[:, :_BLOCK], depth, 1, near / (4 * misfit), z)
+            seen["to_near_update"] = torch.add(*updates)
             units |= dict.fromkeys(DIRECTIONS, unit) | {"to_near_update": 2 * misfit}
+        return _Seen(seen, units, 4 * unit)
 
-        x = torch.cat([seen[name] for name in self.inputs], 1)
-        y = self.network(x, conditions, depth, trust).split(list(self.outputs.values()), 1)
-        out = dict(zip(self.outputs, y, strict=True))
-        image = image + 4 * unit * out["correction"]
-        for name, size in units.items():
+    def _stacked(self, seen: _Seen) -> Tensor:
+        return torch.cat([seen.inputs[name] for name in self.inputs], 1)
+
+    def _moved(self, seen: _Seen, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The image and the memory, after the network's outputs `y`."""
+        image = seen.inputs["image"]
+        parts = y.to(image.dtype).contiguous().split(list(self.outputs.values()), 1)
+        out = dict(zip(self.outputs, parts, strict=True))
+        image = image + seen.correction_unit * out["correction"]
+        for name, unit in seen.units.items():
             gate = 2 * (2 * out[name]).sigmoid() - 1  # tanh, whose own kernel is slower
-            image = image.addcmul(gate, seen[name] * size)
-        rows, columns = f.shape[2:]
-        return pixel_shuffle(image, 2)[..., :rows, :columns], memory + out["memory"]
+            image = image.addcmul(gate, seen.inputs[name] * unit)
+        return image, seen.inputs["memory"] + out["memory"]
+
+
+def _goes_by_slices(f: Tensor, depth: int) -> bool:
+    """On a CPU, one large volume is quicker so, unless gradients are wanted."""
+    is_one_large_volume = 1 < depth == len(f) and f[0].numel() >= _LARGE_SLICE
+    return is_one_large_volume and f.is_cpu and not torch.is_grad_enabled()
 
 
 def _joined(parts: tuple[Tensor, ...]) -> Tensor:
@@ -154,7 +207,7 @@ def _folded(image: Tensor) -> Tensor:
     rows, columns = image.shape[2:]
     if rows % 2 or columns % 2:
         image = pad(image, (0, columns % 2, 0, rows % 2), mode="replicate")
-    return pixel_unshuffle(image, 2)
+    return pixel_unshuffle(image.contiguous(), 2)
 
 
 def _smoothed(image: Tensor) -> Tensor:

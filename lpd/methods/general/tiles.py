@@ -28,13 +28,14 @@ def in_layers(step: Step, depth: int, halo: int, *planes: Tensor) -> tuple[Tenso
     return results
 
 
-def in_tiles(step: Step, *planes: Tensor) -> tuple[Tensor, Tensor]:
+def in_tiles(step: Step, *planes: Tensor, is_frugal: bool = False) -> tuple[Tensor, Tensor]:
     """`step` takes the slices' image, and other planes at full or at half size.
 
     It gives an image and a memory, which have the shapes of the first and of the last plane.
+    A step that `is_frugal` holds few of its features at once, and so gets larger tiles.
     """
     count, _, rows, columns = planes[0].shape
-    widest = math.isqrt(TILE_VOXELS // count)
+    widest = math.isqrt((2 if is_frugal else 1) * TILE_VOXELS // count)
     if rows * columns <= widest**2:
         return step(*planes)
 
