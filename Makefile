@@ -48,7 +48,7 @@ benchmarks: .venv/peers
 
 # LPD_TEST_DATA names the folder above measured/; docs/general.md says where to get those scans.
 quality: .venv/peers
-	for name in safety flawless fuzz real_scans general without_truth cone_slabs; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in safety flawless fuzz beside_bm4d real_scans general without_truth cone_slabs; do $(BIN)/python benchmarks/$$name.py || exit; done
 	$(BIN)/python benchmarks/neighbours.py docs/images/volumes.png
 	$(BIN)/python benchmarks/inserts.py docs/images/inserts.png
 	$(BIN)/python benchmarks/inserts_3d.py docs/images/inserts-3d.png

@@ -89,7 +89,7 @@ class Trained:
             return NETWORK
         finest = Level(geometry, "native")
         is_hurried = finest.is_large and finest.is_dense
-        return TILED_COST._replace(step_share=0.45 if is_hurried else 1)
+        return TILED_COST._replace(step_share=0.6 if is_hurried else 1)
 
 
 Choice = Classical | Trained

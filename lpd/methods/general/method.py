@@ -140,7 +140,7 @@ class General(Unrolled):
         """Whether every other step is left out. Training practises that on small images."""
         if not self.uses_neighbours or level is pyramid.levels[0]:
             return False
-        if pyramid.levels[-1].is_large and level.is_dense and level.is_worth_hurrying:
+        if level.is_large and level.is_dense:
             return True
         is_practising = self.training and torch.is_grad_enabled() and level is pyramid.levels[-1]
         return is_practising and bool(torch.rand(()) < _HURRIED_SHARE)

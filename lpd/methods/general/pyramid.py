@@ -34,8 +34,6 @@ class Level:
         self.filter = Preconditioner(self.geometry.plane)
         large_side = _LARGE_CONE_SIDE if geometry.rays_cross_slices else _LARGE_SIDE
         self.is_large = max(geometry.image_shape[-2:]) >= large_side
-        # On the way to a large grid, these may take fewer steps too: its own make up for that.
-        self.is_worth_hurrying = max(geometry.image_shape[-2:]) >= large_side / 4
         # Then half the steps do, which counts on large grids, where most of the time goes.
         self.is_dense = self.filter.coverage > _DENSE
 
