@@ -16,6 +16,7 @@ import lpd
 from lpd.common.array_type import Array
 
 _DRAWS, _RATIO = 8, 1.25
+vars(np).setdefault("trapz", np.trapezoid)  # bm4d 4.2 still uses the name that NumPy 2.4 dropped.
 
 
 def noise_spectrum(case: Case, sigma: float, window: str) -> Array:

@@ -41,7 +41,8 @@ def read_shifts(path: Path, views: int) -> Array:
 
 def _table(lines: list[str]) -> tuple[list[str], dict[int, list[float]]]:
     """The titles, and the rows by their lines' numbers. What is no number becomes NaN."""
-    heading, width = "", 0
+    headings: list[str] = []
+    width = 0
     rows: dict[int, list[float]] = {}
     for number, line in enumerate(lines, 1):
         if len(line) > _LONGEST_LINE:
@@ -55,12 +56,29 @@ def _table(lines: list[str]) -> tuple[list[str], dict[int, list[float]]]:
                 for cell in cells
             ]
         elif not rows and line.strip('#%,;"\t '):
-            heading = line
+            headings.append(line)
     if not rows:
         raise LpdError(f"it holds no shifts. {_WANTED}")
-    if unit := re.search(r"(?<![a-z])[mnu\u00b5\u03bc]m(?![a-z])", heading.lower()):
+    # A row of units may stand between the titles and the numbers.
+    naming = [line for line in headings[-2:] if all(_named_axes(_titles(line)))]
+    heading = (naming or headings or [""])[-1]
+    lengths = r"(?<![a-z])[mnu\u00b5\u03bc]m(?![a-z])"
+    if unit := re.search(lengths, " ".join([heading, *headings[-1:]]).lower()):
         raise LpdError(f"its heading says {unit[0]}. Divide the shifts by the cells' size")
-    return _cells(re.sub(r"[(\[].*?[)\]]", "", heading).strip("#% ")), rows
+    return _titles(heading), rows
+
+
+def _titles(heading: str) -> list[str]:
+    return _cells(re.sub(r"[(\[].*?[)\]]", "", heading).strip("#% "))
+
+
+def _named_axes(titles: list[str]) -> tuple[list[int], list[int]]:
+    """Which of them name the rows' direction, and which the cells'."""
+    words = [re.split(r"[\W_\d]", re.sub("(?<=[a-z])(?=[A-Z])", " ", t).lower()) for t in titles]
+    rows, cells = (
+        [i for i, parts in enumerate(words) if any(map(name.fullmatch, parts))] for name in _TITLES
+    )
+    return rows, cells
 
 
 def _no_shift(number: int, lines: list[str]) -> LpdError:
@@ -82,10 +100,7 @@ def _columns(table: Array, titles: list[str]) -> Array:
         table, titles = table[:, 1:], titles[len(titles) == table.shape[1] :]
     if len(titles) == 2 * table.shape[1]:  # Two words a title, as in `shift x  shift y`.
         titles = [" ".join(pair) for pair in zip(titles[::2], titles[1::2], strict=True)]
-    words = [re.split(r"[\W_\d]", re.sub("(?<=[a-z])(?=[A-Z])", " ", t).lower()) for t in titles]
-    rows, cells = (
-        [i for i, own in enumerate(words) if any(map(name.fullmatch, own))] for name in _TITLES
-    )
+    rows, cells = _named_axes(titles)
     if len(titles) == table.shape[1] and len(rows) == len(cells) == 1 and rows != cells:
         return table[:, rows + cells]
     if table.shape[1] != 2:

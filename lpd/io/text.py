@@ -26,6 +26,7 @@ def read_typed(path: Path) -> str:
     if len(raw) > MAX_BYTES:
         raise LpdError(f"It is over the limit of {MAX_BYTES // 2**20} MiB for a text file.")
     text = re.sub("[\u00a0\u202f]", " ", decode(raw))
+    text = re.sub(r"(?m)^```\w*$", "", re.sub(r"\r\n?", "\n", text))  # as pasted from Markdown
     # No word or gap is that long in a real file, and patterns take very long over such.
     text = re.sub(rf"([ \t]{{{_LONGEST_WORD}}})[ \t]+", r"\1", text)
     if too_long := re.search(rf"(?<!\d)\d{{{_LONGEST_WORD}}}", text):

@@ -16,6 +16,7 @@ import zarr
 
 import lpd
 from lpd.data.slice_store import SliceStore
+from lpd.io.image_results import read_scores
 from lpd.io.model_file import read
 from lpd.io.run_folder import read_metrics
 from lpd.training.checkpoints import read_checkpoint
@@ -141,3 +142,16 @@ def test_a_model_file_cannot_import_or_allocate_what_it_names(method):
     with pytest.raises(lpd.LpdError):
         lpd.load(rewrite_model(method=method))
     assert "this" not in sys.modules
+
+
+def test_a_runs_scores_predictions_and_spacing_are_read_and_paired(cli):
+    scores = read_scores(Path("study/hann"))
+    with h5py.File("study/hann/predictions.h5") as file:
+        found = lpd.psnr(file["reconstruction"][:], file["truth"][:])
+        assert file.attrs["format_version"] == 1 and file["patient"].asstr()[-1] == "c"
+    np.testing.assert_allclose(found, [each["psnr"] for each in scores.values()], atol=1e-4)
+    assert list(scores)[-1] == (5, "c", 1)
+    assert SliceStore(Path("study/spaced.h5")).extents["a"] == (16, 24)
+    assert "The 2 patients are taken" in " ".join(
+        cli("report", "study", "--against", "hann").split()
+    )

@@ -79,7 +79,17 @@ def test_vacuum_far_below_zero_is_refused_and_the_flags_named_mend_it():
 
 
 @pytest.mark.parametrize(
-    "heading", ["ShiftX,ShiftY", "xshift,yshift", "tx,ty", "# shift x  shift y", "X1,Y1", "x,other"]
+    "heading",
+    [
+        "ShiftX,ShiftY",
+        "xshift,yshift",
+        "tx,ty",
+        "# shift x  shift y",
+        "X1,Y1",
+        "x,other",
+        "x,y\npx,px",
+        "```csv\nx,y",
+    ],
 )
 def test_shifts_under_a_heading_that_names_x_first(heading):
     Path("shifts.csv").write_text(f"{heading}\n2.5,0.5\n2.5,0.5\n")
