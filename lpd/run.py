@@ -20,6 +20,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from lpd.cli import log_to_terminal, plain_errors
 from lpd.common.errors import LpdError, first_line, out_of_memory
+from lpd.io.run_folder import note_refusal
 from lpd.training.hydra_files import CONF, is_saved_run, read_files_leniently
 from lpd.training.sweeps import Sweep, sweep_of
 
@@ -95,8 +96,6 @@ def _quieten_lightning() -> None:
 
 
 def _hydra_job(cfg: DictConfig) -> Any:
-    from lpd.io.run_folder import note_refusal
-
     log_to_terminal()
     state = HydraConfig.get()
     folder = Path(state.runtime.output_dir)
@@ -128,7 +127,10 @@ def _in_one_line(error: Exception) -> str:
             "brackets or accents needs two pairs of quotes: 'key=\"the value\"'."
         )
     text = str(error).split("Config search path")[0].split("full_key:")[0]
-    text = re.sub(r"To append to your config.*", "No such key: see --help.", text, flags=re.DOTALL)
+    advice = "No such key: see --help."
+    if "'ct_scores." in text:
+        advice += " Those of ct_scores need ct_scores=default beside them."
+    text = re.sub(r"To append to your config.*", advice, text, flags=re.DOTALL)
     return " ".join(text.split())
 
 

@@ -22,23 +22,23 @@ def as_begun(request: Request, begun: Job) -> Request:
     """Fills in the model that an alias meant then, and the settings that a method chose."""
     settings = begun.get("settings", {})
     taken: dict[str, Any] = {}
-    if request.model in ALIASES:
+    if begun.get("method", _method_of(settings)) == request.model:
+        unsaid = [key for key in settings if key not in request.settings]
+        taken = {key: settings[key] for key in unsaid if settings[key] is not None}
+        request = replace(request, settings=taken | request.settings)
+    elif request.model in ALIASES:
+        alias = request.model
         for name in shipped_names():
-            is_earlier = name.startswith(f"{request.model}-") and name != ALIASES[request.model]
+            is_earlier = name.startswith(f"{alias}-") and name != ALIASES[alias]
             if is_earlier and digest(find_model(name)) == settings.get("sha256"):
-                taken["model"] = name
-    is_same_method = begun.get("method", _method_of(settings)) == request.model
-    if is_same_method:
-        taken = {key: value for key, value in settings.items() if value is not None}
-        taken = {key: value for key, value in taken.items() if key not in request.settings}
+                taken = {"model": name}
+                request = replace(request, model=name)
     if taken:
         flags = " ".join(f"--{key} {value}" for key, value in taken.items())
         log.info("The store was begun with %s, and keeps that. --overwrite starts again.", flags)
     if begun.get("version", __version__) != __version__:
         log.info("The store was begun by lpd %s, and this is %s.", begun["version"], __version__)
-    if is_same_method:
-        return replace(request, settings=taken | request.settings)
-    return replace(request, **taken)
+    return request
 
 
 def _method_of(settings: dict[str, Any]) -> str | None:

@@ -50,7 +50,8 @@ def galleries(results: list[Result]) -> list[Gallery]:
 def reconstructions(gallery: Gallery) -> Figure:
     panels = [(f"Truth\n{gallery.window_in_words}", gallery.truth)]
     for result in gallery.results:
-        label = textwrap.fill(result.label(), 24)
+        # Lines may break after "=", as they do at spaces.
+        label = textwrap.fill(result.label().replace("=", "= "), 20).replace("= ", "=")
         panels.append((f"{label}\n{result.mean('psnr'):.2f} dB", result.first.example["image"]))
     bands = math.ceil(len(panels) / _MOST_COLUMNS)
     columns = math.ceil(len(panels) / bands)

@@ -20,7 +20,7 @@ _ESCAPES = {
 # In points, at \footnotesize. The widths of characters err on the wide side.
 _PAGE, _LEAST_LABEL, _WIDEST_LABEL, _WIDEST_COLUMN, _GAP = 340, 105, 170, 110, 8
 _NARROW, _USUAL, _WIDE = 2.9, 4.4, 7.5
-_LONGEST_WORD = 12
+_LONGEST_WORD = 14
 
 
 def as_latex(tables: list[Table], notes: list[str]) -> str:

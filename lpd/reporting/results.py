@@ -62,6 +62,7 @@ class Run:
 class Result:
     runs: list[Run]
     varied: dict[str, Any] = field(default_factory=dict)  # the settings that set it apart
+    implied: set[str] = field(default_factory=set)  # those of them that its label leaves out
     is_named_by_folder = False
     paired: Paired | None = None  # against another result
     units: int = 0  # the independent ones in that test
@@ -76,9 +77,8 @@ class Result:
         return TITLES.get(name, name)
 
     def label(self, separator: str = ", ", without: str = "") -> str:
-        settings = [
-            f"{k.removesuffix('.name')}={v}" for k, v in self.varied.items() if k != without
-        ]
+        shown = {k: v for k, v in self.varied.items() if k != without and k not in self.implied}
+        settings = [f"{key.removesuffix('.name')}={value}" for key, value in shown.items()]
         folder = [f"in {self.first.name}"] * self.is_named_by_folder
         return separator.join([self.title, *settings, *folder])
 
@@ -194,6 +194,14 @@ def _note_what_varies(results: list[Result]) -> None:
                 and len({str(v) for v in peers if v is not None}) > 1
             ):
                 result.varied[key] = value
+                if _is_implied(given, result, values):
+                    result.implied.add(key)
+
+
+def _is_implied(given: str, result: Result, values: list[tuple[Result, Any]]) -> bool:
+    """A default that all rows of a method share, where some other method's run changed it."""
+    was_set = given in {run_folder.override_key(text) for text in result.first.overrides}
+    return not was_set and len({str(v) for r, v in values if r.title == result.title}) == 1
 
 
 def _value(run: Run, key: str) -> Any:

@@ -19,10 +19,11 @@ class Split:
     def __init__(self, job: Job, name: str) -> None:
         self.data, self.name, self.device = job.data, name, job.device
         self.model = job.model.to(job.device)
-        self.data.prepare_data()
-        self.data.setup("test" if name == "test" else "fit")
-        is_offered = is_overridden(f"{name}_dataloader", self.data)
-        loader = getattr(self.data, f"{name}_dataloader")() if is_offered else None
+        loader = None
+        if is_overridden(f"{name}_dataloader", self.data):
+            self.data.prepare_data()
+            self.data.setup("test" if name == "test" else "fit")
+            loader = getattr(self.data, f"{name}_dataloader")()
         self.loader: Iterable[Any] = [] if loader is None else loader
         count, limit = sized_len(self.loader), getattr(job.trainer, f"limit_{name}_batches")
         if isinstance(limit, float):

@@ -135,7 +135,7 @@ def _tester(job: Job, recorder: Recorder, batches: int | None) -> Trainer:
     """With the run's callbacks and loggers. Its other ranks have ended."""
     trainer: Any = job.trainer
     callbacks = [each for each in trainer.callbacks if not isinstance(each, KeepLast)]
-    tester = Trainer(
+    return Trainer(
         accelerator=job.device.type,
         devices=[job.device.index or 0] if job.device.type == "cuda" else 1,
         plugins=[LightningEnvironment()],
@@ -144,13 +144,11 @@ def _tester(job: Job, recorder: Recorder, batches: int | None) -> Trainer:
         enable_progress_bar=trainer.progress_bar_callback is not None,
         enable_checkpointing=any(each in callbacks for each in trainer.checkpoint_callbacks),
         enable_model_summary=job.settings["trainer"].get("enable_model_summary", False),
-        # Lightning takes the count 1 for one batch too, but says so.
-        limit_test_batches=batches if trainer.limit_test_batches != 1.0 or batches == 1 else None,
+        limit_test_batches=batches,
         use_distributed_sampler=False,
         inference_mode=False,
         default_root_dir=job.folder,
     )
-    return tester
 
 
 def _signature(truth: Tensor, number: int) -> Any:

@@ -7,10 +7,12 @@ import time
 from pathlib import Path
 
 import dask
+import fabio
 import h5py
 import numpy as np
 import pytest
 import torch
+import zarr
 from distributed import Client, LocalCluster
 from helpers import discs, parallel, relative_error, write_exchange
 
@@ -160,3 +162,18 @@ def test_workers_with_too_little_memory_are_refused(cli, threads):
         worker.memory_limit = 1000
     with pytest.raises(SystemExit, match="a worker has"):
         fbp_on(cli, threads)
+
+
+def test_edf_frames_with_metal_and_haze_give_the_same_hounsfield_units_on_workers(cli, threads):
+    pin = discs(G, 18, [(80, 0.2, 0, 0.1)])[1]
+    Path("views").mkdir()
+    for number, frame in enumerate(2e4 * (0.98 * np.exp(-STACK - pin) + 0.02).swapaxes(0, 1)):
+        fabio.edfimage.EdfImage(frame).write(f"views/p{number:03}.edf")
+    flags = "--angles 0:175 --photons 2e4 --axis 19.5 --model fbp --metal 0.2 --scatter 0.02"
+    line = "reconstruct", "views", *flags.split(), "--water", 0.015
+    cli(*line, "here.npy")
+    said = cli(*line, "there.zarr", "--scheduler", threads.scheduler_address)
+    here = np.load("here.npy")
+    np.testing.assert_allclose(zarr.open_array("there.zarr/0")[:], here, atol=0.1)
+    without_metal = 1000 * (lpd.fbp(STACK[-1], G).numpy() / 0.015 - 1)
+    assert "through metal" in said and np.median(np.abs(here[-1] - without_metal)) < 50

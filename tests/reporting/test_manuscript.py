@@ -66,6 +66,15 @@ def test_a_patient_counts_once(train, cli, patients):
         assert "3 patients are taken" in said and rows("runs/1/scores.csv")[-1]["patient"] == "'=d"
 
 
+def test_a_default_is_named_only_beside_a_row_of_its_method_that_differs(train, cli):
+    train("runs/a", *FBP, "method.cutoff=1")
+    train("runs/b", *FBP, "method.cutoff=1", "forward_model=beer_lambert")
+    train("runs/c", "method=cgls", *FBP[1:], "method.iterations=2")
+    cli("report", "runs")
+    labels = [row["method"] for row in rows("runs/report.csv")]
+    assert labels == ["FBP, forward_model=linear", "FBP, forward_model=beer_lambert", "CGLS"]
+
+
 @pytest.mark.parametrize(
     "change", ["data.test_set=shepp_logan", "data.test_count=4", "data.phantom=disc"]
 )

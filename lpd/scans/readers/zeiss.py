@@ -92,6 +92,8 @@ def _views(file: Any) -> _Images:
     names = "ImageInfo/NoOfImages", "ImageInfo/ImagesTaken"
     counts = [_whole(file, name) for name in names if file.exists(name)]
     count = min((each for each in counts if each > 0), default=1)
+    if not file.exists("ImageData1/Image2"):  # A mosaic counts its tiles, and holds one image.
+        count = 1
     check_stack((count, 1, 1), MAX_SINOGRAM_SIDE)
     streams = [f"ImageData{number // 100 + 1}/Image{number + 1}" for number in range(count)]
     return _Images(file, streams, "ImageInfo/DataType")
