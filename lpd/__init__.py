@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from lpd.methods.tv_weight import tv
     from lpd.physics.fbp.reconstruction import fbp
     from lpd.physics.forward_models import ForwardModel
-    from lpd.physics.geometry import ConeBeam, FanBeam, ParallelBeam
+    from lpd.physics.geometry import ConeBeam, FanBeam, ParallelBeam, VectorBeam
     from lpd.physics.noise import GaussianNoise, PoissonNoise
     from lpd.physics.ray_transform import RayTransform
     from lpd.scans.reading import read_scan
@@ -54,6 +54,7 @@ __all__ = [
     "Tuned",
     "Unrolled",
     "VariedData",
+    "VectorBeam",
     "fbp",
     "load",
     "new_model",
@@ -88,6 +89,7 @@ _HOMES = {
     "Tuned": "methods.base",
     "Unrolled": "methods.base",
     "VariedData": "data.varied",
+    "VectorBeam": "physics.geometry",
     "fbp": "physics.fbp.reconstruction",
     "load": "io.model_file",
     "new_model": "methods.reconstructor",

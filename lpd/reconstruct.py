@@ -49,7 +49,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--overwrite", action="store_true", help="replace OUTPUT if it exists")
     add("--bits", type=int, choices=[16, 32], help="write integers, or floats (the default)")
     add("--window", metavar="LOW:HIGH", help="what 16 bits span (default: the volume's range)")
-    add("--water", type=float, metavar="MU", help="its attenuation per mm, for Hounsfield units")
+    add("--water", type=_number_or_auto, metavar="MU", help="per mm, for Hounsfield units; or auto")
     add("--device", choices=["auto", "cpu", "cuda"])
     add("--operator", help="the projector: auto (the default), native, astra or tomosipo")
     add("--memory", type=float, metavar="GB", help="what a slab may take (a cone's: up to 10)")
@@ -66,6 +66,13 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _number_or_auto(text: str) -> float | str:
+    try:
+        return "auto" if text.lower() == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor auto") from None
+
+
 def main() -> None:
     # Torch reads this once. Without huge pages, a third of a large job's time is page faults.
     if Path("/sys/kernel/mm/transparent_hugepage").is_dir():
@@ -74,6 +81,8 @@ def main() -> None:
         given = parsed(_parser())
         given["settings"] = take_method_settings(given)
         scan, given["output"] = take_scan_options(given), output_path(given["output"])
+        if given.get("water") == "auto":
+            given |= {"water": None, "reads_water": True}
         request = Request(
             **given, scan=scan, command=shlex.join(["lpd", "reconstruct", *sys.argv[1:]])
         )

@@ -11,25 +11,31 @@ from lpd.scans.options import CHOICES, ScanOptions
 
 INPUT_HELP = (
     "a Nikon, Waygate, SkyScan or Zeiss folder or file; HDF5, NeXus, MRC, TIFF, MATLAB, .npy or "
-    ".npz; or a folder or quoted glob of images"
+    ".npz; or a folder or quoted glob of images or of Mayo's DICOM-CT-PD"
 )
 
 
 def add_scan_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("geometry, in mm (flags, then YAML, file, model)").add_argument
+    add = parser.add_argument_group(
+        "geometry, in mm (flags, then --geometry, INPUT, model)"
+    ).add_argument
     add("--size", type=int, metavar="N", help="the image has N x N pixels")
     add("--pixel-size", type=float, metavar="MM")
-    add("--geometry", type=Path, metavar="YAML", help="a geometry file")
+    add("--geometry", type=Path, metavar="FILE", help="YAML, ASTRA's vectors or RTK's XML")
+    add("--centre", metavar="X,Y[,Z]", help="of the result; x with its columns, y against its rows")
     add("--beam", choices=CHOICES["beam"], type=str.lower)
     add("--angles", help="FIRST:LAST, a text, CSV or .npy file, or a count of midpoints")
     add("--angle-unit", choices=CHOICES["angle_unit"], type=str.lower)
-    add("--detector", choices=CHOICES["detector"], type=str.lower, help="a fan's shape")
+    add("--detector", choices=CHOICES["detector"], type=str.lower, help="a fan's or cone's")
     add("--detector-spacing", type=float, metavar="MM")
     add("--row-spacing", type=float, metavar="MM", help="if it differs from the cells'")
     add("--row-offset", type=float, metavar="MM", help="of a cone's detector from the mid-plane")
     add("--source-distance", type=float, metavar="MM", help="from the rotation axis")
     add("--detector-distance", type=float, metavar="MM", help="from the rotation axis")
     add("--source-detector-distance", type=float, metavar="MM", help="instead of one of those")
+    add("--feed", type=float, metavar="MM", help="a helix's rise a turn, towards the higher rows")
+    add("--tilt", type=float, metavar="DEGREES", help="of the source towards the higher rows")
+    add("--slant", type=float, metavar="DEGREES", help="of the higher cells away from the source")
     add("--axis", metavar="COLUMN", help="the rotation axis's column, from 0, or auto")
     add("--detector-offset", type=float, metavar="MM", help="the same, as a shift")
     add(

@@ -40,3 +40,9 @@ metal: null
 scatter: null
 bin_rows: null
 view_range: null
+feed: null
+tilt: null
+slant: null
+centre: null
+row_spacing: null
+row_offset: null

@@ -1,6 +1,7 @@
 """Whether a trained model and a scan belong together."""
 
 import itertools
+import math
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from lpd.io.geometry_file import read_geometry, write_geometry
 from lpd.io.names import beside
 from lpd.methods.reconstructor import Reconstructor
 from lpd.physics.forward_models import BeerLambert
-from lpd.physics.geometry import Geometry
+from lpd.physics.geometry import Geometry, VolumeBeam
 from lpd.scans.scan import Scan
 from lpd.scans.units import ModelDefaults
 
@@ -36,8 +37,10 @@ def require_geometry(
     model: Reconstructor, name: str, g: Geometry, forced: bool, saved: Path | None, output: Path
 ) -> list[str]:
     """Returns notes on a `forced` fit. To refuse, it saves `g` beside `output`, unless `saved`."""
-    if g.rays_cross_slices:
+    if g.rays_cross_slices and not model.geometry.rays_cross_slices:
         raise LpdError(f"{name} takes no cone beam. Use --model general, tv or fbp.")
+    if model.geometry.rays_cross_slices and not g.rays_cross_slices:
+        raise LpdError(f"{name} takes rays that cross slices. Use --model general, tv or fbp.")
     if not (found := "; ".join(differences(g, model.geometry))):
         return []
     if forced:
@@ -47,6 +50,7 @@ def require_geometry(
         "fits any; pass --any-geometry to try these weights all the same; or train a model for it "
         "with:\npython -m lpd.run method=primal_dual_fbp recipe=quick "
         f"{shell_override('geometry.file', saved or _save_beside(output, g))}"
+        + (" data=ellipsoids" if g.rays_cross_slices else "")
     )
 
 
@@ -76,10 +80,26 @@ def _save_beside(output: Path, geometry: Geometry) -> Path:
     return path
 
 
+def _differences_in_3d(scan: VolumeBeam, model: VolumeBeam) -> list[str]:
+    for name, what in [("sinogram_shape", "data"), ("image_shape", "a volume")]:
+        if getattr(scan, name) != getattr(model, name):
+            return [f"{what} of {getattr(scan, name)}, not {getattr(model, name)}"]
+    if not math.isclose(scan.pixel_size, model.pixel_size, rel_tol=2e-4):
+        return [f"pixel_size {scan.pixel_size:.5g}, not {model.pixel_size:.5g}"]
+    # Where each sees the volume's corners, in detector pixels.
+    half = np.array(scan.image_shape[::-1]) * scan.pixel_size / 2
+    corners = np.array(list(itertools.product(*zip(-half, half, strict=True))))
+    places = [g.orbit.projected(np.add(g.centre, corners)[None])[:2] for g in (scan, model)]
+    apart = np.abs(np.subtract(*places)).max()
+    return [f"rays that lie up to {apart:.2g} pixels from the model's"] if apart > 0.25 else []
+
+
 def differences(scan: Geometry, model: Geometry) -> list[str]:
     """What keeps a model from fitting a scan, allowing for rounding in files and flags."""
     if scan.is_curved != model.is_curved:
         return ["a curved detector" if scan.is_curved else "a flat detector"]
+    if isinstance(scan, VolumeBeam) and isinstance(model, VolumeBeam):
+        return _differences_in_3d(scan, model)
     if scan.beam != model.beam:
         return [f"a {scan.beam} beam, not {model.beam}"]
     found = []
@@ -87,7 +107,7 @@ def differences(scan: Geometry, model: Geometry) -> list[str]:
         found.append(f"{len(scan.angles)} views, not {len(model.angles)}")
     elif np.abs(np.exp(1j * scan.angles) - np.exp(1j * model.angles)).max() > 1e-3:
         found.append("other angles")
-    ours, theirs = scan.to_dict(), model.to_dict()
+    ours, theirs = ({"centre": [0, 0]} | each.to_dict() for each in (scan, model))
     for key in [key for key in ours if key not in ("beam", "angles", "detector")]:
         slack = scan.detector_spacing / 4 if key == "detector_offset" else 0
         if not np.allclose(ours[key], theirs[key], rtol=2e-4, atol=slack):

@@ -9,6 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from lpd import __version__
 from lpd.common.atomic import refuse_to_overwrite
 from lpd.common.devices import choose_device, keep_freed_memory
@@ -41,6 +43,7 @@ from lpd.io.record import write_record
 from lpd.io.volume_page import write_volume_page
 from lpd.methods.fbp import FBP
 from lpd.methods.reconstructor import Reconstructor
+from lpd.physics.geometry import VolumeBeam
 from lpd.physics.projectors.choice import BACKENDS, require_backend
 from lpd.scans.reading import open_scan
 from lpd.scans.scan import Scan
@@ -74,11 +77,12 @@ def reconstruct(request: Request) -> list[Path]:
         open_scan(request.source, request.scan, defaults, folder, kept_axis=axis) as scan,
         claimed(request, scan.source.inputs, _code_files(request, choice)),
     ):
+        request = _with_water(request, scan)
         if request.water and "detector_spacing" not in scan.stated and choice.fits_any_geometry:
             log.warning(
                 "No detector spacing is given, so --water is taken as per cell, not per mm."
             )
-        _require_fit(request, scan, choice.model)
+        notes = _say(scan.findings) + _require_fit(request, scan, choice.model)
         slices = planning.wanted_slices(scan, request.scan.slice_range(), request.scan.slices)
         neighbours = planning.takes_neighbours(request.neighbours, scan, choice)
         solver = planning.solver_for(request, scan, choice, neighbours, len(slices))
@@ -86,13 +90,16 @@ def reconstruct(request: Request) -> list[Path]:
         thickness = _thickness(request, solver, slices, cluster, resuming.thickness_of(begun))
         if isinstance(choice, Classical) and not choice.is_tuned:  # Slow, so refusals go first.
             choice = planning.tuned(choice, scan, neighbours)
-            solver = planning.solver_for(request, scan, choice, neighbours, len(slices))
-        record = _record(request, choice, scan, neighbours, imports)
+            solver = planning.with_choice(solver, choice)
+        grid = _grid(request, scan, slices)
+        record = _record(request, choice, scan, neighbours, imports) | {"origin": grid.origin}
         if request.check:
             record["check"] = _check(request, choice, scan, neighbours, checked)
         work = Work(replace(solver, thickness=thickness), request.rescaling, request.device)
-        cuts = _write(request, scan, work, slices, record, cluster, begun)
-        written = write_record(output, record := record | {"corrections": scan.notes})
+        cuts = Cuts(grid)
+        record |= _write(request, scan, work, slices, cuts, record, cluster, begun)
+        record["corrections"] = notes + record["corrections"] + scan.repair_notes
+        written = write_record(output, record)
         cuts.save(preview)
         fbp = (
             None
@@ -125,8 +132,9 @@ def _say(notes: list[str]) -> list[str]:
     return notes
 
 
-def _require_fit(request: Request, scan: Scan, model: Reconstructor | None) -> None:
-    _say(scan.findings)
+def _require_fit(request: Request, scan: Scan, model: Reconstructor | None) -> list[str]:
+    """Returns notes on a model that is used on another geometry than its own."""
+    notes: list[str] = []
     if not request.scheduler:
         require_backend(request.operator, scan.geometry)
     if request.save_geometry:
@@ -135,9 +143,33 @@ def _require_fit(request: Request, scan: Scan, model: Reconstructor | None) -> N
         write_geometry(scan.geometry, request.save_geometry)
     if model and model.method.expects_own_geometry:
         saved = request.any_geometry, request.save_geometry, request.output
-        scan.findings += _say(fitting.require_geometry(model, request.model, scan.geometry, *saved))
+        notes = _say(fitting.require_geometry(model, request.model, scan.geometry, *saved))
         if not (request.any_range or model.method.fits_any_geometry):
             fitting.require_range(model, scan)
+    return notes
+
+
+def _with_water(request: Request, scan: Scan) -> Request:
+    if not request.reads_water:
+        return request
+    if (water := scan.source.frames.water) is None:
+        raise LpdError("--water auto: the files do not say. Give water's attenuation per mm.")
+    return replace(request, water=water)
+
+
+def _grid(request: Request, scan: Scan, slices: range) -> Grid:
+    g = scan.geometry
+    x, y = g.pixel_positions()
+    if isinstance(g, VolumeBeam):
+        z, step = g.slice_heights()[slices[0]], slices.step
+    else:  # From the detector's middle row.
+        row = np.mean(scan.numbers[: scan.row_binning]) - (scan.source.stack.slices - 1) / 2
+        z, step = row * scan.slice_spacing / scan.row_binning / abs(scan.numbers.step), 1
+        step *= 1 if scan.numbers.step > 0 else -1
+    shape = (len(slices), *g.image_shape[-2:]) if scan.is_stack else g.image_shape[-2:]
+    origin = tuple(round(float(each), 9) + 0.0 for each in (x[0], y[0], z))
+    unit, spacing = "HU" if request.water else "1/mm", scan.slice_spacing * abs(step)
+    return Grid(shape, g.pixel_size, spacing, unit=unit, origin=origin, goes_down=step < 0)
 
 
 def _require_disk(request: Request, scan: Scan, slices: range, folder: Path) -> None:
@@ -192,7 +224,8 @@ def _check(
     data = scan[rows].to(choose_device("auto" if request.scheduler else request.device))
     numbers = scan.numbers[:: scan.row_binning]
     if g.rays_cross_slices or len(scan) == 1:
-        where = "" if geometry == g else " of the middle rows"
+        part = "turns" if g.travels else "rows"
+        where = "" if geometry == g else f" of the middle {part}"
     elif isinstance(rows, slice):
         where = f" of slices {numbers[rows][0]} to {numbers[rows][-1]}"
     else:
@@ -210,12 +243,15 @@ def _write(
     scan: Scan,
     work: Work,
     slices: range,
+    cuts: Cuts,
     record: dict[str, Any],
     cluster: Cluster | None,
     begun: resuming.Job,
-) -> Cuts:
-    """Adds to the `record` where the slabs were solved."""
+) -> dict[str, Any]:
+    """Fills the preview's `cuts`. Returns what the `record` gains, with the solver's notes."""
     places: set[Place] = set()
+    notes: list[str] = []
+    gained: dict[str, Any] = {}
 
     def note(place: Place) -> None:
         if place not in places and place == ("native", "cuda") and work.solver.cost.passes:
@@ -236,16 +272,12 @@ def _write(
                 scan.source.inputs.require_unchanged()
                 checked_at = time.monotonic()
             note(result.place)
-            scan.findings += _say([text for text in result.doubts if text not in scan.findings])
+            notes.extend(_say([text for text in result.doubts if text not in notes]))
             yield result
         scan.source.inputs.require_unchanged()  # before the output takes its name
 
     slabs = work.solver.plan(slices)
-    scan.findings += _say(work.solver.remarks(slabs))
-    plane = scan.geometry.image_shape[-2:]
-    shape = (len(slices), *plane) if scan.is_stack else plane
-    spacings = scan.geometry.pixel_size, scan.slice_spacing * abs(slices.step)
-    cuts = Cuts(Grid(shape, *spacings, unit="HU" if request.water else "1/mm"))
+    notes += _say(work.solver.remarks(slabs))
     if request.is_resumable:
         job = resuming.job_of(request, record, scan, slices, work.solver.thickness, begun)
         repairs = outputs.to_store(request.output, slabs, compute, cuts, job, request.overwrite)
@@ -254,14 +286,14 @@ def _write(
             request.output, slabs, compute, cuts, bits := request.sixteen_bits()
         )
         if bits:
-            record |= bits.record()
+            gained |= bits.record()
             _say([bits.note()])
     for each in repairs:
         scan.add_repairs(each)
     _say(scan.repair_notes)
     for key in Place._fields:
-        record[key] = ", ".join(sorted({getattr(place, key) for place in places}))
-    return cuts
+        gained[key] = ", ".join(sorted({getattr(place, key) for place in places}))
+    return gained | {"corrections": notes}
 
 
 def _warn_of_cpu_projector(operator: str, scan: Scan) -> None:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,13 +15,14 @@ from lpd.inference.request import Request
 from lpd.inference.solvers import Solver
 from lpd.io.names import ALIASES
 from lpd.methods.fbp import FBP
-from lpd.physics.extent import covering
+from lpd.physics.extent import needed_margin, widened
 from lpd.physics.geometry import Geometry
 from lpd.scans.scan import Scan
 
 # For fewer pixels, building the bfloat16 kernel takes longer than it saves.
 _BFLOAT16_PIXELS = 2**21
 _WEIGHT_ROWS = _WIDTH_ROWS = 12
+_WIDTH_VIEWS = 1024
 _SLOW_SEARCH_VOXELS = 2**19
 log = logging.getLogger(__name__)
 
@@ -63,7 +65,7 @@ def takes_neighbours(asked: bool | None, scan: Scan, choice: Choice) -> bool:
 
 
 def fbp_solver(scan: Scan, method: FBP) -> Solver:
-    direct = solvers.Fdk if scan.geometry.rays_cross_slices else solvers.Fbp
+    direct = solvers.VolumeFbp if scan.geometry.rays_cross_slices else solvers.Fbp
     return direct(scan.geometry, method.cost(), scan.is_cut_off, method.filter, method.value)
 
 
@@ -97,19 +99,32 @@ def solver_for(
     return solvers.SliceBySlice(g, cost, scan.is_cut_off, **options)
 
 
+def with_choice(solver: Solver, choice: Classical) -> Solver:
+    """The same solver for a method whose setting has been chosen since."""
+    if isinstance(solver, solvers.Fbp):
+        return replace(solver, cutoff=choice.method.value)
+    assert isinstance(solver, solvers.SliceBySlice)
+    return replace(solver, build=choice.build, cost=choice.cost(solver.geometry))
+
+
 def _widening(scan: Scan, neighbours: bool) -> float:
     """Slabs on different grids would have seams, so one must hold the object at every height."""
     g, numbers = scan.geometry, {scan.busiest}
     if neighbours:
         numbers |= set(np.linspace(0, len(scan) - 1, _WIDTH_ROWS, dtype=int))
-    wide = covering(np.stack([scan[number] for number in numbers]), g.plane)
-    return (max(wide.image_shape) / max(g.plane.image_shape) - 1) / 2
+    margin, count = 0, len(g.angles)
+    at_once = _WIDTH_VIEWS if g.travels else count
+    for views in (slice(first, first + at_once) for first in range(0, count, at_once)):
+        sinograms = np.stack([scan[number, views] for number in numbers])
+        margin = max(margin, needed_margin(sinograms, g.views(views) if g.travels else g))
+    wide = widened(g, (*g.image_shape[:-2], *(side + 2 * margin for side in g.image_shape[-2:])))
+    return (max(wide.image_shape[-2:]) / max(g.image_shape[-2:]) - 1) / 2
 
 
-def sample(scan: Scan, neighbours: bool, count: int) -> tuple[slice | int, Geometry]:
+def sample(scan: Scan, neighbours: bool, count: int) -> tuple[Any, Geometry]:
     """A part of the scan to try things on: the busiest slice, or up to `count` rows."""
     if scan.geometry.rays_cross_slices:
-        is_whole = count >= len(scan)
+        is_whole = count >= len(scan) and not scan.geometry.travels
         return (slice(None), scan.geometry) if is_whole else scan.geometry.middle_rows(count)
     if not neighbours:
         return scan.busiest, scan.geometry

@@ -37,6 +37,7 @@ class Request:
     bits: int | None = None
     window: str | None = None
     water: float | None = None
+    reads_water: bool = False  # from the scan's files
 
     def __post_init__(self) -> None:
         if self.output.resolve() == self.source.resolve():

@@ -54,7 +54,7 @@ def axis_of(begun: Job) -> tuple[float, float] | None:
 def thickness_of(begun: Job) -> int:
     """Of its slabs, or 0. Release 0.2.0 gave only its first slab's length, and split no cone."""
     first = re.search(r"range\(0, (\d+)\)\]$", str(begun.get("slices")))
-    is_stack = begun.get("geometry", {}).get("beam") != "cone"
+    is_stack = begun.get("geometry", {}).get("beam") not in ("cone", "vectors")
     return int(begun.get("thickness") or (first[1] if first and is_stack else 0))
 
 

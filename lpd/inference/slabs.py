@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 class Rows(NamedTuple):
     values: Array  # line integrals, (rows, views, cells)
-    repairs: dict[int, Repairs]
+    repairs: dict[str, Repairs]
 
 
 class Place(NamedTuple):
@@ -34,13 +34,14 @@ class Place(NamedTuple):
 class Finished(NamedTuple):
     first: int  # its place in the result
     images: Array  # (slices, y, x), in the output's unit
-    repairs: dict[int, Repairs]
+    repairs: dict[str, Repairs]
     place: Place
     doubts: tuple[str, ...] = ()
 
 
 def read(scan: Scan, slab: Slab) -> Rows:
-    return Rows(scan[slab.rows.start : slab.rows.stop].numpy(), scan.repairs_of(slab.rows))
+    rows, views = (slice(each.start, each.stop) for each in (slab.rows, slab.views))
+    return Rows(scan[rows, views].numpy(), scan.repairs_of(slab.rows, views))
 
 
 @dataclass
@@ -75,13 +76,18 @@ class Work:
         while True:
             try:
                 parts = self.solver.plan(slab.slices)
-                each = ((part, picked(data, slab.rows, part.rows).to(device)) for part in parts)
+                each = ((part, _data_of(part, slab, data).to(device)) for part in parts)
                 return torch.cat([self.solver.solve(*part).cpu() for part in each])
             except torch.OutOfMemoryError:
                 if (thinner := self.solver.thinner()) is None:
                     raise
             log.info("The GPU ran out of memory. Going on in slabs of %d.", thinner.thickness)
             self.solver = thinner
+
+
+def _data_of(part: Slab, slab: Slab, data: Tensor) -> Tensor:
+    first = part.views.start - slab.views.start
+    return picked(data, slab.rows, part.rows)[:, first : first + len(part.views)]
 
 
 def computed_here(scan: Scan, work: Work, slabs: list[Slab]) -> Iterator[Finished]:

@@ -17,9 +17,10 @@ from lpd.methods.general.tiles import TILE_VOXELS
 from lpd.methods.layers.conv_block import use_fused_kernel
 from lpd.methods.reconstructor import Reconstructor
 from lpd.physics.extent import cropped
-from lpd.physics.fbp.reconstruction import fbp, fdk
+from lpd.physics.fbp.reconstruction import fbp
+from lpd.physics.fbp.volumes import needed_for
 from lpd.physics.forward_models import Linear, as_measured
-from lpd.physics.geometry import ConeBeam, Geometry
+from lpd.physics.geometry import Geometry, VolumeBeam
 from lpd.physics.projectors.choice import resolve_backend
 from lpd.physics.ray_transform import RayTransform
 from lpd.physics.simd.registers import WIDTH
@@ -32,6 +33,7 @@ class Slab(NamedTuple):
     first: int  # its place in the result
     slices: range  # of the volume
     rows: range  # the scan's items that it needs
+    views: range  # all of them, unless the scan travels along its axis
 
 
 @dataclass
@@ -64,10 +66,15 @@ class Solver:
         """Splits the slices that are asked for."""
         step = self.thickness
         parts = {first: slices[first : first + step] for first in range(0, len(slices), step)}
-        return [Slab(first, part, self.rows(part)) for first, part in parts.items()]
+        return [Slab(first, part, *self.needs(part)) for first, part in parts.items()]
 
-    def rows(self, slices: range) -> range:
-        return self.geometry.rows_that_see(span(slices))
+    def needs(self, slices: range) -> tuple[range, range]:
+        """The rows and the views that these slices are solved from."""
+        return span(slices), self.every_view
+
+    @property
+    def every_view(self) -> range:
+        return range(len(self.geometry.angles))
 
     def held(self, slab: Slab) -> int:
         """How many slices are solved for this slab's sake."""
@@ -81,7 +88,7 @@ class Solver:
     def memory(self, slab: Slab) -> float:
         """In bytes, at the peak."""
         voxels = self.held(slab) * math.prod(self.wide.image_shape[-2:])
-        rays = len(slab.rows) * math.prod(self.geometry.sinogram_shape[-2:])
+        rays = len(slab.rows) * len(slab.views) * self.geometry.detector_count
         tile = min(voxels, TILE_VOXELS) * self.cost.tile_bytes
         return voxels * self.cost.voxel_bytes + rays * self.cost.ray_bytes + tile
 
@@ -107,7 +114,7 @@ class Solver:
         return "native"
 
     def solve(self, slab: Slab, data: Tensor) -> Tensor:
-        """Line integrals `(len(slab.rows), views, cells)` to images `(len(slab.slices), y, x)`."""
+        """Line integrals of the slab's `(rows, views, cells)` to images `(slices, y, x)`."""
         raise NotImplementedError
 
 
@@ -120,18 +127,27 @@ class Fbp(Solver):
         return fbp(data, self.geometry, self.filter, self.cutoff, truncated=self.truncated)
 
 
-class Fdk(Fbp):
-    geometry: ConeBeam
+class VolumeFbp(Fbp):
+    geometry: VolumeBeam
 
     def usual_thickness(self) -> int:
         return 64
 
+    def needs(self, slices: range) -> tuple[range, range]:
+        return needed_for(self.geometry, slices)
+
     def held(self, slab: Slab) -> int:
         return len(span(slab.slices))
 
+    def memory(self, slab: Slab) -> float:
+        is_resampled = self.geometry.travels or not self.geometry.orbit.is_upright
+        return super().memory(slab) * (2 if is_resampled else 1)
+
     def solve(self, slab: Slab, data: Tensor) -> Tensor:
-        own, settings = span(slab.slices), (self.filter, self.cutoff, self.truncated)
-        return picked(fdk(data, self.geometry, own, *settings, slab.rows.start), own, slab.slices)
+        held = span(slab.slices)
+        part = self.geometry.part(held, slab.rows, slab.views)
+        images = fbp(data, part, self.filter, self.cutoff, truncated=self.truncated)
+        return picked(images, held, slab.slices)
 
 
 @dataclass
@@ -195,7 +211,8 @@ class WithNeighbours(SliceBySlice):
             low = max(start - self.overlap, 0)
             high = min(low + self.thickness, self.count, slices.stop + self.overlap)
             stop = min(high if high == self.count else high - self.overlap, slices.stop)
-            slabs.append(Slab(start - slices.start, range(start, stop), range(low, high)))
+            needs = range(low, high), self.every_view
+            slabs.append(Slab(start - slices.start, range(start, stop), *needs))
             start = stop
         return slabs
 
@@ -212,8 +229,8 @@ class WholeCone(SliceBySlice):
     def least_thickness(self) -> int:
         return self.geometry.image_shape[0]
 
-    def rows(self, slices: range) -> range:
-        return range(self.geometry.sinogram_shape[0])
+    def needs(self, slices: range) -> tuple[range, range]:
+        return range(self.geometry.sinogram_shape[0]), self.every_view
 
     def held(self, slab: Slab) -> int:
         return self.thickness

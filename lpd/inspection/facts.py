@@ -36,6 +36,21 @@ def _views(degrees: Any) -> str:
     return f"{len(degrees)}, from {degrees[0] + 0:.6g} to {degrees[-1] + 0:.6g} degrees"
 
 
+def _orbit(g: Any) -> Facts:
+    """What sets it apart from a circle with a flat, upright detector."""
+    parts = []
+    if g.travels:
+        feed = np.ptp(g.orbit.heights) / np.ptp(g.angles) * 2 * np.pi
+        parts.append(f"it rises {feed:.4g} mm a turn")
+    if g.orbit.elevation > 1e-4:
+        parts.append(f"the axis is tilted by {np.degrees(g.orbit.elevation):.4g} degrees")
+    if getattr(g, "slant", 0):
+        parts.append(f"the detector is slanted by {g.slant:g} degrees")
+    if g.is_curved:
+        parts.append("the detector is curved")
+    return {"Orbit": "; ".join(parts)} if parts else {}
+
+
 def of_setup(setup: Setup) -> Facts:
     facts = {"Format": f"{setup.format} ({setup.path.name})"}
     facts |= _distances(setup.source_distance, setup.source_detector_distance)
@@ -74,12 +89,15 @@ def of_scan(scan: Scan, options: ScanOptions) -> Facts:
     g: Any = scan.geometry
     stack, facts = scan.source.stack, of_frames(scan.source.frames)
     facts["Values"], facts["Beam"] = scan.units.kind.replace("-", " "), g.beam
+    if g.beam == "vectors":
+        facts["Beam"] = f"{'cone' if g.is_divergent else 'parallel'}, with vectors for each view"
     facts |= {"White level": f"{scan.units.photons:g}"} if scan.units.photons else {}
     if g.is_divergent:
         facts |= _distances(g.source_distance, g.source_distance + g.detector_distance)
     pitch, is_mm = g.detector_spacing / scan.binning, "detector_spacing" in scan.stated
     row_pitch = g.row_spacing / scan.binning if g.rays_cross_slices else pitch
     facts["Detector"] = _detector(stack.cells, stack.slices, pitch, row_pitch, is_mm)
+    facts |= _orbit(g) if g.rays_cross_slices else {}
     facts["Views"] = _views(np.degrees(g.angles))
     if len(g.angles) != stack.views:
         facts["Views"] += f", of the {stack.views} that are stored"
@@ -88,6 +106,8 @@ def of_scan(scan: Scan, options: ScanOptions) -> Facts:
     slices = len(range(g.image_shape[0])[wanted]) if g.rays_cross_slices else len(scan)
     rows, columns = g.image_shape[-2:]
     size = f"{columns} x {rows} pixels" + f" of {g.pixel_size:.6g} mm" * is_mm
+    if any(g.centre):
+        facts["Centre"] = f"{', '.join(f'{each:.6g}' for each in g.centre)} mm"
     megabytes = 4e-6 * slices * rows * columns
     space = f"{megabytes / 1000:.1f} GB" if megabytes > 999 else f"{megabytes:.3g} MB"
     return facts | {"Result": f"{counted(slices, 'slice')} with {size}; {space}"}

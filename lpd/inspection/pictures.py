@@ -11,9 +11,13 @@ from lpd.common.array_type import Array
 from lpd.inspection.drawing import drawing
 from lpd.io.limits import reading
 from lpd.physics.fbp.reconstruction import fbp
+from lpd.physics.fbp.volumes import needed_for
+from lpd.physics.geometry import VolumeBeam
+from lpd.scans.geometry import axis_column, centred
 from lpd.scans.scan import Scan
 
 _LONGEST_SIDE = 640
+_MOST_RAYS = 2**28  # that a trial slice is worth
 _TRIALS = (-4, -1.5, 0, 1.5, 4)  # from the axis in use, in pixels of the picture
 
 
@@ -25,8 +29,12 @@ class Picture(NamedTuple):
 def of_scan(scan: Scan) -> dict[str, Any]:
     g, stack = scan.geometry, scan.source.stack
     # Only a cone's mid-plane is a fan.
-    item = g.middle_rows(1)[0].start if g.rays_cross_slices else len(scan) // 2
-    sinogram = scan[item]
+    item, views = len(scan) // 2, slice(None)
+    if isinstance(g, VolumeBeam) and g.travels:
+        views = g.middle_rows(1)[0][1]
+    elif isinstance(g, VolumeBeam) and not g.is_tilted:
+        item = g.middle_rows(1)[0].start
+    sinogram = scan[item, views]
     if not g.rays_cross_slices and sinogram.std() < 0.15 * scan[scan.busiest].std():
         sinogram = scan[item := scan.busiest]
     row = scan.numbers[item * scan.row_binning]
@@ -49,15 +57,29 @@ def of_scan(scan: Scan) -> dict[str, Any]:
 
 def _trials(scan: Scan, sinogram: Any) -> list[tuple[Picture, bool]]:
     """Each with whether it is the one in use."""
-    g, column = scan.geometry.plane, scan.record()["axis"]
+    g, column, data = scan.geometry.plane, scan.record()["axis"], sinogram
+    if isinstance(volume := scan.geometry, VolumeBeam) and not _has_a_mid_plane(volume):
+        middle = range(volume.image_shape[0] // 2, volume.image_shape[0] // 2 + 1)
+        rows, views = needed_for(volume, middle)
+        if len(rows) * len(views) * g.detector_count > _MOST_RAYS:
+            return []
+        g = volume.part(middle, rows, views)
+        data = scan[rows.start : rows.stop, views.start : views.stop]
     cells = max(1.0, g.detector_count / _LONGEST_SIDE)
     images = {}
     for shift in (trial * cells for trial in _TRIALS):
         if 0 <= (tried := column + shift * scan.binning) <= scan.source.stack.cells - 1:
-            moved = g.replace(detector_offset=g.detector_offset - shift * g.detector_spacing)
-            images[tried] = fbp(sinogram, moved, truncated=scan.is_cut_off).numpy()
+            moved = centred(g, axis_column(g) + shift)
+            image = fbp(data, moved, truncated=scan.is_cut_off)
+            images[tried] = image.reshape(g.image_shape[-2:]).numpy()
     window = _window(np.stack(list(images.values()))) if images else None
     return [(Picture(_uri(images[at], window), f"--axis {at:.2f}"), at == column) for at in images]
+
+
+def _has_a_mid_plane(g: VolumeBeam) -> bool:
+    """Whether one row is the sinogram of its 2D `plane`."""
+    is_turned = getattr(g, "slant", 0) or g.orbit.elevation > 0.01
+    return g.beam == "cone" and not (g.travels or is_turned)
 
 
 def _window(values: Array) -> tuple[float, float]:

@@ -19,7 +19,7 @@ from lpd.scans.source import Source
 
 
 def inspect(source: Path, options: ScanOptions, command: str, page: Path | None) -> None:
-    setup = scanners.find(source)
+    setup = scanners.find(source, has_orbit=options.feed is not None or bool(options.geometry))
     known = facts.of_setup(setup) if setup else {}
     if setup and (obstacle := setup.obstacle(bool(series.find(setup)))):
         notes = [*setup.notes, Doubt(f"It cannot be reconstructed: {obstacle}.")]

@@ -55,7 +55,7 @@ class DicomFrames:
         self.path = path
         header = self._read(pixels=False)
         if _CT_PD_TAG in header:
-            raise LpdError("it is a helical view in DICOM-CT-PD, which lpd cannot reconstruct")
+            raise LpdError("it is a view in DICOM-CT-PD. Give a folder that holds only those")
         is_axial = "AXIAL" in header.get("ImageType", "") and "ImagePositionPatient" in header
         if header.get("Modality") == "CT" and is_axial:
             raise LpdError("it is a reconstructed CT slice, not a view. lpd prepare takes those")

@@ -32,7 +32,7 @@ def dicom_series(folder: Path, grid: "Grid") -> Iterator[Callable[[int, Array], 
     """It takes 16-bit slabs. Columns run to the patient's left, rows to the back, slices up."""
     from pydicom import Dataset, uid
 
-    count, (rows, columns) = math.prod(grid.shape[:-2]), grid.shape[-2:]
+    count = math.prod(grid.shape[:-2])
     slope, lowest = grid.scaling
     image, now = Dataset(), datetime.now()
     for keyword in _UNKNOWN:
@@ -55,9 +55,8 @@ def dicom_series(folder: Path, grid: "Grid") -> Iterator[Callable[[int, Array], 
             signed = (values.astype(np.int32) - _HALF).astype("<i2")
             image.set_pixel_data(signed, "MONOCHROME2", 16)  # It also gives the slice its own UID.
             image.InstanceNumber = number + 1
-            corner = np.array([1 - columns, 1 - rows]) / 2 * grid.pixel_size
-            height = (number - (count - 1) / 2) * grid.slice_spacing
-            image.ImagePositionPatient = [_decimal(each) for each in (*corner, height)]
+            height = grid.origin[2] + number * grid.slice_step
+            image.ImagePositionPatient = [_decimal(each) for each in (*grid.corner[:2], height)]
             with (folder / slice_name(number, count, ".dcm")).open("wb") as file:
                 image.save_as(file, enforce_file_format=True)
                 file.flush()

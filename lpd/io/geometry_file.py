@@ -1,4 +1,4 @@
-"""Geometry YAML files, read the way people save and type them."""
+"""Geometry files, read the way people save and type them: YAML, ASTRA's vectors or RTK's XML."""
 
 import re
 from pathlib import Path
@@ -9,11 +9,15 @@ import yaml
 
 from lpd.common.atomic import write_text
 from lpd.common.errors import LpdError, first_line, one_of, positive_number, suggest, whole_number
-from lpd.io.text import read_typed
-from lpd.physics.geometry import MAX_SINOGRAM_SIDE, Geometry, geometry_from_dict
+from lpd.io.rtk_file import parse_rtk
+from lpd.io.text import MAX_BYTES, read_typed
+from lpd.io.vectors_file import looks_like_vectors, parse_vectors, read_npy_vectors, write_vectors
+from lpd.physics.geometry import MAX_SINOGRAM_SIDE, Geometry, VectorBeam, geometry_from_dict
 
 _LARGEST_ANGLE = 1e9  # Golden angles run on for many turns, but not for millions.
-_WORDS = ("beam", "angle_unit", "detector")
+_LARGEST_TABLE = 32 * 2**20  # bytes, of vectors or XML
+_VECTOR_ENDINGS = (".txt", ".geom")
+_WORDS = ("beam", "angle_unit", "detector", "parallel")
 _NUMBERS = (
     "image_shape",
     "pixel_size",
@@ -26,14 +30,27 @@ _NUMBERS = (
     "source_distance",
     "detector_distance",
     "height",
+    "centre",
+    "feed",
+    "tilt",
+    "slant",
+    "vectors",
+    "radius",
 )
 
 
 def write_geometry(geometry: Geometry, path: Path) -> None:
+    """As YAML; or the vectors of a VectorBeam alone, if the name ends in .txt or .geom."""
+    if isinstance(geometry, VectorBeam) and path.suffix.lower() in _VECTOR_ENDINGS:
+        write_vectors(geometry.orbit, path)
+        return
     values = geometry.to_dict()
-    if isinstance(values["angles"], list):
+    if isinstance(values.get("angles"), list):
         values["angle_unit"] = "radians"
-    write_text(path, yaml.safe_dump(values, sort_keys=False, default_flow_style=None))
+    text = yaml.safe_dump(values, sort_keys=False, default_flow_style=None)
+    if len(text) > MAX_BYTES:
+        raise LpdError(f"{path}: YAML cannot hold so many views. Name it .txt, for vectors alone.")
+    write_text(path, text)
 
 
 def geometry_from_config(values: dict[str, Any]) -> Geometry:
@@ -66,6 +83,11 @@ def _settle_angles(
 
 def read_geometry(path: Path, angle_unit: str | None = None) -> Geometry:
     values = read_geometry_values(path, angle_unit)
+    if "vectors" in values and "detector_shape" not in values:
+        raise LpdError(
+            f"{path} has an orbit, but no grid or detector. Write all three as YAML with: "
+            "lpd reconstruct SCAN OUT --geometry FILE --save-geometry NEW.yaml"
+        )
     try:
         return geometry_from_dict(values)
     except LpdError as error:
@@ -75,7 +97,18 @@ def read_geometry(path: Path, angle_unit: str | None = None) -> Geometry:
 def read_geometry_values(path: Path, angle_unit: str | None = None) -> dict[str, Any]:
     """The keys that the file gives, which need not be all. Listed angles come back in radians."""
     try:
-        values = _parse(read_typed(path).replace("\t", " "))
+        if path.suffix.lower() == ".npy":
+            return read_npy_vectors(path)
+        text = read_typed(path, _LARGEST_TABLE).replace("\t", " ")
+        if text.lstrip().startswith("<"):
+            return parse_rtk(text)
+        if looks_like_vectors(text):
+            return parse_vectors(text)
+        if len(text) > MAX_BYTES:
+            raise LpdError(f"It is over the limit of {MAX_BYTES // 2**20} MiB for YAML.")
+        values = _parse(text)
+        if "parallel" in values:
+            values["parallel"] = one_of("parallel", values["parallel"], ("true", "false")) == "true"
         _settle_angles(values, values.pop("angle_unit", angle_unit), "angle_unit: ", None)
         if isinstance(values.get("image_shape"), int):
             values["image_shape"] = [values["image_shape"]] * 2
@@ -99,7 +132,9 @@ def to_radians(angles: Any, unit: str | None, setting: str) -> Any:
             "Check the angles."
         )
     if unit is None:
-        if np.ptp(angles) > 4 * np.pi + 0.1:
+        if _are_turns_in_radians(angles):
+            unit = "radians"
+        elif np.ptp(angles) > 4 * np.pi + 0.1 and not _may_be_turns_in_radians(angles):
             unit = "degrees"
         elif 2 < np.ptp(angles) < 2 * np.pi + 0.1:
             unit = "radians"
@@ -111,6 +146,20 @@ def to_radians(angles: Any, unit: str | None, setting: str) -> Any:
     spelled = {"deg": "degrees", "degree": "degrees", "rad": "radians", "radian": "radians"}
     unit = one_of("The angle unit", spelled.get(unit, unit), ("degrees", "radians"))
     return np.radians(angles) if unit == "degrees" else angles
+
+
+def _may_be_turns_in_radians(angles: Any) -> bool:
+    """Many fine steps of no round size. In degrees, they would not cover a quarter turn."""
+    is_round = np.allclose(np.diff(angles) * 1000, np.round(np.diff(angles) * 1000), atol=0.01)
+    return bool(np.ptp(angles) < 90 and np.ptp(angles) / angles.size < 0.25 and not is_round)
+
+
+def _are_turns_in_radians(angles: Any) -> bool:
+    """Whole half turns, with or without the last step."""
+    span = np.ptp(angles) / np.pi
+    spans = np.array([span, span * angles.size / max(angles.size - 1, 1)])
+    is_whole = np.abs(spans - np.round(spans)).min() < 1e-4
+    return bool(is_whole and 4 < span < 56)
 
 
 def _parse(text: str) -> dict[str, Any]:
@@ -130,11 +179,20 @@ def _parse(text: str) -> dict[str, Any]:
             keys = _WORDS + _NUMBERS
             hint = suggest(key, keys) or f" The keys are {', '.join(keys)}."
             raise LpdError(f"{line}: {key} is not a geometry key.{hint}")
+        elif key == "vectors" and isinstance(node, yaml.SequenceNode):
+            values[key] = _vectors(node, line)
         elif isinstance(node, yaml.SequenceNode):
             values[key] = [_number(key, _text(item, line), line) for item in node.value]
         else:
             values[key] = _number(key, _text(node, line), line)
     return values
+
+
+def _vectors(node: yaml.SequenceNode, line: str) -> list[list[float]]:
+    is_table = all(isinstance(v, yaml.SequenceNode) and len(v.value) == 12 for v in node.value)
+    if not is_table or not 0 < len(node.value) <= MAX_SINOGRAM_SIDE:
+        raise LpdError(f"{line}: vectors must be a list of views, each a list of 12 numbers.")
+    return [[_number("vectors", _text(n, line), line) for n in view.value] for view in node.value]
 
 
 def _text(node: yaml.Node, line: str) -> str:

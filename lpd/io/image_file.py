@@ -31,6 +31,19 @@ class Grid(NamedTuple):
     slice_spacing: float
     window: Window | None = None  # of 16-bit values
     unit: str = "1/mm"  # or HU
+    # The first voxel's x, y and z in mm. x grows with the column, and y against the row.
+    origin: tuple[float, ...] = (0.0, 0.0, 0.0)
+    goes_down: bool = False  # z falls with the slice
+
+    @property
+    def slice_step(self) -> float:
+        return -self.slice_spacing if self.goes_down else self.slice_spacing
+
+    @property
+    def corner(self) -> tuple[float, float, float]:
+        """The first voxel's place along the columns, rows and slices, each as it is counted."""
+        x, y, z = self.origin
+        return x, 0.0 - y, 0.0 - z if self.goes_down else z
 
     @property
     def dtype(self) -> str:
@@ -60,15 +73,18 @@ def _tiff_options(grid: Grid) -> dict[str, Any]:
     if len(grid.shape) == 3 and grid.shape[0] == 1:  # ImageJ's description would drop that axis.
         return plain | {"resolution": (10 / grid.pixel_size,) * 2, "resolutionunit": "CENTIMETER"}
     described = {"axes": "ZYX"[-len(grid.shape) :], "unit": "mm", "spacing": grid.slice_spacing}
+    sizes = grid.pixel_size, grid.pixel_size, grid.slice_spacing
+    for axis, place, size in zip("xyz"[: len(grid.shape)], grid.corner, sizes, strict=False):
+        described[f"{axis}origin"] = round(0.0 - place / size, 6)  # in pixels
     if grid.window:  # ImageJ then shows values, by a straight line.
         described |= {"cf": 0, "c0": grid.scaling[1], "c1": grid.scaling[0], "vunit": grid.unit}
-    size = np.dtype(grid.dtype).itemsize * math.prod(grid.shape)
+    length = np.dtype(grid.dtype).itemsize * math.prod(grid.shape)
     return plain | {
         "imagej": True,
         "metadata": described,
         "resolution": (1 / grid.pixel_size,) * 2,
         # ImageJ reads no BigTIFF. Past 4 GB, its own files list only their first page.
-        "truncate": size > 2**32 - 2**26,
+        "truncate": length > 2**32 - 2**26,
     }
 
 
@@ -101,6 +117,7 @@ def _hdf5(path: Path, grid: Grid) -> Iterator[Write]:
         file.attrs["format_version"] = VERSIONS["image"]
         images = file.create_dataset("image", grid.shape, grid.dtype)
         images.attrs.update(pixel_size_mm=grid.pixel_size, slice_spacing_mm=grid.slice_spacing)
+        images.attrs["origin_mm"] = grid.origin
         if grid.window:
             images.attrs["window"] = grid.window
 
@@ -121,7 +138,8 @@ def _nifti(path: Path, grid: Grid) -> Iterator[Write]:
         header.set_slope_inter(*grid.scaling)
     header.set_xyzt_units("mm")
     # As in DICOM, columns run to the patient's left and rows to the back.
-    affine = np.diag([-grid.pixel_size, -grid.pixel_size, grid.slice_spacing, 1])
+    affine = np.diag([-grid.pixel_size, -grid.pixel_size, grid.slice_step, 1])
+    affine[:3, 3] = np.multiply(grid.origin, [-1, 1, 1])
     header.set_qform(affine, code="aligned")
     header.set_sform(affine, code="aligned")
     with gzip.open(path, "wb", 1) if path.suffix.lower() == ".gz" else path.open("wb") as file:
@@ -136,6 +154,7 @@ def _mrc(path: Path, grid: Grid) -> Iterator[Write]:
     shape = (1, *grid.shape)[-3:]
     with mrcfile.new_mmap(path, shape, mrc_mode=6 if grid.window else 2) as file:
         file.voxel_size = tuple(_ANGSTROMS * np.array([grid.pixel_size] * 2 + [grid.slice_spacing]))
+        file.header.origin = tuple(_ANGSTROMS * np.array(grid.corner))
         start = file.header.nbytes
     sums, low, high = np.zeros(2), np.inf, -np.inf
     with path.open("r+b") as file:  # Written through the map, the whole volume would stay resident.

@@ -19,12 +19,12 @@ def decode(raw: bytes) -> str:
     return re.sub("[\ufeff\u200b\x1a]", "", text)
 
 
-def read_typed(path: Path) -> str:
+def read_typed(path: Path, most: int = MAX_BYTES) -> str:
     """With the spaces, minus signs and quotes that word processors put in made plain."""
     with path.open("rb") as file:
-        raw = file.read(MAX_BYTES + 1)
-    if len(raw) > MAX_BYTES:
-        raise LpdError(f"It is over the limit of {MAX_BYTES // 2**20} MiB for a text file.")
+        raw = file.read(most + 1)
+    if len(raw) > most:
+        raise LpdError(f"It is over the limit of {most // 2**20} MiB for a text file.")
     text = re.sub("[\u00a0\u202f]", " ", decode(raw))
     text = re.sub(r"(?m)^```\w*$", "", re.sub(r"\r\n?", "\n", text))  # as pasted from Markdown
     # No word or gap is that long in a real file, and patterns take very long over such.

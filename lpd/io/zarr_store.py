@@ -123,6 +123,11 @@ class VolumeStore:
                 "axes": [{"name": name, "type": "space", "unit": "millimeter"} for name in "zyx"],
                 "datasets": datasets,
                 "type": "mean",
+                # It applies to every level, after that level's own.
+                "coordinateTransformations": [
+                    {"type": "scale", "scale": [1.0, 1.0, 1.0]},
+                    {"type": "translation", "translation": self.grid.corner[::-1]},
+                ],
             }
             own = {"format_version": VERSIONS["volume store"]}
             attributes = {"multiscales": [image], "lpd": own}

@@ -144,7 +144,7 @@ def converged(
 def _ramp(op: Linear, like: Tensor) -> Tensor:
     """The response of a filter P for which K* P K has a norm near one."""
     rays = op.of_one_slice if op.geometry.is_stack else op
-    response = Preconditioner(op.geometry.plane).response.to(like) / op.scale**2
+    response = Preconditioner(op.geometry).response.to(like) / op.scale**2
     seeded = torch.Generator().manual_seed(0)
     image = torch.randn(1, 1, *rays.geometry.image_shape, generator=seeded).to(like)
     for _ in range(8):  # Power iteration. The dual steps leave room for what it falls short by.

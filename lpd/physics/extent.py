@@ -9,12 +9,13 @@ from scipy.ndimage import uniform_filter
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.physics.fbp.weights import is_whole_turn
-from lpd.physics.geometry import Geometry
+from lpd.physics.geometry import Geometry, VolumeBeam
 
 # How much further than the detector an object that it cuts off is taken to reach.
 _BEYOND = 1.35
 # A round object's shadow that falls to this share over the last cells ends within two more.
 _STEEP = 0.65
+_WIDEST_PLATE = 2.0  # in radii of the field of view
 _MOST_VIEWS = 96
 
 
@@ -67,24 +68,58 @@ def goes_on(line_integrals: Array) -> bool:
     return bool(shadow(line_integrals)[0][..., [0, -1], :, :].mean((-2, -1)).max() > 0.02)
 
 
+def is_plate(line_integrals: Array, geometry: Geometry) -> bool:
+    """Whether sloping rays cross an object that is wider than their view."""
+    return geometry.is_tilted and is_cut_off(line_integrals, geometry)
+
+
+def needed_margin(line_integrals: Array, geometry: Geometry) -> int:
+    """The pixels that a slice lacks on each side. Some of a volume's rows are enough to tell."""
+    rows, columns = geometry.image_shape[-2:]
+    step = max(rows, columns, 16) // 16  # Margins come in steps, so that slices share them.
+    if isinstance(geometry, VolumeBeam) and is_plate(line_integrals, geometry):
+        return step * max(math.ceil((_plate_reach(geometry) - min(rows, columns) / 2) / step), 0)
+    matter, views = shadow(line_integrals)
+    distances = geometry.ray_distances()
+    distances[[0, -1]] *= _BEYOND if is_cut_off(line_integrals, geometry) else 1
+    turned = geometry.angles[views, None] - geometry.fan_angles()
+    cos, sin = np.cos(turned), np.sin(turned)
+    distances = np.abs(distances - geometry.centre[0] * cos - geometry.centre[1] * sin)
+    cos, sin = np.abs(cos), np.abs(sin)
+    outside = (distances / geometry.pixel_size - (columns * cos + rows * sin) / 2) / (cos + sin)
+    per_view = np.where(matter, outside, 0).max(-1).reshape(-1, len(turned)).max(0)
+    # Smoothing has widened the shadow.
+    blur = max(3, geometry.detector_count // 100) * geometry.cell_in_pixels / 2 + 1
+    needed = np.percentile(per_view, 95)
+    return step * math.ceil(needed / step) if needed > blur else 0
+
+
+def _plate_reach(geometry: VolumeBeam) -> float:
+    """In pixels: how far from the grid's middle the rays cross its slices, within reason."""
+    orbit = geometry.orbit.in_pixels(geometry.centre, geometry.pixel_size)
+    corners = orbit.corners()
+    rays, half = orbit.rays_to(corners), geometry.image_shape[0] / 2
+    runs = rays[..., :2] / np.where(np.abs(rays[..., 2:]) > 1e-9, rays[..., 2:], 1e-9)
+    places = [corners[..., :2] + runs * (z - corners[..., 2:]) for z in (-half, half)]
+    field = geometry.field_radius + math.hypot(*geometry.centre[:2])
+    return min(float(np.abs(places).max()), _WIDEST_PLATE * field / geometry.pixel_size)
+
+
 def covering(line_integrals: Array, geometry: Geometry) -> Geometry:
     """The geometry with its grid grown to hold the object.
 
     An iterative method would otherwise pile what lies outside the image onto its rim.
     """
-    matter, views = shadow(line_integrals)
-    distances = np.abs(geometry.ray_distances()) / geometry.pixel_size
-    distances[[0, -1]] *= _BEYOND if is_cut_off(line_integrals, geometry) else 1
-    turned = geometry.angles[views, None] - geometry.fan_angles()
-    cos, sin = np.abs(np.cos(turned)), np.abs(np.sin(turned))
-    rows, columns = geometry.image_shape[-2:]
-    outside = (distances - (columns * cos + rows * sin) / 2) / (cos + sin)
-    per_view = np.where(matter, outside, 0).max(-1).reshape(-1, len(turned)).max(0)
-    # Smoothing has widened the shadow. Margins come in steps, so that a stack's slices share them.
-    blur = max(3, len(distances) // 100) * geometry.cell_in_pixels / 2 + 1
-    step, needed = max(rows, columns, 16) // 16, np.percentile(per_view, 95)
-    margin = step * math.ceil(needed / step) if needed > blur else 0
-    shape = list(geometry.grown(margin, matter.mean((-2, -1)) > 0.02))
+    matter, _ = shadow(line_integrals)
+    shadowed_rows = matter.mean((-2, -1)) > 0.02
+    if is_plate(line_integrals, geometry):
+        shadowed_rows = np.zeros_like(shadowed_rows)  # It is taken to lie within the slices.
+    return widened(geometry, geometry.grown(needed_margin(line_integrals, geometry), shadowed_rows))
+
+
+def widened(geometry: Geometry, wanted: tuple[int, ...]) -> Geometry:
+    """On a grid of that shape, or as near to it as the source allows."""
+    shape = list(wanted)
     for _ in range(4):
         try:
             return geometry.replace(image_shape=shape)

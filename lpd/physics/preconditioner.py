@@ -13,7 +13,7 @@ from torch import Tensor
 
 from lpd.common.array_type import Array
 from lpd.physics.fbp.weights import displaced_weights
-from lpd.physics.geometry import Geometry
+from lpd.physics.geometry import Geometry, VolumeBeam
 
 _KNOTS = 24
 _CACHED_CELLS = 2**17
@@ -27,14 +27,19 @@ class Preconditioner:
         top = min(cell, 1) / 2
         knots = np.r_[0, np.geomspace(min(self.limit / 4, top / 2), top, _KNOTS)]
         reach = self.limit / np.maximum(knots, self.limit / np.pi)
-        at_knots = self.limit / _overlap(geometry, reach)
+        visible, flatness = 1.0, 1.0
+        if isinstance(geometry, VolumeBeam):
+            # Only the views that see one voxel overlap. Tilted, their strips lie closer together.
+            visible, flatness = geometry.orbit.visible_share, math.cos(geometry.orbit.elevation)
+        overlap = _overlap(geometry, np.minimum(reach / flatness, np.pi))
+        at_knots = self.limit / (overlap if visible == 1 else np.maximum(visible * overlap, 1))
         frequencies = np.arange(cells + 1) / (2 * cells)
         blend = np.stack([np.interp(frequencies, knots, row) for row in np.eye(len(knots))])
         self.response = torch.from_numpy(at_knots @ blend).float()
         self.taper = torch.from_numpy(np.sqrt(displaced_weights(geometry))).float()
         # The noise of A* P g for white noise of one in g, and the share of Fourier space measured.
-        self.noise_gain = float(self.response.square().mean(1).sum().sqrt()) / cell
-        self.coverage = float(at_knots[:, -1].sum()) / (top * math.pi)
+        self.noise_gain = float((visible * self.response.square().mean(1).sum()).sqrt()) / cell
+        self.coverage = visible * float(at_knots[:, -1].sum()) / (top * math.pi)
 
     def __call__(self, sinogram: Tensor) -> Tensor:
         taper = self.taper.to(sinogram)

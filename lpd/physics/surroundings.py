@@ -43,7 +43,7 @@ def _surroundings(line_integrals: Array, geometry: Geometry) -> Array | None:
     The object is taken for a cylinder on the axis. How flat the mean view is towards its ends
     gives that cylinder's radius, and its height there gives the density.
     """
-    if not is_cut_off(line_integrals, geometry):
+    if geometry.is_tilted or not is_cut_off(line_integrals, geometry):
         return None
     distances = geometry.ray_distances() / geometry.field_radius
     if np.sum(np.abs(distances) > max(_OTHER_FITS)) < 3:

@@ -18,7 +18,7 @@ from lpd.reporting import pictures
 from lpd.reporting.results import Result
 
 FOLDER = "report-figures"
-_INCHES, _MOST_COLUMNS, _MARK = 7.0, 5, "#f5a623"
+_INCHES, _MOST_COLUMNS, _MARK = 7.0, 6, "#f5a623"
 
 
 class Gallery(NamedTuple):

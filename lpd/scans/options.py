@@ -41,7 +41,7 @@ _STEEPEST_ROLL = 20  # degrees
 class ScanOptions:
     """Building them checks all that can be checked without opening the scan."""
 
-    geometry: Any = None  # a YAML file, or a Geometry
+    geometry: Any = None  # a file of YAML, vectors or XML; or a Geometry
     size: int | None = None
     pixel_size: float | None = None
     beam: str | None = None
@@ -79,6 +79,10 @@ class ScanOptions:
     scatter: float | None = None
     bin_rows: int = 1
     view_range: Any = None  # FIRST:STOP
+    feed: float | None = None
+    tilt: float | None = None
+    slant: float | None = None
+    centre: Any = None  # X,Y or X,Y,Z
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> Self:
@@ -100,7 +104,7 @@ class ScanOptions:
                 positive_number(flag, value, or_zero=name in _POSITIVE_OR_ZERO)
             elif name in ("size", "views", "bin", "bin_rows"):
                 whole_number(flag, value)
-            elif name.endswith("_offset"):
+            elif name.endswith("_offset") or name in ("feed", "tilt", "slant"):
                 finite_number(flag, value)
             elif name in ("rings", "no_repair") and not isinstance(value, bool):
                 raise LpdError(f"{name} must be true or false, not {value!r}.")
@@ -131,6 +135,7 @@ class ScanOptions:
         if self.number("metal") is not None:
             positive_number("--metal", self.number("metal"))
         self.axis_column()
+        self.centre_in_mm()
         self.slice_range()
         for name in ("flats", "darks"):
             for path in self.field_paths(name):
@@ -165,6 +170,20 @@ class ScanOptions:
             return finite_number(name, given if given is True else float(given))
         except (TypeError, ValueError):
             raise LpdError(f"--{name} must be {kind} or auto, not {given}.") from None
+
+    def centre_in_mm(self) -> tuple[float, ...] | None:
+        if self.centre is None:
+            return None
+        try:
+            parts = self.centre.split(",") if isinstance(self.centre, str) else list(self.centre)
+            numbers = tuple(finite_number("centre", float(part)) for part in parts)
+        except (TypeError, ValueError):
+            numbers = ()
+        if len(numbers) not in (2, 3):
+            raise LpdError(
+                f"--centre must be X,Y or X,Y,Z in mm, as in 10,-2.5, not {self.centre}."
+            )
+        return numbers
 
     def slice_range(self) -> slice:
         given = ":" if self.slices is None else self.slices

@@ -5,8 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from lpd.common.errors import LpdError
+from lpd.scans.calibrating import calibrate
+from lpd.scans.description import describe
+from lpd.scans.normalising import normalise
 from lpd.scans.options import ScanOptions
-from lpd.scans.preprocessing import Preprocessing
 from lpd.scans.scan import Scan
 from lpd.scans.source import Source
 from lpd.scans.steps import FrameCorrection, OwnStep
@@ -40,17 +42,11 @@ def open_scan(
     """
     source = Source(path, options, scratch)
     try:
-        plan = Preprocessing(source, options, model or ModelDefaults())
-        plan.choose_rows(sum(step.margin for step in own))
-        plan.normalise()
-        plan.level_flux()
-        for step in own:
-            plan.add(step, step.correction.note or f"Applied {step.name}.")
-        samples = plan.calibrate(kept_axis)
-        plan.distrust_metal(samples)
-        plan.linearise(samples)
-        scan = Scan(plan, samples)
-        source.samples, plan.transmitted = {}, None
+        model = model or ModelDefaults()
+        description = describe(source, options, model.geometry)
+        normalised = normalise(source, description, model, own)
+        scan = Scan(description, normalised, calibrate(description, normalised, kept_axis))
+        source.samples = {}
         return scan
     except BaseException:
         source.close()

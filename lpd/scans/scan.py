@@ -1,5 +1,6 @@
 """A measured scan, ready for any method: line integrals slice by slice, and their geometry."""
 
+import hashlib
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -8,42 +9,58 @@ import torch
 from torch import Tensor
 
 from lpd.common.array_type import Array
-from lpd.common.errors import LpdError, whole_number
+from lpd.common.errors import whole_number
 from lpd.physics.extent import is_cut_off
 from lpd.scans import geometry, survey
-from lpd.scans.preprocessing import Preprocessing
-from lpd.scans.steps import Repairs, Row, corrected, describe
+from lpd.scans.calibrating import Calibrated
+from lpd.scans.description import Description
+from lpd.scans.normalising import Normalised
+from lpd.scans.steps import Repairs, Row, describe
 
 
 class Scan:
     """What `lpd.read_scan` returns. `scan[i]` is `(angles, cells)`, and `scan[a:b]` a stack.
 
     A cone beam's items are its detector rows, so `scan[:]` is what its geometry takes.
+    `scan[rows, first:stop]` reads only those views.
     """
 
-    def __init__(self, plan: Preprocessing, samples: list[Row]) -> None:
-        self._plan, self.source, self.mu = plan, plan.source, plan.units.mu
-        self.stated, self.units = plan.stated, plan.units
-        rays, values, stack, busiest = plan.rays, plan.values, plan.source.stack, samples[0].values
-        self.numbers, self.is_stack = plan.rows, "s" in stack.layout  # the file's slices
-        self.binning, self.row_binning = plan.binning, _row_binning(plan)
-        self.views = geometry.kept_views(rays, plan.options.views)  # of the lit ones
-        # The index of a slice with much to see.
-        own = [row for row in samples if row.number in self.numbers]
-        index = self.numbers.index(own[0].number) if own else len(self.numbers) // 2
-        self.busiest = min(index // self.row_binning, len(self) - 1)
-        self.repairs = {row.number: row.repairs for row in own}
+    def __init__(self, scan: Description, normalised: Normalised, calibrated: Calibrated) -> None:
+        self._chain, self._options, self._axis = calibrated.chain, scan.options, calibrated.axis
+        self.source, self.stated, self.units = self._chain.source, scan.stated, normalised.units
+        self.mu, self.binning = self.units.mu, scan.binning
+        self.numbers = normalised.rows  # the file's slices
+        self.is_stack = "s" in self.source.stack.layout
+        rays, samples = calibrated.rays, calibrated.samples
+        rows = whole_number("--bin-rows", scan.options.bin_rows, most=len(self.numbers))
+        self.row_binning = self.binning if rays.rays_cross_slices else rows
+        # Of the lit ones.
+        self.views = geometry.kept_views(rays, scan.options.views, "whole" in scan.values)
+
+        wanted = [row for row in samples if row.number in self.numbers]
+        index = self.numbers.index(wanted[0].number) if wanted else len(self.numbers) // 2
+        self.busiest = min(index // self.row_binning, len(self) - 1)  # a slice with much to see
+        piece = self._chain.pieces.index(self._chain.sampled_piece)
+        self._repairs = {_key(row.number, piece): row.repairs for row in wanted}
+        busiest = samples[0].values
         filled = [row.values for row in samples if row.values.std() > 0.15 * busiest.std()]
         self.is_cut_off = any(is_cut_off(sinogram, rays) for sinogram in filled)
 
-        plane = geometry.with_grid(rays, values, busiest, self.binning)
-        self.geometry = plane = geometry.reduced(plane, self.views, self.binning)
-        pitch = plan.row_spacing
-        self.slice_spacing = pitch / rays.magnification * abs(self.numbers.step) * self.row_binning
-        if plan.is_cone:
-            self.geometry = geometry.as_cone(plane, values, stack.slices, pitch, self.binning)
-            self.slice_spacing = plane.pixel_size
-        self.findings = plan.notes + survey.remarks(plan, samples, self.is_cut_off)
+        on_grid = geometry.with_grid(rays, scan.values, busiest, self.binning)
+        if rays.rays_cross_slices:
+            self.geometry = geometry.reduced(on_grid, self.views, self.binning, self.binning)
+            self.slice_spacing = on_grid.pixel_size
+        else:
+            self.geometry = geometry.reduced(on_grid, self.views, self.binning)
+            rows_apart = abs(self.numbers.step)
+            self.slice_spacing = scan.row_spacing / rays.magnification * rows_apart * rows
+        remarks = survey.remarks(scan, normalised, calibrated, self.is_cut_off)
+        self._findings = *self._chain.notes, *remarks
+
+    @property
+    def findings(self) -> list[str]:
+        """The notes that were known when it was opened."""
+        return list(self._findings)
 
     @property
     def notes(self) -> list[str]:
@@ -51,41 +68,58 @@ class Scan:
         return self.findings + self.repair_notes
 
     @property
+    def repairs(self) -> dict[int, Repairs]:
+        """For each row that has been read."""
+        by_row: dict[int, Repairs] = {}
+        for key, repairs in self._repairs.items():
+            row = int(key.partition("/")[0])
+            by_row[row] = by_row[row].and_those_of(repairs) if row in by_row else repairs
+        return by_row
+
+    @property
     def repair_notes(self) -> list[str]:
         return describe(self.repairs)
 
     def record(self, for_job: bool = False) -> dict[str, Any]:
         """For the JSON record; `for_job` adds what else must match for a store to go on."""
-        record = {"geometry": self.geometry.to_dict(), "slice_spacing": self.slice_spacing}
-        record |= {"axis": self._plan.axis.column, "axis_tilt": self._plan.axis.tilt}
-        record |= self._plan.applied
+        values = self.geometry.to_dict()
+        if "vectors" in values:  # They can be a million numbers. --save-geometry writes them.
+            rounded = np.round(values["vectors"], 6) + 0.0
+            digest = hashlib.sha256(rounded.astype("<f8").tobytes()).hexdigest()
+            values["vectors"] = f"{len(rounded)} views, sha256 {digest}"
+        record = {"geometry": values, "slice_spacing": self.slice_spacing}
+        record |= {"axis": self._axis.column, "axis_tilt": self._axis.tilt, **self._chain.applied}
         if for_job:
-            steps = [self._plan.units, self._plan.options.rings, not self._plan.options.no_repair]
+            steps = [self.units, self._options.rings, not self._options.no_repair]
             record |= {"corrections": repr(steps), "input": self.source.fingerprint()}
         return record
 
-    def repairs_of(self, items: range) -> dict[int, Repairs]:
+    def repairs_of(self, items: range, views: slice = slice(None)) -> dict[str, Repairs]:
         """Of items that have been read, for `add_repairs` of a copy of this scan."""
         rows = self.numbers[items.start * self.row_binning : items.stop * self.row_binning]
-        return {row: self.repairs[row] for row in rows}
+        keys = [_key(row, piece) for row in rows for piece, _, _ in self._pieces(views)]
+        return {key: self._repairs[key] for key in keys}
 
     def add_repairs(self, repairs: dict[Any, Any]) -> None:
-        self.repairs.update({int(row): Repairs(*own) for row, own in repairs.items()})
+        self._repairs.update({str(key): Repairs(*each) for key, each in repairs.items()})
 
     def __len__(self) -> int:
         return len(self.numbers) // self.row_binning
 
-    def __getitem__(self, index: int | slice) -> Tensor:
+    def __getitem__(self, index: int | slice | tuple[int | slice, slice]) -> Tensor:
+        index, views = index if isinstance(index, tuple) else (index, slice(None))
+        if not isinstance(views, slice):
+            raise IndexError(f"A scan's views are picked as first:stop, not as {views!r}.")
         if isinstance(index, slice):
-            return self._read(range(len(self))[index])
+            return self._read(range(len(self))[index], views)
         if not -len(self) <= index < len(self):
             raise IndexError(f"The scan has {len(self)} slices, so there is no slice {index}.")
         index %= len(self)
-        return self._read(range(index, index + 1))[0]
+        return self._read(range(index, index + 1), views)[0]
 
     def __iter__(self) -> Iterator[Tensor]:
         for block in self.source.blocks(range(len(self))):
-            yield from self._read(block)
+            yield from self._read(block, slice(None))
 
     def close(self) -> None:
         self.source.close()
@@ -100,35 +134,46 @@ class Scan:
         views, cells = self.geometry.sinogram_shape[-2:]
         return f"<Scan of {self.source.frames.path}: {len(self)} x {views} views x {cells} cells>"
 
-    def _read(self, indices: range) -> Tensor:
-        rows, shape = self.row_binning, self.geometry.sinogram_shape[-2:]
+    def _pieces(self, views: slice) -> Iterator[tuple[int, Array, Array]]:
+        """Each that holds some of the `views`: its number, their places in it, and among them."""
+        wanted = self.views[views]
+        for number, piece in enumerate(self._chain.pieces):
+            held = range(len(self._chain.views))[piece]
+            if len(places := np.flatnonzero((wanted >= held.start) & (wanted < held.stop))):
+                yield number, wanted[places] - held.start, places
+
+    def _read(self, indices: range, views: slice) -> Tensor:
+        rows = self.row_binning
         if rows > 1 and indices.step != 1:
-            return torch.stack([self[i] for i in indices])
+            return torch.stack([self[i, views] for i in indices])
         stop = indices.stop * rows if indices.stop >= 0 else None
         numbers = self.numbers[indices.start * rows : stop : indices.step] if indices else range(0)
-        result = np.empty((len(indices), *shape), np.float32)
-        sinograms = map(self._thinned, corrected(self.source, self._plan.steps, numbers))
-        for out in result:
-            out[:] = self._binned([next(sinograms) for _ in range(rows)])
+        shape = len(indices), len(self.views[views]), self.geometry.detector_count
+        result = np.empty(shape, np.float32)
+        for piece, chosen, places in self._pieces(views):
+            corrected = self._chain.rows(numbers, self._chain.pieces[piece])
+            for out in result[:, places[0] : places[-1] + 1]:
+                group = [self._thinned(next(corrected), piece, chosen) for _ in range(rows)]
+                out[:] = self._binned(group)
         return torch.from_numpy(result if self.mu == 1 else result / np.float32(self.mu))
 
-    def _thinned(self, row: Row) -> Array:
-        self.repairs[row.number] = row.repairs
-        return row.values if len(self.views) == len(row.values) else row.values[self.views]
+    def _thinned(self, row: Row, piece: int, chosen: Array) -> Array:
+        self._repairs[_key(row.number, piece)] = row.repairs
+        is_all = len(chosen) == len(row.values) and chosen[0] == 0
+        return row.values if is_all else row.values[chosen]
 
     def _binned(self, rows: list[Array]) -> Array:
         """Counts are averaged before the logarithm, as a wider cell would."""
         if self.binning == len(rows) == 1:
             return rows[0]
-        views, cells = self.geometry.sinogram_shape[-2:]
-        groups = np.stack(rows)[..., : cells * self.binning].reshape(len(rows), views, cells, -1)
-        is_pre_log = self._plan.units.is_pre_log
+        cells = self.geometry.detector_count
+        groups = np.stack(rows)[..., : cells * self.binning]
+        groups = groups.reshape(len(rows), -1, cells, self.binning)
+        is_pre_log = self.units.is_pre_log
         means: Array = -np.log(np.exp(-groups).mean((0, 3))) if is_pre_log else groups.mean((0, 3))
         return means
 
 
-def _row_binning(plan: Preprocessing) -> int:
-    asked = plan.options.bin_rows
-    if plan.is_cone and asked != 1:
-        raise LpdError("--bin-rows is for a stack. In a cone, --bin averages rows and cells alike.")
-    return plan.binning if plan.is_cone else whole_number("--bin-rows", asked, most=len(plan.rows))
+def _key(row: int, piece: int) -> str:
+    """As in a store's notes of its finished slabs."""
+    return f"{row}/{piece}" if piece else str(row)

@@ -3,7 +3,7 @@
 import hashlib
 import math
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -12,10 +12,10 @@ from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.common.read_files import ReadFiles
 from lpd.io.limits import reading
-from lpd.scans.geometry import given_values
 from lpd.scans.options import ScanOptions, require_source
 from lpd.scans.readers import open_frames
 from lpd.scans.stack import BLOCK_VALUES, Stack
+from lpd.scans.stated import given_values
 
 Raw = tuple[int, Array, Array | None, Array | None]  # a row's number, views, flats and darks
 
@@ -24,7 +24,7 @@ class Source:
     """A copy in another process opens the files again for itself."""
 
     stack: Stack
-    samples: dict[range, list[Raw]]  # rows that are read again and again while a scan is opened
+    samples: dict[tuple[range, range], list[Raw]]  # rows and views that are read again and again
 
     def __init__(self, path: Path, options: ScanOptions, scratch: Path | None) -> None:
         require_source(path)
@@ -58,14 +58,23 @@ class Source:
                 if part and part.is_slow_by_rows(rows):
                     part.unpack(rows, self._files, self._scratch)
 
-    def read(self, rows: range) -> Iterator[Raw]:
+    def read(self, rows: range, views: range) -> Iterator[Raw]:
         for block in self.blocks(rows):
-            yield from self.samples.get(block) or self._read(block)
+            yield from self.samples.get((block, views)) or self._read(block, views)
 
-    def _read(self, rows: range) -> Iterator[Raw]:
+    def hold(self, rows: Iterable[int], views: range) -> None:
+        """Keeps these in memory, in place of those before."""
+        keys = [(range(row, row + 1), views) for row in rows]
+        self.samples = {key: list(self.read(*key)) for key in keys}
+
+    def _read(self, rows: range, views: range) -> Iterator[Raw]:
         step = 1 if rows.step > 0 else -1  # Files are read forwards.
+        frames = slice(views.start, views.stop, views.step), slice(None), slice(None)
         with reading(self.frames.path):
-            parts = [p.read(rows[::step])[::step] if p else [None] * len(rows) for p in self._parts]
+            parts = [
+                part.read(rows[::step], chosen)[::step] if part else [None] * len(rows)
+                for part, chosen in zip(self._parts, frames, strict=True)
+            ]
         return zip(rows, *parts, strict=True)
 
     def fingerprint(self) -> str:

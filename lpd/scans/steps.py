@@ -1,10 +1,11 @@
 """What a correction is, and how a list of them runs over some of a detector's rows."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -30,6 +31,11 @@ class Repairs(NamedTuple):
     bright_spots: int
     starved: int
     metal_rays: int = 0
+
+    def and_those_of(self, other: "Repairs") -> "Repairs":
+        """With those of other views of the same row."""
+        counts = (ours + theirs for ours, theirs in zip(self[1:], other[1:], strict=True))
+        return Repairs(sorted({*self.dead_cells, *other.dead_cells}), *counts)
 
 
 @dataclass
@@ -75,6 +81,10 @@ class RowsStep(ABC):
     def correct(self, sinograms: Sequence[Array], rows: range, wanted: range) -> Array:
         """`(wanted, views, cells)`, from the sinograms of `rows`, which it must not change."""
 
+    def of_views(self, views: slice) -> Self:
+        """The same step for some of its views."""
+        return copy.copy(self)
+
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "held"}
 
@@ -99,16 +109,32 @@ class OwnStep(RowsStep):
         return result
 
 
+class PerView:
+    """A function of a row, whose further `arrays` have a value for each view."""
+
+    def __init__(self, function: Callable[..., None], **arrays: Array) -> None:
+        self.function, self.arrays = function, arrays
+
+    def __call__(self, row: Row) -> None:
+        self.function(row, **self.arrays)
+
+    def of_views(self, views: slice | Array) -> "PerView":
+        return PerView(self.function, **{name: each[views] for name, each in self.arrays.items()})
+
+
 # A function needs no row but its own. It changes the Row, and counts there what it repaired.
 Step = Callable[[Row], None] | RowsStep
 
 
-def corrected(source: Source, steps: Sequence[Step], rows: range) -> Iterator[Row]:
+def corrected(source: Source, steps: Sequence[Step], rows: range, views: Array) -> Iterator[Row]:
     """Each step draws the rows that it needs from those before it, so memory holds one block."""
     if not steps:
-        yield from (Row(*raw, dead=np.zeros(source.stack.cells, bool)) for raw in source.read(rows))
+        span = range(views[0], views[-1] + 1)
+        for number, values, flats, darks in source.read(rows, span):
+            chosen = values if len(views) == len(span) else values[views - span.start]
+            yield Row(number, chosen, flats, darks, dead=np.zeros(source.stack.cells, bool))
     elif not isinstance(step := steps[-1], RowsStep):
-        for row in corrected(source, steps[:-1], rows):
+        for row in corrected(source, steps[:-1], rows, views):
             with reading(source.frames.path):
                 step(row)
             yield row
@@ -117,7 +143,7 @@ def corrected(source: Source, steps: Sequence[Step], rows: range) -> Iterator[Ro
             needed = source.around(block, step.margin)
             held = {number: row for number, row in step.held.items() if number in needed}
             if new := [number for number in needed if number not in held]:
-                fresh = corrected(source, steps[:-1], range(new[0], new[-1] + 1))
+                fresh = corrected(source, steps[:-1], range(new[0], new[-1] + 1), views)
                 held |= {row.number: row for row in fresh}
             slab = step.correct([held[number].values for number in needed], needed, block)
             step.held = {n: row for n, row in held.items() if n > max(block) - step.margin}

@@ -14,9 +14,9 @@ from scanner_folders import COLUMNS, MAKERS, NIKON, ROWS, VIEWS, write_scan
 
 import lpd
 from lpd.io.angles_file import read_angles
-from lpd.scans.geometry import given_values
 from lpd.scans.options import ScanOptions
 from lpd.scans.readers import open_frames, scanners
+from lpd.scans.stated import given_values
 
 GEOMETRY = {
     "beam": "cone",

@@ -31,7 +31,7 @@ class Level:
         self.geometry = geometry.binned(NARROWEST_CELL)
         self.merged = math.prod(geometry.sinogram_shape) / math.prod(self.geometry.sinogram_shape)
         self.ray = RayTransform(self.geometry, backend)
-        self.filter = Preconditioner(self.geometry.plane)
+        self.filter = Preconditioner(self.geometry)
         large_side = _LARGE_CONE_SIDE if geometry.rays_cross_slices else _LARGE_SIDE
         self.is_large = max(geometry.image_shape[-2:]) >= large_side
         # Then half the steps do, which counts on large grids, where most of the time goes.
@@ -74,6 +74,8 @@ class Level:
         if not self.geometry.rays_cross_slices or not goes_on(g.detach().cpu().numpy()):
             return self, g
         rows, tall = self.geometry.seeing_all_slices()
+        if tall is self.geometry:
+            return self, g
         copies = torch.tensor(rows, device=g.device).clamp(0, g.shape[-3] - 1)
         return Level(tall, self.ray.backend), g.index_select(-3, copies)
 

@@ -1,4 +1,4 @@
-"""FBP's back-projection, pixel by pixel: for one slice, a stack, a cone, and on any device.
+"""FBP's back-projection, pixel by pixel: for one slice or a stack, on any device.
 
 Views have one zero cell before them and two after. A view's map is (a, b, c, d, centre):
 cell = (a x + b y) / (1 + c x + d y) + centre, whose denominator is the relative depth.
@@ -10,11 +10,10 @@ import numpy as np
 import torch
 from numba import prange
 from torch import Tensor
-from torch.nn.functional import grid_sample, pad
+from torch.nn.functional import pad
 
 from lpd.common.array_type import Array
 from lpd.physics.geometry import Geometry
-from lpd.physics.simd.columns import add_sampled, blend, padded, whole_registers
 from lpd.physics.simd.jit import kernel
 from lpd.physics.simd.lanes import aligned_zeros, to_lanes
 from lpd.physics.simd.registers import WIDTH, floor, lane_numbers, larger, load, smaller, store
@@ -31,9 +30,7 @@ class Layout(NamedTuple):
 
 def layout(geometry: Geometry, first_position: float, spacing: float) -> Layout:
     """For views sampled on a flat detector from `first_position` on."""
-    rows, columns = geometry.image_shape[-2:]
-    x = (np.arange(columns) - (columns - 1) / 2) * geometry.pixel_size
-    y = ((rows - 1) / 2 - np.arange(rows)) * geometry.pixel_size
+    x, y = geometry.pixel_positions()
     maps = geometry.detector_map() / [spacing, spacing, 1, 1, spacing]
     maps[:, 4] += 1 - first_position / spacing
     return Layout(x, y, maps)
@@ -55,23 +52,6 @@ def backproject(views: Tensor, where: Layout) -> Tensor:
         lanes = to_lanes(part.numpy(), (count + _VIEWS_AT_ONCE, cells + 3), (0, 1))
         _backproject_stack(lanes, out.numpy(), *arrays)
     return images
-
-
-def backproject_cone(
-    views: Tensor, where: Layout, slices: int, heights: tuple[float, ...]
-) -> Tensor:
-    """`(rows, angles, cells)` to `(slices, rows, columns)`.
-
-    With `heights` = (a, b, c), slice k is seen in row (a + b k) / depth + c.
-    """
-    if needs_torch(views):
-        return _backproject_cone_with_torch(views, where, slices, heights)
-    follow_torch_threads()
-    rows = len(views)
-    columns = pad(views.permute(1, 2, 0), (1, whole_registers(rows + 2) - rows - 1, 1, 2))
-    volume = views.new_zeros(len(where.y), len(where.x), whole_registers(slices))
-    _backproject_cone(columns.contiguous().numpy(), rows, volume.numpy(), slices, *where, *heights)
-    return volume[..., :slices].permute(2, 0, 1).contiguous()
 
 
 def needs_torch(views: Tensor) -> bool:
@@ -149,38 +129,6 @@ def _backproject_tile(
                 images[lane, top + row, left + i] = tile[(row * _TILE_COLUMNS + i) * WIDTH + lane]
 
 
-@kernel(parallel=True)
-def _backproject_cone(
-    views: Array,
-    rows: int,
-    volume: Array,
-    slices: int,
-    x: Array,
-    y: Array,
-    maps: Array,
-    lowest: float,
-    rise: float,
-    level: float,
-) -> None:
-    side, pitch, last = 16, views.shape[2], views.shape[1] - 2
-    down, across = -(-len(y) // side), -(-len(x) // side)
-    for job in prange(down * across):
-        top, left = int(np.int64(job) // across * side), int(np.int64(job) % across * side)
-        column = np.zeros(padded(rows), views.dtype)
-        for view in range(len(maps)):
-            a, b, c, d, centre = maps[view]
-            for row in range(top, min(top + side, len(y))):
-                for i in range(left, min(left + side, len(x))):
-                    nearness = 1 / (1 + c * x[i] + d * y[row])
-                    cell = (a * x[i] + b * y[row]) * nearness + centre
-                    if not 0 < cell < last:
-                        continue
-                    at = (view * views.shape[1] + int(cell)) * pitch
-                    blend(column, views, at, at + pitch, cell - int(cell), nearness**2, pitch)
-                    own, start = (row * len(x) + i) * volume.shape[2], lowest * nearness + level + 1
-                    add_sampled(volume, own, slices, column, rows, start, rise * nearness)
-
-
 def _cells_in_torch(maps: Tensor, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     a, b, c, d, centre = maps.T[..., None, None]
     nearness = 1 / (1 + c * x + d * y[:, None])
@@ -198,19 +146,3 @@ def _backproject_with_torch(views: Tensor, where: Layout) -> Tensor:
         values = torch.lerp(views[:, view, below], views[:, view, below + 1], cell - below)
         images = images + (values * nearness**2).sum(1)
     return images
-
-
-def _backproject_cone_with_torch(
-    views: Tensor, where: Layout, slices: int, heights: tuple[float, ...]
-) -> Tensor:
-    x, y, maps = (torch.from_numpy(array).to(views) for array in where)
-    z = (heights[0] + heights[1] * torch.arange(slices).to(views))[:, None, None]
-    volume = views.new_zeros(slices, len(y), len(x))
-    for view, own in zip(views.unbind(1), maps, strict=True):
-        cell, nearness = _cells_in_torch(own[None], x, y)
-        across = (2 * cell - 1) / view.shape[1] - 1
-        up = (2 * (z * nearness + heights[2]) + 1) / view.shape[0] - 1
-        grid = torch.stack([across.expand_as(up), up], -1).flatten(1, 2)
-        values = grid_sample(view[None, None], grid[None], align_corners=False)
-        volume = volume + values.view_as(volume) * nearness**2
-    return volume

@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,10 +12,27 @@ from torch.nn.functional import pad
 from lpd.physics.fbp.weights import ray_weights
 from lpd.physics.fbp.windows import WINDOWS, check_filter
 from lpd.physics.geometry import Geometry
+from lpd.physics.geometry.fan import farthest_corner
 
-_CACHED_CELLS = (
-    2**18
-)  # A few views are filtered at a time, so that their spectra stay in the cache.
+# A few views are filtered at a time, so that their spectra stay in the cache.
+_CACHED_CELLS = 2**18
+
+
+class Filter(NamedTuple):
+    name: str
+    cutoff: float
+    truncated: bool  # The object is wider than the detector.
+
+
+def tail_margins(geometry: Geometry) -> tuple[int, int]:
+    """The filter's tails that an offset detector needs, in cells before and after it."""
+    if geometry.detector_offset == 0:
+        return 0, 0
+    reach = min(geometry.shadow_edge(farthest_corner(geometry)), 2 * geometry.outer_edge)
+    ends = geometry.detector_positions()[[0, -1]] * [-1, 1]
+    cells = np.ceil((reach - ends) / geometry.detector_spacing)
+    before, after = cells.clip(0, 4 * geometry.detector_count)
+    return int(before), int(after)
 
 
 def filter_sinogram(
@@ -55,7 +73,7 @@ def filter_sinogram(
 
 @lru_cache(maxsize=4)
 def _filter(
-    geometry: Geometry, name: str, cutoff: float, span: int, is_displaced: bool
+    geometry: Geometry, name: str, cutoff: float, span: int, has_tails: bool
 ) -> tuple[Tensor, Tensor]:
     check_filter(name, cutoff)
     size = max(64, 2 ** math.ceil(math.log2(2 * span)))
@@ -71,4 +89,4 @@ def _filter(
     ramp = np.fft.rfft(kernel).real * geometry.magnification / geometry.detector_spacing
     frequency = np.linspace(0, 1, len(ramp)) / cutoff
     response = ramp * WINDOWS[name](frequency) * (frequency <= 1)
-    return torch.from_numpy(ray_weights(geometry, is_displaced)), torch.from_numpy(response)
+    return torch.from_numpy(ray_weights(geometry, has_tails)), torch.from_numpy(response)

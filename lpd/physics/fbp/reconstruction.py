@@ -1,10 +1,9 @@
-"""Filtered back-projection, and FDK for cone beams.
+"""Filtered back-projection, of slices and of volumes.
 
 It back-projects pixel by pixel, not with the ray transform's transpose, which lacks the fan's
 distance weight and leaves moire where rays lie further apart than pixels.
 """
 
-import math
 from functools import lru_cache
 from typing import Any
 
@@ -16,13 +15,13 @@ from lpd.physics.batches import as_batch, unbatch
 from lpd.physics.fbp.backprojection import (
     Layout,
     backproject,
-    backproject_cone,
     layout,
     needs_torch,
 )
-from lpd.physics.fbp.filters import filter_sinogram
+from lpd.physics.fbp.filters import Filter, filter_sinogram, tail_margins
+from lpd.physics.fbp.volumes import of_volume
 from lpd.physics.fbp.windows import check_filter
-from lpd.physics.geometry import Geometry, require_geometry
+from lpd.physics.geometry import Geometry, VolumeBeam, require_geometry
 from lpd.physics.projectors.fourier import FourierProjector, suits_fourier
 from lpd.physics.simd.registers import WIDTH
 
@@ -86,11 +85,9 @@ def _of_batch(
 ) -> Tensor:
     if len(batch) == 0:
         images = batch.new_zeros(0, *geometry.image_shape)
-    elif geometry.rays_cross_slices:
-        every = range(geometry.image_shape[0])
-        images = torch.stack(
-            [fdk(rows, geometry, every, filter, cutoff, truncated) for rows in batch]
-        )
+    elif isinstance(geometry, VolumeBeam):
+        settings = Filter(filter, cutoff, truncated)
+        images = torch.stack([of_volume(data, geometry, settings) for data in batch])
     else:
         parts = [
             _of_slices(part, geometry.plane, filter, cutoff, truncated)
@@ -112,26 +109,6 @@ def first_fbp(sinogram: Tensor, geometry: Geometry, filter: str, cutoff: float) 
     return unbatch(backproject(filter_sinogram(batch, geometry, filter, cutoff), where), sinogram)
 
 
-def fdk(
-    rows: Tensor,
-    geometry: Any,
-    slices: range,
-    filter: str,
-    cutoff: float,
-    truncated: bool,
-    first_row: int = 0,
-) -> Tensor:
-    """Some slices of a cone's volume, from the detector rows that start at `first_row`."""
-    g = geometry
-    heights = g.row_positions()[first_row : first_row + len(rows)]
-    sideways = np.hypot(g.source_distance + g.detector_distance, g.detector_positions())
-    slant = torch.from_numpy(1 / np.hypot(1, heights[:, None, None] / sideways)).to(rows)
-    views, where = _filtered(rows * slant, g.fan, filter, cutoff, truncated)
-    rise = 1 / g.row_in_pixels
-    lowest = g.slice_heights()[slices.start] / g.pixel_size * rise
-    return backproject_cone(views, where, len(slices), (lowest, rise, -heights[0] / g.row_spacing))
-
-
 def _of_slices(
     batch: Tensor, geometry: Geometry, filter: str, cutoff: float, truncated: bool
 ) -> Tensor:
@@ -145,6 +122,7 @@ def _of_slices(
 def _interpolator(geometry: Geometry, cells: int, maps: bytes) -> FourierProjector:
     """Its transpose interpolates each view linearly, as `backproject` does."""
     a, b, _, _, centre = np.frombuffer(maps).reshape(-1, 5).T
+    centre = centre + a * geometry.centre[0] + b * geometry.centre[1]
     per_pixel = np.stack([-b * geometry.pixel_size, a * geometry.pixel_size, centre - 1], 1)
     return FourierProjector(
         geometry.image_shape, cells, per_pixel, widths=1.0, areas=1.0, band=_BAND
@@ -154,26 +132,13 @@ def _interpolator(geometry: Geometry, cells: int, maps: bytes) -> FourierProject
 def _filtered(
     batch: Tensor, geometry: Geometry, filter: str, cutoff: float, truncated: bool
 ) -> tuple[Tensor, Layout]:
-    margins = _margins(geometry)
+    margins = tail_margins(geometry)
     views = filter_sinogram(batch, geometry, filter, cutoff, margins, truncated)
     spacing = geometry.detector_spacing
     first = geometry.detector_positions()[0] - margins[0] * spacing
     if geometry.is_curved:
         views, first, spacing = _flattened(views, geometry, first)
     return views, layout(geometry, first, spacing)
-
-
-def _margins(geometry: Geometry) -> tuple[int, int]:
-    """The filter's tails that an offset detector needs, in cells before and after it."""
-    if geometry.detector_offset == 0:
-        return 0, 0
-    radius = math.hypot(*geometry.image_shape) * geometry.pixel_size / 2
-    reach = min(geometry.shadow_edge(radius), 2 * geometry.outer_edge)
-    ends = geometry.detector_positions()[[0, -1]] * [-1, 1]
-    before, after = np.ceil((reach - ends) / geometry.detector_spacing).clip(
-        0, 4 * geometry.detector_count
-    )
-    return int(before), int(after)
 
 
 def _flattened(views: Tensor, geometry: Any, first: float) -> tuple[Tensor, float, float]:

@@ -8,9 +8,9 @@ from lpd.common.array_type import Array
 from lpd.physics.geometry import Geometry
 
 
-def ray_weights(geometry: Geometry, is_displaced: bool) -> Array:
+def ray_weights(geometry: Geometry, has_tails: bool) -> Array:
     """The angle that each ray stands for, shared among the rays that measure the same line."""
-    own, opposite = _cell_presence(geometry) if is_displaced else (np.ones(1), np.ones(1))
+    own, opposite = _cell_presence(geometry) if has_tails else (np.ones(1), np.ones(1))
     is_halved = is_whole_turn(geometry) and np.any(own != opposite)
     if not (geometry.is_divergent or is_halved):
         return view_shares(geometry.angles, np.pi)[0][:, None]
@@ -33,6 +33,11 @@ def displaced_weights(geometry: Geometry) -> Array:
     """Per cell, in a whole turn: two where the opposite view misses the line, else about one."""
     own, opposite = _cell_presence(geometry)
     return 2 * own / (own + opposite) if is_whole_turn(geometry) else np.ones_like(own)
+
+
+def is_displaced(geometry: Geometry) -> bool:
+    """Whether the axis is so far to one side that the field of view needs a whole turn."""
+    return abs(geometry.detector_offset) > geometry.detector_count * geometry.detector_spacing / 8
 
 
 def is_whole_turn(geometry: Geometry) -> bool:

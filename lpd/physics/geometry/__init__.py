@@ -1,4 +1,4 @@
-"""Scan geometries, in millimetres and in ASTRA's `parallel` and `fanflat` conventions."""
+"""Scan geometries, in millimetres and in ASTRA's conventions: a grid, and views as vectors."""
 
 from lpd.physics.geometry.base import (
     MAX_IMAGE_SIDE,
@@ -10,7 +10,10 @@ from lpd.physics.geometry.base import (
 from lpd.physics.geometry.beams import geometry_from_dict
 from lpd.physics.geometry.cone import ConeBeam
 from lpd.physics.geometry.fan import DivergentBeam, FanBeam
+from lpd.physics.geometry.orbit import Orbit
 from lpd.physics.geometry.parallel import ParallelBeam
+from lpd.physics.geometry.vector import VectorBeam
+from lpd.physics.geometry.volume import VolumeBeam
 
 __all__ = [
     "MAX_IMAGE_SIDE",
@@ -20,7 +23,10 @@ __all__ = [
     "DivergentBeam",
     "FanBeam",
     "Geometry",
+    "Orbit",
     "ParallelBeam",
+    "VectorBeam",
+    "VolumeBeam",
     "geometry_from_dict",
     "require_geometry",
 ]

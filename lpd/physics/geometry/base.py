@@ -4,7 +4,7 @@ import dataclasses
 import math
 import warnings
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -19,8 +19,9 @@ BEAMS: dict[str, type["Geometry"]] = {}
 
 @dataclass(eq=False, repr=False, init=False)
 class Geometry:
-    """Lengths are mm and angles radians. The image is centred on the axis, with row 0 on top.
+    """Lengths are mm and angles radians. Row 0 of the image is on top.
 
+    `centre` is the image's: x grows with the column, y against the row, and z with the slice.
     A subclass that sets `beam` can be named in files. Its fields are its constructor's arguments.
     """
 
@@ -29,7 +30,7 @@ class Geometry:
     is_volume: ClassVar[bool] = False  # Images are (slices, rows, columns).
     is_divergent: ClassVar[bool] = False  # The rays come from a point.
     rays_cross_slices: ClassVar[bool] = False
-    projector: ClassVar[str] = "plane"  # the native one that fits
+    projector: ClassVar[str] = "plane"  # For users' programs alone: the vectors choose the kernel.
     astra_type: ClassVar[str] = "parallel_vec"
 
     image_shape: tuple[int, ...]
@@ -38,6 +39,10 @@ class Geometry:
     detector_count: int
     detector_spacing: float
     detector_offset: float
+    if TYPE_CHECKING:
+        centre: tuple[float, ...] = dataclasses.field(init=False)
+    else:  # It is no field, so that a subclass's constructor need not take it.
+        centre = (0.0, 0.0)
 
     def __init_subclass__(cls) -> None:
         if isinstance(vars(cls).get("beam"), str):
@@ -51,6 +56,8 @@ class Geometry:
         detector_count: int,
         detector_spacing: float,
         detector_offset: float = 0.0,
+        *,
+        centre: ArrayLike = (0, 0),
     ) -> None:
         if np.ndim(image_shape) != 1 or len(image_shape) != 2 + self.is_volume:
             axes = "slices, " * self.is_volume + "rows, columns"
@@ -63,6 +70,8 @@ class Geometry:
         self.detector_count = whole_number("detector_count", detector_count, most=MAX_SINOGRAM_SIDE)
         self.detector_spacing = positive_number("detector_spacing", detector_spacing)
         self.detector_offset = finite_number("detector_offset", detector_offset)
+        if any(place := coordinates(centre, len(self.image_shape))):
+            self.centre = place
         if len(self.angles) * self.detector_count > MAX_RAYS:
             raise LpdError(f"angles x detector_count is over the limit of {MAX_RAYS} rays.")
 
@@ -86,14 +95,18 @@ class Geometry:
             if not np.isfinite(radians).all():
                 raise LpdError("angles holds NaN or infinity.")
             is_new = not isinstance(angles, np.ndarray) or angles.flags.writeable
-            if is_new and _look_like_degrees(radians):
+            if is_new and self._look_like_degrees(radians):
                 warnings.warn(
                     f"Angles from {radians.min():g} to {radians.max():g} look like degrees, but "
                     "are taken as radians. Use np.radians, or geometry.angle_unit=degrees.",
                     stacklevel=3,
                 )
-        radians.flags.writeable = False
-        return radians
+        return frozen(radians)
+
+    def _look_like_degrees(self, angles: NDArray[np.float64]) -> bool:
+        """Over two turns; or over one, in round numbers."""
+        span = float(np.ptp(angles))
+        return span > 4.6 * np.pi or (span > 2 * np.pi and not (4 * angles % 1).any())
 
     @property
     def sinogram_shape(self) -> tuple[int, ...]:
@@ -107,6 +120,16 @@ class Geometry:
     @property
     def is_stack(self) -> bool:
         return self.is_volume and not self.rays_cross_slices
+
+    @property
+    def travels(self) -> bool:
+        """Whether the views move along the axis, as in a helix or a stack of scans."""
+        return False
+
+    @property
+    def is_tilted(self) -> bool:
+        """Whether the rays cross the slices at a slope, as in laminography and tomosynthesis."""
+        return False
 
     @property
     def magnification(self) -> float:
@@ -143,8 +166,13 @@ class Geometry:
 
     def field_of_view(self) -> NDArray[np.bool_]:
         """The pixels of a slice that lie within the outermost ray."""
-        y, x = (np.arange(side) - (side - 1) / 2 for side in self.image_shape[-2:])
-        return np.hypot(x, y[:, None]) * self.pixel_size <= self.field_radius
+        x, y = self.pixel_positions()
+        return np.hypot(x, y[:, None]) <= self.field_radius
+
+    def pixel_positions(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """x of each column, and y of each row."""
+        down, across = (np.arange(side) - (side - 1) / 2 for side in self.image_shape[-2:])
+        return self.centre[0] + across * self.pixel_size, self.centre[1] - down * self.pixel_size
 
     def fan_angles(self, positions: NDArray[np.float64] | None = None) -> NDArray[np.float64]:
         """Of the rays to these places on the detector, by default its cells."""
@@ -205,7 +233,7 @@ class Geometry:
         """The rows of a detector that sees the whole volume, and a volume for all that they see."""
         return range(self.sinogram_shape[0]), self
 
-    def middle_rows(self, count: int) -> tuple[slice, Self]:
+    def middle_rows(self, count: int) -> tuple[Any, Self]:
         """Part of a volume's data, up to `count` rows about the mid-plane, and its geometry."""
         return slice(None), self
 
@@ -214,13 +242,14 @@ class Geometry:
         return *self.image_shape[:-2], *(side + 2 * margin for side in self.image_shape[-2:])
 
     def arguments(self) -> dict[str, Any]:
-        """The constructor's."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        """What the constructor takes to build this geometry again."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return fields | ({"centre": self.centre} if any(self.centre) else {})
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for JSON or YAML; `geometry_from_dict` is the inverse."""
         values = {key: np.asarray(value).tolist() for key, value in self.arguments().items()}
-        if np.array_equal(self.angles, self._radians(len(self.angles))):
+        if "angles" in values and np.array_equal(self.angles, self._radians(len(self.angles))):
             values["angles"] = len(self.angles)
         return {"beam": self.beam, **values}
 
@@ -229,7 +258,7 @@ class Geometry:
 
     def views(self, chosen: Any) -> Self:
         """Some of the views, by a slice or by their numbers."""
-        return self.replace(angles=self.angles[chosen])
+        return self.replace(angles=frozen(self.angles[chosen]))
 
     def stacked(self, slices: int, spacing: float | None = None) -> "Geometry":
         """The same scan of several slices, `spacing` mm apart: by default, a pixel."""
@@ -284,12 +313,30 @@ def binned_count(count: int, width: float, narrowest: float) -> int:
     return max(1, round(count * width)) if width < narrowest else count
 
 
-def _look_like_degrees(angles: NDArray[np.float64]) -> bool:
-    """Over two turns; or over one, in round numbers."""
-    span = float(np.ptp(angles))
-    return span > 4.6 * np.pi or (span > 2 * np.pi and not (4 * angles % 1).any())
+def frozen(array: NDArray[np.float64]) -> NDArray[np.float64]:
+    array.flags.writeable = False
+    return array
+
+
+def coordinates(centre: Any, axes: int) -> tuple[float, ...]:
+    """(x, y) for an image. For a volume (x, y, z), where z may be left out."""
+    if np.shape(centre) not in ((2,), (axes,)):
+        names = "(x, y)" if axes == 2 else "(x, y) or (x, y, z)"
+        raise LpdError(f"centre must be {names} in mm, not {centre!r}.")
+    return (*(finite_number("centre", each) for each in centre), 0.0)[:axes]
+
+
+def detector_sides(detector_shape: Any) -> tuple[int, int]:
+    if np.shape(detector_shape) != (2,):
+        raise LpdError(f"detector_shape must be (rows, cells), not {detector_shape!r}.")
+    rows, cells = (
+        whole_number("detector_shape", n, most=MAX_SINOGRAM_SIDE) for n in detector_shape
+    )
+    return rows, cells
 
 
 def require_geometry(geometry: Any) -> None:
     if not isinstance(geometry, Geometry):
-        raise LpdError(f"geometry must be a ParallelBeam, FanBeam or ConeBeam, not {geometry!r}.")
+        raise LpdError(
+            f"geometry must be a ParallelBeam, FanBeam, ConeBeam or VectorBeam, not {geometry!r}."
+        )

@@ -21,9 +21,10 @@ def geometry_from_dict(values: dict[str, Any]) -> Geometry:
     keys = {key: own for key, own in every.items() if own.kind is not own.VAR_KEYWORD}
     passes_on = len(keys) < len(every)  # A subclass's **keywords are its base's fields.
     known = {*keys, *(field.name for field in fields(kind) if passes_on)}
+    known |= {"centre"} if passes_on else set()
     for key in values:
         if key not in known:
-            hint = " Only a fan's can be curved." if key == "detector" else suggest(key, keys)
+            hint = " Parallel rays take no curved one." if key == "detector" else suggest(key, keys)
             raise LpdError(f"{key} is not a key of a {kind.beam} beam.{hint}")
     if missing := [k for k, own in keys.items() if k not in values and own.default is own.empty]:
         raise LpdError(f"{', '.join(missing)} must be given for a {kind.beam} beam.")

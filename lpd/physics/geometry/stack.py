@@ -41,6 +41,7 @@ class Stack(Geometry):
     period = property(lambda self: self.plane.period)
     is_divergent = property(lambda self: self.plane.is_divergent)
     is_curved = property(lambda self: self.plane.is_curved)
+    centre = property(lambda self: self.plane.centre)
     magnification = property(lambda self: self.plane.magnification)
 
     def fan_angles(self, positions: NDArray[np.float64] | None = None) -> NDArray[np.float64]:
@@ -51,6 +52,12 @@ class Stack(Geometry):
 
     def vectors(self) -> NDArray[np.float64]:
         return self.plane.vectors()
+
+    def rays(self) -> tuple[NDArray[np.float64], ...]:
+        return self.plane.rays()
+
+    def detector_map(self) -> NDArray[np.float64]:
+        return self.plane.detector_map()
 
     @property
     def plane(self) -> Geometry:

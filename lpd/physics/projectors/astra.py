@@ -5,9 +5,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.physics.geometry import Geometry
 
@@ -41,6 +43,15 @@ def astra_errors() -> Iterator[None]:
         )
 
 
+def plane_vectors(geometry: Geometry) -> Array:
+    """A 2D geometry's, in pixels from the image's centre."""
+    vectors = np.array(geometry.vectors())
+    vectors[:, 2:4] -= geometry.centre
+    if geometry.is_divergent:
+        vectors[:, 0:2] -= geometry.centre
+    return vectors / geometry.pixel_size
+
+
 class AstraProjector:
     def __init__(self, geometry: Geometry, device: torch.device) -> None:
         import astra
@@ -48,9 +59,7 @@ class AstraProjector:
         self.geometry, self.device = geometry, device
         # In pixel units, since ASTRA's kernels have not always agreed on how to scale.
         rays = astra.create_proj_geom(
-            geometry.astra_type,
-            geometry.detector_count,
-            geometry.vectors() / geometry.pixel_size,
+            geometry.astra_type, geometry.detector_count, plane_vectors(geometry)
         )
         on_cpu = "line_fanflat" if geometry.is_divergent else "linear"
         kernel = "cuda" if device.type == "cuda" else on_cpu

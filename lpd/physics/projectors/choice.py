@@ -34,6 +34,8 @@ def _lacks(backend: str, geometry: Geometry) -> str | None:
         return "curved detector"
     if backend == "fourier" and geometry.is_divergent:
         return "fan or cone beam"
+    if backend == "fourier" and geometry.rays_cross_slices:
+        return "rays that cross slices"
     return "cone beam" if backend == "astra" and geometry.rays_cross_slices else None
 
 

@@ -24,6 +24,8 @@ _CLEARANCE = 8  # cells, for the ripples of a shadow whose highest frequencies a
 
 def suits_fourier(geometry: Geometry) -> bool:
     """Whether the Fourier projector fits the geometry, and is the faster one."""
+    if geometry.rays_cross_slices:
+        return False
     is_large = min(geometry.image_shape[-2:]) >= _LEAST_SIDE
     return is_large and len(geometry.angles) >= _FEWEST_VIEWS and not geometry.is_divergent
 
@@ -51,6 +53,7 @@ class FourierProjector:
     @classmethod
     def like_josephs(cls, geometry: Geometry) -> Self:
         a, b, _, _, shift = geometry.detector_map().T
+        shift = shift + a * geometry.centre[0] + b * geometry.centre[1]
         pixel, first = geometry.pixel_size, geometry.detector_positions()[0]
         maps = np.stack([-b * pixel, a * pixel, shift - first], 1) / geometry.detector_spacing
         widths, cells_per_pixel = np.abs(maps[:, :2]).max(1), np.hypot(*maps[:, :2].T)

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 from torch import Tensor
 
-from lpd.physics.geometry import Geometry
+from lpd.physics.geometry import Geometry, VolumeBeam
 from lpd.physics.projectors import Projector
-from lpd.physics.projectors.cone import ConeProjector
+from lpd.physics.projectors.columns import ColumnProjector, has_shared_paths
 from lpd.physics.projectors.mirrored import MirroredProjector
+from lpd.physics.projectors.oblique import ObliqueProjector
 from lpd.physics.projectors.stack import StackedProjector
 from lpd.physics.simd.registers import WIDTH
 from lpd.physics.simd.threads import follow_torch_threads
@@ -19,9 +19,11 @@ _STACKED_COST = 2.2
 
 
 def native_projector(geometry: Geometry) -> Projector:
-    kinds: dict[str, Any] = {"plane": NativeProjector, "cone": ConeProjector}
-    projector: Projector = kinds[geometry.projector](geometry)
-    return projector
+    if not isinstance(geometry, VolumeBeam):
+        return NativeProjector(geometry)
+    if has_shared_paths(geometry.orbit):
+        return ColumnProjector(geometry)
+    return ObliqueProjector(geometry)
 
 
 class NativeProjector:

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from lpd.common.errors import LpdError
-from lpd.physics.geometry import Geometry
+from lpd.physics.geometry import Geometry, VectorBeam
+from lpd.physics.geometry.circular import Gantry
 from lpd.physics.projectors import Projector
 from lpd.physics.projectors.native import native_projector
 
@@ -18,21 +19,8 @@ TOLERANCE = 0.1
 def check_against_native(
     build: Callable[[Geometry], Projector], geometry: Geometry, name: str
 ) -> None:
-    side = min(geometry.image_shape[-2:]) * geometry.pixel_size
     is_cone = geometry.rays_cross_slices
-    cell = side * geometry.magnification / 80
-    rows = {"detector_rows": 56, "row_spacing": 1.2 * cell, "row_offset": 3 * cell}
-    rows["height"] = side / 48
-    # Eleven views, as a geometry may hold more for each than its angle.
-    small = geometry.views(np.arange(11) % len(geometry.angles)).replace(
-        **(rows if is_cone else {}),
-        image_shape=(24, 40, 48) if is_cone else (40, 48),
-        pixel_size=side / 48,
-        angles=np.linspace(0.1, 4.0, 11),
-        detector_count=96,
-        detector_spacing=cell,
-        detector_offset=side / 20,
-    )
+    small = _small_volume(geometry) if is_cone else _small_plane(geometry)
     y, x = torch.meshgrid(torch.linspace(-1, 1, 40), torch.linspace(-1, 1, 48), indexing="ij")
     images = torch.stack(
         [(-12 * (x - a) ** 2 - 25 * (y - b) ** 2).exp() for a, b in [(0.4, -0.3), (-0.1, 0.5)]]
@@ -45,6 +33,28 @@ def check_against_native(
     sinograms = native.project(images)
     _compare(other.project(images), sinograms, f"{name}'s projection")
     _compare(other.backproject(sinograms), native.backproject(sinograms), f"{name}'s adjoint")
+
+
+def _small_plane(geometry: Geometry) -> Geometry:
+    side = min(geometry.image_shape) * geometry.pixel_size
+    # Eleven views, as a geometry may hold more for each than its angle.
+    return geometry.views(np.arange(11) % len(geometry.angles)).replace(
+        image_shape=(40, 48),
+        pixel_size=side / 48,
+        angles=np.linspace(0.1, 4.0, 11),
+        detector_count=96,
+        detector_spacing=side * geometry.magnification / 80,
+        detector_offset=side / 20,
+        **({"centre": (side / 30, 0)} if any(geometry.centre) else {}),
+    )
+
+
+def _small_volume(geometry: Geometry) -> Geometry:
+    """With the same kind of rays, and no symmetry that could hide a swapped axis."""
+    source, spacing = (150.0, 1.2) if geometry.is_divergent else (None, 0.6)
+    gantry = Gantry((56, 96), (1.2 * spacing, spacing), (3.0, 2.0), source, 150.0, tilt=0.1)
+    orbit = gantry.turned(np.linspace(0.1, 4.0, 11), np.linspace(-1, 1, 11))
+    return VectorBeam.of(orbit, (24, 40, 48), 1.0, centre=(1, -2, 1))
 
 
 def _compare(result: Tensor, expected: Tensor, what: str) -> None:

@@ -8,28 +8,27 @@ import torch
 from torch import Tensor
 
 from lpd.physics.geometry import Geometry
-from lpd.physics.projectors.astra import astra_errors, handed_to_astra
+from lpd.physics.projectors.astra import astra_errors, handed_to_astra, plane_vectors
 
 
 def tomosipo_geometry(geometry: Any, slices: int) -> tuple[Any, Any]:
     """Volume and projection geometry in pixel units, for images stacked along z."""
     import tomosipo as ts
 
-    flat = geometry.vectors() / geometry.pixel_size
-    # tomosipo orders coordinates (z, y, x), and its y grows with the row, where ours falls.
-    source, centre, step = (
-        np.stack([np.zeros(len(flat)), -flat[:, i + 1], flat[:, i]], axis=1) for i in (0, 2, 4)
-    )
-    rows, up = slices, np.tile([1.0, 0.0, 0.0], (len(flat), 1))
-    shape = (slices, *geometry.image_shape)[-3:]
     if geometry.rays_cross_slices:
-        source = source - up * geometry.height / geometry.pixel_size
-        centre = centre + up * (geometry.row_offset - geometry.height) / geometry.pixel_size
-        rows, up = geometry.detector_rows, up * geometry.row_spacing / geometry.pixel_size
+        vectors = geometry.orbit.in_pixels(geometry.centre, geometry.pixel_size).vectors
+        shape, rows = geometry.image_shape, geometry.detector_rows
+    else:
+        flat = plane_vectors(geometry).reshape(-1, 3, 2)
+        vectors = np.zeros((len(flat), 4, 3))
+        vectors[:, :3, :2], vectors[:, 3, 2] = flat, 1
+        shape, rows = (slices, *geometry.image_shape), slices
+    # tomosipo orders coordinates (z, y, x), and its y grows with the row, where ours falls.
+    source, middle, across, up = (vectors.reshape(-1, 4, 3)[..., ::-1] * [1, -1, 1]).swapaxes(0, 1)
     detector = {
         "shape": (rows, geometry.detector_count),
-        "det_pos": centre,
-        "det_u": step,
+        "det_pos": middle,
+        "det_u": across,
         "det_v": up,
     }
     volume = ts.volume(shape=shape, size=shape)
@@ -54,7 +53,8 @@ class TomosipoProjector:
     def _apply(self, batch: Tensor, shape: tuple[int, ...], transposed: bool) -> Tensor:
         source = batch.to(self.device, torch.float32).contiguous()
         results = source.new_zeros(len(source), *shape)
-        at_once = 1 if self.geometry.is_divergent else 1024
+        is_stackable = not (self.geometry.is_divergent or self.geometry.rays_cross_slices)
+        at_once = 1024 if is_stackable else 1
         with handed_to_astra(self.device):
             for first in range(0, len(source), at_once):
                 part = slice(first, first + at_once)

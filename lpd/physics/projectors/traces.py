@@ -16,7 +16,13 @@ FIXED_ONE = 2**32
 def lines(geometry: Geometry) -> tuple[Array, Array, Array]:
     """Each ray's (is flat, offset, slope), in pixels."""
     cos, sin, distance = np.broadcast_arrays(*geometry.rays())
-    distance = distance / geometry.pixel_size
+    if any(geometry.centre):
+        distance = distance - cos * geometry.centre[0] - sin * geometry.centre[1]
+    return lines_of(cos, sin, distance / geometry.pixel_size)
+
+
+def lines_of(cos: Array, sin: Array, distance: Array) -> tuple[Array, Array, Array]:
+    """The same for the rays x cos + y sin = distance, in pixels from the image's centre."""
     # The ray is column * cos - row * sin = distance, since rows count downwards.
     is_flat = np.abs(sin) > np.abs(cos)
     leading = np.where(is_flat, sin, cos)

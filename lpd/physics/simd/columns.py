@@ -36,9 +36,11 @@ def padded(length: int) -> int:
 
 
 @njit(inline="always", error_model="numpy")
-def blend(out: Array, source: Array, a: int, b: int, share: float, gain: float, count: int) -> None:
-    """Between the columns that start at `a` and `b`."""
-    for i in range(0, count, WIDTH):
+def blend(
+    out: Array, source: Array, a: int, b: int, share: float, gain: float, first: int, stop: int
+) -> None:
+    """Between the columns that start at `a` and `b`, in the registers from `first` to `stop`."""
+    for i in range(first // WIDTH * WIDTH, stop, WIDTH):
         store(
             out,
             i,

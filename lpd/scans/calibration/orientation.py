@@ -9,11 +9,11 @@ from scipy.ndimage import gaussian_filter1d
 from lpd.common.array_type import Array
 from lpd.io.limits import reading
 from lpd.physics.geometry import Geometry
-from lpd.scans.geometry import Values, expected_shape
 from lpd.scans.notes import Assumption, Doubt
 from lpd.scans.options import ScanOptions
 from lpd.scans.source import Source
 from lpd.scans.stack import Stack, open_stack
+from lpd.scans.stated import Values, expected_shape, is_off_the_circle
 
 _VIEWS = 12
 _SMALLEST = 16  # pixels a side
@@ -22,8 +22,8 @@ _CLEARLY = 3.0
 
 def lay_out(
     source: Source, options: ScanOptions, stated: Values, model: Geometry | None
-) -> list[str]:
-    """Gives the source its stack, and returns notes. The file's spacings turn with the axes."""
+) -> tuple[Values, list[str]]:
+    """Gives the source its stack. Returns `stated`, with spacings that fit it, and notes."""
     frames, (views, cells) = source.frames, expected_shape(stated, model)
     kind = options.input or frames.kind
     is_raw = kind == "counts" or (
@@ -36,7 +36,8 @@ def lay_out(
         source.unpack(range(stack.slices))
     if stack.layout == "asd" and not (options.layout or frames.layout):
         notes.append(Assumption("The array is taken for a series of frames; --layout sets that."))
-    if stack.layout in ("asd", "ads") and is_transposed(stack, is_raw or kind == "transmitted"):
+    can_tell = stack.layout in ("asd", "ads") and not is_off_the_circle(stated)
+    if can_tell and is_transposed(stack, is_raw or kind == "transmitted"):
         other, lines = ("ads", "rows") if stack.layout == "asd" else ("asd", "columns")
         text = f"By the data, the rotation axis runs along the frames' {lines}"
         if (
@@ -52,8 +53,8 @@ def lay_out(
     if stack.layout == "ads" != frames.layout and "row_spacing" in frames.geometry:
         own = frames.geometry.get("detector_spacing"), frames.geometry["row_spacing"]
         if own == (stated.get("detector_spacing"), stated.get("row_spacing")):
-            stated["row_spacing"], stated["detector_spacing"] = own
-    return notes
+            stated = stated | {"row_spacing": own[0], "detector_spacing": own[1]}
+    return stated, notes
 
 
 def is_transposed(stack: Stack, is_pre_log: bool) -> bool:

@@ -4,7 +4,6 @@ Each is taken as the user states it, and then checked against the data, or is es
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,12 +17,12 @@ from lpd.scans.calibration.axis import estimate_axis
 from lpd.scans.calibration.binned import Binned, binned
 from lpd.scans.calibration.roll import find_line
 from lpd.scans.calibration.shifts import estimate_shifts
+from lpd.scans.chain import Chain
 from lpd.scans.frames.alignment import Alignment
-from lpd.scans.geometry import centred, reduced
+from lpd.scans.geometry import axis_column, centred, reduced, turning_the_other_way
 from lpd.scans.notes import Doubt
 from lpd.scans.options import ScanOptions
-from lpd.scans.source import Source
-from lpd.scans.steps import Axis, Step, corrected
+from lpd.scans.steps import Axis, Step
 
 _SMALLEST = 8  # rows and cells of frames to look for a roll in
 
@@ -50,24 +49,17 @@ class _Fit(NamedTuple):
 
 
 class Placement:
-    """`steps` make line integrals, and `rows` are those to sample."""
+    """For a circle, from a `chain` that gives line integrals."""
 
     rays: Geometry
     axis: Axis
     notes: list[str]
     is_kept = False
 
-    def __init__(
-        self,
-        source: Source,
-        steps: Sequence[Step],
-        rows: list[int],
-        options: ScanOptions,
-        known: Known,
-    ) -> None:
-        self.source, self.before, self.sampled = source, list(steps), rows
+    def __init__(self, chain: Chain, options: ScanOptions, known: Known) -> None:
+        self.chain, self.source, self.sampled = chain, chain.source, chain.sampled
         self.options, self.known, self.shifts = options, known, known.shifts
-        self.shape = source.stack.slices, source.stack.cells
+        self.shape = self.source.stack.slices, self.source.stack.cells
         self.aspect = known.row_spacing / known.rays.detector_spacing
         self._settle()
         if options.shifts == "auto":
@@ -101,14 +93,14 @@ class Placement:
     def _settle(self) -> None:
         """All but the shifts, from views that have those undone."""
         self.notes = []
-        steps = self.before + self.steps(Axis(0.0))
-        rows = (next(corrected(self.source, steps, range(n, n + 1))) for n in self.sampled)
+        chain = self.chain.then(*self.steps(Axis(0.0)))
+        rows = chain.sample()
         samples = {row.number: row.values for row in sorted(rows, key=lambda r: -r.values.std())}
         has_frames = self.known.has_frames and min(self.shape) >= _SMALLEST
-        frames = self._binned(steps, 384, is_thinned=True) if has_frames else None
+        frames = self._binned(chain, 384, is_thinned=True) if has_frames else None
         rays = self.known.rays
         fits = {1: self._fit(samples, frames, rays)}
-        fits[-1] = fits[1]._replace(rays=rays.replace(angles=0.0 - rays.angles))
+        fits[-1] = fits[1]._replace(rays=turning_the_other_way(rays))
         found = 0
         if rays.is_divergent:
             fits[-1] = self._fit(samples, frames, fits[-1].rays)
@@ -179,7 +171,7 @@ class Placement:
         rays, column = self.known.rays, self.options.axis_column()
         last = rays.detector_count - 1
         if column is None:
-            return last / 2 - rays.detector_offset / rays.detector_spacing
+            return axis_column(rays)
         if not 0 <= column <= last:
             raise LpdError(f"Column {column:g} is off the detector. Give --axis from 0 to {last}.")
         return column
@@ -251,7 +243,7 @@ class Placement:
         cone = None if offset is None else (self.known.row_spacing, offset)
         for _ in range(2):  # Steadier views may show another direction or roll.
             before = self.sign, self.roll
-            frames = self._binned(self.before + self.steps(), 192, is_thinned=False)
+            frames = self._binned(self.chain.then(*self.steps()), 192, is_thinned=False)
             found = estimate_shifts(frames, self.rays, cone)
             if not found.is_moving.any():
                 break
@@ -269,10 +261,10 @@ class Placement:
         unsure = Doubt(f"{note}, but that is unsure. Compare with the result without --shifts.")
         self.notes.append(f"{note}." if found.is_sure else unsure)
 
-    def _binned(self, steps: list[Step], side: int, is_thinned: bool) -> Binned:
+    def _binned(self, chain: Chain, side: int, is_thinned: bool) -> Binned:
         self.source.unpack(range(self.shape[0]))
         return binned(
-            lambda rows: (row.values for row in corrected(self.source, steps, rows)),
+            lambda rows: (row.values for row in chain.rows(rows)),
             (self.shape[0], *self.known.rays.sinogram_shape),
             side,
             is_thinned,

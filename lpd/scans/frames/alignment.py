@@ -6,12 +6,13 @@ axis upright. So in the second, across the rows, an object that leaves the frame
 
 import math
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
 
 from lpd.common.array_type import Array
 from lpd.physics.simd.jit import kernel
-from lpd.scans.steps import Axis, Row, RowsStep, Step
+from lpd.scans.steps import Axis, PerView, Row, RowsStep, Step
 
 
 class Alignment(RowsStep):
@@ -29,15 +30,22 @@ class Alignment(RowsStep):
         self.margin = min(math.ceil(self.reach + self.rows * (1 - self.cos)) + 2, self.rows)
 
     def steps(self) -> list[Step]:
-        along: list[Step] = [self.straighten] if self.axis.tilt or self.shifts[:, 1].any() else []
+        is_moved = self.axis.tilt or self.shifts[:, 1].any()
+        along: list[Step] = [PerView(self.straighten, shifts=self.shifts)] if is_moved else []
         return [*along, self] if self.reach and self.rows > 1 else along
 
-    def straighten(self, row: Row) -> None:
-        row.values = self.straightened(row.values, row.number)
+    def of_views(self, views: slice) -> Self:
+        part = super().of_views(views)
+        part.shifts = self.shifts[views]
+        return part
 
-    def straightened(self, sinogram: Array, number: int) -> Array:
+    def straighten(self, row: Row, shifts: Array) -> None:
+        row.values = self.straightened(row.values, row.number, shifts)
+
+    def straightened(self, sinogram: Array, number: int, shifts: Array | None = None) -> Array:
+        shifts = self.shifts if shifts is None else shifts
         column, middle, tilt, _ = self.axis
-        starts = column + tilt * (number + self.shifts[:, 0] - middle) - self.shifts[:, 1]
+        starts = column + tilt * (number + shifts[:, 0] - middle) - shifts[:, 1]
         result = np.empty(sinogram.shape, np.float32)
         _along(np.ascontiguousarray(sinogram), starts - column / self.cos, 1 / self.cos, result)
         return result

@@ -23,40 +23,40 @@ def normalise(
     row: Row,
     units: Units,
     repairs: bool,
-    drift: Drift | None = None,
-    views: Array | slice = slice(None),
+    groups: list[Array] | None = None,
+    shares: Array | None = None,
 ) -> None:
-    """Keeps only `views`, and marks the cells that the open beam does not light."""
-    row.values = np.array(row.values[views], np.float32, order="C")
+    """It marks the cells that the open beam does not light. The last two are a `Drift`'s."""
+    row.values = np.array(row.values, np.float32, order="C")
     photons = units.photons
     if units.kind == "counts":
         dark = _dark(row, repairs)
         if row.flats is None:
             beams = np.full((1, 1), photons, np.float32)
         else:
-            groups = [row.flats[group] for group in drift.groups] if drift else [row.flats]
-            beams = np.array([_typical(group, repairs) - dark for group in groups])
+            flats = [row.flats[group] for group in groups] if groups else [row.flats]
+            beams = np.array([_typical(group, repairs) - dark for group in flats])
         row.dead = row.dead | ~(beams > 0).all(0)
         if row.dead.mean() > 0.5:
             raise LpdError("its flats are no brighter than its darks. Are they swapped?")
         lit = np.where(row.dead, np.float32(1), beams)
         row.values -= dark
-        row.values /= drift.shares[views] @ lit if drift else lit
+        row.values /= lit if shares is None else shares @ lit
         # Flats near one have been scaled, and no longer tell what a count is.
         photons = photons or (level if (level := float(np.median(beams))) > 20 else None)
     row.one_count = 1 / photons if photons else None
 
 
-def find_drift(rows: Sequence[Row], views_before: Array | None) -> Drift | None:
-    """From stored rows. None if the flats are all of one time, or the beam stayed as it was."""
+def find_drift(rows: Sequence[Row], views_before: Array | None, count: int) -> Drift | None:
+    """For `count` views, from stored rows. None if the beam stayed as it was, or nothing tells."""
     flats = np.concatenate(
         [row.flats - _dark(row, True) for row in rows if row.flats is not None], 1
     )
-    flats, count = np.nan_to_num(flats, posinf=0, neginf=0), len(rows[0].values)
+    flats = np.nan_to_num(flats, posinf=0, neginf=0)
     if len(flats) < 2:
         return None
     if views_before is None:
-        views_before = _times_from_air(flats, rows)
+        views_before = count * _were_taken_after(flats, rows)
     levels = flats.mean(1)
     is_lit = levels > 0.05 * levels.max()  # The shutter may have been closed for a whole group.
     if len(times := np.unique(views_before[is_lit])) < 2:
@@ -73,7 +73,7 @@ def find_drift(rows: Sequence[Row], views_before: Array | None) -> Drift | None:
     return Drift(groups, np.array(shares, np.float32).T)
 
 
-def _times_from_air(flats: Array, rows: Sequence[Row]) -> Array:
+def _were_taken_after(flats: Array, rows: Sequence[Row]) -> Array:
     """Flats that jump once are from before and after, if the air in the views changes as much."""
     count = len(rows[0].values)
     some = np.arange(0, count, max(1, count // 32))
@@ -86,8 +86,8 @@ def _times_from_air(flats: Array, rows: Sequence[Row]) -> Array:
     beams = mean, first + time * (second - first), second + time * (first - second)
     steady, *errors = (np.median((views - beam)[:, is_air].std(0)) for beam in beams)
     is_later = (np.arange(len(flats)) >= split) == (errors[0] < errors[1])
-    times: Array = count * is_later * (min(errors) < 0.7 * steady)
-    return times
+    is_after: Array = is_later & (min(errors) < 0.7 * steady)
+    return is_after
 
 
 def white_level(rows: Sequence[Row]) -> float:

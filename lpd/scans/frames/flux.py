@@ -51,6 +51,12 @@ def describe(air: Air, photons: float | None) -> str:
     return f"{note}." if air.is_sure else Doubt(f"{note}, but that is unsure. {advice}")
 
 
+def joined(parts: Sequence[Air]) -> Air:
+    """Of views that follow each other."""
+    levels, errors, contrasts, are_sure = zip(*parts, strict=True)
+    return Air(np.concatenate(levels), float(np.mean(errors)), max(contrasts), all(are_sure))
+
+
 def undo(row: Row, levels: Array) -> None:
     row.values -= levels[:, None]
 

@@ -21,7 +21,7 @@ from lpd.io.image_series import (
 )
 from lpd.io.limits import reading
 from lpd.io.raw_frames import RAW_ENDINGS, RawFormat
-from lpd.scans.readers import exchange, folder, helsinki, mrc, named, nexus, scanners, zeiss
+from lpd.scans.readers import ct_pd, exchange, folder, helsinki, mrc, named, nexus, scanners, zeiss
 from lpd.scans.readers.frames import Field, Frames
 
 
@@ -37,7 +37,7 @@ def open_frames(
     raw = given.get("raw")
     source = _only_zeiss_scan(source)
     notes: list[str] = []
-    if setup := scanners.find(source):
+    if setup := scanners.find(source, has_orbit=bool({"feed", "vectors"} & given.keys())):
         raw = raw or RawFormat((setup.rows, setup.columns))
         flats = flats or _subfolder(setup.path.parent, "flats", notes)
         darks = darks or _subfolder(setup.path.parent, "darks", notes)
@@ -45,6 +45,8 @@ def open_frames(
     dark_field, dark_files = _open_field("--darks", darks, raw, key, files)
     if setup:
         frames = scanners.read(setup, given, has_flats=bool(flats))
+    elif views := ct_pd.find(source):
+        frames = ct_pd.read(source, views)
     elif not source.is_file():
         frames = folder.read(source, flat_files + dark_files, raw, key)
     elif source.suffix.lower() in mrc.ENDINGS:

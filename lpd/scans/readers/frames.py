@@ -22,7 +22,10 @@ class Field(NamedTuple):
 
 @dataclass
 class Frames:
-    """A scan as its files state it. `geometry` is in mm, under the names of the flags."""
+    """A scan as its files state it. `geometry` is in mm, under the names of the flags.
+
+    It may also have `heights`, of the source in each view; or `vectors`, with their `radius`.
+    """
 
     path: Path
     data: Lazy
@@ -38,6 +41,11 @@ class Frames:
     shifts: Array | None = None  # (views, 2), as --shifts
     axis_is_unknown: bool = False  # then a detector_offset in `geometry` is only a first guess
     direction_is_unknown: bool = False  # the angles' sign is only the scanner's convention
+    unsure_signs: tuple[
+        str, ...
+    ] = ()  # of `geometry`'s tilt or heights, which the data then decide
+    is_corrected: bool = False  # The scanner has repaired its detector's defects.
+    water: float | None = None  # its attenuation per mm
     format: str = "array file"  # as it is named to the user
     files: list[Path] = field(default_factory=list)  # all that the data are read from
     side_files: list[Path] = field(default_factory=list)  # settings, angles and other arrays

@@ -74,6 +74,7 @@ def read(path: Path, arrays: dict[str, Lazy], name: str, diverges: bool) -> Fram
         frames.notes.append(f"Left out {counted(unused, 'frame')} that image_key marks as invalid.")
     _read_angles(frames, own, views, len(key))
     _read_pixel_size(frames, own, diverges)
+    _read_translations(frames, own, views, len(key))
     if turned := [key for key, array in own.items() if _turns_frames(key, array)]:
         text = f"{turned[0]} says that the frames are flipped or turned. They are used as stored"
         frames.notes.append(Doubt(f"{text}, so the volume may be a mirror image."))
@@ -110,6 +111,38 @@ def _read_angles(frames: Frames, arrays: dict[str, Lazy], views: Array, count: i
                 is_long = np.ptp(frames.angles) > 7
                 frames.angle_unit = attribute(array, "units") or ("degrees" if is_long else None)
                 return
+
+
+def _read_translations(frames: Frames, arrays: dict[str, Lazy], views: Array, count: int) -> None:
+    """A stage that rises makes a helix, or a stack of scans. Writers call up either y or z."""
+    moves = {}
+    for name, array in arrays.items():
+        is_stage = name.endswith(tuple(f"sample/{axis}_translation" for axis in "xyz"))
+        if not is_stage or isinstance(array, BrokenLink) or array.dtype.kind not in "iuf":
+            continue
+        if array.shape not in ((count,), (len(views),)):
+            continue
+        places = numbers(array, 2**20)
+        places = places[views] if len(places) == count else places
+        mm = millimetres(attribute(array, "units") or attribute(array, "unit") or "")
+        pixel = frames.geometry.get("row_spacing", frames.geometry.get("detector_spacing"))
+        if not np.ptp(places) > 0:
+            continue
+        if not (mm and pixel):
+            text = f"{name} says that the stage moves, but its unit or the pixel size is missing"
+            frames.notes.append(Doubt(f"{text}. If this is a helix, give --feed in mm a turn."))
+        elif np.ptp(places) * mm > pixel / 2:
+            moves[name] = places * mm
+    upright = [name for name in moves if not name.endswith("x_translation")]
+    if rising := max(upright, key=lambda name: np.ptp(moves[name]), default=None):
+        frames.geometry["heights"], frames.unsure_signs = moves.pop(rising), ("heights",)
+        travel = np.ptp(frames.geometry["heights"])
+        frames.notes.append(f"By {rising}, the stage moves {travel:.4g} mm along the axis.")
+    for name, places in moves.items():
+        text = f"By {name}, the stage moves {np.ptp(places):.4g} mm across the axis"
+        frames.notes.append(
+            Doubt(f"{text}. That is not undone; --shifts or --geometry can say it.")
+        )
 
 
 def _read_pixel_size(frames: Frames, arrays: dict[str, Lazy], at_detector: bool) -> None:

@@ -17,7 +17,7 @@ from lpd.physics.fbp.reconstruction import fbp
 from lpd.physics.geometry import Geometry
 from lpd.physics.ray_transform import RayTransform
 from lpd.scans.calibration.binned import Binned
-from lpd.scans.geometry import as_cone, reduced, with_grid
+from lpd.scans.geometry import reduced, with_grid
 from lpd.scans.sinograms.dead_cells import interpolate_over
 from lpd.scans.steps import Row
 
@@ -71,17 +71,10 @@ def remove_in_slice(row: Row, rays: Geometry, level: Level) -> None:
 class ConeMetal:
     """A cone's metal is found once, in a coarse volume, since its rays cross the slices."""
 
-    def __init__(
-        self, frames: Binned, rays: Geometry, row_spacing: float, row_offset: float, level: Level
-    ) -> None:
+    def __init__(self, frames: Binned, rays: Geometry, level: Level) -> None:
         self.level, self.factors = level, (frames.row_factor, frames.cell_factor)
-        rows, pitch = len(frames.values), row_spacing * frames.row_factor
-        left_over = frames.shape[0] - rows * frames.row_factor
-        coarse = reduced(rays, slice(None), frames.cell_factor)
-        fan = with_grid(coarse, {}, frames.values[rows // 2], 1)
-        cone = as_cone(
-            fan, {"row_offset": row_offset - left_over * row_spacing / 2}, rows, pitch, 1
-        )
+        coarse = reduced(rays, slice(None), frames.cell_factor, frames.row_factor)
+        cone = with_grid(coarse, {}, frames.values[len(frames.values) // 2], 1)
         metal = level.metal_in(fbp(torch.from_numpy(frames.values), cone).numpy())
         self.pixel_size = cone.pixel_size
         self.lengths = _lengths(metal, cone) if metal.any() else None

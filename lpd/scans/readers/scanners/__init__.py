@@ -4,6 +4,7 @@ To add a maker, write a `read` that gives a `Setup`, and list it in `_MAKERS`.
 """
 
 import shlex
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,22 +20,32 @@ from lpd.scans.readers.frames import Frames
 from lpd.scans.readers.scanners import nikon, series, skyscan, waygate
 from lpd.scans.readers.scanners.setup import Setup
 
-_MAKERS = {".xtekct": nikon.read, ".pca": waygate.read, ".log": skyscan.read}
+_MAKERS = {
+    ".xtekct": nikon.read,
+    ".xtekhelixct": nikon.read_helix,
+    ".pca": waygate.read,
+    ".log": skyscan.read,
+}
 _AIR_PATCHES = 12  # along each side of a frame
 
 
-def find(source: Path) -> Setup | None:
-    """Of a scanner's file, or of the one in a folder."""
-    _refuse_helix(source)
+def find(source: Path, has_orbit: bool = False) -> Setup | None:
+    """Of a scanner's file, or of the one in a folder. A helix needs the user's orbit."""
+    setup = _find(source)
+    return replace(setup, trajectory="") if setup and has_orbit else setup
+
+
+def _find(source: Path) -> Setup | None:
     if source.is_file():
         return _read(source) if source.suffix.lower() in _MAKERS else None
     paths = sorted(source.iterdir()) if source.is_dir() else []
     setups, errors = [], []
-    # A reconstruction's copy of the file has a longer name.
-    for path in sorted(filter(_is_a_scanners, paths), key=lambda path: len(path.name)):
+    for path in sorted(filter(_is_a_scanners, paths), key=_precedence):
         try:
             setups.append(_read(path))
         except LpdError as error:
+            if path.suffix.lower() == ".xtekhelixct":
+                raise LpdError(f"{path.name} is of a helical scan. {error}") from error
             errors.append(error)
     scans: dict[Path, Setup] = {}
     for setup in setups:
@@ -49,11 +60,9 @@ def find(source: Path) -> Setup | None:
     return next(iter([*scans.values(), *setups]), None)
 
 
-def _refuse_helix(source: Path) -> None:
-    """Its frames would pass for those of a circle."""
-    for path in sorted(source.iterdir()) if source.is_dir() else [source]:
-        if path.suffix.lower() == ".xtekhelixct" and not path.name.startswith("."):
-            raise LpdError(f"{path} is of a helical scan, which lpd cannot reconstruct.")
+def _precedence(path: Path) -> tuple[bool, int]:
+    """A helix's frames would pass for a circle's. A reconstruction's copy has a longer name."""
+    return path.suffix.lower() != ".xtekhelixct", len(path.name)
 
 
 def _is_a_scanners(path: Path) -> bool:
@@ -77,7 +86,7 @@ def _read(path: Path) -> Setup:
 def read(setup: Setup, given: dict[str, Any], has_flats: bool) -> Frames:
     """`given` is what the user states, which overrides the file."""
     with reading(setup.path):
-        paths = _views(setup, given.get("angles"))
+        paths = _views(setup, len(given["vectors"]) if "vectors" in given else given.get("angles"))
         size = setup.rows, setup.columns
         data = ImageSeries(paths, given.get("raw") or RawFormat(size))
         _require_size(setup, data.shape, len(paths), "detector_spacing" in given)
@@ -86,13 +95,14 @@ def read(setup: Setup, given: dict[str, Any], has_flats: bool) -> Frames:
     frames.files = paths
     frames.side_files = [path for path in (setup.path, setup.angle_table) if path]
     frames.axis_is_unknown, frames.roll = True, setup.roll or None
+    frames.unsure_signs = ("tilt",) if setup.tilt and "tilt" not in given else ()
     if data.shape[1:] != size:  # The file's offsets are not those of these frames.
         frames.geometry.pop("detector_offset", None)
         frames.geometry.pop("row_offset")
     if "source_distance" in given:  # The file's other distance is from the source, and stays.
         source = finite_number("source_distance", given["source_distance"])
         frames.geometry["detector_distance"] = setup.source_detector_distance - source
-    if "angles" not in given:
+    if not {"angles", "vectors"} & given.keys():
         frames.angles, frames.angle_unit = setup.angles(len(paths)), "degrees"
         frames.direction_is_unknown = True
     if not has_flats and "photons" not in given:

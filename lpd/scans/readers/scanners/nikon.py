@@ -1,58 +1,67 @@
 """Nikon (X-Tek): NAME.xtekct beside NAME_0001.tif, with angles in NAME.ang or _ctdata.txt."""
 
 import math
+from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 
 from lpd.common.errors import LpdError
 from lpd.io.lengths import millimetres
 from lpd.io.settings_file import Settings
-from lpd.scans.readers.scanners.setup import MOST, Setup, file_named, tilt_notes
+from lpd.scans.readers.scanners.setup import MOST, Setup, file_named
 
 
-def read(path: Path, file: Settings) -> Setup:
-    if (mm := millimetres(unit := file.text("XTekCT/Units") or "mm")) is None:
+def read(path: Path, file: Settings, section: str = "XTekCT") -> Setup:
+    if (mm := millimetres(unit := file.text(f"{section}/Units") or "mm")) is None:
         raise LpdError(f"its Units, {unit[:30]!r}, are not a length")
-    source = file.positive("XTekCT/SrcToObject")
-    detector = file.positive("XTekCT/SrcToDetector")
-    rows, pitch = file.count("XTekCT/DetectorPixelsY", MOST), "XTekCT/DetectorPixelSizeX"
-    row_spacing = file.positive("XTekCT/DetectorPixelSizeY", file.positive(pitch))
+    source = file.positive(f"{section}/SrcToObject")
+    detector = file.positive(f"{section}/SrcToDetector")
+    rows, pitch = file.count(f"{section}/DetectorPixelsY", MOST), f"{section}/DetectorPixelSizeX"
+    row_spacing = file.positive(f"{section}/DetectorPixelSizeY", file.positive(pitch))
     # Older files place the axis on the detector, and newer ones at the object.
-    top, bottom = (file.number(f"XTekCT/CentreOfRotation{end}", 0) for end in ("Top", "Bottom"))
-    centre = file.number("XTekCT/ObjectOffsetX", 0) * detector / source or (top + bottom) / 2
+    top, bottom = (file.number(f"{section}/CentreOfRotation{end}", 0) for end in ("Top", "Bottom"))
+    centre = file.number(f"{section}/ObjectOffsetX", 0) * detector / source or (top + bottom) / 2
     slant = math.degrees(math.atan2(bottom - top, rows * row_spacing))
-    name = file.text("XTekCT/InputName") or file.text("XTekCT/Name") or path.stem
+    name = file.text(f"{section}/InputName") or file.text(f"{section}/Name") or path.stem
     tables = [f"{stem}{end}" for end in ("_ctdata.txt", ".ang") for stem in (name, path.stem, "")]
     table = file_named(path.parent, *tables)
-    views = file.count("XTekCT/Projections", MOST)
-    step = file.number("XTekCT/AngularStep", 0 if table else None)
+    views = file.count(f"{section}/Projections", MOST)
+    step = file.number(f"{section}/AngularStep", 0 if table else None)
     return Setup(
         path,
         "Nikon",
         source_distance=mm * source,
         source_detector_distance=mm * detector,
         rows=rows,
-        columns=file.count("XTekCT/DetectorPixelsX", MOST),
+        columns=file.count(f"{section}/DetectorPixelsX", MOST),
         row_spacing=mm * row_spacing,
         column_spacing=mm * file.positive(pitch),
         views=views,
         # Nikon's stage turns against lpd's angles.
-        first_angle=-file.number("XTekCT/InitialAngle", 0),
+        first_angle=-file.number(f"{section}/InitialAngle", 0),
         step=-(step or (360 / views if table else 0)),
-        prefix=name + file.text("XTekCT/InputSeparator"),
+        prefix=name + file.text(f"{section}/InputSeparator"),
         first_number=1,
-        subfolder=PureWindowsPath(file.text("XTekCT/InputFolderName")).name,
+        subfolder=PureWindowsPath(file.text(f"{section}/InputFolderName")).name,
         angle_table=table,
-        white_level=file.number("XTekCT/WhiteLevel", 0),
-        axis_shift=mm * (centre + file.number("XTekCT/DetectorOffsetX", 0)),
-        row_offset=mm * file.number("XTekCT/DetectorOffsetY", 0),
-        roll=file.number("XTekCT/ObjectRoll", 0) or slant,
-        notes=_notes(file),
+        white_level=file.number(f"{section}/WhiteLevel", 0),
+        axis_shift=mm * (centre + file.number(f"{section}/DetectorOffsetX", 0)),
+        row_offset=mm * file.number(f"{section}/DetectorOffsetY", 0),
+        roll=file.number(f"{section}/ObjectRoll", 0) or slant,
+        tilt=file.number(f"{section}/ObjectTilt", 0),
+        notes=_notes(file, section),
     )
 
 
-def _notes(file: Settings) -> list[str]:
-    notes = tilt_notes(file.number("XTekCT/ObjectTilt", 0))
-    linear, square = file.number("XTekCT/CoefX1", 1), file.number("XTekCT/CoefX2", 0)
+def read_helix(path: Path, file: Settings) -> Setup:
+    """The unit and sign of its Pitch are not known, so that is shown and not used."""
+    pitch = file.text("XTekHelixCT/Pitch")[:20]
+    trajectory = f"a helix (its Pitch is {pitch}, in a unit that lpd does not know)"
+    return replace(read(path, file, "XTekHelixCT"), trajectory=trajectory if pitch else "a helix")
+
+
+def _notes(file: Settings, section: str) -> list[str]:
+    notes = []
+    linear, square = file.number(f"{section}/CoefX1", 1), file.number(f"{section}/CoefX2", 0)
     if linear > 0 and square > 0:
         flag = f"--hardening {square / linear:.3g}"
         notes.append(f"The file's own correction of beam hardening is not used; it is near {flag}.")

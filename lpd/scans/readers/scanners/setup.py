@@ -40,6 +40,7 @@ class Setup:
     axis_shift: float = 0.0  # the rotation axis's distance from the middle column
     row_offset: float = 0.0  # as --row-offset
     roll: float = 0.0
+    tilt: float = 0.0  # as --tilt
     trajectory: str = ""  # of the source around the object, if it is not a circle
     notes: list[str] = field(default_factory=list)
 
@@ -63,7 +64,10 @@ class Setup:
     def obstacle(self, has_frames: bool) -> str:
         """Why it cannot be reconstructed; empty if it can."""
         if self.trajectory:
-            return f"it follows {self.trajectory}, and lpd reconstructs circular scans only"
+            return (
+                f"it follows {self.trajectory}. Give a helix's rise in mm a turn with --feed, or "
+                "any orbit's vectors with --geometry"
+            )
         text = f"its {self.views} frames ({self.prefix}0001.tif or the like) are not beside it"
         return "" if has_frames else f"{text}. Copy the scanner's whole folder"
 
@@ -76,6 +80,8 @@ class Setup:
             "row_spacing": self.row_spacing,
             "row_offset": self.row_offset,
         }
+        if self.tilt and self.rows > 1:
+            geometry["tilt"] = self.tilt
         is_on_the_detector = 0 < abs(self.axis_shift) < self.columns * self.column_spacing / 2
         return geometry | ({"detector_offset": -self.axis_shift} if is_on_the_detector else {})
 
@@ -101,7 +107,8 @@ class Setup:
 
 def tilt_notes(degrees: float) -> list[str]:
     text = f"The file tilts the rotation axis by {degrees:g} degrees along the beam"
-    doubt = Doubt(f"{text}. lpd takes it as upright, which blurs the volume.")
+    advice = f"Its sign is not known, so it is not used. Try --tilt {degrees:g} and {-degrees:g}"
+    doubt = Doubt(f"{text}. {advice}", f"--tilt {degrees:g}")
     return [doubt] if abs(degrees) > 0.1 else []
 
 
