@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from lpd.common.errors import LpdError
     from lpd.data.ellipses import EllipsesData
+    from lpd.data.ellipsoids import EllipsoidsData
     from lpd.data.images import ImagesData
     from lpd.data.lodopab import LodopabData
     from lpd.data.mayo import MayoData
     from lpd.data.pairs import PairsData
     from lpd.data.scan_views import ScanData
     from lpd.data.varied import VariedData
+    from lpd.data.volumes import VolumesData
     from lpd.io.model_file import load, save
     from lpd.methods.base import Method, Tuned, Unrolled
     from lpd.methods.reconstructor import Reconstructor, new_model
@@ -34,6 +36,7 @@ __version__ = "0.3.0"
 __all__ = [
     "ConeBeam",
     "EllipsesData",
+    "EllipsoidsData",
     "FanBeam",
     "ForwardModel",
     "FrameCorrection",
@@ -55,6 +58,7 @@ __all__ = [
     "Unrolled",
     "VariedData",
     "VectorBeam",
+    "VolumesData",
     "fbp",
     "load",
     "new_model",
@@ -69,6 +73,7 @@ __all__ = [
 _HOMES = {
     "ConeBeam": "physics.geometry",
     "EllipsesData": "data.ellipses",
+    "EllipsoidsData": "data.ellipsoids",
     "FanBeam": "physics.geometry",
     "ForwardModel": "physics.forward_models",
     "FrameCorrection": "scans.steps",
@@ -90,6 +95,7 @@ _HOMES = {
     "Unrolled": "methods.base",
     "VariedData": "data.varied",
     "VectorBeam": "physics.geometry",
+    "VolumesData": "data.volumes",
     "fbp": "physics.fbp.reconstruction",
     "load": "io.model_file",
     "new_model": "methods.reconstructor",

@@ -12,3 +12,4 @@ detector_offset: 0.0
 source_distance: 500.0
 detector_distance: 500.0
 detector: flat # or curved
+centre: null # [x, y] of the image

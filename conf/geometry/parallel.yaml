@@ -9,3 +9,4 @@ angle_unit: null # degrees or radians; a list is radians by default
 detector_count: 182
 detector_spacing: 0.9946
 detector_offset: 0.0
+centre: null # [x, y] of the image

@@ -19,13 +19,13 @@ class Batch(NamedTuple):
     region: Tensor | None = None  # the pixels that count
     probe: ForwardModel | None = None  # `truth` is not the image, but this measurement of it
 
-    def comparable(self, image: Tensor) -> tuple[Tensor, Tensor]:
+    def comparable(self, image: Tensor, keeps_slices: bool = False) -> tuple[Tensor, Tensor]:
         """A reconstruction and the truth, in the form in which they are scored.
 
-        A volume becomes one tall image.
+        A volume becomes one tall image, unless it `keeps_slices`.
         """
         if self.probe is not None:
-            return self.probe(image[:, None])[:, 0], self.truth
+            return self.probe(image[:, None])[:, 0].flatten(1, -2), self.truth.flatten(1, -2)
         truth, region = self.truth, self.region
         if image.ndim < truth.ndim:  # a stack's slices, from a method that takes one at a time
             image = image.unflatten(0, truth.shape[:2])
@@ -33,7 +33,7 @@ class Batch(NamedTuple):
             truth = _coarsened(truth, image.shape[1:])
             region = None if region is None else _coarsened(region[None].float(), image.shape[1:])
         image = image if region is None else torch.where(region > 0.5, image, truth)
-        return image.flatten(1, -2), truth.flatten(1, -2)
+        return (image, truth) if keeps_slices else (image.flatten(1, -2), truth.flatten(1, -2))
 
 
 class ImagesAndSinograms(NamedTuple):
@@ -57,7 +57,7 @@ def to_batch(given: Any, op: ForwardModel) -> Batch:
     shapes = op.geometry.image_shape, op.data_shape
     if isinstance(given, tuple | list) and len(given) == 2 and all(map(torch.is_tensor, given)):
         pair = [
-            (each[:, 0] if each.ndim == 4 and each.shape[1] == 1 else each).float()
+            (each[:, 0] if each.ndim == len(shapes[0]) + 2 and each.shape[1] == 1 else each).float()
             for each in given
         ]
         for truth, measurement in (pair, pair[::-1]):

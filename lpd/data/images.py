@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 
 from lpd.common.array_type import Array
-from lpd.common.errors import LpdError, finite_number, one_of, positive_number
+from lpd.common.errors import LpdError
 from lpd.data.base import SPLITS, evenly_spaced, say_split, split_in_order, thinned
-from lpd.data.simulated import SimulatedScans, dose_range
+from lpd.data.simulated import SimulatedScans, noise_and_range, value_range
 from lpd.io.image_series import IMAGE_ENDINGS, in_natural_order, open_image
 from lpd.io.limits import check_stack, reading
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import MAX_IMAGE_SIDE, Geometry
-from lpd.physics.noise import GaussianNoise, Noise, PoissonNoise
 
 Page = tuple[Path, tuple[int, ...]]  # a file, and which of its pages
 _SPLIT_NAMES = {"train": r"train(ing)?", "val": r"val(id|idation)?", "test": r"test(ing)?"}
@@ -48,16 +47,10 @@ class ImagesData(SimulatedScans):
         train_photons: Any = None,
         **shared: Any,
     ) -> None:
-        model: Noise = GaussianNoise(positive_number("noise_level", noise_level, or_zero=True))
-        if one_of("noise", noise, ("gaussian", "poisson")) == "poisson":
-            model = PoissonNoise(photons, mu)
-        levels = dose_range("train_noise_level", train_noise_level)
-        doses = dose_range("train_photons", train_photons)
-        if levels and noise == "poisson":
-            raise LpdError("train_noise_level is for Gaussian noise. Use data.train_photons.")
-        if doses and noise == "gaussian":
-            raise LpdError("train_photons needs data.noise=poisson.")
-        super().__init__(forward_model, model, train_range=levels or doses, **shared)
+        model, doses = noise_and_range(
+            noise, noise_level, photons, mu, train_noise_level, train_photons
+        )
+        super().__init__(forward_model, model, train_range=doses, **shared)
         if path is None or not Path(path).is_dir():
             raise LpdError(
                 f"data.path={path} is not a folder. Name one with PNG, TIFF or .npy images."
@@ -100,9 +93,7 @@ class ImagesData(SimulatedScans):
 
     def _range(self, given: Any) -> tuple[float, float]:
         if given is not None:
-            if np.shape(given) != (2,) or not finite_number("range", given[0]) < given[1]:
-                raise LpdError(f"range must be [low, high], not {given!r}.")
-            return float(given[0]), float(given[1])
+            return value_range(given)
         pages = self.pages["train"] or self.pages["test"]
         ends = [
             (image.min(), image.max())

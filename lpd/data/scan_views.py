@@ -25,6 +25,7 @@ from lpd.scans.scan import Scan
 _VALIDATION_ONE_IN, _TARGET_ONE_IN = 10, 4
 _FEWEST_VIEWS = 15
 _MOST_KEPT_VALUES = 2**27
+_MOST_VOXELS = 2**20
 log = logging.getLogger(__name__)
 
 
@@ -40,27 +41,35 @@ class ScanData(BatchStream):
         super().__init__(**shared)
         self.scan = scan if isinstance(scan, Scan) else read_scan(scan)
         self.geometry = g = self.scan.geometry
-        if g.is_volume:
-            raise LpdError("data=scan trains on 2D slices. Use data.beam=fan with the middle rows.")
+        self._kept: dict[int, Tensor] = {}
+        if g.rays_cross_slices:  # Its one sample is the volume, or the middle of a large one.
+            rows = max(int(_MOST_VOXELS / math.prod(g.image_shape[1:]) / g.row_in_pixels), 8)
+            if math.prod(g.image_shape) <= _MOST_VOXELS:
+                self._kept[0] = self.scan[:]
+            else:
+                index, g = g.middle_rows(rows)
+                self.geometry, self._kept[0] = g, self.scan[index]
+                log.info(
+                    "It trains on the middle %d slices; data.bin takes in more.", g.image_shape[0]
+                )
+            self.batch_size = 1
         if len(g.angles) < _FEWEST_VIEWS:
             raise LpdError(f"data=scan needs at least {_FEWEST_VIEWS} views, not {len(g.angles)}.")
         for note in self.scan.notes:
             log.info("%s", printable(note))
-        busiest = self.scan[self.scan.busiest]
+        busiest = self._slice(0 if g.rays_cross_slices else self.scan.busiest)
         self.unit = round_unit(float(np.percentile(fbp(busiest, g, "hann", 0.3).abs(), 99)))
         self.wide = covering(busiest.numpy(), g)
         self.pool, self.validation = split_views(g, _VALIDATION_ONE_IN)
-        count = len(self.scan)
+        count = 1 if g.rays_cross_slices else len(self.scan)
         self.slices = {"train": list(range(count))} | {
             split: evenly_spaced(count, whole_number(f"{split}_count", wanted))
             for split, wanted in [("val", val_count), ("test", test_count)]
         }
-        self._kept: dict[int, Tensor] = {}
         self._operators: dict[int | None, tuple[Any, Any, Linear, Predictor]] = {}
-        say_split("train", [f"{len(self.pool)} views"], count, "slices")
-        say_split(
-            "val and test", [f"{len(self.validation)} other views"], self.count("val"), "slices"
-        )
+        what = "volume" if g.rays_cross_slices else "slices"
+        say_split("train", [f"{len(self.pool)} views"], count, what)
+        say_split("val and test", [f"{len(self.validation)} other views"], self.count("val"), what)
 
     def count(self, split: str) -> int:
         return len(self.slices[split])
@@ -82,11 +91,11 @@ class ScanData(BatchStream):
         if fold not in self._operators:
             given, target = self.pool, self.validation
             if fold is not None:
-                pool = self.geometry.replace(angles=self.geometry.angles[self.pool])
+                pool = self.geometry.views(self.pool)
                 given, target = (
                     self.pool[part] for part in split_views(pool, _TARGET_ONE_IN, fold)
                 )
-            ours, theirs = (self.wide.replace(angles=self.wide.angles[v]) for v in (given, target))
+            ours, theirs = (self.wide.views(v) for v in (given, target))
             self._operators[fold] = (
                 given,
                 target,
@@ -95,7 +104,9 @@ class ScanData(BatchStream):
             )
         given, target, op, predictor = self._operators[fold]
         data = torch.stack(list(map(self._slice, slices)))
-        return Batch(predictor.weighted(data[:, target]), data[:, given], op, probe=predictor)
+        return Batch(
+            predictor.weighted(data[..., target, :]), data[..., given, :], op, probe=predictor
+        )
 
     def _slice(self, index: int) -> Tensor:
         if index in self._kept:

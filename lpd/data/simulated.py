@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool2d, avg_pool2d, interpolate
+from torch.nn.functional import adaptive_avg_pool2d, avg_pool2d, avg_pool3d, interpolate
 
 from lpd.common.array_type import Array
-from lpd.common.errors import LpdError, positive_number, whole_number
+from lpd.common.errors import LpdError, finite_number, one_of, positive_number, whole_number
 from lpd.data.base import SPLITS, BatchStream, as_forward_model
 from lpd.data.synthetic.painting import log_uniform
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
-from lpd.physics.noise import Noise
+from lpd.physics.noise import GaussianNoise, Noise, PoissonNoise
 
 
 class SimulatedScans(BatchStream):
@@ -24,6 +24,8 @@ class SimulatedScans(BatchStream):
     they are reconstructed on, and the true image is the mean over each coarse pixel.
     `train_range` is that of the noise's level or photons in training, if each image has its own.
     """
+
+    has_volumes = False
 
     def __init__(
         self,
@@ -36,6 +38,12 @@ class SimulatedScans(BatchStream):
     ) -> None:
         op = as_forward_model(forward_model)
         super().__init__(op, **shared)
+        if op.geometry.rays_cross_slices != self.has_volumes:
+            raise LpdError(
+                "These data are volumes, so they need geometry=cone, geometry=helical or vectors."
+                if self.has_volumes
+                else "These data are 2D images. A cone needs data=ellipsoids or data=volumes."
+            )
         self.noise, self.train_range = noise, train_range
         self.draws = whole_number("draws", draws, most=10**4)
         self.refine = whole_number("refine", refine, most=16)
@@ -73,7 +81,8 @@ class SimulatedScans(BatchStream):
             measurements.append(
                 scanner.measure(image[None, None], noise, generator.manual_seed(seed))
             )
-        return avg_pool2d(images[:, None], self.refine)[:, 0], torch.cat(measurements)[:, 0]
+        pool = avg_pool3d if self.has_volumes else avg_pool2d
+        return pool(images[:, None], self.refine)[:, 0], torch.cat(measurements)[:, 0]
 
     def _training_noise(self, seed: int) -> Noise:
         if self.train_range is None:
@@ -99,6 +108,28 @@ def _seed(split: str, draw: int, index: int) -> int:
     if draw == 0:
         return 2 * index + SPLITS.index(split)
     return int(np.random.SeedSequence([SPLITS.index(split), index, draw]).generate_state(1)[0])
+
+
+def noise_and_range(
+    kind: str, level: float, photons: float, mu: float, train_levels: Any, train_photons: Any
+) -> tuple[Noise, tuple[float, float] | None]:
+    """From the `data.*` keys of data that may have either kind of noise."""
+    noise: Noise = GaussianNoise(positive_number("noise_level", level, or_zero=True))
+    if one_of("noise", kind, ("gaussian", "poisson")) == "poisson":
+        noise = PoissonNoise(photons, mu)
+    levels = dose_range("train_noise_level", train_levels)
+    doses = dose_range("train_photons", train_photons)
+    if levels and kind == "poisson":
+        raise LpdError("train_noise_level is for Gaussian noise. Use data.train_photons.")
+    if doses and kind == "gaussian":
+        raise LpdError("train_photons needs data.noise=poisson.")
+    return noise, levels or doses
+
+
+def value_range(given: Any) -> tuple[float, float]:
+    if np.shape(given) != (2,) or not finite_number("range", given[0]) < given[1]:
+        raise LpdError(f"range must be [low, high], not {given!r}.")
+    return float(given[0]), float(given[1])
 
 
 def dose_range(key: str, given: Any) -> tuple[float, float] | None:

@@ -33,8 +33,10 @@ class VolumeWindows:
         listed = [paths] if isinstance(paths, str | Path) else paths
         if not isinstance(listed, Sequence):
             raise LpdError(f"volumes must be a file, a folder or a list of them, not {paths!r}.")
-        self.files = [file for path in listed for file in _files(Path(str(path)).expanduser())]
-        shapes = [_opened(file).shape for file in self.files]
+        self.files = [
+            file for path in listed for file in volume_files(Path(str(path)).expanduser())
+        ]
+        shapes = [opened(file).shape for file in self.files]
         weights = np.array([_weight(shape) for shape in shapes])
         self.shares = weights / weights.sum()
 
@@ -43,7 +45,7 @@ class VolumeWindows:
 
         It is cut along any axis, mostly voxel for voxel. Slices are `thickness` pixels apart.
         """
-        source = _opened(self.files[rng.choice(len(self.files), p=self.shares)])
+        source = opened(self.files[rng.choice(len(self.files), p=self.shares)])
         is_volume = len(source.shape) == 3
         wanted = np.array([shape[0] * thickness, *shape[1:]][not is_volume :])
         order = np.arange(len(wanted))
@@ -64,19 +66,19 @@ class VolumeWindows:
         return _recoloured(rng, _resized(window.copy(), shape[not is_volume :]))
 
 
-def _files(path: Path) -> list[Path]:
+def volume_files(path: Path, key: str = "data.volumes") -> list[Path]:
     if not path.exists():
-        raise LpdError(f"data.volumes names {path}, which does not exist.")
+        raise LpdError(f"{key} names {path}, which does not exist.")
     is_folder = path.is_dir() and path.suffix.lower() != ".zarr"
     files = sorted(path.glob("[!.]*")) if is_folder else [path]
     found = [file for file in files if file.name.lower().endswith(_ENDINGS)]
     if not found:
-        raise LpdError(f"data.volumes: {path} holds no volume ({', '.join(_ENDINGS)}).")
+        raise LpdError(f"{key}: {path} holds no volume ({', '.join(_ENDINGS)}).")
     return found
 
 
 @functools.lru_cache(32)
-def _opened(path: Path) -> Lazy:
+def opened(path: Path) -> Lazy:
     with reading(path):
         if path.suffix.lower() == ".zarr":
             source: Lazy = zarr.open(path, mode="r")
@@ -88,7 +90,7 @@ def _opened(path: Path) -> Lazy:
         require_numbers(source.dtype)
         if len(source.shape) not in (2, 3) or min(source.shape[-2:]) < _SMALLEST_SIDE:
             raise LpdError(
-                f"it has shape {source.shape}. data.volumes takes (slices, rows, columns) or one "
+                f"it has shape {source.shape}. lpd takes (slices, rows, columns) or one "
                 f"picture, at least {_SMALLEST_SIDE} pixels wide"
             )
         return np.asarray(source[...]) if math.prod(source.shape) <= _LARGEST_KEPT else source

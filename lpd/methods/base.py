@@ -1,5 +1,6 @@
 """What every method is, and the loop that the unrolled ones share."""
 
+import inspect
 from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
@@ -23,7 +24,8 @@ class Method(Registered, nn.Module):
     """Maps a forward model and data `(batch, 1, m, n)` to images `(batch, 1, rows, columns)`.
 
     A subclass sets `name` and writes `forward`. Its constructor's arguments are saved with its
-    weights, so they must be plain values.
+    weights, so they must be plain values. For a cone, tensors have a further axis, of slices or of
+    detector rows, and a constructor that takes `dimensions` is given 3.
 
     It may also write `loss(self, op, g, truth)`, which gives one number and takes the place of the
     recipe's loss. `truth` is shaped like the images, or is None where the data have none.
@@ -124,6 +126,27 @@ class Unrolled(Method):
         return f[:, :1]
 
 
+def fitted_arguments(kind: Any, arguments: dict[str, Any], geometry: Geometry) -> dict[str, Any]:
+    """With `dimensions`, for a method's class that takes it."""
+    if "dimensions" not in inspect.signature(kind.__init__).parameters:
+        return arguments
+    if geometry.rays_cross_slices:
+        return {"dimensions": 3} | arguments
+    return arguments
+
+
+def require_dimensions(method: Method, geometry: Geometry) -> None:
+    """Of lpd's own networks. The user's may mean something else by that argument."""
+    is_ours = type(method).__module__.startswith("lpd.")
+    built_for = method.arguments.get("dimensions") if is_ours else None
+    needed = 3 if geometry.rays_cross_slices else 2
+    if built_for not in (None, needed):
+        raise LpdError(
+            f"This {method.name} has {built_for}D convolutions, but the geometry needs {needed}D "
+            "ones. Train a model for that geometry, or use general, which fits any."
+        )
+
+
 def require_finite(data: Tensor) -> None:
     if not data.isfinite().all():
         raise LpdError("The data hold NaN or infinity. Fill them in from their neighbours.")
@@ -160,7 +183,7 @@ def first_image(
     op: ForwardModel, g: Tensor, start: str, channels: int, filter: str = "hann"
 ) -> Tensor:
     image = op.pseudo_inverse(g, filter) if start == "fbp" else op.blank_image(g)
-    return image.repeat(1, channels, 1, 1)
+    return image.repeat_interleave(channels, 1)
 
 
 def evaluation_point(f: Tensor) -> Tensor:

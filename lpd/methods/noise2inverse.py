@@ -17,9 +17,14 @@ class Noise2Inverse(UNet):
     name = "noise2inverse"
 
     def __init__(
-        self, parts: int = 4, width: int = 16, levels: int = 3, filter: str = "ramp"
+        self,
+        parts: int = 4,
+        width: int = 16,
+        levels: int = 3,
+        filter: str = "ramp",
+        dimensions: int = 2,
     ) -> None:
-        super().__init__(width, levels, filter)
+        super().__init__(width, levels, filter, dimensions)
         self.parts = whole_number("parts", parts, least=2, most=64)
 
     def loss(self, op: ForwardModel, g: Tensor, truth: Tensor | None) -> Tensor:

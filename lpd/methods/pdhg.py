@@ -19,11 +19,12 @@ class LearnedPDHG(Unrolled):
         sigma: float = 0.5,
         tau: float = 0.5,
         theta: float = 1.0,
+        dimensions: int = 2,
     ) -> None:
         """`sigma`, `tau` and `theta` are learned; these are their values before training."""
         super().__init__(iterations)
-        self.dual = ConvBlock(2, 1, width)
-        self.primal = ConvBlock(1, 1, width)
+        self.dual = ConvBlock(2, 1, width, dimensions)
+        self.primal = ConvBlock(1, 1, width, dimensions)
         self.sigma = nn.Parameter(torch.tensor(finite_number("sigma", sigma)))
         self.tau = nn.Parameter(torch.tensor(finite_number("tau", tau)))
         self.theta = nn.Parameter(torch.tensor(finite_number("theta", theta)))

@@ -12,13 +12,19 @@ class Primal(Unrolled):
     name = "primal"
 
     def __init__(
-        self, iterations: int = 10, primal_channels: int = 5, width: int = 32, start: str = "zero"
+        self,
+        iterations: int = 10,
+        primal_channels: int = 5,
+        width: int = 32,
+        start: str = "zero",
+        dimensions: int = 2,
     ) -> None:
         super().__init__(iterations)
         self.start_from = one_of("start", start, ("zero", "fbp"))
         self.n_primal = memory_channels("primal_channels", primal_channels)
         self.primal = nn.ModuleList(
-            ConvBlock(self.n_primal + 1, self.n_primal, width) for _ in range(self.iterations)
+            ConvBlock(self.n_primal + 1, self.n_primal, width, dimensions)
+            for _ in range(self.iterations)
         )
 
     def start(self, op: ForwardModel, g: Tensor) -> State:

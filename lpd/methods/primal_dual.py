@@ -18,15 +18,18 @@ class PrimalDual(Unrolled):
         dual_channels: int = 5,
         width: int = 32,
         start: str = "zero",
+        dimensions: int = 2,
     ) -> None:
         super().__init__(iterations)
         self.start_from = one_of("start", start, ("zero", "fbp"))
         self.n_primal = memory_channels("primal_channels", primal_channels)
         self.n_dual = memory_channels("dual_channels", dual_channels)
         steps = range(self.iterations)
-        self.dual = nn.ModuleList(ConvBlock(self.n_dual + 2, self.n_dual, width) for _ in steps)
+        self.dual = nn.ModuleList(
+            ConvBlock(self.n_dual + 2, self.n_dual, width, dimensions) for _ in steps
+        )
         self.primal = nn.ModuleList(
-            ConvBlock(self.n_primal + 1, self.n_primal, width) for _ in steps
+            ConvBlock(self.n_primal + 1, self.n_primal, width, dimensions) for _ in steps
         )
 
     def start(self, op: ForwardModel, g: Tensor) -> State:

@@ -25,16 +25,18 @@ class PrimalDualFBP(Unrolled):
         primal_channels: int = 5,
         dual_channels: int = 5,
         width: int = 32,
+        dimensions: int = 2,
     ) -> None:
         super().__init__(iterations)
         self.n_primal = memory_channels("primal_channels", primal_channels)
         self.n_dual = memory_channels("dual_channels", dual_channels)
         steps = range(self.iterations)
         self.dual = nn.ModuleList(
-            ConvBlock(self.n_dual + 2, self.n_dual, width, last_gain=0.1) for _ in steps
+            ConvBlock(self.n_dual + 2, self.n_dual, width, dimensions, last_gain=0.1) for _ in steps
         )
         self.primal = nn.ModuleList(
-            ConvBlock(self.n_primal + 1, self.n_primal, width, last_gain=0.1) for _ in steps
+            ConvBlock(self.n_primal + 1, self.n_primal, width, dimensions, last_gain=0.1)
+            for _ in steps
         )
 
     def iterates(self, op: ForwardModel, g: Tensor) -> Iterator[State]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from lpd.methods.base import Method, State, Unrolled
+from lpd.methods.base import Method, State, Unrolled, fitted_arguments, require_dimensions
 from lpd.physics.batches import as_batch, unbatch
 from lpd.physics.forward_models import ForwardModel, Linear
 from lpd.physics.geometry import Geometry
@@ -20,6 +20,7 @@ class Reconstructor(nn.Module):
 
     def __init__(self, method: Method, forward_model: ForwardModel) -> None:
         super().__init__()
+        require_dimensions(method, forward_model.geometry)
         self.method = method
         self.forward_model = self._ready(forward_model)
         self.unit = 1.0  # the image value that the method sees as one
@@ -63,5 +64,8 @@ class Reconstructor(nn.Module):
 
 def new_model(method: str | Method, geometry: Geometry, **arguments: Any) -> Reconstructor:
     """An untrained model for line integrals. `method` and `arguments` are as in the config."""
-    built = Method.build(method, arguments) if isinstance(method, str) else method
-    return Reconstructor(built, Linear(geometry))
+    op = Linear(geometry)
+    if isinstance(method, str):
+        arguments = fitted_arguments(Method.known.get(method, Method), arguments, geometry)
+        method = Method.build(method, arguments)
+    return Reconstructor(method, op)

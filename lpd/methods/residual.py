@@ -12,14 +12,20 @@ class Residual(Unrolled):
     name = "residual"
 
     def __init__(
-        self, iterations: int = 10, primal_channels: int = 5, width: int = 32, filter: str = "hann"
+        self,
+        iterations: int = 10,
+        primal_channels: int = 5,
+        width: int = 32,
+        filter: str = "hann",
+        dimensions: int = 2,
     ) -> None:
         super().__init__(iterations)
         check_filter(filter, 1.0)
         self.filter = filter
         self.n_primal = memory_channels("primal_channels", primal_channels)
         self.primal = nn.ModuleList(
-            ConvBlock(self.n_primal, self.n_primal, width) for _ in range(self.iterations)
+            ConvBlock(self.n_primal, self.n_primal, width, dimensions)
+            for _ in range(self.iterations)
         )
 
     def start(self, op: ForwardModel, g: Tensor) -> State:

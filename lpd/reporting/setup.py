@@ -67,13 +67,15 @@ def _geometry(config: dict[str, Any]) -> str:
     views = len(g.angles)
     arc = np.degrees(np.ptp(g.angles)) * views / max(views - 1, 1)
     size = "x".join(map(str, g.image_shape))
-    return f"{g.beam}, {size}, {views} views over {arc:.0f}°, {g.detector_count} cells"
+    beam = "helical" if g.travels else g.beam
+    cells = "x".join(map(str, [*g.sinogram_shape[:-2], g.detector_count]))
+    return f"{beam}, {size}, {views} views over {arc:.0f}°, {cells} cells"
 
 
 def _noise(data: dict[str, Any]) -> str:
     name = None if "_target_" in data else data["name"]
-    if name == "mayo" or (name == "images" and data["noise"] == "poisson"):
+    if name == "mayo" or (name in ("images", "volumes") and data["noise"] == "poisson"):
         return f"Poisson, {data['photons']:g} photons"
-    if name in ("ellipses", "images"):
+    if name in ("ellipses", "ellipsoids", "images", "volumes"):
         return f"Gaussian, {100 * data['noise_level']:g}%"
     return "one level per sample" if name == "varied" else "as in the data"

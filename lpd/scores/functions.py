@@ -14,7 +14,25 @@ from lpd.common.errors import LpdError, first_line
 from lpd.scores.image import psnr, ssim, ssim_paper
 
 Score = Callable[[Tensor, Tensor], Tensor]
-USUAL: dict[str, Score] = {"psnr": psnr, "ssim": ssim, "ssim_paper": ssim_paper}
+
+
+def _psnr(images: Tensor, truth: Tensor) -> Tensor:
+    return psnr(images.flatten(1, -2), truth.flatten(1, -2))
+
+
+def _ssim(images: Tensor, truth: Tensor) -> Tensor:
+    """Of a volume: the mean over its slices, in the whole volume's range."""
+    if images.ndim == 3:
+        return ssim(images, truth)
+    spreads = [float(volume.max() - volume.min()) or 1.0 for volume in truth]
+    return torch.stack([ssim(*each).mean() for each in zip(images, truth, spreads, strict=True)])
+
+
+def _ssim_paper(images: Tensor, truth: Tensor) -> Tensor:
+    return ssim_paper(images, truth).view(len(images), -1).mean(1)
+
+
+USUAL: dict[str, Score] = {"psnr": _psnr, "ssim": _ssim, "ssim_paper": _ssim_paper}
 # The other keys of metrics.json and the other columns of a run's and a report's tables.
 _TAKEN = re.compile(
     r"psnr(_difference|_low|_high)?|ssim(_paper)?|p_value|image|patient|draw|method|forward_model|"
@@ -31,7 +49,7 @@ class ImageFunction:
     """Gives one number for each of `images` `(batch, rows, columns)`, or says why it cannot.
 
     `given` is a function, a module, a class of either, or the dotted name of one. `key` is its
-    place in the settings, for messages.
+    place in the settings, for messages. Volumes are `(batch, slices, rows, columns)`.
     """
 
     def __init__(self, key: str, given: Any) -> None:
@@ -62,6 +80,8 @@ class ImageFunction:
             values = self.function(images, truth)
         if not isinstance(values, Tensor):
             values = self._as_tensor(values)
+        if images.ndim == 4 and values.shape == images.shape[:2]:  # a number a slice
+            values = values.mean(1)
         if values.shape[:1] != (len(images),) or values.numel() != len(images):
             raise LpdError(
                 f"{self.key} must give one number an image: shape ({len(images)},) for images of "

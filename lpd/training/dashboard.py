@@ -37,12 +37,16 @@ class ValidationPictures(Callback):
             log_picture(trainer.loggers, "validation", panels, trainer.global_step)
 
 
+def middle_slice(image: Tensor) -> Tensor:
+    return image if image.ndim == 2 else image[len(image) // 2]
+
+
 def _take_pictures(loggers: list[Logger]) -> bool:
     return any(isinstance(logger, WandbLogger | TensorBoardLogger) for logger in loggers)
 
 
 def _panels(result: Tensor, wanted: Tensor, window: tuple[float, float] | None) -> Array:
-    image, truth = result.float().cpu().numpy(), wanted.float().cpu().numpy()
+    image, truth = (middle_slice(each).float().cpu().numpy() for each in (result, wanted))
     window = window or colours.window_of(truth)
     panels = colours.grey(truth, window), colours.grey(image, window)
     return np.hstack([*panels, colours.error(image, truth, window)])

@@ -10,12 +10,14 @@ from pytorch_lightning import LightningDataModule
 from lpd.common.errors import LpdError, one_of
 from lpd.data.base import BatchStream, require_line_integrals
 from lpd.data.ellipses import EllipsesData
+from lpd.data.ellipsoids import EllipsoidsData
 from lpd.data.images import ImagesData
 from lpd.data.lodopab import LodopabData
 from lpd.data.mayo import MayoData
 from lpd.data.pairs import PairsData
 from lpd.data.scan_views import ScanData
 from lpd.data.varied import VariedData
+from lpd.data.volumes import VolumesData
 from lpd.io.run_folder import override_key
 from lpd.physics.forward_models import ForwardModel
 from lpd.scans.options import ScanOptions
@@ -25,6 +27,8 @@ from lpd.training.targets import import_target, instantiate
 
 _KINDS: dict[str, Any] = {
     "ellipses": EllipsesData,
+    "ellipsoids": EllipsoidsData,
+    "volumes": VolumesData,
     "mayo": MayoData,
     "varied": VariedData,
     "images": ImagesData,

@@ -7,6 +7,8 @@ from lpd.common.quoting import shell_override
 
 _KINDS = {
     "ellipses": "phantoms",
+    "ellipsoids": "phantoms in 3D",
+    "volumes": "volumes of your own",
     "mayo": "patients",
     "lodopab": "LoDoPaB-CT",
     "images": "images of your own",
@@ -27,7 +29,7 @@ def warn_of_other_data(settings: dict[str, Any], test_set: str) -> None:
         flags = [shell_override("+data._target_", kind)]
     else:
         flags = [shell_override("data", kind)]
-        if kind != "ellipses":
+        if kind not in ("ellipses", "ellipsoids"):
             flags.append("data.path=PATH")
         for key in _TELLING_KEYS:
             value = trained.get(key)

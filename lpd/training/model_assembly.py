@@ -9,9 +9,10 @@ import torch
 from lpd.common.errors import LpdError, positive_number, whole_number
 from lpd.io import model_file
 from lpd.io.geometry_file import geometry_from_config
-from lpd.methods.base import Method, Unrolled
+from lpd.methods.base import Method, Unrolled, fitted_arguments
 from lpd.methods.reconstructor import Reconstructor
 from lpd.physics.forward_models import ForwardModel
+from lpd.physics.geometry import Geometry
 from lpd.scores.image import WINDOW
 from lpd.training.recipe import Recipe
 from lpd.training.settings import Settings, section
@@ -20,15 +21,20 @@ from lpd.training.targets import import_target, instantiate
 log = logging.getLogger(__name__)
 
 
-def _construct(kind: Any, values: dict[str, Any], **extra: Any) -> Any:
+def _construct(kind: Any, values: dict[str, Any], geometry: Geometry, **extra: Any) -> Any:
     """A built-in class by `name`, or a user's by `_target_`."""
-    if "_target_" not in values:
-        return kind.build(values.pop("name"), values | extra)
-    own = import_target("method" if kind is Method else "forward_model", values)
-    target = values.pop("_target_")
-    if not (isinstance(own, type) and issubclass(own, kind)) or "name" not in vars(own):
-        raise LpdError(f"_target_ {target} must subclass lpd.{kind.__name__} and set `name`.")
-    return kind.build(vars(own)["name"], {k: v for k, v in values.items() if k != "name"} | extra)
+    name = values.pop("name", None)
+    if "_target_" in values:
+        users = import_target("method" if kind is Method else "forward_model", values)
+        target = values.pop("_target_")
+        if not (isinstance(users, type) and issubclass(users, kind)) or "name" not in vars(users):
+            raise LpdError(f"_target_ {target} must subclass lpd.{kind.__name__} and set `name`.")
+        name = vars(users)["name"]
+    if kind is Method:
+        return Method.build(
+            name, fitted_arguments(Method.known.get(name, Method), values, geometry)
+        )
+    return kind.build(name, values | extra | {"geometry": geometry})
 
 
 def build_recipe(settings: Settings) -> Recipe:
@@ -45,12 +51,12 @@ def build_recipe(settings: Settings) -> Recipe:
 def build_model(settings: Settings, recipe: Recipe) -> Reconstructor:
     with section(settings, "geometry") as values:
         geometry = geometry_from_config(values)
-    if geometry.is_volume:
-        raise LpdError("lpd.run trains on 2D slices. Train with a fan; `general` then takes cones.")
+    if geometry.is_stack:
+        raise LpdError("lpd.run takes a stack's slices one by one. Leave out geometry.slices.")
     geometry = geometry.downscaled(
         whole_number("data.downscale", settings["data"].get("downscale", 1))
     )
-    if min(geometry.image_shape) < WINDOW:
+    if min(geometry.image_shape[-2:]) < WINDOW:
         raise LpdError(f"geometry.image_shape over data.downscale must be at least {WINDOW}.")
     for key in {"mu", "photons"} & settings["data"].keys():
         if settings["data"][key] is not None:  # before a forward model copies it
@@ -66,7 +72,7 @@ def build_model(settings: Settings, recipe: Recipe) -> Reconstructor:
 
     torch.manual_seed(whole_number("seed", settings["seed"], least=0, most=2**32 - 1))
     with section(settings, "method") as values:
-        method = _construct(Method, values)
+        method = _construct(Method, values, geometry)
     recipe.initialise(method)
     if isinstance(method, Unrolled):
         method.recompute = settings["recompute"]

@@ -19,7 +19,7 @@ from lpd.data.batch import Batch, to_batch
 from lpd.io.model_file import described
 from lpd.methods.base import Method, Unrolled
 from lpd.methods.reconstructor import Reconstructor
-from lpd.scores.functions import USUAL, Score, own_metrics
+from lpd.scores.functions import USUAL, ImageFunction, Score, own_metrics
 from lpd.training.recipe import Recipe
 
 log = logging.getLogger(__name__)
@@ -49,8 +49,10 @@ class ReconstructionModule(LightningModule):
         if recipe is None:
             model.requires_grad_().train()
         self.model, self.seed = model, seed
-        *slices, rows, columns = model.geometry.image_shape
-        shape = math.prod(slices) * rows, columns  # A volume is scored as one tall image.
+        *slices, rows, columns = shape = model.geometry.image_shape
+        self.keeps_slices = model.geometry.rays_cross_slices
+        if not self.keeps_slices:  # A stack is scored as one tall image.
+            shape = math.prod(slices) * rows, columns
         self.has_own_loss = _has_own_loss(model.method)
         # In a dictionary, so that a loss that is a module adds nothing to the checkpoints.
         self.functions = {"loss": self.recipe.loss_function(shape)}
@@ -125,7 +127,8 @@ class ReconstructionModule(LightningModule):
     def _recipes_losses(self, batch: Batch) -> list[Tensor]:
         images, unit = self._scored_images(batch), self.model.unit
         with torch.autocast(self.device.type, enabled=False):
-            pairs = (batch.comparable(image.float()) for image in images)
+            keeps_slices = self.keeps_slices and isinstance(self.functions["loss"], ImageFunction)
+            pairs = (batch.comparable(image.float(), keeps_slices) for image in images)
             return [self.functions["loss"](a / unit, b / unit).mean() for a, b in pairs]
 
     def _scored_images(self, batch: Batch) -> list[Tensor]:
@@ -160,7 +163,7 @@ class ReconstructionModule(LightningModule):
             if result.is_cuda:
                 torch.cuda.synchronize(result.device)
             seconds = time.perf_counter() - started
-            images, truth = (each.float() for each in batch.comparable(result))
+            images, truth = (each.float() for each in batch.comparable(result, self.keeps_slices))
             scores = {name: metric(images, truth) for name, metric in self.metrics.items()}
         for name, values in scores.items():
             self.scores[name] += values.tolist()

@@ -23,6 +23,7 @@ from lpd.methods.base import Tuned, Unrolled
 from lpd.methods.reconstructor import Reconstructor
 from lpd.scores.functions import USUAL
 from lpd.training.checkpoints import KeepLast
+from lpd.training.dashboard import middle_slice
 from lpd.training.evaluation import validation_psnr
 from lpd.training.job import Job
 from lpd.training.module import ReconstructionModule
@@ -67,7 +68,7 @@ class Recorder(Callback):
         if batch_idx == self.batches // 2:
             assert isinstance(pl_module, ReconstructionModule)
             model, i = pl_module.model, len(images) // 2 * (self.batches % 2)
-            self.example = {"truth": truth[i], "image": images[i]}
+            self.example = {"truth": middle_slice(truth[i]), "image": middle_slice(images[i])}
             self.example |= _iterates(model, to_batch(batch, model.forward_model), i)
 
     def summary(self) -> dict[str, Any]:

@@ -79,15 +79,15 @@ def gpu(monkeypatch):
 
 @pytest.mark.parametrize("is_foreseen", [True, False])
 def test_a_gpu_takes_slabs_that_it_has_room_for(cli, gpu, monkeypatch, is_foreseen):
-    tried, fdk = [], solvers.fdk
+    tried, fbp = [], solvers.fbp
 
-    def small(rows, g, slices, *rest):
-        tried.append(len(slices))
-        if len(slices) > 16:
+    def small(rows, g, *rest, **options):
+        tried.append(g.image_shape[0])
+        if tried[-1] > 16:
             raise torch.OutOfMemoryError
-        return fdk(rows, g, slices, *rest)
+        return fbp(rows, g, *rest, **options)
 
-    monkeypatch.setattr(solvers, "fdk", small)
+    monkeypatch.setattr(solvers, "fbp", small)
     if is_foreseen:
         monkeypatch.setattr(slabs, "free_gpu_memory", lambda _: 2e6)
     assert ("ran out of memory" in cli(*FDK)) != is_foreseen

@@ -11,7 +11,6 @@ import torch
 from helpers import blob, ellipsoids, random_geometry, relative_error
 
 import lpd
-from lpd.physics.fbp.reconstruction import fdk
 from lpd.physics.geometry import geometry_from_dict
 from lpd.physics.projectors.native import NativeProjector
 
@@ -101,7 +100,7 @@ def test_fdk_is_the_same_with_gradients_and_in_slabs(seed):
     torch.testing.assert_close(lpd.fbp(y.clone().requires_grad_(), g), whole, atol=1e-4, rtol=1e-3)
     slab = range(len(whole) // 3, len(whole) // 2 + 1)
     rows = g.rows_that_see(slab)
-    part = fdk(y[rows.start : rows.stop], g, slab, "hann", 1.0, False, rows.start)
+    part = lpd.fbp(y[rows.start : rows.stop], g.part(slab, rows))
     torch.testing.assert_close(part, whole[slab.start : slab.stop], atol=1e-4, rtol=1e-3)
 
 

@@ -9,29 +9,46 @@ from torch.nn.functional import conv2d, prelu
 
 from lpd.common.errors import whole_number
 from lpd.methods.layers import fused_conv
+from lpd.methods.layers.conv3d import Conv3d
 
 STRIP_PIXELS = 2**16
 
 
-def xavier_conv(inputs: int, outputs: int, size: int = 3, gain: float = 1.0) -> nn.Conv2d:
-    conv = nn.Conv2d(inputs, outputs, size, padding=size // 2)
+def xavier_conv(
+    inputs: int, outputs: int, size: int = 3, gain: float = 1.0, dimensions: int = 2
+) -> nn.Conv2d | nn.Conv3d:
+    kind = Conv3d if whole_number("dimensions", dimensions, 2, 3) == 3 else nn.Conv2d
+    conv = kind(inputs, outputs, size, padding=size // 2)
     nn.init.xavier_uniform_(conv.weight, gain)
     assert conv.bias is not None
     nn.init.zeros_(conv.bias)
     return conv
 
 
+def channels_last(x: Tensor) -> Tensor:
+    return x.contiguous(
+        memory_format=torch.channels_last if x.ndim == 4 else torch.channels_last_3d
+    )
+
+
 class ConvBlock(nn.Module):
-    """Three 3x3 convolutions with PReLU (or ReLU) between, on its concatenated arguments."""
+    """Three 3x3 or 3x3x3 convolutions with PReLU (or ReLU) between, on its joined arguments."""
 
     def __init__(
-        self, inputs: int, outputs: int, width: int, *, last_gain: float = 1.0, relu: bool = False
+        self,
+        inputs: int,
+        outputs: int,
+        width: int,
+        dimensions: int = 2,
+        *,
+        last_gain: float = 1.0,
+        relu: bool = False,
     ) -> None:
         super().__init__()
         width = whole_number("width", width, most=1024)
         sizes = pairwise([inputs, width, width, outputs])
         self.convs: Any = nn.ModuleList(
-            xavier_conv(*size, gain=gain)
+            xavier_conv(*size, gain=gain, dimensions=dimensions)
             for size, gain in zip(sizes, [1, 1, last_gain], strict=True)
         )
         self.slopes: Tensor
@@ -43,6 +60,8 @@ class ConvBlock(nn.Module):
 
     def forward(self, *parts: Tensor) -> Tensor:
         x = torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]
+        if x.ndim == 5:
+            return self._plain(x).contiguous()
         if self.fused and torch.is_autocast_enabled("cpu"):
             return self._fused(x)
         needs_gradient = torch.is_grad_enabled() and (
@@ -61,11 +80,10 @@ class ConvBlock(nn.Module):
 
     def _plain(self, x: Tensor) -> Tensor:
         dtype = x.dtype
-        x = x.contiguous(memory_format=torch.channels_last)
+        x = channels_last(x)
         for slopes, conv in zip([None, *self.slopes], self.convs, strict=True):
-            x = conv2d(
-                x if slopes is None else _prelu(x, slopes), conv.weight, conv.bias, padding=1
-            )
+            x = x if slopes is None else _prelu(x, slopes)
+            x = conv(x) if x.ndim == 5 else conv2d(x, conv.weight, conv.bias, padding=1)
         return x.to(dtype)
 
     def _in_strips(self, x: Tensor) -> Tensor:
@@ -98,5 +116,5 @@ def _layout(x: Tensor) -> torch.memory_format:
 def _prelu(x: Tensor, slopes: Tensor) -> Tensor:
     # The compiler fuses this form's gradient, not the built-in's.
     if torch.compiler.is_compiling():
-        return torch.where(x > 0, x, x * slopes.to(x.dtype)[:, None, None])
+        return torch.where(x > 0, x, x * slopes.to(x.dtype).view(-1, *[1] * (x.ndim - 2)))
     return prelu(x, slopes)
