@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 
 from lpd.common.errors import LpdError
 from lpd.io.angles_file import read_angles
-from lpd.io.geometry_file import read_geometry
+from lpd.io.geometry_file import read_geometry, read_geometry_values
 from lpd.io.raw_frames import RawFormat
 from lpd.io.shifts_file import read_shifts
-from lpd.sample import _SETTINGS
+from lpd.sample import SAMPLES, settings
 from lpd.scans.readers import mdoc, scanners
 
 _MOST_SECONDS, _MOST_BYTES = 5, 8 * 2**30
@@ -60,7 +60,22 @@ PARSERS = {
             "detector_count: 9\ndetector_spacing: 1\n",
         ],
     ),
-    "nikon": Parser("scan.xtekct", scanners.find, [_SETTINGS]),
+    "vectors": Parser(
+        "scan.geom",
+        read_geometry_values,
+        ["# cone_vec\n0 -90 0 0 90 0 1 0 0 0 0 1\n90,0,0,-90,0,0,0,1.5,0,0,0,1.5\n"],
+    ),
+    "rtk": Parser(
+        "scan.xml",
+        read_geometry_values,
+        [
+            '<?xml version="1.0"?>\n<!DOCTYPE RTKGEOMETRY>\n<RTKThreeDCircularGeometry version="3">'
+            "<SourceToIsocenterDistance>90</SourceToIsocenterDistance><SourceToDetectorDistance>"
+            "180</SourceToDetectorDistance><Projection><GantryAngle>0</GantryAngle><Matrix>-180 0 "
+            "0 0 0 -180 0 0 0 0 1 -90</Matrix></Projection></RTKThreeDCircularGeometry>"
+        ],
+    ),
+    "nikon": Parser("scan.xtekct", scanners.find, [settings(SAMPLES["circle"])]),
     "mdoc": Parser("a.mdoc", mdoc.read_tilts, ["[ZValue = 0]\nTiltAngle = -3.0\n"]),
     "raw": Parser(
         "raw.txt", lambda path: RawFormat.parse(path.read_text("utf-8")), ["64x48:uint16-be:512"]

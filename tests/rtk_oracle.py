@@ -12,9 +12,14 @@ class Rtk:
         itk.MultiThreaderBase.SetGlobalDefaultNumberOfThreads(threads)
         self.g, self.kind = g, itk.Image[itk.F, 3]
         self.orbit = RTK.ThreeDCircularProjectionGeometry.New()
-        far = g.source_distance + g.detector_distance
-        for angle in np.degrees(g.angles):
-            self.orbit.AddProjection(g.source_distance, far, angle, g.detector_offset, g.row_offset)
+        for source, middle, *steps in g.orbit.vectors.reshape(-1, 4, 3)[..., [0, 2, 1]] * [
+            1,
+            1,
+            -1,
+        ]:
+            points = (itk.Point[itk.D, 3](each.tolist()) for each in (source, middle))
+            ways = (itk.Vector[itk.D, 3]((s / np.linalg.norm(s)).tolist()) for s in steps)
+            assert self.orbit.AddProjection(*points, *ways)
         self.filters = RTK.JosephForwardProjectionImageFilter, RTK.FDKConeBeamReconstructionFilter
 
     def project(self, volume):

@@ -54,6 +54,12 @@ def test_the_notebook_example():
     assert max(errors["TV"], errors["trained here"], errors["general"]) < errors["FBP"]
 
 
+def test_the_tomosynthesis_example():
+    names = runpy.run_path(str(ROOT / "docs/examples/tomosynthesis.py"))
+    assert names["after"] > names["before"] + 1
+    assert names["errors"]["TV"] < 0.5 * names["errors"]["FBP"] < 0.45
+
+
 @pytest.mark.parametrize(
     "page", [ROOT / "README.md", *ROOT.glob("docs/*.md")], ids=lambda p: p.name
 )

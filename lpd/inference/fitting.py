@@ -13,7 +13,7 @@ from lpd.io.geometry_file import read_geometry, write_geometry
 from lpd.io.names import beside
 from lpd.methods.reconstructor import Reconstructor
 from lpd.physics.forward_models import BeerLambert
-from lpd.physics.geometry import Geometry, VolumeBeam
+from lpd.physics.geometry import Geometry, VolumeBeam, crosses_slices
 from lpd.scans.scan import Scan
 from lpd.scans.units import ModelDefaults
 
@@ -98,7 +98,7 @@ def differences(scan: Geometry, model: Geometry) -> list[str]:
     """What keeps a model from fitting a scan, allowing for rounding in files and flags."""
     if scan.is_curved != model.is_curved:
         return ["a curved detector" if scan.is_curved else "a flat detector"]
-    if isinstance(scan, VolumeBeam) and isinstance(model, VolumeBeam):
+    if crosses_slices(scan) and crosses_slices(model):
         return _differences_in_3d(scan, model)
     if scan.beam != model.beam:
         return [f"a {scan.beam} beam, not {model.beam}"]

@@ -43,7 +43,7 @@ from lpd.io.record import write_record
 from lpd.io.volume_page import write_volume_page
 from lpd.methods.fbp import FBP
 from lpd.methods.reconstructor import Reconstructor
-from lpd.physics.geometry import VolumeBeam
+from lpd.physics.geometry import crosses_slices
 from lpd.physics.projectors.choice import BACKENDS, require_backend
 from lpd.scans.reading import open_scan
 from lpd.scans.scan import Scan
@@ -160,7 +160,7 @@ def _with_water(request: Request, scan: Scan) -> Request:
 def _grid(request: Request, scan: Scan, slices: range) -> Grid:
     g = scan.geometry
     x, y = g.pixel_positions()
-    if isinstance(g, VolumeBeam):
+    if crosses_slices(g):
         z, step = g.slice_heights()[slices[0]], slices.step
     else:  # From the detector's middle row.
         row = np.mean(scan.numbers[: scan.row_binning]) - (scan.source.stack.slices - 1) / 2

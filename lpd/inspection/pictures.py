@@ -12,7 +12,7 @@ from lpd.inspection.drawing import drawing
 from lpd.io.limits import reading
 from lpd.physics.fbp.reconstruction import fbp
 from lpd.physics.fbp.volumes import needed_for
-from lpd.physics.geometry import VolumeBeam
+from lpd.physics.geometry import VolumeBeam, crosses_slices
 from lpd.scans.geometry import axis_column, centred
 from lpd.scans.scan import Scan
 
@@ -30,9 +30,9 @@ def of_scan(scan: Scan) -> dict[str, Any]:
     g, stack = scan.geometry, scan.source.stack
     # Only a cone's mid-plane is a fan.
     item, views = len(scan) // 2, slice(None)
-    if isinstance(g, VolumeBeam) and g.travels:
+    if crosses_slices(g) and g.travels:
         views = g.middle_rows(1)[0][1]
-    elif isinstance(g, VolumeBeam) and not g.is_tilted:
+    elif crosses_slices(g) and not g.is_tilted:
         item = g.middle_rows(1)[0].start
     sinogram = scan[item, views]
     if not g.rays_cross_slices and sinogram.std() < 0.15 * scan[scan.busiest].std():
@@ -58,7 +58,7 @@ def of_scan(scan: Scan) -> dict[str, Any]:
 def _trials(scan: Scan, sinogram: Any) -> list[tuple[Picture, bool]]:
     """Each with whether it is the one in use."""
     g, column, data = scan.geometry.plane, scan.record()["axis"], sinogram
-    if isinstance(volume := scan.geometry, VolumeBeam) and not _has_a_mid_plane(volume):
+    if crosses_slices(volume := scan.geometry) and not _has_a_mid_plane(volume):
         middle = range(volume.image_shape[0] // 2, volume.image_shape[0] // 2 + 1)
         rows, views = needed_for(volume, middle)
         if len(rows) * len(views) * g.detector_count > _MOST_RAYS:

@@ -12,7 +12,7 @@ from lpd.common.errors import LpdError, first_line, one_of, positive_number, sug
 from lpd.io.rtk_file import parse_rtk
 from lpd.io.text import MAX_BYTES, read_typed
 from lpd.io.vectors_file import looks_like_vectors, parse_vectors, read_npy_vectors, write_vectors
-from lpd.physics.geometry import MAX_SINOGRAM_SIDE, Geometry, VectorBeam, geometry_from_dict
+from lpd.physics.geometry import MAX_SINOGRAM_SIDE, Geometry, crosses_slices, geometry_from_dict
 
 _LARGEST_ANGLE = 1e9  # Golden angles run on for many turns, but not for millions.
 _LARGEST_TABLE = 32 * 2**20  # bytes, of vectors or XML
@@ -41,7 +41,8 @@ _NUMBERS = (
 
 def write_geometry(geometry: Geometry, path: Path) -> None:
     """As YAML; or the vectors of a VectorBeam alone, if the name ends in .txt or .geom."""
-    if isinstance(geometry, VectorBeam) and path.suffix.lower() in _VECTOR_ENDINGS:
+    is_asked = path.suffix.lower() in _VECTOR_ENDINGS
+    if is_asked and crosses_slices(geometry) and geometry.beam == "vectors":
         write_vectors(geometry.orbit, path)
         return
     values = geometry.to_dict()

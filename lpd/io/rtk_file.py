@@ -55,12 +55,12 @@ def _require_matrices_to_agree(views: list[dict[str, list[float]]], orbit: Orbit
     """Each takes the detector's origin and its two steps to (0, 0), (1, 0) and (0, 1)."""
     middles = orbit.middles
     points = np.stack([middles, middles + orbit.cell_steps, middles + orbit.row_steps], 1)
-    points = points - 100 * unit(orbit.rays_to(points))  # and so any point on their rays
-    for number, (view, three) in enumerate(zip(views, points, strict=True), 1):
+    points = np.hstack([points, points + 100 * unit(orbit.rays_to(points))])  # and their rays
+    for number, (view, six) in enumerate(zip(views, points, strict=True), 1):
         if "Matrix" not in view:
             continue
-        mapped: Array = np.c_[three, np.ones(3)] @ np.reshape(view["Matrix"], (3, 4)).T
-        misses = mapped[:, :2] - mapped[:, 2:] * [[0, 0], [1, 0], [0, 1]]
+        mapped: Array = np.c_[six, np.ones(6)] @ np.reshape(view["Matrix"], (3, 4)).T
+        misses = mapped[:, :2] - mapped[:, 2:] * np.tile([[0, 0], [1, 0], [0, 1]], (2, 1))
         if not np.abs(misses).max() < 0.05 * np.abs(mapped[:, 2]).min():
             raise LpdError(
                 f"The Matrix of projection {number} does not follow from its angles and distances. "

@@ -9,7 +9,7 @@ from scipy.ndimage import uniform_filter
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.physics.fbp.weights import is_whole_turn
-from lpd.physics.geometry import Geometry, VolumeBeam
+from lpd.physics.geometry import Geometry, VolumeBeam, crosses_slices
 
 # How much further than the detector an object that it cuts off is taken to reach.
 _BEYOND = 1.35
@@ -77,7 +77,7 @@ def needed_margin(line_integrals: Array, geometry: Geometry) -> int:
     """The pixels that a slice lacks on each side. Some of a volume's rows are enough to tell."""
     rows, columns = geometry.image_shape[-2:]
     step = max(rows, columns, 16) // 16  # Margins come in steps, so that slices share them.
-    if isinstance(geometry, VolumeBeam) and is_plate(line_integrals, geometry):
+    if crosses_slices(geometry) and is_plate(line_integrals, geometry):
         return step * max(math.ceil((_plate_reach(geometry) - min(rows, columns) / 2) / step), 0)
     matter, views = shadow(line_integrals)
     distances = geometry.ray_distances()

@@ -12,7 +12,7 @@ from lpd.common.errors import LpdError, positive_number
 from lpd.common.registry import Registered
 from lpd.physics.fbp.filters import filter_sinogram
 from lpd.physics.fbp.reconstruction import first_fbp
-from lpd.physics.geometry import Geometry, VolumeBeam
+from lpd.physics.geometry import Geometry, crosses_slices
 from lpd.physics.noise import MAX_EXPONENT, Noise, attenuated, post_log
 from lpd.physics.projectors.choice import cpu_backend
 from lpd.physics.ray_transform import RayTransform
@@ -121,7 +121,7 @@ class Linear(ForwardModel):
         geometry = self.geometry
         # The transpose gives each pixel a weight of pixel area over ray spacing per view.
         weight = geometry.pixel_size**2 * geometry.magnification / geometry.detector_spacing
-        if isinstance(geometry, VolumeBeam):
+        if crosses_slices(geometry):
             orbit = geometry.orbit
             weight *= orbit.visible_share / geometry.row_in_pixels / math.cos(orbit.elevation)
         return filter_sinogram(residual, geometry, "ramp", 1.0) / (weight * self.scale**2)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from lpd.common.array_type import Array
 from lpd.physics.fbp.weights import displaced_weights
-from lpd.physics.geometry import Geometry, VolumeBeam
+from lpd.physics.geometry import Geometry, crosses_slices
 
 _KNOTS = 24
 _CACHED_CELLS = 2**17
@@ -28,7 +28,7 @@ class Preconditioner:
         knots = np.r_[0, np.geomspace(min(self.limit / 4, top / 2), top, _KNOTS)]
         reach = self.limit / np.maximum(knots, self.limit / np.pi)
         visible, flatness = 1.0, 1.0
-        if isinstance(geometry, VolumeBeam):
+        if crosses_slices(geometry):
             # Only the views that see one voxel overlap. Tilted, their strips lie closer together.
             visible, flatness = geometry.orbit.visible_share, math.cos(geometry.orbit.elevation)
         overlap = _overlap(geometry, np.minimum(reach / flatness, np.pi))

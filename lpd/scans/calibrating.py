@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from lpd.common.array_type import Array
-from lpd.physics.geometry import Geometry, VolumeBeam
+from lpd.physics.geometry import Geometry, crosses_slices
 from lpd.scans.calibration.binned import binned
 from lpd.scans.calibration.orbits import OrbitPlacement
 from lpd.scans.calibration.placement import Known, Placement
@@ -39,7 +39,7 @@ def calibrate(
     samples = sorted(chain.sample(), key=lambda row: -row.values.std())
     known = _known(scan, normalised)
     placement: Placement | OrbitPlacement
-    if isinstance(rays, VolumeBeam) and scan.is_off_the_circle:
+    if crosses_slices(rays) and scan.is_off_the_circle:
         placement = OrbitPlacement(chain, scan, rays, known)
         rays = placement.rays
     else:
@@ -67,7 +67,7 @@ def calibrate(
 def plane_sinograms(chain: Chain, rays: Geometry, samples: list[Row], most: int) -> list[Array]:
     """Of rows that make a slice each: the busiest, or a cone's nearest to its mid-plane."""
     rows = [row.number for row in samples[:most]]
-    if isinstance(rays, VolumeBeam):
+    if crosses_slices(rays):
         apart = (rays.detector_count // 50 + 1) * (np.arange(most) - most // 2)
         numbers = np.rint(rays.level_row() + apart).clip(0, rays.detector_rows - 1)
         rows = np.unique(numbers.astype(int)).tolist()

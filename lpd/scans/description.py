@@ -9,7 +9,7 @@ from lpd.common.array_type import Array
 from lpd.common.errors import LpdError, whole_number
 from lpd.io.shifts_file import read_shifts
 from lpd.physics.fbp.helical import require_cover
-from lpd.physics.geometry import Geometry, VolumeBeam
+from lpd.physics.geometry import Geometry, VolumeBeam, crosses_slices
 from lpd.scans.calibration import orientation
 from lpd.scans.options import ScanOptions
 from lpd.scans.rays import about_its_middle, stored_rays
@@ -53,9 +53,9 @@ def describe(source: Source, options: ScanOptions, model: Geometry | None) -> De
     rays, views = stored_rays(values, *shape), options.chosen_views(shape[1])
     if len(views) < shape[1]:
         rays = rays.views(np.array(views))
-        if isinstance(rays, VolumeBeam) and "whole" not in values:
+        if crosses_slices(rays) and "whole" not in values:
             rays = about_its_middle(rays)
-    if isinstance(rays, VolumeBeam):
+    if crosses_slices(rays):
         _require_a_usable_orbit(rays, options, binning, is_off_the_circle(values))
     shifts = _stated_shifts(source, options, notes)[np.array(views)]
     return Description(options, stated, values, views, rays, shifts, binning, tuple(notes))

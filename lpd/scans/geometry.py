@@ -10,7 +10,7 @@ from lpd.common.errors import LpdError, whole_number
 from lpd.physics.extent import shadow
 from lpd.physics.fbp.helical import covered_heights
 from lpd.physics.fbp.weights import is_displaced, is_whole_turn
-from lpd.physics.geometry import Geometry, VolumeBeam
+from lpd.physics.geometry import Geometry, VolumeBeam, crosses_slices
 from lpd.physics.geometry.base import frozen
 from lpd.scans.stated import Values
 
@@ -25,18 +25,23 @@ def centred(geometry: AnyGeometry, column: float) -> AnyGeometry:
     """With the rotation axis at that column."""
     if math.isclose(column, axis_column(geometry), rel_tol=0, abs_tol=1e-9):
         return geometry
-    if isinstance(geometry, VolumeBeam) and "vectors" in geometry.arguments():
-        return geometry.with_detector(geometry.detector_shape, (0, axis_column(geometry) - column))
+    if geometry.beam == "vectors":  # Its offset is a mean over the views, and no argument.
+        rays: Any = geometry
+        moved: AnyGeometry = rays.with_detector(
+            rays.detector_shape, (0, axis_column(rays) - column)
+        )
+        return moved
     offset = ((geometry.detector_count - 1) / 2 - column) * geometry.detector_spacing
     return geometry.replace(detector_offset=offset)
 
 
 def turning_the_other_way(geometry: AnyGeometry) -> AnyGeometry:
-    """The same gantry at the negated angles."""
-    if not (isinstance(geometry, VolumeBeam) and "vectors" in geometry.arguments()):
+    """The same gantry at the negated angles. Vectors must turn about z."""
+    if geometry.beam != "vectors":
         return geometry.replace(angles=frozen(0.0 - geometry.angles))
-    vectors = geometry.orbit.vectors.reshape(-1, 4, 3).copy()
-    turn = np.exp(-2j * np.sign(geometry.orbit.axis[2]) * geometry.angles)[:, None]
+    vectors = geometry.vectors().reshape(-1, 4, 3)
+    sources = vectors[:, 0]
+    turn = np.exp(-2j * np.arctan2(sources[:, 0], -sources[:, 1]))[:, None]
     level = (vectors[..., 0] + 1j * vectors[..., 1]) * turn
     vectors[..., 0], vectors[..., 1] = level.real, level.imag
     return geometry.replace(vectors=vectors)
@@ -54,7 +59,7 @@ def with_grid(rays: Geometry, values: Values, sinogram: Array, binning: int) -> 
     if shape is None:
         shape = [max(1, round(width / values.get("pixel_size", binning * cell)))] * 2
     centre = tuple(values.get("centre", (0, 0)))
-    if not isinstance(rays, VolumeBeam):
+    if not crosses_slices(rays):
         if len(centre) == 3:
             raise LpdError(
                 "--centre takes a z only for a cone. Use X,Y, and pick rows by --slices."
@@ -106,7 +111,7 @@ def reduced(geometry: Geometry, views: Any, binning: int, row_binning: int = 1) 
     if binning == row_binning == 1:
         return geometry
     cells, left_over = divmod(geometry.detector_count, binning)
-    if isinstance(geometry, VolumeBeam):
+    if crosses_slices(geometry):
         rows, rows_left_over = divmod(geometry.detector_rows, row_binning)
         shift = -rows_left_over / 2, -left_over / 2
         return geometry.with_detector((rows, cells), shift, (row_binning, binning))

@@ -11,7 +11,7 @@ import numpy as np
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.common.words import counted, listed
-from lpd.physics.geometry import Geometry, VolumeBeam
+from lpd.physics.geometry import Geometry, crosses_slices
 from lpd.scans.chain import Chain
 from lpd.scans.description import Description
 from lpd.scans.frames import flat_field, flux, saturation
@@ -63,7 +63,10 @@ def normalise(
             "repaired."
         )
     rays, shifts = scan.rays, scan.shifts
-    if repairs and (blocked := _blocked_views(chain, units)):
+    # Line integrals of zero are a blank frame, unless a helix has left its object.
+    can_tell = repairs and (units.is_pre_log or not rays.travels)
+    blocked = _blocked_views(chain, units) if can_tell else []
+    if blocked:
         lit = np.delete(np.arange(len(chain.views)), blocked)
         rays, shifts = rays.views(lit), shifts[lit]
         what = f"{counted(len(blocked), 'view')} with no beam (blocked or blank)"
@@ -132,7 +135,7 @@ def _flat_fielded(
 
 def _in_pieces(chain: Chain, rays: Geometry) -> Chain:
     """A scan that travels is cut into turns, and the stages look at one with much to see."""
-    if isinstance(rays, VolumeBeam) and rays.travels:
+    if crosses_slices(rays) and rays.travels:
         count = len(chain.views)
         size = max(round(2 * math.pi / rays.orbit.angle_step), _SHORTEST_PIECE)
         ends = np.linspace(0, count, max(count // size, 1) + 1).round().astype(int).tolist()
@@ -148,9 +151,6 @@ def _in_pieces(chain: Chain, rays: Geometry) -> Chain:
 
 
 def _blocked_views(chain: Chain, units: Units) -> list[int]:
-    # Line integrals of zero are a blank frame, unless a helix has left its object.
-    if len(chain.pieces) > 1 and not units.is_pre_log:
-        return []
     return [
         (piece.start or 0) + view
         for piece in chain.pieces

@@ -7,7 +7,7 @@ import numpy as np
 from lpd.common.array_type import Array
 from lpd.physics.fbp.helical import seen_arc
 from lpd.physics.fbp.weights import is_displaced, is_whole_turn, view_shares
-from lpd.physics.geometry import Geometry, VolumeBeam
+from lpd.physics.geometry import Geometry, VolumeBeam, crosses_slices
 from lpd.scans.calibrating import Calibrated, plane_sinograms
 from lpd.scans.calibration import shifts
 from lpd.scans.description import Description
@@ -112,7 +112,7 @@ def _changes_between_turns(calibrated: Calibrated) -> Iterator[str]:
 
 def _limits(scan: Description, calibrated: Calibrated, is_cut_off: bool) -> Iterator[str]:
     rays, rows = calibrated.rays, calibrated.chain.source.stack.slices
-    if isinstance(rays, VolumeBeam) and rays.travels:
+    if crosses_slices(rays) and rays.travels:
         yield from _of_a_helix(rays)
     if rays.is_tilted:
         yield (

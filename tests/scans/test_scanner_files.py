@@ -99,9 +99,9 @@ def test_the_angles_of_the_frames_that_are_left_may_be_given():
         ("nikon", {"SrcToObject": "80\nSrcToObject=81"}, "both 80 and 81"),
         ("waygate", {"DimX": 2**31}, "DimX .* at most"),
         ("waygate", {"FOD": 0}, "FOD .* over 0"),
-        ("waygate", {"FreeRay": "1\n[Trajectory]\nActive=1"}, "circular scans only"),
-        ("waygate", {"FreeRay": "1\n[HelixScan]\nActive=1"}, "circular scans only"),
-        ("skyscan", {"Rotation_Direction": "CC\nScanning Trajectory=SPIRAL"}, "circular scans"),
+        ("waygate", {"FreeRay": "1\n[Trajectory]\nActive=1"}, "--feed"),
+        ("waygate", {"FreeRay": "1\n[HelixScan]\nActive=1"}, "--feed"),
+        ("skyscan", {"Rotation_Direction": "CC\nScanning Trajectory=SPIRAL"}, "--feed"),
         ("skyscan", {"Number_Of_Files": 14}, "part00000012.tif and 1 more are missing"),
     ],
 )

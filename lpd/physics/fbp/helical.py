@@ -20,6 +20,7 @@ from lpd.physics.fbp.filters import Filter, filter_sinogram
 from lpd.physics.fbp.rebinning import Rebinned, rebinned
 from lpd.physics.fbp.weights import displaced_weights, is_displaced
 from lpd.physics.geometry import ParallelBeam, VolumeBeam
+from lpd.physics.geometry.fan import farthest_corner
 from lpd.physics.geometry.orbit import centred
 from lpd.physics.simd.columns import add_sampled, blend, padded, whole_registers
 from lpd.physics.simd.jit import kernel
@@ -45,22 +46,33 @@ def helical_fbp(data: Tensor, geometry: VolumeBeam, filter: Filter) -> Tensor:
     if not len(views.directions):
         return data.new_zeros(geometry.image_shape)
 
-    spacing = (views.distances[1] - views.distances[0]) * geometry.pixel_size
-    one_view = ParallelBeam((1, 1), 1, 1, len(views.distances), spacing)
-    filtered = filter_sinogram(
-        views.data, one_view, filter.name, filter.cutoff, None, filter.truncated
-    )
+    views = _filtered(views, geometry, filter)
     # Where no half turn sees a voxel, the nearest row stands in. That happens at a steep pitch.
     is_steep = seen_arc(geometry) < 2 * math.pi * half_turns
     extra = len(data) // 4 if is_steep else 0
     window = _row_weights(len(data), extra)
-    filtered = filtered[torch.arange(-extra, len(data) + extra).clamp(0, len(data) - 1)]
+    filtered = views.data[torch.arange(-extra, len(data) + extra).clamp(0, len(data) - 1)]
     views = views._replace(data=filtered * torch.from_numpy(window[:, None, None]).to(data))
     views.heights[[0, 2]] -= extra * views.heights[[1, 3]]
     count = half_turns * round(math.pi / views.angle_step)
     groups = [np.flatnonzero(views.directions % count == number) for number in range(count)]
     backproject = _with_torch if needs_torch(filtered) else _with_kernel
     return backproject(views, window, groups, geometry) / count
+
+
+def _filtered(views: Rebinned, geometry: VolumeBeam, filter: Filter) -> Rebinned:
+    """With the filter's tails, as far as the image's corners."""
+    first, second, last = views.distances[[0, 1, -1]]
+    step, count = second - first, len(views.distances)
+    reach = farthest_corner(geometry) / geometry.pixel_size
+    tail = min(max(math.ceil((reach - last) / step), 0), count // 2)
+    one_view = ParallelBeam((1, 1), 1, 1, count, step * geometry.pixel_size)
+    settings = filter.name, filter.cutoff, (tail, tail), filter.truncated
+    return views._replace(
+        data=filter_sinogram(views.data, one_view, *settings),
+        distances=first + step * np.arange(-tail, count + tail),
+        heights=np.pad(views.heights, [(0, 0), (0, 0), (tail, tail)], "edge"),
+    )
 
 
 def seen_arc(geometry: VolumeBeam) -> float:

@@ -21,7 +21,7 @@ from lpd.physics.fbp.backprojection import (
 from lpd.physics.fbp.filters import Filter, filter_sinogram, tail_margins
 from lpd.physics.fbp.volumes import of_volume
 from lpd.physics.fbp.windows import check_filter
-from lpd.physics.geometry import Geometry, VolumeBeam, require_geometry
+from lpd.physics.geometry import Geometry, crosses_slices, require_geometry
 from lpd.physics.projectors.fourier import FourierProjector, suits_fourier
 from lpd.physics.simd.registers import WIDTH
 
@@ -85,7 +85,7 @@ def _of_batch(
 ) -> Tensor:
     if len(batch) == 0:
         images = batch.new_zeros(0, *geometry.image_shape)
-    elif isinstance(geometry, VolumeBeam):
+    elif crosses_slices(geometry):
         settings = Filter(filter, cutoff, truncated)
         images = torch.stack([of_volume(data, geometry, settings) for data in batch])
     else:

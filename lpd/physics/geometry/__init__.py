@@ -13,7 +13,7 @@ from lpd.physics.geometry.fan import DivergentBeam, FanBeam
 from lpd.physics.geometry.orbit import Orbit
 from lpd.physics.geometry.parallel import ParallelBeam
 from lpd.physics.geometry.vector import VectorBeam
-from lpd.physics.geometry.volume import VolumeBeam
+from lpd.physics.geometry.volume import VolumeBeam, crosses_slices
 
 __all__ = [
     "MAX_IMAGE_SIDE",
@@ -27,6 +27,7 @@ __all__ = [
     "ParallelBeam",
     "VectorBeam",
     "VolumeBeam",
+    "crosses_slices",
     "geometry_from_dict",
     "require_geometry",
 ]

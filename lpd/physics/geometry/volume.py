@@ -1,7 +1,7 @@
 """What all geometries whose rays cross the slices answer, from their orbit and grid alone."""
 
 import math
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -9,6 +9,9 @@ from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.physics.geometry.base import Geometry, binned_count
 from lpd.physics.geometry.orbit import Orbit, X, Z, centred, dot, length, unit
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeIs
 
 _FAR = 1e9  # mm
 
@@ -195,6 +198,11 @@ class VolumeBeam(Geometry):
     def _divided_into(self, rows: int, cells: int) -> Self:
         stretch = self.detector_rows / rows, self.detector_count / cells
         return self.with_detector((rows, cells), stretch=stretch)
+
+
+def crosses_slices(geometry: Geometry) -> "TypeIs[VolumeBeam]":
+    """Its `rays_cross_slices`, in a form that tells a type checker what else it answers."""
+    return geometry.rays_cross_slices
 
 
 def _level_forward(orbit: Orbit) -> Array:

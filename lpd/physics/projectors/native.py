@@ -5,7 +5,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from lpd.physics.geometry import Geometry, VolumeBeam
+from lpd.physics.geometry import Geometry, crosses_slices
 from lpd.physics.projectors import Projector
 from lpd.physics.projectors.columns import ColumnProjector, has_shared_paths
 from lpd.physics.projectors.mirrored import MirroredProjector
@@ -19,7 +19,7 @@ _STACKED_COST = 2.2
 
 
 def native_projector(geometry: Geometry) -> Projector:
-    if not isinstance(geometry, VolumeBeam):
+    if not crosses_slices(geometry):
         return NativeProjector(geometry)
     if has_shared_paths(geometry.orbit):
         return ColumnProjector(geometry)

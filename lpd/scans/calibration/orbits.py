@@ -6,7 +6,7 @@ the data decide what a file leaves open, and contradict the user in a note.
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +29,11 @@ _BANDS, _MOST_VIEWS = 32, 1440
 _CLEARLY = 0.8  # Another orbit must leave less than this share of the stated one's misfit.
 _GOOD = 0.04  # No other is tried if the stated orbit leaves less than this.
 _OTHER_SIZES = 0.8, 1.25
+_FLIPS = {
+    "order": "the views in reverse order",
+    "cells": "the step to the next cell negated",
+    "rows": "the step to the next row negated",
+}
 
 
 class _Variant(NamedTuple):
@@ -115,20 +120,15 @@ class OrbitPlacement:
             self.frames.direction_is_unknown and not self.options.direction
         ):
             free.add("direction")
-        chosen = _best([variant for variant in tried if variant.changes.keys() <= free])
+        allowed = [variant for variant in tried if variant.changes.keys() <= free]
+        chosen = next(iter(_clearly_better(stated, allowed)), stated)
         if chosen is not stated:
             what = " and the ".join(chosen.changes).replace("heights", "stage's rise")
             self.notes.append(f"By the data, the {what} is the other way than the file's.")
-        best = _best([chosen, *tried])
-        if best is chosen:
-            best = _best([chosen, *map(self._tried, self._other_sizes(chosen))])
-        if best is not chosen:
-            said = " ".join(filter(None, best.changes.values()))
-            text = f"The orbit leaves {chosen.misfit:.0%} of the data unexplained, so the volume"
-            advice = f"Only {best.misfit:.0%} is left with {said}"
-            self.notes.append(
-                Doubt(f"{text} will be blurred. {advice}", said if "--" in said else "")
-            )
+        better = _clearly_better(chosen, tried)
+        better = better or _clearly_better(chosen, map(self._tried, self._other_sizes(chosen)))
+        if better:
+            self.notes.append(_doubt(chosen, better))
         return chosen
 
     def _with(self, is_turned: bool, **changes: Any) -> VolumeBeam:
@@ -166,13 +166,10 @@ class OrbitPlacement:
             yield _Variant(rays, {key: _flag(key, size)})
 
     def _other_vectors(self, rays: VolumeBeam) -> Iterator[_Variant]:
-        ways = "the lines in reverse order;", "the step to the next cell negated;"
-        ways += ("the step to the next row negated;",)
         for flips in sorted(itertools.product([False, True], repeat=3), key=sum)[1:]:
             vectors = rays.orbit.flipped(cells=flips[1], rows=flips[2]).vectors
-            said = " ".join(itertools.compress(ways, flips)).removesuffix(";")
             changed = rays.replace(vectors=vectors[::-1] if flips[0] else vectors)
-            yield _Variant(changed, {"vectors": f"{said}."})
+            yield _Variant(changed, dict(itertools.compress(_FLIPS.items(), flips)))
 
     def _column(self, chosen: _Variant) -> float:
         stated, status = axis_column(chosen.rays), self.known.axis
@@ -186,12 +183,22 @@ class OrbitPlacement:
         return column
 
 
-def _best(variants: list[_Variant]) -> _Variant:
-    """The first, unless another is clearly better. Of mirror images, the one with fewer changes."""
-    least = min(variant.misfit for variant in variants)
-    if not least < _CLEARLY * variants[0].misfit:
-        return variants[0]
-    return next(variant for variant in variants if variant.misfit <= 1.05 * least)
+def _clearly_better(stated: _Variant, others: Iterable[_Variant]) -> list[_Variant]:
+    """The best, with the fewest changes. There are several if they are mirror images."""
+    better = [variant for variant in others if variant.misfit < _CLEARLY * stated.misfit]
+    least = min((variant.misfit for variant in better), default=0)
+    best = [variant for variant in better if variant.misfit <= 1.15 * least]
+    return [variant for variant in best if len(variant.changes) == len(best[0].changes)]
+
+
+def _doubt(chosen: _Variant, better: list[_Variant]) -> Doubt:
+    joint = " and " if better[0].changes.keys() & _FLIPS.keys() else " "
+    ways = [joint.join(filter(None, variant.changes.values())) for variant in better]
+    text = (
+        f"The orbit leaves {chosen.misfit:.0%} of the data unexplained, so the volume will be "
+        f"blurred. Only {better[0].misfit:.0%} is left with {', or with '.join(ways)}"
+    )
+    return Doubt(text, ways[0]) if "--" in ways[0] else Doubt(f"{text}.")
 
 
 def _flag(key: str, value: Any) -> str:

@@ -45,7 +45,7 @@ def _find(source: Path) -> Setup | None:
             setups.append(_read(path))
         except LpdError as error:
             if path.suffix.lower() == ".xtekhelixct":
-                raise LpdError(f"{path.name} is of a helical scan. {error}") from error
+                raise
             errors.append(error)
     scans: dict[Path, Setup] = {}
     for setup in setups:

@@ -56,7 +56,11 @@ def read_helix(path: Path, file: Settings) -> Setup:
     """The unit and sign of its Pitch are not known, so that is shown and not used."""
     pitch = file.text("XTekHelixCT/Pitch")[:20]
     trajectory = f"a helix (its Pitch is {pitch}, in a unit that lpd does not know)"
-    return replace(read(path, file, "XTekHelixCT"), trajectory=trajectory if pitch else "a helix")
+    try:
+        setup = read(path, file, "XTekHelixCT")
+    except LpdError as error:
+        raise LpdError(f"it is of a helical scan, and {error}") from error
+    return replace(setup, trajectory=trajectory if pitch else "a helix")
 
 
 def _notes(file: Settings, section: str) -> list[str]:
