@@ -15,13 +15,15 @@ from measured import FOLDER, Case
 from torch.nn.functional import avg_pool3d, interpolate
 
 import lpd
+from lpd.common.array_type import Array
+from lpd.physics.extent import cropped
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import orbits
 
 
 @numba.njit(fastmath=True, error_model="numpy")
-def scalar_joseph(volume, vectors, data):
+def scalar_joseph(volume: Array, vectors: Array, data: Array) -> None:
     """One ray and one plane at a time, through a cube with a border of zeros."""
     side, (rows, views, cells) = len(volume) - 3, data.shape
     strides, flat = np.array([1, side + 3, (side + 3) ** 2]), volume.ravel()
@@ -49,6 +51,11 @@ def scalar_joseph(volume, vectors, data):
                 data[row, view, cell] = total * np.sqrt(1 + db * db + dc * dc)
 
 
+def _there_and_back(g: lpd.ConeBeam) -> float:
+    ray, x = lpd.RayTransform(g), torch.rand(g.image_shape)
+    return seconds(lambda: ray.adjoint(ray(x)))
+
+
 def speed() -> None:
     """On one thread."""
     from rtk_oracle import Rtk
@@ -58,9 +65,8 @@ def speed() -> None:
         angles, times = np.arange(120 * turns) * np.pi / 60, []
         for feed, slices in [(0, rows), (rows, rows * (turns + 1))]:
             shape, detector = (slices, 128, 128), (rows, 160)
-            g = lpd.ConeBeam(shape, 1, angles + 0.0, detector, 2, 400, 400, feed=feed or 1e-9)
-            ray, x = lpd.RayTransform(g), torch.rand(shape)
-            times.append(seconds(lambda ray=ray, x=x: ray.adjoint(ray(x))))
+            g = lpd.ConeBeam(shape, 1, angles, detector, 2, 400, 400, feed=feed or 1e-9)
+            times.append(_there_and_back(g))
         print(
             f"{rows} rows: a circle {times[0]:.3f} s, a helix {times[1] / times[0]:.2f} times that"
         )
@@ -98,7 +104,7 @@ def simulated(name: str, orbit: str) -> Case:
         fine = torch.nn.functional.pad(fine, (0, 0, 0, 0, 4, 4))
     clean = lpd.RayTransform(g.replace(image_shape=fine.shape, pixel_size=0.5))(fine)
     noise = torch.from_numpy(np.random.default_rng(0).standard_normal(clean.shape, "f"))
-    truth = lpd.physics.extent.cropped(avg_pool3d(fine[None], 2)[0], g.image_shape)
+    truth = cropped(avg_pool3d(fine[None], 2)[0], g.image_shape)
     return Case(clean + 0.02 * clean.mean() * noise, g, truth, peak=1)
 
 

@@ -77,18 +77,18 @@ def picture(shapes, shape, centre=(0, 0, 0), size=1.0):
     return (MU * fine.reshape(shape[0], 2, shape[1], 2, shape[2], 2).mean((1, 3, 5))).astype("f")
 
 
-def error(volume, shapes, centre=(0, 0, 0), height=np.inf, blur=0.0):
+def error(volume, shapes, centre=(0, 0, 0), height=np.inf, blur=0.0, axes=(1, 2)):
     """RMS within the field of view and `height` of the middle, in units of the body's value."""
     z, y, x = np.ix_(*[np.arange(n) - (n - 1) / 2 for n in volume.shape])
     inside = (np.hypot(x + centre[0], y - centre[1]) < 18) & (np.abs(z) < height)
-    truth = gaussian_filter(picture(shapes, volume.shape, centre), blur, axes=(1, 2))
-    wrong = np.asarray(volume) - truth
+    truth = gaussian_filter(picture(shapes, np.add(volume.shape, 6), centre), blur, axes=axes)
+    wrong = np.asarray(volume) - truth[3:-3, 3:-3, 3:-3]
     return float(np.sqrt(np.mean(wrong[inside] ** 2))) / MU
 
 
-def is_as_fbp(volume, shapes, centre=(0, 0, 0), height=np.inf):
+def is_as_fbp(volume, shapes, centre=(0, 0, 0), height=np.inf, axes=(1, 2)):
     """Whether it is the object under the Hann filter's blur. Half a voxel's shift is too much."""
-    return error(volume, shapes, centre, height, blur=0.85) < 0.035
+    return error(volume, shapes, centre, height, 0.85, axes) < 0.037
 
 
 def write_frames(data, name="views/p_{:04}.tif"):

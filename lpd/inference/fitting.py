@@ -90,7 +90,7 @@ def _differences_in_3d(scan: VolumeBeam, model: VolumeBeam) -> list[str]:
     half = np.array(scan.image_shape[::-1]) * scan.pixel_size / 2
     corners = np.array(list(itertools.product(*zip(-half, half, strict=True))))
     places = [g.orbit.projected(np.add(g.centre, corners)[None])[:2] for g in (scan, model)]
-    apart = np.abs(np.subtract(*places)).max()
+    apart = np.abs(np.subtract(places[0], places[1])).max()
     return [f"rays that lie up to {apart:.2g} pixels from the model's"] if apart > 0.25 else []
 
 

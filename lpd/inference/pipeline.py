@@ -92,7 +92,8 @@ def reconstruct(request: Request) -> list[Path]:
             choice = planning.tuned(choice, scan, neighbours)
             solver = planning.with_choice(solver, choice)
         grid = _grid(request, scan, slices)
-        record = _record(request, choice, scan, neighbours, imports) | {"origin": grid.origin}
+        record = _record(request, choice, scan, neighbours, imports)
+        record["origin"] = list(grid.origin)
         if request.check:
             record["check"] = _check(request, choice, scan, neighbours, checked)
         work = Work(replace(solver, thickness=thickness), request.rescaling, request.device)

@@ -52,4 +52,6 @@ class UNet(Method):
         for up, merge, skip in zip(self.up, self.merge, skips[-2::-1], strict=True):
             x = merge(torch.cat([skip, up(x)], dim=1))
         correction: Tensor = self.last(x)
-        return f + correction[(..., *map(slice, sides))]
+        for axis, side in enumerate(sides, 2):
+            correction = correction.narrow(axis, 0, side)
+        return f + correction

@@ -11,14 +11,14 @@ from lpd.physics.geometry.circular import Gantry, helix_heights
 from lpd.physics.geometry.cone import moderate_angle
 from lpd.scans.stated import DISTANCES, OF_THE_ORBIT, OF_THE_PLANE, Values, view_count
 
-_NO_GRID: Any = (1, 1, 1), 1e-12
+_NO_GRID = (1, 1, 1), 1e-12
 
 
 def stored_rays(values: Values, rows: int, views: int, cells: int) -> Geometry:
     """A slice's if the rows are apart from each other, and else a volume's."""
     _require_shape(values, views, cells)
     whole: Geometry | None = values.get("whole")
-    needs_rows = [key for key in ("vectors", "heights") if key in values]
+    needs_rows: list[str] = [key for key in ("vectors", "heights") if key in values]
     needs_rows += [f"--{key}" for key in OF_THE_ORBIT if values.get(key)]
     if not needs_rows and values.get("beam") != "cone":
         return whole or _plane(values, views, cells)
@@ -88,20 +88,27 @@ def _plane(values: Values, views: int, cells: int) -> Geometry:
 def _on_a_gantry(values: Values, rows: int, views: int, cells: int) -> VolumeBeam:
     plane: Any = _plane(values, views, cells)
     feed, tilt, slant = (values.get(key, 0.0) for key in OF_THE_ORBIT)
-    angles = frozen(np.unwrap(plane.angles)) if feed else plane.angles
+    angles: Any = frozen(np.unwrap(plane.angles)) if feed else plane.angles
     if feed and np.median(np.abs(np.diff(plane.angles))) > np.pi:
         angles = plane.angles
     spacing = values.get("row_spacing", plane.detector_spacing), plane.detector_spacing
     offset = values.get("row_offset", 0.0), plane.detector_offset
-    distances = [values[key] for key in DISTANCES] if plane.is_divergent else [None, 0.0]
-    if plane.is_divergent and "heights" not in values:
-        orbit = {"feed": feed, "tilt": tilt, "slant": slant, "detector": plane.detector}
-        source, detector = distances
-        return ConeBeam(
-            *_NO_GRID, angles, (rows, cells), spacing, source, detector, offset, **orbit
+    source = values["source_distance"] if plane.is_divergent else None
+    detector = values["detector_distance"] if plane.is_divergent else 0.0
+    if source is not None and "heights" not in values:
+        gantry_rays: tuple[Any, Any, Any, float, float, Any] = (
+            angles,
+            (rows, cells),
+            spacing,
+            source,
+            detector,
+            offset,
         )
-    turns = np.radians([moderate_angle("--tilt", tilt), moderate_angle("--slant", slant)])
-    gantry = Gantry((rows, cells), spacing, offset, *distances, *turns, plane.is_curved)
+        return ConeBeam(
+            *_NO_GRID, *gantry_rays, feed=feed, tilt=tilt, slant=slant, detector=plane.detector
+        )
+    tilt, slant = np.radians([moderate_angle("--tilt", tilt), moderate_angle("--slant", slant)])
+    gantry = Gantry((rows, cells), spacing, offset, source, detector, tilt, slant, plane.is_curved)
     heights = values["heights"] if "heights" in values else helix_heights(angles, feed)
     return about_its_middle(VectorBeam.of(gantry.turned(angles, heights), *_NO_GRID))
 

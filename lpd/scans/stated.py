@@ -89,7 +89,7 @@ def _with_vectors(values: Values, options: ScanOptions) -> Values:
         if "detector_spacing" not in values:
             raise LpdError("RTK's geometry has no pixel size. Give it with --detector-spacing MM.")
         vectors[:, 2] *= values["detector_spacing"]
-        vectors[:, 3] *= values.get("row_spacing", values["detector_spacing"])
+        vectors[:, 3] *= values.get("row_spacing") or values["detector_spacing"]
     cell, row = np.linalg.norm(vectors[:, 2:], axis=2).mean(0).tolist()
     spacings = {"detector_spacing": cell, "row_spacing": row}
     return values | spacings | {"beam": "vectors", "parallel": is_parallel, "vectors": vectors}

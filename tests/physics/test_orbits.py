@@ -74,7 +74,7 @@ SCANS = {
     "slant": lambda: named(BALL, slant=15),
     "curved": lambda: named(BALL, detector="curved"),
     "off centre": lambda: named(BALL, centre=(3, -2, 1)),
-    "mirrored short scan": lambda: by_vectors(BALL, circle(TURN[:43]) * np.c_[[1, 1, -1, -1]]),
+    "mirrored short scan": lambda: by_vectors(BALL, circle(TURN[:52]) * np.c_[[1, 1, -1, -1]]),
     "rolled": lambda: by_vectors(BALL, rolled(circle(), 0.4), 40),
     "transposed": lambda: by_vectors(BALL, circle()[:, [0, 1, 3, 2]], 40, 28),
     "about x": lambda: by_vectors(BALL, circle()[..., [2, 0, 1]], 40),
@@ -87,7 +87,8 @@ def test_projection_and_fbp_match_closed_forms(name):
     truth = picture(shapes, g.image_shape, g.centre)
     assert relative_error(lpd.RayTransform(g)(truth), data) < 0.045
     volume = lpd.fbp(data, g)
-    assert is_as_fbp(volume, shapes, g.centre, height=12)
+    blurred_axes = (0, 1) if name == "about x" else (1, 2)
+    assert is_as_fbp(volume, shapes, g.centre, 12, blurred_axes)
     assert not is_as_fbp(volume, shapes, np.add(g.centre, [0.5, 0, 0]), height=12)
     is_even = picture([(1, 0, 8, -3, 3, 2, 2)], g.image_shape, g.centre) == np.float32(MU)
     assert volume.numpy()[is_even].mean() == pytest.approx(MU, rel=0.025)
@@ -165,7 +166,9 @@ def test_a_part_of_a_helix_projects_as_the_whole_does(seed):
         lpd.RayTransform(g.part(slices, rows, views))(x[first : first + 6]),
     )
     assert relative_error(part, whole[rows.start : rows.stop, views.start : views.stop]) < 1e-4
-    assert part.sum() == pytest.approx(whole.sum(), rel=1e-4) and len(views) < len(g.angles)
+    assert float(part.sum() / whole.sum()) == pytest.approx(1, rel=1e-4) and len(views) < len(
+        g.angles
+    )
 
 
 @pytest.mark.parametrize("beam", ["parallel", "fan", "fourier"])

@@ -97,7 +97,7 @@ def test_an_iterative_method_on_a_helix_in_slabs_that_resume(cli, monkeypatch):
     degrees, z = helix(9, turns=8, views=36)
     write_frames(integrals(ROD, circle(degrees, z), 12))
     flags = f"{CONE} --angles 0:{degrees[-1]} --feed 9 --axis 19.5 --model cgls --iterations 12"
-    line = "reconstruct", "views", "out.zarr", *flags.split(), "--memory", 0.02
+    line = "reconstruct", "views", "out.zarr", *flags.split(), "--memory", 0.013
     solved, solve = [], slabs.Work.solve
 
     def stopping(work, slab, rows):
@@ -204,7 +204,7 @@ def test_vectors_in_the_wrong_order_are_told(fbp):
     write_frames(integrals(BEADS, vectors, 28))
     np.savetxt("scan.geom", vectors[::-1].reshape(-1, 12))
     said = fbp("views", f"--photons {WHITE} --geometry scan.geom")[1]
-    assert "is left with the views in reverse order, or with the step" in said
+    assert "the step to the next cell negated, or with the views in reverse order." in said
 
 
 @pytest.mark.parametrize(

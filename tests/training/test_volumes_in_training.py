@@ -83,7 +83,8 @@ def test_a_run_scores_whole_volumes_as_scikit_image_does_and_its_model_takes_a_s
     model = lpd.load("runs/a")
     data = lpd.RayTransform(model.geometry)(pairs[0][0])
     np.save("scan.npy", data)
-    cli("reconstruct", "scan.npy", "out.npy", "--model", "runs/a", "--input", "line-integrals")
+    flags = "--model", "runs/a", "--input", "line-integrals", "--no-repair"
+    cli("reconstruct", "scan.npy", "out.npy", *flags)
     assert relative_error(np.load("out.npy"), model(data)) < 1e-4
 
 

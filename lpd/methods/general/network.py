@@ -1,7 +1,7 @@
 """A small U-Net of ConvBlocks, whose features are scaled and shifted by a few numbers."""
 
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -56,7 +56,8 @@ class ConditionedUNet(nn.Module):
         modulate = self._modulation(conditions, is_mixed=True)
 
         def mixed(number: int, slices: Iterable[Tensor]) -> Iterator[tuple[int, Tensor]]:
-            return enumerate(self.mixers[number].one_by_one(slices, trust[number]))
+            mixer = cast(SliceMixer, self.mixers[number])
+            return enumerate(mixer.one_by_one(slices, trust[number]))
 
         fine: dict[int, Tensor] = {}
         half: dict[int, Tensor] = {}

@@ -159,7 +159,7 @@ class ConeBeam(VolumeBeam, DivergentBeam):
             given = changes.pop(f"detector_{key}", getattr(self, f"detector_{key}"))
             of_rows = changes.pop(f"row_{key}", getattr(self, f"row_{key}"))
             arguments[f"detector_{key}"] = _pair(f"detector_{key}", given, of_rows)
-        if np.shape(changes.get("centre")) == (3,):
+        if np.shape(changes.get("centre", ())) == (3,):
             x, y, height = changes.pop("centre")
             changes.setdefault("height", height)
             if (x, y) != self.centre[:2]:

@@ -232,7 +232,8 @@ class Orbit:
         """The share of the views that see a voxel, away from the ends of the travel."""
         if not self.travels:
             return 1.0
-        inner = np.linspace(*np.percentile(self.heights, [30, 70]), 32)
+        low, high = np.percentile(self.heights, [30, 70])
+        inner = np.linspace(low, high, 32)
         return max(float(self.views_seeing(inner).mean()), 1) / len(self.vectors)
 
     @cached_property

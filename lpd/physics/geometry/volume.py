@@ -152,7 +152,8 @@ class VolumeBeam(Geometry):
         count = self.image_shape[0]
         half = min(math.ceil(self.orbit.seen_height / self.pixel_size / 4), count // 2)
         slices = range(count // 2 - half, max(count // 2 + half, 1))
-        _, views = self.seeing(*self.slice_heights()[[slices[0], slices[-1]]], 0.0)
+        low, high = self.slice_heights()[[slices[0], slices[-1]]]
+        _, views = self.seeing(low, high, 0.0)
         index = slice(None), slice(views.start, views.stop)
         return index, self.part(slices, range(self.detector_rows), views)
 

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from lpd.common.array_type import Array
 from lpd.physics.geometry import Orbit, VolumeBeam
-from lpd.physics.geometry.orbit import dot, length
+from lpd.physics.geometry.orbit import length
 from lpd.physics.projectors.traces import FIXED_ONE, lines_of, traces
 from lpd.physics.simd.columns import add_sampled, add_spread, blend, padded, whole_registers
 from lpd.physics.simd.jit import kernel
@@ -69,8 +69,8 @@ class ColumnProjector:
         way, climb = rays[:, :2] / level[:, None], rays[:, 2] / level
         pitch = np.repeat(orbit.row_steps[:, 2], count)
         spread = 0 * pitch if orbit.is_parallel else pitch / level
-        normal = way[:, ::-1] * [1, -1]
-        is_flat, offset, slope = lines_of(*normal.T, dot(normal, lowest[:, :2]))
+        cos, sin = way[:, 1], -way[:, 0]
+        is_flat, offset, slope = lines_of(cos, sin, cos * lowest[:, 0] + sin * lowest[:, 1])
         passes = []
         for flat, rows, columns in [(False, height, width), (True, width, height)]:
             traced = traces(offset, slope, rows, columns)

@@ -15,8 +15,8 @@ from lpd.physics.simd.registers import WIDTH
 _INDEX, _OFFSET = ir.IntType(32), ir.IntType(64)
 
 
-def _picked(builder: Any, first: Any, second: Any, lanes: Any) -> Any:
-    numbers = list(lanes)
+def _picked(builder: Any, two: Any, lanes: Any) -> Any:
+    (first, second), numbers = two, list(lanes)
     return builder.shuffle_vector(first, second, ir.VectorType(_INDEX, len(numbers))(numbers))
 
 
@@ -52,8 +52,8 @@ def _corners(
             parts = [builder.load(pointer, align=4) for pointer in pointers]
             while len(parts) > 2:
                 both = range(2 * parts[0].type.count)
-                parts = [_picked(builder, *parts[i : i + 2], both) for i in range(0, len(parts), 2)]
-            vectors += [_picked(builder, *parts, range(side, 2 * WIDTH, 2)) for side in (0, 1)]
+                parts = [_picked(builder, parts[i : i + 2], both) for i in range(0, len(parts), 2)]
+            vectors += [_picked(builder, parts, range(side, 2 * WIDTH, 2)) for side in (0, 1)]
         return context.make_tuple(builder, signature.return_type, vectors)
 
     return types.UniTuple(rows, 4)(array, *[types.int64] * 3, rows, columns), emit
@@ -68,7 +68,7 @@ def _add_to_corners(
         upper, lower = _pair_pointers(context, builder, signature, args)
         for lane in range(WIDTH):
             for pointer, sides in [(upper[lane], vectors[:2]), (lower[lane], vectors[2:])]:
-                pair = _picked(builder, *sides, [lane, WIDTH + lane])
+                pair = _picked(builder, sides, [lane, WIDTH + lane])
                 builder.store(builder.fadd(builder.load(pointer, align=4), pair), pointer, align=4)
 
     return types.void(array, *[types.int64] * 3, rows, columns, values), emit
@@ -80,7 +80,7 @@ def _total(_: Any, vector: Any) -> Any:
         part = args[0]
         while (count := part.type.count) > 1:
             halves = range(count // 2), range(count // 2, count)
-            part = builder.fadd(*(_picked(builder, part, part, half) for half in halves))
+            part = builder.fadd(*(_picked(builder, (part, part), half) for half in halves))
         return builder.extract_element(part, _INDEX(0))
 
     return vector.dtype(vector), emit
