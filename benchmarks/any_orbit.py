@@ -1,4 +1,4 @@
-"""Helices and laminography: python any_orbit.py speed | quality [PICTURE] | length | mayo."""
+"""Helices and laminography: python any_orbit.py speed | quality [PNG SCANS] | length | mayo."""
 
 import os
 import sys
@@ -12,7 +12,7 @@ import torch
 from common import seconds, usage
 from matplotlib.figure import Figure
 from measured import FOLDER, Case
-from torch.nn.functional import avg_pool3d, interpolate
+from torch.nn.functional import avg_pool3d, interpolate, pad
 
 import lpd
 from lpd.common.array_type import Array
@@ -84,41 +84,50 @@ def speed() -> None:
     print(f"RTK: {theirs:.2f} s ({theirs / ours:.1f}x)")
 
 
-def simulated(name: str, orbit: str) -> Case:
-    """60 views a turn with 2% noise, from a grid twice as fine. The object goes past the scan."""
+CONE = lpd.ConeBeam((40, 64, 64), 1, 60, (56, 72), 2, 200, 200)
+# The scan, and the object: its shape, and whether it is cut to a cylinder.
+SCANS = {
+    "circle": (CONE, (80, 64, 64), True),
+    "helix": (
+        CONE.replace(angles=np.arange(180) * np.pi / 30, detector_rows=16, feed=16),
+        (80, 64, 64),
+        True,
+    ),
+    "laminography": (CONE.replace(image_shape=(24, 64, 64), tilt=30), (16, 64, 64), True),
+    "wide plate": (CONE.replace(image_shape=(12, 64, 64), tilt=30), (12, 192, 192), False),
+}
+
+
+def simulated(name: str, scan: str) -> Case:
+    """60 views a turn with 2% noise, from a grid twice as fine."""
     volume = tifffile.imread(FOLDER.parent / f"volumes/{name}.tif").astype(np.float32)
     volume /= np.percentile(volume, 99.5)
-    if orbit == "helix":
-        angles, whole = np.arange(180) * np.pi / 30, (80, 64, 64)
-        g = lpd.ConeBeam((40, 64, 64), 1, angles, (16, 72), 2, 200, 200, feed=16)
-    else:
-        g, whole = lpd.ConeBeam((16, 64, 64), 1, 60, (48, 64), 2, 200, 200, tilt=30), (12, 192, 192)
+    g, whole, is_round = SCANS[scan]
     spare = np.maximum(np.subtract(whole, volume.shape), 0)
     volume = np.pad(volume, [(n // 2, n - n // 2) for n in spare], "reflect")
-    sides = zip(volume.shape, whole, strict=True)
-    middle = torch.tensor(volume[tuple(slice((n - m) // 2, (n + m) // 2) for n, m in sides)])
+    middle = torch.tensor(cropped(volume, whole))
     fine = interpolate(middle[None, None], scale_factor=2, mode="trilinear")[0, 0]
-    if orbit == "helix":
+    if is_round:
         fine *= torch.from_numpy(np.hypot(*np.mgrid[-63.5:64, -63.5:64]) < 61)
-    else:
-        fine = torch.nn.functional.pad(fine, (0, 0, 0, 0, 4, 4))
+    air = max(g.image_shape[0] - whole[0], 0)
+    fine = pad(fine, (0, 0, 0, 0, air, air))
     clean = lpd.RayTransform(g.replace(image_shape=fine.shape, pixel_size=0.5))(fine)
     noise = torch.from_numpy(np.random.default_rng(0).standard_normal(clean.shape, "f"))
     truth = cropped(avg_pool3d(fine[None], 2)[0], g.image_shape)
-    return Case(clean + 0.02 * clean.mean() * noise, g, truth, peak=1)
+    return Case(clean + 0.02 * clean.mean() * noise, g, truth, not is_round, peak=1)
 
 
-def quality(picture: str | None = None) -> None:
+def quality(picture: str | None = None, scans: str = ",".join(SCANS)) -> None:
     print("volume | best FBP | best 3D TV | general | lead on TV")
-    figure = Figure(figsize=(9, 10), layout="constrained")
-    cases = [(name, orbit) for orbit in ("helix", "laminography") for name in ("sand", "polymer")]
-    for axes, (name, orbit) in zip(figure.subplots(4, 4), cases, strict=True):
+    cases = [(name, scan) for scan in scans.split(",") for name in ("sand", "polymer")]
+    figure = Figure(figsize=(9, 2.8 * len(cases)), layout="constrained")
+    for axes, (name, orbit) in zip(figure.subplots(len(cases), 4), cases, strict=True):
         case = simulated(name, orbit)
         tv, ours = max(case.tv_sweep(None, positive=True), key=case.psnr), case.network("general")
         scores = [case.best_fbp(), float(case.psnr(tv)), float(case.psnr(ours))]
         row = (f"{score:.2f}" for score in (*scores, scores[2] - scores[1]))
         print(f"{name}, {orbit}", *row, sep=" | ", flush=True)
-        fbp = lpd.fbp(case.sinogram, case.geometry, truncated=orbit != "helix")
+        fbp = lpd.fbp(case.sinogram, case.geometry, truncated=case.is_cut_off)
         volumes = {"truth": case.reference, "FBP": fbp, "3D TV": tv, "general": ours}
         for axis, (title, volume) in zip(axes, volumes.items(), strict=True):
             cuts = volume[len(volume) // 2], torch.ones(2, 64), volume[:, 32]

@@ -173,12 +173,21 @@ class VolumeBeam(Geometry):
         if not len(rows) or abs(self.orbit.axis[2]) < 0.5:
             return slices, *sides
         goes_on = shadowed_rows[[0, -1]].any()  # Then rays climb to the object's far side.
-        radius = max(sides) * self.pixel_size / 2 if goes_on else 0.0
+        half_width = max(sides) * self.pixel_size / 2
+        if self.is_tilted and not goes_on and self._meet_the_slices(rows[[0, -1]], half_width):
+            return slices, *sides  # A flat object's shadow is far taller than it is.
+        radius = half_width if goes_on else 0.0
         ends = self.heights_crossed(range(rows[0], rows[-1] + 1), range(len(self.angles)), radius)
         reach = np.abs(np.array(ends) - self.centre[2]).max() / self.pixel_size
         if self.is_tilted:
             reach = min(reach, slices / 2 + max(sides) / 2)
         return slices + 2 * max(math.ceil(round(reach - slices / 2, 6)), 0), *sides
+
+    def _meet_the_slices(self, rows: Array, radius: float) -> bool:
+        low, high = self.slice_heights()[[0, -1]]
+        every = range(len(self.angles))
+        spans = [self.heights_crossed(range(row, row + 1), every, radius) for row in rows]
+        return all(lowest <= high and highest >= low for lowest, highest in spans)
 
     def binned(self, narrowest: float) -> Self:
         rows = binned_count(self.detector_rows, self.row_in_pixels, narrowest)
