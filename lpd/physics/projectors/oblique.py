@@ -18,8 +18,7 @@ from lpd.physics.simd.jit import kernel
 from lpd.physics.simd.registers import WIDTH, floor, lane_numbers, larger, smaller
 from lpd.physics.simd.threads import follow_torch_threads
 
-# A volume's axes, as those of the planes, of their rows and of their columns.
-_ORDERS = (0, 1, 2), (1, 2, 0), (2, 1, 0)
+Order = tuple[int, int, int]  # a volume's axes: those of the planes, their rows and their columns
 _TIE_BREAKERS = np.array([1, 1 + 1.1e-9, 1 + 2.3e-9])  # A diagonal ray belongs to one axis alone.
 _RAYS_AT_ONCE = 2**18
 
@@ -35,12 +34,13 @@ class ObliqueProjector:
         self.rays, self.row_steps = orbit.rays_to(lowest) @ turn, orbit.row_steps @ turn
         self.spread = 0.0 if orbit.is_parallel else 1.0
         highest = self.rays + self.spread * (g.detector_rows - 1) * self.row_steps[:, None]
-        self.views = {order: _views_along(order, self.rays, highest) for order in _ORDERS}
+        self.views = [_views_along(axis, self.rays, highest) for axis in range(3)]
+        self.cell_steps = np.abs(orbit.cell_steps @ turn)
 
     def project(self, images: Tensor) -> Tensor:
         sinograms = images.new_zeros(len(images), *self.geometry.sinogram_shape, device="cpu")
         for image, sinogram in zip(images.cpu(), sinograms, strict=True):
-            for order in self._orders():
+            for order in self._orders(cells_along_rows=True):
                 planes, inner = self._padded(image, order)
                 inner.copy_(image.permute(order))
                 for tables in self._traces(order, planes.numpy()):
@@ -50,35 +50,40 @@ class ObliqueProjector:
     def backproject(self, sinograms: Tensor) -> Tensor:
         images = sinograms.new_zeros(len(sinograms), *self.geometry.image_shape, device="cpu")
         for sinogram, image in zip(sinograms.cpu().contiguous(), images, strict=True):
-            for order in self._orders():
+            for order in self._orders(cells_along_rows=False):
                 planes, inner = self._padded(image, order)
                 for tables in self._traces(order, planes.numpy()):
                     _backproject(planes.numpy(), sinogram.numpy().ravel(), *tables)
                 image.permute(order).add_(inner)
         return images.to(sinograms.device)
 
-    def _orders(self) -> list[tuple[int, int, int]]:
+    def _orders(self, cells_along_rows: bool) -> Iterator[Order]:
+        """Neighbouring rays read quickest from one row of voxels, and write quickest to others."""
         follow_torch_threads()
-        return [order for order, views in self.views.items() if len(views)]
+        for axis, views in enumerate(self.views):
+            if len(views):
+                steps = self.cell_steps[views].mean(0)
+                slow, fast = sorted({0, 1, 2} - {axis}, key=lambda other: steps[other])
+                yield (axis, slow, fast) if cells_along_rows else (axis, fast, slow)
 
     @staticmethod
-    def _padded(image: Tensor, order: tuple[int, int, int]) -> tuple[Tensor, Tensor]:
+    def _padded(image: Tensor, order: Order) -> tuple[Tensor, Tensor]:
         """Planes of zeros, and the part of them that the image takes."""
         count, rows, columns = (image.shape[axis] for axis in order)
         # Odd sides keep the planes out of each other's cache sets.
         planes = image.new_zeros(whole_registers(count), rows + 3 | 1, columns + 3 | 1)
         return planes, planes[:count, 1 : rows + 1, 1 : columns + 1]
 
-    def _traces(self, order: tuple[int, int, int], planes: Array) -> Iterator[tuple[Array, ...]]:
+    def _traces(self, order: Order, planes: Array) -> Iterator[tuple[Array, ...]]:
         """Tables of a few views at a time. Those of all rays would be larger than the data."""
-        g, axes = self.geometry, list(order)
+        g, axes, along = self.geometry, list(order), self.views[order[0]]
         rays_a_view = g.detector_rows * g.detector_count
-        at_once = min(max(2, _RAYS_AT_ONCE // rays_a_view), len(self.views[order]))
+        at_once = min(max(2, _RAYS_AT_ONCE // rays_a_view), len(along))
         lines = np.empty((at_once, rays_a_view, 5), planes.dtype)
         spans = np.empty((at_once, rays_a_view, 3), np.int64)
         sides = np.array(g.image_shape)[axes]
-        for first in range(0, len(self.views[order]), at_once):
-            views = self.views[order][first : first + at_once]
+        for first in range(0, len(along), at_once):
+            views = along[first : first + at_once]
             counts = np.zeros(len(views), np.int64)
             vectors = (
                 np.ascontiguousarray(each[views][..., axes])
@@ -89,23 +94,22 @@ class ObliqueProjector:
             yield lines, spans, counts
 
 
-def _views_along(order: tuple[int, int, int], lowest: Array, highest: Array) -> Array:
-    """The views in which some ray may run most nearly along the order's first axis."""
-    most = np.maximum(np.abs(lowest), np.abs(highest))[..., order[0]]
+def _views_along(axis: int, lowest: Array, highest: Array) -> Array:
+    """The views in which some ray may run most nearly along this axis."""
+    most = np.maximum(np.abs(lowest), np.abs(highest))[..., axis]
     least = np.where(lowest * highest > 0, np.minimum(np.abs(lowest), np.abs(highest)), 0)
-    return np.flatnonzero((1.001 * most >= least[..., list(order[1:])].max(-1)).any(1))
+    return np.flatnonzero((1.001 * most >= np.delete(least, axis, -1).max(-1)).any(1))
 
 
 @kernel(inline="always")
 def _within(start: float, slope: float, side: int, first: float, stop: float) -> Any:
     """Narrows the planes to those in which start + slope * plane lies in the padded side."""
-    if abs(slope) < 1e-9:
-        return first, stop if 0 < start < side + 1 else first
-    one, other = -start / slope, (side + 1 - start) / slope
+    planes_a_pixel = 1 / (slope if abs(slope) > 1e-9 else 1e-9)
+    one, other = -start * planes_a_pixel, (side + 1 - start) * planes_a_pixel
     return max(first, min(one, other)), min(stop, max(one, other) + 1)
 
 
-@kernel(parallel=True)
+@kernel(parallel=True, fastmath={"nnan", "ninf", "nsz"})
 def _trace(
     lines: Array,
     spans: Array,
@@ -134,7 +138,8 @@ def _trace(
                 across = rays[view, cell, 2] + spread * row * up[2]
                 if abs(along) * favour[0] <= max(abs(down) * favour[1], abs(across) * favour[2]):
                     continue
-                down, across = down / along, across / along
+                per_plane = 1 / along
+                down, across = down * per_plane, across * per_plane
                 plane = cells[view, cell, 0] + row * up[0]
                 top = cells[view, cell, 1] + row * up[1] - plane * down + 1
                 left = cells[view, cell, 2] + row * up[2] - plane * across + 1
