@@ -13,14 +13,14 @@ from torch import Tensor
 from lpd.common.array_type import Array
 from lpd.physics.geometry import VolumeBeam
 from lpd.physics.simd.columns import whole_registers
-from lpd.physics.simd.corners import add_to_corners, corners, total
+from lpd.physics.simd.corners import add_to_corners, corners, prefetch, total
 from lpd.physics.simd.jit import kernel
 from lpd.physics.simd.registers import WIDTH, floor, lane_numbers, larger, smaller
 from lpd.physics.simd.threads import follow_torch_threads
 
 Order = tuple[int, int, int]  # a volume's axes: those of the planes, their rows and their columns
 _TIE_BREAKERS = np.array([1, 1 + 1.1e-9, 1 + 2.3e-9])  # A diagonal ray belongs to one axis alone.
-_RAYS_AT_ONCE = 2**18
+_RAYS_AT_ONCE, _AHEAD = 2**18, 32
 
 
 class ObliqueProjector:
@@ -165,6 +165,18 @@ def _crossings(planes: Array, line: Array, numbers: Any) -> Any:
     return top, left, row - top, column - left
 
 
+@kernel(inline="always")
+def _look_ahead(planes: Array, lines: Array, view: int, ray: int, band: int) -> None:
+    """Asks for a later ray's voxels in one plane. The CPU cannot foresee so many streams."""
+    later, plane = min(ray + _AHEAD, lines.shape[1] - 1), band + ray % WIDTH
+    at, pitch = lines.dtype.type(plane), planes.shape[2]
+    row = np.int32(lines[view, later, 0] + at * lines[view, later, 2])
+    column = np.int32(lines[view, later, 1] + at * lines[view, later, 3])
+    place = (plane * planes.shape[1] + row) * pitch + column
+    prefetch(planes, place)
+    prefetch(planes, place + pitch)
+
+
 @kernel(parallel=True)
 def _project(planes: Array, data: Array, lines: Array, spans: Array, counts: Array) -> None:
     pitch, area = planes.shape[2], planes.shape[1] * planes.shape[2]
@@ -175,6 +187,7 @@ def _project(planes: Array, data: Array, lines: Array, spans: Array, counts: Arr
             for ray in range(counts[view]):
                 if spans[view, ray, 0] < band + WIDTH and spans[view, ray, 1] > band:
                     top, left, down, across = _crossings(planes, lines[view, ray], numbers)
+                    _look_ahead(planes, lines, view, ray, band)
                     a, b, c, d = corners(planes, band * area, area, pitch, top, left)
                     upper, lower = a + across * (b - a), c + across * (d - c)
                     sums[ray] += total(upper + down * (lower - upper))
