@@ -34,9 +34,10 @@ def _pair_pointers(context: Any, builder: Any, signature: Any, args: Any) -> lis
     offsets = builder.mul(builder.fptosi(rows, indices), spread(pitch))
     offsets = builder.add(offsets, builder.fptosi(columns, indices))
     offsets = builder.add(offsets, builder.mul(indices(list(range(WIDTH))), spread(lane_stride)))
-    lanes = [
-        builder.zext(builder.extract_element(offsets, _INDEX(i)), _OFFSET) for i in range(WIDTH)
-    ]
+    # Two at a time, which takes half as many moves out of the vector. CPUs are little-endian.
+    twos, lanes = builder.bitcast(offsets, ir.VectorType(_OFFSET, WIDTH // 2)), []
+    for two in (builder.extract_element(twos, _INDEX(i)) for i in range(WIDTH // 2)):
+        lanes += [builder.and_(two, _OFFSET(2**32 - 1)), builder.lshr(two, _OFFSET(32))]
     upper = builder.gep(data, [first])
     pair = ir.VectorType(rows.type.element, 2).as_pointer()
     starts = upper, builder.gep(upper, [pitch])
@@ -50,11 +51,19 @@ def _corners(
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vectors = []
         for pointers in _pair_pointers(context, builder, signature, args):
-            parts = [builder.load(pointer, align=4) for pointer in pointers]
+            pairs = [builder.load(pointer, align=4) for pointer in pointers]
+            # In an order from which each group of four lanes is picked within 128 bits.
+            parts = [
+                pairs[lane + i]
+                for start in (0, 2)
+                for lane in range(start, WIDTH, 4)
+                for i in (0, 1)
+            ]
             while len(parts) > 2:
                 both = range(2 * parts[0].type.count)
                 parts = [_picked(builder, parts[i : i + 2], both) for i in range(0, len(parts), 2)]
-            vectors += [_picked(builder, parts, range(side, 2 * WIDTH, 2)) for side in (0, 1)]
+            lefts = [at + i for at in range(0, WIDTH, 4) for i in (0, 2, WIDTH, WIDTH + 2)]
+            vectors += [_picked(builder, parts, [at + side for at in lefts]) for side in (0, 1)]
         return context.make_tuple(builder, signature.return_type, vectors)
 
     return types.UniTuple(rows, 4)(array, *[types.int64] * 3, rows, columns), emit
