@@ -45,6 +45,7 @@ lint: setup
 
 benchmarks: .venv/peers
 	for name in projector stacks volumes sizes corrections cone network scaling; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for part in speed length mayo; do $(BIN)/python benchmarks/any_orbit.py $$part || exit; done
 
 # LPD_TEST_DATA names the folder above measured/; docs/general.md says where to get those scans.
 quality: .venv/peers
@@ -52,6 +53,7 @@ quality: .venv/peers
 	$(BIN)/python benchmarks/neighbours.py docs/images/volumes.png
 	$(BIN)/python benchmarks/inserts.py docs/images/inserts.png
 	$(BIN)/python benchmarks/inserts_3d.py docs/images/inserts-3d.png
+	$(BIN)/python benchmarks/any_orbit.py quality docs/images/orbits.png
 	$(BIN)/python benchmarks/symptoms.py docs/images
 
 $(EXPERIMENTS): setup

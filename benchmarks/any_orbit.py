@@ -1,6 +1,6 @@
 """Helices and laminography: python any_orbit.py speed | quality [PNG SCANS] | length | mayo."""
 
-import os
+import shutil
 import sys
 import tempfile
 from pathlib import Path
@@ -166,7 +166,7 @@ def length() -> None:
                 )
 
 
-def mayo(turns: str = "4", models: str = "fbp,general") -> None:
+def mayo(turns: str = "4", models: str = "fbp,general", picture: str = "") -> None:
     """A Siemens scanner's sizes, at pitch 0.6 with a flying focal spot."""
     sizes, count = (595, 1085.6, 1.28584, 2.18945), round(1152 * float(turns))
     angles, heights = np.arange(count) * np.pi / 576, (np.arange(count) - count / 2) / 1152 * 23
@@ -186,8 +186,8 @@ def mayo(turns: str = "4", models: str = "fbp,general") -> None:
             volume = np.load(Path(folder, "out.npy"))
             water = volume[5:-5, 180:220, 236:276]
             print(f"{model}: {cost}; water {water.mean():.1f} ± {water.std():.1f} HU", flush=True)
-            if kept := os.environ.get("LPD_KEEP"):
-                np.save(Path(kept, f"mayo-{model}.npy"), volume)
+            if picture:
+                shutil.copy(Path(folder, "out.png"), picture)
 
 
 if __name__ == "__main__":

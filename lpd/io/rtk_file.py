@@ -43,12 +43,16 @@ def parse_rtk(text: str) -> dict[str, Any]:
     angles = -np.stack([gantry, out_of_plane, in_plane], 1)
     in_room = in_gantry @ Rotation.from_euler("yxz", angles, degrees=True).as_matrix()
     _require_matrices_to_agree(views, Orbit(in_room.reshape(-1, 12), (1, 1), is_parallel))
-    orbit = Orbit((in_room[..., [0, 2, 1]] * [1, -1, 1]).reshape(-1, 12), (1, 1), is_parallel)
+    vectors = in_room[..., [0, 2, 1]] * [1, -1, 1]
     keys: dict[str, Any] = {"beam": "vectors", "is_per_mm": True, "parallel": is_parallel}
     if radii[0] and not is_parallel:
-        orbit = bent(orbit, float(radii[0]))
-        keys |= {"detector": "curved", "radius": orbit.radius}
-    return keys | {"vectors": orbit.vectors}
+        # The cylinder touches the flat detector where no offset moves either end of the ray.
+        centred = vectors.copy()
+        centred[:, 0] -= source_x[:, None] * vectors[:, 2]
+        curved = bent(Orbit(centred.reshape(-1, 12), (1, 1)), float(radii[0]))
+        vectors[:, 1:] = curved.vectors.reshape(-1, 4, 3)[:, 1:]
+        keys |= {"detector": "curved", "radius": curved.radius}
+    return keys | {"vectors": vectors.reshape(-1, 12)}
 
 
 def _require_matrices_to_agree(views: list[dict[str, list[float]]], orbit: Orbit) -> None:

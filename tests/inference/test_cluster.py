@@ -177,3 +177,12 @@ def test_edf_frames_with_metal_and_haze_give_the_same_hounsfield_units_on_worker
     np.testing.assert_allclose(zarr.open_array("there.zarr/0")[:], here, atol=0.1)
     without_metal = 1000 * (lpd.fbp(STACK[-1], G).numpy() / 0.015 - 1)
     assert "through metal" in said and np.median(np.abs(here[-1] - without_metal)) < 50
+
+
+def test_workers_take_the_slabs_of_a_helix(cli, threads):
+    degrees, z = helix(18, turns=8, views=36)
+    np.save("helix.npy", integrals(ROD, circle(degrees, z), 24))
+    flags = "--source-distance 100 --detector-distance 100 --detector-spacing 2 --feed 18"
+    line = "reconstruct", "helix.npy", "out.npy", "--angles", f"0:{degrees[-1]}", *flags.split()
+    cli(*line, "--model", "fbp", "--scheduler", threads.scheduler_address)
+    assert len(np.load("out.npy")) > 128 and is_as_fbp(np.load("out.npy"), ROD, height=70)

@@ -16,6 +16,7 @@ import zarr
 
 import lpd
 from lpd.data.slice_store import SliceStore
+from lpd.io.geometry_file import read_geometry
 from lpd.io.image_results import read_scores
 from lpd.io.model_file import read
 from lpd.io.run_folder import read_metrics
@@ -154,4 +155,20 @@ def test_a_runs_scores_predictions_and_spacing_are_read_and_paired(cli):
     assert SliceStore(Path("study/spaced.h5")).extents["a"] == (16, 24)
     assert "The 2 patients are taken" in " ".join(
         cli("report", "study", "--against", "hann").split()
+    )
+
+
+@pytest.mark.parametrize("name", ["helix", "vectors"])
+def test_models_of_other_orbits_give_what_they_gave(name):
+    model, stored = lpd.load(f"orbits/{name}.safetensors"), np.load(f"orbits/{name}.npz")
+    np.testing.assert_allclose(model(stored["data"]), stored["volume"], atol=1e-4)
+
+
+def test_a_geometry_file_with_vectors_and_a_volume_with_an_origin():
+    geometry = read_geometry(Path("orbits/vectors.yaml"))
+    assert geometry == lpd.load("orbits/vectors.safetensors").geometry
+    with h5py.File("orbits/region.h5") as file:
+        origin = file["image"].attrs["origin_mm"].tolist()
+    assert (
+        origin == json.loads(Path("orbits/region.json").read_text())["origin"] == [-2.5, 5.5, -1.5]
     )

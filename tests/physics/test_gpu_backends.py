@@ -14,6 +14,7 @@ from lpd.physics.projectors.tomosipo import TomosipoProjector, tomosipo_geometry
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 
 CONE = lpd.ConeBeam((20, 24, 28), 0.5, 9, (30, 40), (0.8, 0.9), 40, 30, (1.0, -2.0), height=0.7)
+ORBITS = [CONE, CONE.replace(feed=6, centre=(1, -1)), CONE.replace(tilt=25, slant=10)]
 
 
 class OnTheCpu:
@@ -60,21 +61,22 @@ def test_tomosipos_geometry_equals_ours(seed, monkeypatch):
     assert relative_error(projector.project(blob(g)[0][None])[0], blob(g)[1]) < 0.05
 
 
-def test_tomosipos_cone_equals_ours():
+@pytest.mark.parametrize("g", ORBITS)
+def test_tomosipos_cone_equals_ours(g):
     """ASTRA has no CPU cone, so its rays are followed through a Gaussian in closed form."""
     pytest.importorskip("tomosipo")
-    volume, rays = (each.to_astra() for each in tomosipo_geometry(CONE, 1))
+    volume, rays = (each.to_astra() for each in tomosipo_geometry(g, 1))
     centre, sigma = np.array([2.0, -3.0, 1.5]), 2.0
-    z, y, x = np.meshgrid(*(np.arange(n) - (n - 1) / 2 for n in CONE.image_shape), indexing="ij")
+    z, y, x = np.meshgrid(*(np.arange(n) - (n - 1) / 2 for n in g.image_shape), indexing="ij")
     assert [volume["option"][f"WindowMax{axis}"] for axis in "ZYX"] == [10, 12, 14]
     image = np.exp(-np.square(np.stack([x, y, z], -1) - centre).sum(-1) / (2 * sigma**2))
 
     source, middle, u, v = (part[:, None] for part in np.split(rays["Vectors"], 4, 1))
-    rows, cells = (np.arange(n) - (n - 1) / 2 for n in CONE.detector_shape)
+    rows, cells = (np.arange(n) - (n - 1) / 2 for n in g.detector_shape)
     ray = middle + u * cells[:, None] + v * rows[:, None, None, None] - source
     miss = np.linalg.norm(np.cross(ray, centre - source), axis=-1) / np.linalg.norm(ray, axis=-1)
-    integrals = np.sqrt(2 * np.pi) * sigma * CONE.pixel_size * np.exp(-(miss**2) / (2 * sigma**2))
-    assert relative_error(lpd.RayTransform(CONE)(image), integrals) < 0.04
+    integrals = np.sqrt(2 * np.pi) * sigma * g.pixel_size * np.exp(-(miss**2) / (2 * sigma**2))
+    assert relative_error(lpd.RayTransform(g)(image), integrals) < 0.04
 
 
 @pytest.mark.parametrize("g", [PARALLEL, FAN], ids=["parallel", "fan"])
@@ -154,11 +156,12 @@ def test_on_a_gpu_backends_match_the_native_one(backend, seed):
 
 @pytest.mark.gpu
 @needs_gpu
-def test_on_a_gpu_tomosipos_cone_matches_the_native_one():
+@pytest.mark.parametrize("g", ORBITS)
+def test_on_a_gpu_tomosipos_cone_matches_the_native_one(g):
     pytest.importorskip("tomosipo")
     volume = ellipsoids(CONE)[0]
-    projected = lpd.RayTransform(CONE, "tomosipo")(volume.cuda()).cpu()
-    assert relative_error(projected, lpd.RayTransform(CONE)(volume)) < 0.05
+    projected = lpd.RayTransform(g, "tomosipo")(volume.cuda()).cpu()
+    assert relative_error(projected, lpd.RayTransform(g)(volume)) < 0.05
 
 
 @pytest.mark.gpu

@@ -97,7 +97,7 @@ def test_an_iterative_method_on_a_helix_in_slabs_that_resume(cli, monkeypatch):
     degrees, z = helix(9, turns=8, views=36)
     write_frames(integrals(ROD, circle(degrees, z), 12))
     flags = f"{CONE} --angles 0:{degrees[-1]} --feed 9 --axis 19.5 --model cgls --iterations 12"
-    line = "reconstruct", "views", "out.zarr", *flags.split(), "--memory", 0.013
+    line = "reconstruct", "views", "out.zarr", *flags.split(), "--memory", 0.008
     solved, solve = [], slabs.Work.solve
 
     def stopping(work, slab, rows):

@@ -51,8 +51,8 @@ def find(source: Path) -> list[Path]:
 def read(source: Path, paths: list[Path]) -> Frames:
     if not 1 < len(paths) <= MAX_SINOGRAM_SIDE:
         raise LpdError(
-            f"{source} is {len(paths)} of DICOM-CT-PD's views. Give a folder with 2 to "
-            f"{MAX_SINOGRAM_SIDE} of them."
+            f"DICOM-CT-PD has a file a view, and {source} is {len(paths)} of them. Give the "
+            f"series' folder, with 2 to {MAX_SINOGRAM_SIDE} views."
         )
     found = []
     for path in paths:
