@@ -14,6 +14,10 @@ from lpd.physics.geometry import MAX_SINOGRAM_SIDE, Orbit
 from lpd.physics.geometry.orbit import length
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]{1,3})?")
+# An error in a cell, or an accountant's negative number.
+_FROM_A_SPREADSHEET = re.compile(
+    r"#(DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?)|(?<!\w)\([\d.]+\)(?=[,;\s]+[-(\d]|$)"
+)
 _MEANING = "the source, the detector's middle, the step to the next cell and that to the next row"
 
 
@@ -28,6 +32,10 @@ def parse_vectors(text: str) -> dict[str, Any]:
     """As the keys of a geometry."""
     views: list[list[float]] = []
     for number, line in enumerate(text.splitlines(), 1):
+        if odd := _FROM_A_SPREADSHEET.search(line.partition("# ")[0]):
+            raise LpdError(
+                f"line {number} has {odd[0][:30]!r}. Write a plain number, with its sign."
+            )
         words = _words(_without_comment(line))
         is_numbers = [bool(_NUMBER.fullmatch(word)) for word in words]
         if not words or (not views and not any(is_numbers)):
@@ -94,12 +102,17 @@ def _as_keys(table: Array) -> dict[str, Any]:
         raise LpdError("It holds no views, or NaN or infinity.")
     keys: dict[str, Any] = {"beam": "vectors", "vectors": table[:, :12]}
     if table.shape[1] == 13:
-        if np.ptp(table[:, 12]) > 1e-6 * abs(table[0, 12]) or table[0, 12] <= 0:
+        radii = table[:, 12]
+        if (
+            np.ptp(radii) > 1e-6 * abs(radii[0])
+            or radii[0] <= 10 * length(table[:, 6:9]).max()
+            or radii[0] < 1
+        ):
             raise LpdError(
-                "A line's 13th number is the radius of a curved detector, so it must be the same "
-                "in all. If the first column counts the views, take it out."
+                "A line's 13th number is a curved detector's radius, and the same in all. If the "
+                "first column counts the views, take it out. Write no separator of thousands."
             )
-        keys |= {"detector": "curved", "radius": float(table[0, 12])}
+        keys |= {"detector": "curved", "radius": float(radii[0])}
     elif np.allclose(length(table[:, :3]), 1, atol=1e-4):  # No source is 1 mm from the origin.
         keys["parallel"] = True
     return keys

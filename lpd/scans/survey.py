@@ -140,9 +140,9 @@ def _limits(scan: Description, calibrated: Calibrated, is_cut_off: bool) -> Iter
 
 def _of_a_helix(rays: VolumeBeam) -> Iterator[str]:
     travel, turns = np.ptp(rays.orbit.heights), np.ptp(rays.angles) / (2 * np.pi)
-    pitch = 2 * np.pi / seen_arc(rays)
+    pitch = travel / max(turns, 1e-9) / rays.orbit.seen_height
     yield f"The scan moves {travel:.4g} mm in {turns:.3g} turns: a pitch of {pitch:.2g}."
-    if pitch > _STEEP:
+    if turns > 1 and 2 * np.pi / seen_arc(rays) > _STEEP:
         yield Doubt("At that pitch, some rays miss the rim of the slices, which may be streaked.")
 
 

@@ -15,6 +15,7 @@ import torch
 import zarr
 from distributed import Client, LocalCluster
 from helpers import discs, parallel, relative_error, write_exchange
+from orbits import ROD, circle, helix, integrals, is_as_fbp
 
 import lpd
 from lpd.inference import cluster, slabs

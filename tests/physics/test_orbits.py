@@ -75,7 +75,7 @@ SCANS = {
     "curved": lambda: named(BALL, detector="curved"),
     "off centre": lambda: named(BALL, centre=(3, -2, 1)),
     "mirrored short scan": lambda: by_vectors(
-        ROD[:1], circle(TURN[:43]) * np.c_[[1, 1, -1, -1]], 24, slices=48
+        ROD[:1], circle(TURN[:43]) * np.c_[[1, 1, -1, -1]], 36, slices=48
     ),
     "rolled": lambda: by_vectors(BALL, rolled(circle(), 0.4), 40),
     "transposed": lambda: by_vectors(BALL, circle()[:, [0, 1, 3, 2]], 40, 28),

@@ -101,7 +101,8 @@ def test_an_iterative_method_on_a_helix_in_slabs_that_resume(cli, monkeypatch):
     solved, solve = [], slabs.Work.solve
 
     def stopping(work, slab, rows):
-        solved.append(slab)
+        if not isinstance(work.solver, VolumeFbp):  # That is for the page.
+            solved.append(slab)
         return solve(work, slab, rows) if len(solved) != 2 else 1 / 0
 
     monkeypatch.setattr(slabs.Work, "solve", stopping)
@@ -266,6 +267,8 @@ ONE_VIEW = rtk_xml([{"GantryAngle": 0}])
         ("0 -90 0 0 90 0 1 0 0 0 0 1\n0 x", "", "line 2 has 'x'"),
         ("0 -9 0 0 90 0 1 0 0 0 0 1\n" * 72, "--size 40 --pixel-size 1", "source is inside"),
         ("0 -90 0 0 90 0 1 0 0 0 0 1\n" * 72, "--tilt 5", "leave out --tilt"),
+        ("0 (90) 0 0 90 0 1 0 0 0 0 1", "", r"has '.90.'. Write a plain number"),
+        ("0 -1,200.5 0 0 90 0 1 0 0 0 0 1", "", "no separator of thousands"),
         (ONE_VIEW, "", "no pixel size"),
         (ONE_VIEW[:-9], "", "not whole XML"),
         (ONE_VIEW.replace("Gantry", "Gantri"), "", "line 5 has <GantriAngle>.*GantryAngle"),

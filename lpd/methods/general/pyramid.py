@@ -10,7 +10,7 @@ from torch.nn.functional import avg_pool2d, interpolate, pad
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
-from lpd.physics.extent import cropped, goes_on
+from lpd.physics.extent import cropped, goes_on, is_plate
 from lpd.physics.fbp.weights import view_shares
 from lpd.physics.geometry import Geometry
 from lpd.physics.preconditioner import Preconditioner
@@ -122,13 +122,24 @@ def first_image(level: Level, line_integrals: Tensor) -> tuple[Tensor, Tensor]:
     level, g = level.continued(level.data(line_integrals))
     peak = g.abs().amax(own_axes(g), keepdim=True)
     g = g / torch.where(peak > 0, peak, 1)  # Squares of very small or large data stay finite.
-    f = level.update(g)
+    if level.geometry.is_tilted and is_plate(g.cpu().numpy(), level.geometry):
+        f = _even_plate(level, g)
+        f = f + level.update(g - level.project(f))
+    else:
+        f = level.update(g)
     for _ in range(2):
         f = f + 0.7 * level.update(g - level.project(f))
     f = cropped(f, shape)
     values = f.abs().flatten(1)
     size = torch.maximum(values.quantile(0.98, 1), values.amax(1) / 3).view_as(peak)
     return size * peak, f / torch.where(size > 0, size, 1)
+
+
+def _even_plate(level: Level, g: Tensor) -> Tensor:
+    """The best one. What few views see would otherwise stay empty, and the rest make up for it."""
+    ones = g.new_ones(1, 1, *level.geometry.image_shape)
+    lengths = level.project(ones)
+    return ones * (g * lengths).sum(own_axes(g), keepdim=True) / lengths.square().sum()
 
 
 def own_axes(batch: Tensor) -> tuple[int, ...]:
