@@ -117,7 +117,8 @@ def _limits(scan: Description, calibrated: Calibrated, is_cut_off: bool) -> Iter
     if rays.is_tilted:
         yield (
             "The rays cross the slices at a slope, so flat layers are blurred along the axis. The "
-            "iterative methods take a wide object for a plate that lies within the volume's slices."
+            "iterative methods take a flat object to lie within the volume's slices. On a plate, "
+            "--model tv can beat the network."
         )
     if is_displaced(rays) and is_whole_turn(rays):
         yield "The axis is far to one side (half acquisition), so opposite views are joined."

@@ -71,6 +71,11 @@ def test_a_wrong_or_missing_feed_is_told(fbp, flags, advice):
     assert advice in fbp("views", f"{HELIX} {flags}")[1]
 
 
+def test_angles_of_one_turn_for_a_helix_of_four_are_told(fbp):
+    write_frames(integrals(BEADS, circle(DEGREES, RISE), 12))
+    assert "of the data unexplained" in fbp("views", f"{CONE} --angles 288 --feed 9")[1]
+
+
 def test_a_long_scan_is_read_in_turns_with_its_repairs(fbp, monkeypatch):
     degrees, z = helix(9, turns=8)
     data = integrals(ROD, circle(degrees, z), 12)

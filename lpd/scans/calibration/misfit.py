@@ -2,13 +2,12 @@
 
 import math
 
-import numpy as np
 import torch
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.methods.general.pyramid import merge_cells
-from lpd.physics.extent import covering
+from lpd.physics.extent import covering, noise_level
 from lpd.physics.geometry import VolumeBeam
 from lpd.physics.preconditioner import Preconditioner
 from lpd.physics.ray_transform import RayTransform
@@ -21,7 +20,7 @@ _ITERATIONS = 12
 
 @torch.no_grad()
 def misfit(frames: Array, rays: VolumeBeam) -> float:
-    """The share of `(rows, views, cells)` that is left, with edges weighted as in FBP."""
+    """The share of `(rows, views, cells)` that is left beside noise. Edges weigh as in FBP."""
     views = slice(None, None, math.ceil(len(rays.angles) / _MOST_VIEWS))
     cells = min(rays.detector_count, _CELLS)
     stretch = rays.detector_count / cells
@@ -47,5 +46,8 @@ def misfit(frames: Array, rays: VolumeBeam) -> float:
         direction, last = slope + size / last * direction, size
         change = ray(direction)
         residual = residual - size / float((change * weighted(change)).double().sum()) * change
-    left, whole = (float((each * weighted(each)).double().sum()) for each in (residual, data))
-    return float(np.sqrt(left / whole))
+    sigma = noise_level(frames) * math.sqrt(data.numel() / frames[:, views].size)
+    white = sigma * torch.randn(data.shape, generator=torch.Generator().manual_seed(0))
+    left, noise, whole = (float((x * weighted(x)).double().sum()) for x in (residual, white, data))
+    # Not all of the noise is taken off, so that near ties stay ties.
+    return math.sqrt(max(left - 0.7 * noise, 0.1 * left) / whole)

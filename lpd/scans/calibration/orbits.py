@@ -28,6 +28,7 @@ from lpd.scans.steps import Axis, Step
 _BANDS, _MOST_VIEWS = 32, 1440
 _CLEARLY = 0.8  # Another orbit must leave less than this share of the stated one's misfit.
 _GOOD = 0.04  # No other is tried if the stated orbit leaves less than this.
+_BAD = 0.3
 _OTHER_SIZES = 0.8, 1.25
 _FLIPS = {
     "order": "the views in reverse order",
@@ -129,6 +130,10 @@ class OrbitPlacement:
         better = better or _clearly_better(chosen, map(self._tried, self._other_sizes(chosen)))
         if better:
             self.notes.append(_doubt(chosen, better))
+        elif _BAD < chosen.misfit < math.inf:
+            text = f"The orbit leaves {chosen.misfit:.0%} of the data unexplained."
+            advice = "Check the angles, which must run on over all turns, and the distances."
+            self.notes.append(Doubt(f"{text} {advice}"))
         return chosen
 
     def _with(self, is_turned: bool, **changes: Any) -> VolumeBeam:
