@@ -12,7 +12,7 @@ from lpd.inspection.drawing import drawing
 from lpd.io.limits import reading
 from lpd.physics.fbp.reconstruction import fbp
 from lpd.physics.fbp.volumes import needed_for
-from lpd.physics.geometry import VolumeBeam, crosses_slices
+from lpd.physics.geometry import Geometry, crosses_slices
 from lpd.scans.geometry import axis_column, centred
 from lpd.scans.scan import Scan
 
@@ -44,7 +44,7 @@ def of_scan(scan: Scan) -> dict[str, Any]:
         "drawing": drawing(g.plane.to_dict(), g.detector_count, unit),
         "sinogram": Picture(_uri(sinogram.numpy()), caption),
         "trials": _trials(scan, sinogram),
-        "row": row,
+        "tried_on": f"row {row}" if _has_a_mid_plane(g) else "the middle slice",
     }
     if stack.slices > 1:
         index = tuple(slice(0, 1) if axis == "a" else slice(None) for axis in stack.layout)
@@ -58,7 +58,8 @@ def of_scan(scan: Scan) -> dict[str, Any]:
 def _trials(scan: Scan, sinogram: Any) -> list[tuple[Picture, bool]]:
     """Each with whether it is the one in use."""
     g, column, data = scan.geometry.plane, scan.record()["axis"], sinogram
-    if crosses_slices(volume := scan.geometry) and not _has_a_mid_plane(volume):
+    volume = scan.geometry
+    if crosses_slices(volume) and not _has_a_mid_plane(volume):
         middle = range(volume.image_shape[0] // 2, volume.image_shape[0] // 2 + 1)
         rows, views = needed_for(volume, middle)
         if len(rows) * len(views) * g.detector_count > _MOST_RAYS:
@@ -76,8 +77,10 @@ def _trials(scan: Scan, sinogram: Any) -> list[tuple[Picture, bool]]:
     return [(Picture(_uri(images[at], window), f"--axis {at:.2f}"), at == column) for at in images]
 
 
-def _has_a_mid_plane(g: VolumeBeam) -> bool:
+def _has_a_mid_plane(g: Geometry) -> bool:
     """Whether one row is the sinogram of its 2D `plane`."""
+    if not crosses_slices(g):
+        return True
     is_turned = getattr(g, "slant", 0) or g.orbit.elevation > 0.01
     return g.beam == "cone" and not (g.travels or is_turned)
 
