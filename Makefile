@@ -53,7 +53,7 @@ quality: .venv/peers
 	$(BIN)/python benchmarks/neighbours.py docs/images/volumes.png
 	$(BIN)/python benchmarks/inserts.py docs/images/inserts.png
 	$(BIN)/python benchmarks/inserts_3d.py docs/images/inserts-3d.png
-	$(BIN)/python benchmarks/any_orbit.py quality docs/images/orbits.png
+	$(BIN)/python benchmarks/any_orbit.py quality
 	$(BIN)/python benchmarks/symptoms.py docs/images
 
 $(EXPERIMENTS): setup

@@ -66,6 +66,7 @@ def published(config: dict[str, Any], metrics: dict[str, Any]) -> Published | No
         return None
     defaults = inspect.signature(Method.known[metrics["method"]].__init__).parameters.values()
     network = {p.name: p.default for p in defaults if p.default not in (None, p.empty)}
+    network.pop("dimensions", None)  # It follows the geometry, and older runs lack it.
     for name in _LEFT_OPEN.get(metrics["method"], ()):
         del network[name]
     is_theirs = (

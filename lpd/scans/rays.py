@@ -96,16 +96,18 @@ def _on_a_gantry(values: Values, rows: int, views: int, cells: int) -> VolumeBea
     source = values["source_distance"] if plane.is_divergent else None
     detector = values["detector_distance"] if plane.is_divergent else 0.0
     if source is not None and "heights" not in values:
-        gantry_rays: tuple[Any, Any, Any, float, float, Any] = (
-            angles,
-            (rows, cells),
-            spacing,
-            source,
-            detector,
-            offset,
-        )
         return ConeBeam(
-            *_NO_GRID, *gantry_rays, feed=feed, tilt=tilt, slant=slant, detector=plane.detector
+            *_NO_GRID,
+            angles=angles,
+            detector_shape=(rows, cells),
+            detector_spacing=spacing,
+            source_distance=source,
+            detector_distance=detector,
+            detector_offset=offset,
+            feed=feed,
+            tilt=tilt,
+            slant=slant,
+            detector=plane.detector,
         )
     tilt, slant = np.radians([moderate_angle("--tilt", tilt), moderate_angle("--slant", slant)])
     gantry = Gantry((rows, cells), spacing, offset, source, detector, tilt, slant, plane.is_curved)

@@ -184,6 +184,7 @@ def test_workers_take_the_slabs_of_a_helix(cli, threads):
     degrees, z = helix(18, turns=8, views=36)
     np.save("helix.npy", integrals(ROD, circle(degrees, z), 24))
     flags = "--source-distance 100 --detector-distance 100 --detector-spacing 2 --feed 18"
+    flags += " --layout sad"
     line = "reconstruct", "helix.npy", "out.npy", "--angles", f"0:{degrees[-1]}", *flags.split()
     cli(*line, "--model", "fbp", "--scheduler", threads.scheduler_address)
     assert len(np.load("out.npy")) > 128 and is_as_fbp(np.load("out.npy"), ROD, height=70)

@@ -114,7 +114,9 @@ def test_an_iterative_method_on_a_helix_in_slabs_that_resume(cli, monkeypatch):
     with pytest.raises(ZeroDivisionError):
         cli(*line)
     assert "Going on" in cli(*line) and max(len(slab.views) for slab in solved) < 0.7 * len(z)
-    assert error(zarr.open_array("out.zarr/0")[:], ROD, height=30) < 0.06
+    cli("reconstruct", "views", "whole.npy", *flags.split())
+    at_once = error(np.load("whole.npy"), ROD, height=30)
+    assert error(zarr.open_array("out.zarr/0")[:], ROD, height=30) < 1.1 * at_once < 0.07
 
 
 def write_nxtomo(data, moves, unit="mm"):

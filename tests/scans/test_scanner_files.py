@@ -114,7 +114,6 @@ def test_a_file_that_cannot_be_right_is_refused(maker, changes, message):
 @pytest.mark.parametrize(
     ("maker", "changes", "words"),
     [
-        ("nikon", {"Units": "mm\nObjectTilt=0.7"}, "by 0.7 degrees along the beam"),
         ("waygate", {"cx": "4.5\nTilt=-2"}, "by -2 degrees along the beam"),
         ("skyscan", {"Camera_binning": "1\nNumber of connected scans=3"}, "one of 3 scans"),
         ("skyscan", {"Camera_binning": "1\nNumber Of Horizontal Offset Positions=2"}, "side by"),

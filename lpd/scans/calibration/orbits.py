@@ -27,7 +27,7 @@ from lpd.scans.steps import Axis, Step
 
 _BANDS, _MOST_VIEWS = 32, 1440
 _CLEARLY = 0.8  # Another orbit must leave less than this share of the stated one's misfit.
-_GOOD = 0.04  # No other is tried if the stated orbit leaves less than this.
+_GOOD = 0.02  # No other is tried if the stated orbit leaves less than this.
 _BAD = 0.3
 _OTHER_SIZES = 0.8, 1.25
 _FLIPS = {
