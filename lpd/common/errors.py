@@ -63,6 +63,8 @@ def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
 def out_of_memory(advice: str) -> Iterator[None]:
     try:
         yield
+    except LpdError:
+        raise
     except (MemoryError, RuntimeError) as error:
         # torch raises a plain RuntimeError on the CPU.
         if isinstance(error, RuntimeError) and not re.search(

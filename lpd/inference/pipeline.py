@@ -33,7 +33,7 @@ from lpd.inference.slabs import (
     Work,
     computed_here,
 )
-from lpd.inference.solvers import Slab, Solver
+from lpd.inference.solvers import Slab, SliceBySlice, Solver
 from lpd.io import zarr_store
 from lpd.io.geometry_file import write_geometry
 from lpd.io.image_file import Grid
@@ -255,8 +255,9 @@ def _write(
     gained: dict[str, Any] = {}
 
     def note(place: Place) -> None:
-        if place not in places and place == ("native", "cuda") and work.solver.cost.passes:
-            _warn_of_cpu_projector(request.operator, scan)
+        is_split = place.device == "cuda" and place.operator in ("native", "fourier")
+        if is_split and place not in places and work.solver.cost.passes:
+            _warn_of_cpu_projector(request.operator, work.solver)
         places.add(place)
 
     def compute(slabs: list[Slab]) -> Iterator[Finished]:
@@ -297,13 +298,11 @@ def _write(
     return gained | {"corrections": notes}
 
 
-def _warn_of_cpu_projector(operator: str, scan: Scan) -> None:
-    if operator != "auto":
+def _warn_of_cpu_projector(operator: str, solver: Solver) -> None:
+    if operator in ("native", "fourier"):
         return
-    if scan.geometry.is_curved:
-        reason = "No GPU projector has a curved detector."
-    elif scan.geometry.rays_cross_slices:
-        reason = "A cone needs tomosipo, and ASTRA with CUDA: pip install '.[tomosipo]'."
+    if isinstance(solver, SliceBySlice) and solver.needs_exact_transpose:
+        reason = "This method needs an exact transpose, which ASTRA's GPU back-projector is not."
     else:
-        reason = "ASTRA is missing, or cannot use CUDA."
+        reason = "ASTRA is missing, or cannot use CUDA; lpd doctor says more."
     log.warning("There is a GPU, but the projections run on the CPU, which is slow. %s", reason)

@@ -81,6 +81,7 @@ def solver_for(
         "backend": request.operator,
         "keep_detail": request.keep_detail,
         "fits_any_geometry": fits_any,
+        "needs_exact_transpose": choice.method.needs_exact_transpose,
     }
     if isinstance(choice, Trained):
         if not fits_any and not fitting.differences(g, choice.model.geometry):

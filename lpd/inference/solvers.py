@@ -157,12 +157,13 @@ class SliceBySlice(Solver):
     build: Callable[..., Reconstructor]
     backend: str = "auto"
     fits_any_geometry: bool = True
+    needs_exact_transpose: bool = False
     bfloat16: bool = False
     keep_detail: float = 0.0
     _model: Reconstructor | None = field(default=None, init=False, repr=False)
 
     def operator(self, device: torch.device) -> str:
-        return resolve_backend(self.backend, device, self.geometry)
+        return resolve_backend(self.backend, device, self.geometry, self.needs_exact_transpose)
 
     def solve(self, slab: Slab, data: Tensor) -> Tensor:
         return self.detailed(self.solved(self.geometry, data), self.geometry, data)

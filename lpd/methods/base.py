@@ -34,6 +34,7 @@ class Method(Registered, nn.Module):
     fits_any_geometry = False  # It needs neither training for a geometry nor the operator's norm.
     uses_neighbours = False  # It takes a stack whole. Other methods get its slices one by one.
     grows_its_grid = False  # It calls `on_covering_grid` itself.
+    needs_exact_transpose = False  # It projects on the CPU, by `with_exact_transpose`.
     overlap = 0  # the further slices that a slab needs on each side, to hide its seams
 
     @property

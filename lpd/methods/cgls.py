@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from lpd.methods.base import Counted
+from lpd.methods.divergence import warn_if_diverged
 from lpd.physics.forward_models import ForwardModel
 
 
@@ -18,7 +19,9 @@ class CGLS(Counted):
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
         op, g = op.linearised(g)
         zero = op.blank_image(g)
-        return least_squares(op, g, zero, zero, 0.0, self.iterations)
+        f = least_squares(op, g, zero, zero, 0.0, self.iterations)
+        warn_if_diverged("CGLS", op, g, zero, f)
+        return f
 
 
 def least_squares(
@@ -32,7 +35,9 @@ def least_squares(
         size = dot(descent, descent)
         direction = descent if last_size is None else descent + ratio(size, last_size) * direction
         projected = op(direction)
-        length = ratio(size, dot(projected, projected) + damping * dot(direction, direction))
+        # That is `size` if the adjoint is exact. If it is not, the cost still cannot rise.
+        gain = dot(residual, projected) - damping * dot(f - prior, direction)
+        length = ratio(gain, dot(projected, projected) + damping * dot(direction, direction))
         f, residual, last_size = f + length * direction, residual - length * projected, size
     return f
 

@@ -17,6 +17,7 @@ from lpd.common.errors import positive_number, whole_number
 from lpd.methods.base import Tuned
 from lpd.methods.cgls import least_squares
 from lpd.methods.cost import Cost, iterative
+from lpd.methods.divergence import warn_if_diverged
 from lpd.methods.fbp import best_fbp
 from lpd.methods.layers.denoiser import shipped_denoiser
 from lpd.methods.sizes import noise_size, object_size
@@ -50,10 +51,11 @@ class PlugAndPlay(Tuned):
         size = object_size(op, g)
         g = g / size
         noise = noise_size(g)
-        f = z = best_fbp(op, g)
+        f = z = start = best_fbp(op, g)
         for sigma in np.geomspace(_FIRST_SIGMA, _LAST_SIGMA, self.iterations).tolist():
             f = least_squares(op, g, f, z, self.value * (noise / sigma) ** 2, _DATA_STEPS)
             z = _denoised(f, sigma)
+        warn_if_diverged("Plug-and-play", op, g, start, f)
         return z * size * g.flatten(1).any(1).view_as(size)  # An empty scan stays empty.
 
 

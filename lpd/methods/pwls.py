@@ -13,10 +13,11 @@ from lpd.common.errors import positive_number, whole_number
 from lpd.methods.base import Tuned
 from lpd.methods.cgls import dot, ratio
 from lpd.methods.cost import Cost, iterative
+from lpd.methods.divergence import warn_if_diverged
 from lpd.methods.fbp import best_fbp
 from lpd.methods.layers.differences import gradient, gradient_adjoint
 from lpd.methods.sizes import noise_size, object_size, ray_weights
-from lpd.physics.forward_models import ForwardModel
+from lpd.physics.forward_models import ForwardModel, with_exact_transpose
 
 
 class PWLS(Tuned):
@@ -24,6 +25,7 @@ class PWLS(Tuned):
     setting, first_guess = "weight", 0.5
     tuning_pixels = 2**17
     uses_neighbours, overlap = True, 4
+    needs_exact_transpose = True
     options: ClassVar = {
         "weight": "of the penalty; larger is smoother",
         "delta": "the step, as a share of the object's values, above which it counts as an edge",
@@ -44,7 +46,7 @@ class PWLS(Tuned):
 
     @torch.no_grad()
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
-        op, g = op.linearised(g)
+        op, g = with_exact_transpose(op, g.device).linearised(g)
         # The penalty has to balance back-projected noise, whose size is about the second factor.
         beta = self.value * noise_size(g) / max(op.geometry.image_shape[-2:]) ** 0.5
         delta = self.delta * object_size(op, g)
@@ -56,7 +58,7 @@ def minimise(
 ) -> Tensor:
     """Polak and Ribiere's directions. Each step's length is that for a parabola above the cost."""
     spacing = op.geometry.slice_in_pixels
-    f = best_fbp(op, g, "hann", 0.7)
+    f = start = best_fbp(op, g, "hann", 0.7)
     residual = op(f) - g
     direction, last_slope = torch.zeros_like(f), torch.zeros_like(f)
     for _ in range(iterations):
@@ -70,4 +72,5 @@ def minimise(
         bend = dot(projected, weights * projected) + dot(turned, curvature * turned)
         length = -ratio(dot(slope, direction), bend)
         f, residual = f + length * direction, residual + length * projected
+    warn_if_diverged("PWLS", op, g, start, f)
     return f

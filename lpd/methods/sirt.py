@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from lpd.methods.base import Counted
+from lpd.methods.divergence import warn_if_diverged
 from lpd.physics.forward_models import ForwardModel
 
 
@@ -31,6 +32,7 @@ class SIRT(Counted):
             f += per_pixel * op.adjoint_derivative(f, per_ray * (g - op(f)))
             if self.positive:
                 f.clamp_(min=0)
+        warn_if_diverged("SIRT", op, g, torch.zeros_like(f), f)
         return f
 
 

@@ -16,9 +16,10 @@ from torch import Tensor
 from lpd.common.errors import positive_number, whole_number
 from lpd.methods.base import Tuned, on_covering_grid
 from lpd.methods.cost import Cost, iterative
+from lpd.methods.divergence import warn_if_diverged
 from lpd.methods.fbp import best_fbp
 from lpd.methods.layers.differences import gradient, gradient_adjoint
-from lpd.physics.forward_models import BeerLambert, ForwardModel, Linear
+from lpd.physics.forward_models import BeerLambert, ForwardModel, Linear, with_exact_transpose
 from lpd.physics.geometry import Geometry
 from lpd.physics.preconditioner import Preconditioner, mirror_filtered
 
@@ -40,7 +41,7 @@ class TV(Tuned):
     name = "tv"
     setting, first_guess = "weight", 2.0
     tuning_pixels = 2**17
-    grows_its_grid = True
+    grows_its_grid = needs_exact_transpose = True
     uses_neighbours, overlap = True, 4
     options: ClassVar = {
         "weight": "larger is smoother",
@@ -75,7 +76,7 @@ class TV(Tuned):
                 return converged(op, g, weights, self.positive)
             return minimise(op, g, weights, self.iterations or _MOST_ITERATIONS, self.positive)
 
-        return on_covering_grid(solve, op, g)
+        return on_covering_grid(solve, with_exact_transpose(op, g.device), g)
 
 
 @torch.no_grad()
@@ -83,7 +84,7 @@ def minimise(
     op: ForwardModel, g: Tensor, weights: Tensor, iterations: int, positive: bool = False
 ) -> Tensor:
     """Each sample has its own weight. `positive` allows no value below zero."""
-    f = f_bar = best_fbp(op, g)
+    f = f_bar = start = best_fbp(op, g)
     weights = weights.view(-1, *[1] * (f.ndim - 1))
     if isinstance(op, BeerLambert):
         bound = weights * op.scale / 2 * op.mu**2
@@ -106,6 +107,7 @@ def minimise(
         change = torch.minimum(change, f) if positive else change
         f = f - change
         f_bar = f - change
+    warn_if_diverged("TV", op, g, start, f)
     return f
 
 
@@ -116,7 +118,7 @@ def converged(
     """The same minimum. The data's dual step is a filter, so fine detail is fitted as fast as
     coarse. Each sample stops by itself.
     """
-    f = best_fbp(op, g)
+    f = start = best_fbp(op, g)
     bound = weights.view(-1, *[1] * (f.ndim - 1)) * op.scale / 2 * op.scale
     tau = _primal_step(f, bound, _LONGEST_STEP)
     spacing, sigma_tv = _gradient_steps(op, tau)
@@ -138,6 +140,7 @@ def converged(
         h += mirror_filtered(op(f_bar).sub_(g).sub_(h), gain)
         p.lerp_(_bounded(gradient(f_bar, spacing).mul_(sigma_tv).add_(p), bound), _RELAXATION)
         f = f.sub(change, alpha=_RELAXATION)
+    warn_if_diverged("TV", op, g, start, result)
     return result
 
 

@@ -20,6 +20,7 @@ from lpd.physics.forward_models import Linear
 from lpd.physics.geometry import Geometry
 from lpd.physics.noise import local_noise
 from lpd.physics.preconditioner import mirror_filtered
+from lpd.physics.projectors.choice import cpu_backend
 
 # The trials of one round share the projector's vectors, so they cost little more than one.
 _TRIALS, _RATIO, _ITERATIONS = 6, 2.0, 200
@@ -62,7 +63,7 @@ def choose_weight(sinogram: Tensor, geometry: Geometry) -> float:
         return guess
     geometry = covering(sinogram.cpu().numpy(), geometry)
     kept, left_out = split_views(geometry)
-    op = Linear(geometry.views(kept))
+    op = Linear(geometry.views(kept), cpu_backend(geometry))
     g = (sinogram[..., kept, :] * op.scale).expand(_TRIALS, 1, *op.data_shape)
     judge = _Judge(geometry.views(left_out), sinogram[..., left_out, :])
 

@@ -1,5 +1,6 @@
 """Forward models: all that a method may know of the physics."""
 
+import copy
 import itertools
 import math
 from functools import cached_property
@@ -14,7 +15,7 @@ from lpd.physics.fbp.filters import filter_sinogram
 from lpd.physics.fbp.reconstruction import first_fbp
 from lpd.physics.geometry import Geometry, crosses_slices
 from lpd.physics.noise import MAX_EXPONENT, Noise, attenuated, post_log
-from lpd.physics.projectors.choice import cpu_backend
+from lpd.physics.projectors.choice import cpu_backend, projects_on_gpu
 from lpd.physics.ray_transform import RayTransform
 
 
@@ -173,6 +174,18 @@ class BeerLambert(ForwardModel):
 
     def _line_integrals(self, g: Tensor) -> Tensor:
         return post_log(g / self.scale, self.mu, self.photons)
+
+
+def with_exact_transpose(op: ForwardModel, device: torch.device) -> ForwardModel:
+    """`op`, or a copy that projects on the CPU if it would use ASTRA's unmatched GPU pair."""
+    rays = [part for part in op.modules() if isinstance(part, RayTransform)]
+    if not any(projects_on_gpu(ray.backend, device, ray.geometry) for ray in rays):
+        return op
+    matched = copy.deepcopy(op)
+    for part in matched.modules():
+        if isinstance(part, ForwardModel | RayTransform):
+            part.backend = cpu_backend(part.geometry)
+    return matched
 
 
 def as_measured(op: ForwardModel, line_integrals: Tensor) -> Tensor:

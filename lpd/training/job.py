@@ -72,7 +72,9 @@ class Job:
             logger.log_hyperparams(self.settings)
             stack.callback(logger.finalize, "success")
         method, op, options = self.model.method, self.model.forward_model, self.settings["logger"]
-        backend = resolve_backend(op.backend, self.device, op.geometry)
+        backend = resolve_backend(
+            op.backend, self.device, op.geometry, method.needs_exact_transpose
+        )
         log.info(
             "%s with %s parameters, on the %s operator (%s). Writing to %s",
             *(method.name, f"{self.parameters:,}", backend, self.device, self.folder),

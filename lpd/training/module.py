@@ -92,16 +92,16 @@ class ReconstructionModule(LightningModule):
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         batch = to_batch(batch, self.model.forward_model)
-        if self.has_own_loss:
-            loss = self._methods_loss(batch)
-            self._log_loss(loss, batch_idx)
-        else:
-            *earlier, loss = self._recipes_losses(batch)
-            self._log_loss(loss, batch_idx)
-            if earlier:
-                fading = 1 - self.global_step / self.steps
-                loss = loss + self.recipe.iterate_loss * fading * torch.stack(earlier).mean()
-        if self.trainer.strategy.reduce_boolean_decision(not loss.isfinite(), all=False):
+        *earlier, last = (
+            [self._methods_loss(batch)] if self.has_own_loss else self._recipes_losses(batch)
+        )
+        loss = last
+        if earlier:
+            fading = 1 - self.global_step / self.steps
+            loss = last + self.recipe.iterate_loss * fading * torch.stack(earlier).mean()
+        last_value, value = torch.stack([last, loss]).tolist()  # A GPU is waited for only here.
+        self._log_loss(last_value, batch_idx)
+        if self.trainer.strategy.reduce_boolean_decision(not math.isfinite(value), all=False):
             raise LpdError(
                 f"The loss is not finite at step {self.global_step + 1}. The last checkpoint is "
                 "untouched: resume with a lower recipe.lr, or with trainer.precision=32-true."
@@ -140,9 +140,9 @@ class ReconstructionModule(LightningModule):
         # Views are predicted from the finest grid alone.
         return [*(f for f in earlier[2:] if batch.probe is None or f.shape == last.shape), last]
 
-    def _log_loss(self, loss: Tensor, batch_idx: int) -> None:
+    def _log_loss(self, loss: float, batch_idx: int) -> None:
         """Before the step's checkpoint, so that no row is missing after a resume."""
-        self.recent_losses.append(loss.item())
+        self.recent_losses.append(loss)
         trainer: Any = self.trainer
         step = self.global_step + 1
         is_due = step % trainer.log_every_n_steps == 0 or step in (1, self.steps)

@@ -52,6 +52,9 @@ def compile_blocks(network: nn.Module, precision: str, device_type: str) -> None
         return
     if device_type == "cpu" and precision == "bf16-mixed" and use_fused_kernel(network):
         return
+    is_flat = all(isinstance(block.convs[0], nn.Conv2d) for block in blocks)
+    if device_type == "cpu" and precision == "32-true" and is_flat:
+        return  # Their own Winograd kernels are faster than what the compiler makes.
     if device_type != "mps" and _compiler_works(device_type):
         # All blocks share one function, whose graphs Dynamo counts: those of a sweep's earlier
         # jobs too. Past its limit it stops compiling.

@@ -95,9 +95,9 @@ def test_a_gpu_takes_slabs_that_it_has_room_for(cli, gpu, monkeypatch, is_forese
     assert relative_error(np.load("out.npy"), lpd.fbp(DATA, CONE)) < 1e-4
 
 
-def test_a_cone_on_a_gpu_without_tomosipo_says_so(cli, gpu):
-    line = [*LINE, "--bin", 4, "--model", "tv", "--weight", 1, "--iterations", 2]
-    assert re.search("projections run on the CPU.*tomosipo", cli(*line))
+def test_a_gpu_without_astra_says_so(cli, gpu):
+    line = [*LINE, "--bin", 4, "--model", "sirt", "--iterations", 2]
+    assert re.search("projections run on the CPU.*ASTRA is missing", cli(*line))
     record = json.loads(Path("out.json").read_text())
     assert (record["operator"], record["device"]) == ("native", "cuda")
     assert "on the CPU" not in cli(*line, "--operator", "native")

@@ -1,17 +1,17 @@
-"""What can be checked without a GPU, and (marked gpu) what needs one."""
+"""tomosipo's geometry, the probe, and the choice of a backend."""
+
+import sys
 
 import numpy as np
 import pytest
 import torch
-from helpers import FAN, PARALLEL, TINY, blob, ellipsoids, random_geometry, relative_error
+from helpers import FAN, PARALLEL, blob, random_geometry, relative_error
 
 import lpd
 from lpd.physics.projectors import choice
 from lpd.physics.projectors.native import native_projector
 from lpd.physics.projectors.probe import check_against_native
 from lpd.physics.projectors.tomosipo import TomosipoProjector, tomosipo_geometry
-
-needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 
 CONE = lpd.ConeBeam((20, 24, 28), 0.5, 9, (30, 40), (0.8, 0.9), 40, 30, (1.0, -2.0), height=0.7)
 ORBITS = [CONE, CONE.replace(feed=6, centre=(1, -1)), CONE.replace(tilt=25, slant=10)]
@@ -54,7 +54,7 @@ def test_tomosipos_geometry_equals_ours(seed, monkeypatch):
     pytest.importorskip("tomosipo")
     g = random_geometry(seed)
     projector = TomosipoProjector(g, torch.device("cpu"))
-    monkeypatch.setattr(projector, "_operator", lambda n: OnTheCpu(*tomosipo_geometry(g, n)))
+    projector._operators = {n: OnTheCpu(*tomosipo_geometry(g, n)) for n in (1, 3)}
     images, ours = torch.rand(3, *g.image_shape), lpd.RayTransform(g, "astra")
     assert relative_error(projector.project(images), ours(images)) < 1e-3
     assert relative_error(projector.backproject(ours(images)), ours.adjoint(ours(images))) < 1e-3
@@ -82,7 +82,7 @@ def test_tomosipos_cone_equals_ours(g):
 @pytest.mark.parametrize("g", [PARALLEL, FAN], ids=["parallel", "fan"])
 def test_tomosipos_operator_takes_our_shapes(g):
     pytest.importorskip("tomosipo")
-    operator = TomosipoProjector(g, torch.device("cpu"))._operator(1)
+    operator = TomosipoProjector(g, torch.device("cpu"))._operator(1, transposed=False)
     assert operator.domain_shape == (1, *g.image_shape)
     assert operator.range_shape == (1, *g.sinogram_shape)
 
@@ -117,59 +117,26 @@ def test_the_probe_passes_another_kernel(g):
 
 
 @pytest.mark.parametrize(
-    ("device", "cuda", "installed", "expected"),
-    [
-        ("cuda", True, True, "tomosipo"),
-        ("cuda", True, None, "astra"),
-        ("cuda", False, True, "native"),
-        ("cpu", True, True, "native"),
-    ],
+    ("device", "has_cuda", "expected"),
+    [("cuda", True, "astra"), ("cuda", False, "native"), ("cpu", True, "native")],
 )
-def test_auto_picks_in_order(device, cuda, installed, expected, monkeypatch):
-    monkeypatch.setattr(choice, "astra_has_cuda", lambda: cuda)
-    monkeypatch.setattr(choice.importlib.util, "find_spec", lambda _: installed)
-    assert choice.resolve_backend("auto", torch.device(device), FAN) == expected
+@pytest.mark.parametrize("g", [FAN, CONE])
+def test_auto_picks_astra_on_a_gpu(g, device, has_cuda, expected, monkeypatch):
+    monkeypatch.setattr(choice, "astra_has_cuda", lambda: has_cuda)
+    assert choice.resolve_backend("auto", torch.device(device), g) == expected
+
+
+def test_a_folder_does_not_pass_for_the_library(monkeypatch, tmp_path):
+    (tmp_path / "tomosipo").mkdir()
+    monkeypatch.setattr(sys, "path", [str(tmp_path)])
+    monkeypatch.setitem(sys.modules, "tomosipo", None)  # so that it is put back afterwards
+    del sys.modules["tomosipo"]
+    monkeypatch.setattr(choice, "astra_has_cuda", lambda: True)
+    with pytest.raises(lpd.LpdError, match="only a folder"):
+        lpd.RayTransform(FAN, "tomosipo")
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")
 def test_tomosipo_without_cuda_is_an_error():
     with pytest.raises(lpd.LpdError, match="needs a CUDA GPU"):
         lpd.RayTransform(FAN, "tomosipo")
-
-
-@pytest.mark.gpu
-@needs_gpu
-@pytest.mark.parametrize("backend", ["astra", "tomosipo"])
-@pytest.mark.parametrize("seed", range(8))
-def test_on_a_gpu_backends_match_the_native_one(backend, seed):
-    pytest.importorskip(backend)
-    g, gpu = random_geometry(seed), torch.device("cuda", seed % torch.cuda.device_count())
-    image, sinogram = blob(g)
-    ray, scales = lpd.RayTransform(g, backend), torch.arange(1.0, 4.0)[:, None, None]
-    x = (scales * image).to(gpu).requires_grad_()
-    y = ray(x)
-    y.backward((scales * sinogram).to(gpu))
-    assert y.device == x.grad.device == gpu
-    assert relative_error(y.detach().cpu(), scales * sinogram) < 0.05
-    assert relative_error(x.grad.cpu(), lpd.RayTransform(g).adjoint(scales * sinogram)) < 0.15
-
-
-@pytest.mark.gpu
-@needs_gpu
-@pytest.mark.parametrize("g", ORBITS)
-def test_on_a_gpu_tomosipos_cone_matches_the_native_one(g):
-    pytest.importorskip("tomosipo")
-    volume = ellipsoids(CONE)[0]
-    projected = lpd.RayTransform(g, "tomosipo")(volume.cuda()).cpu()
-    assert relative_error(projected, lpd.RayTransform(g)(volume)) < 0.05
-
-
-@pytest.mark.gpu
-@needs_gpu
-@pytest.mark.parametrize("backend", ["astra", "tomosipo"])
-def test_weights_trained_on_a_gpu_work_on_the_cpu(backend, train):
-    pytest.importorskip(backend)
-    options = [*TINY, "method=primal_dual_fbp", "data.noise_level=0"]
-    there = train("gpu", *options, f"operator={backend}")
-    here = train("cpu", *options, "weights=gpu", "train=false", "trainer.accelerator=cpu")
-    assert here["psnr"] == pytest.approx(there["psnr"], abs=1)

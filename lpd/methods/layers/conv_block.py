@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import conv2d, prelu
 
 from lpd.common.errors import whole_number
-from lpd.methods.layers import fused_conv
+from lpd.methods.layers import fused_conv, winograd
 from lpd.methods.layers.conv3d import Conv3d
 
 STRIP_PIXELS = 2**16
@@ -64,6 +64,8 @@ class ConvBlock(nn.Module):
             return self._plain(x).contiguous()
         if self.fused and torch.is_autocast_enabled("cpu"):
             return self._fused(x)
+        if winograd.suits(x, self.convs[0].weight):
+            return self._by_winograd(x)
         needs_gradient = torch.is_grad_enabled() and (
             x.requires_grad or any(weight.requires_grad for weight in self.parameters())
         )
@@ -77,6 +79,15 @@ class ConvBlock(nn.Module):
             result = dtype if conv is self.convs[-1] else torch.bfloat16
             x = fused_conv.prelu_conv(x, slopes, conv.weight, conv.bias, result)
         return x
+
+    def _by_winograd(self, x: Tensor) -> Tensor:
+        if x.shape[1] != self.convs[0].in_channels:
+            return self._plain(x)  # torch says what is wrong.
+        y = winograd.to_vectors(x)
+        for slopes, conv in zip([None, *self.slopes], self.convs, strict=True):
+            y = winograd.prelu_conv(y, slopes, conv.weight, conv.bias)
+        outputs = y.movedim(-1, 1)[:, : self.convs[-1].out_channels]
+        return outputs.contiguous(memory_format=_layout(x))
 
     def _plain(self, x: Tensor) -> Tensor:
         dtype = x.dtype

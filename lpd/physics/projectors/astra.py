@@ -1,8 +1,7 @@
 """ASTRA's 2D projectors, on the CPU or with CUDA."""
 
 import weakref
-from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,37 +9,8 @@ import torch
 from torch import Tensor
 
 from lpd.common.array_type import Array
-from lpd.common.errors import LpdError
 from lpd.physics.geometry import Geometry
-
-
-@contextmanager
-def handed_to_astra(device: torch.device) -> Iterator[None]:
-    """ASTRA works on the current GPU, and knows nothing of torch's streams."""
-    if device.type != "cuda":
-        yield
-        return
-    import astra
-
-    with torch.cuda.device(device):
-        astra.set_gpu_index(device.index)
-        torch.cuda.synchronize()
-        yield
-        torch.cuda.synchronize()
-
-
-@contextmanager
-def astra_errors() -> Iterator[None]:
-    """When ASTRA cannot get GPU memory, it logs that and returns as if all were well."""
-    from astra.log_c import log_getLastErrMsg
-
-    log_getLastErrMsg()  # Reading clears what an earlier call left.
-    yield
-    if message := log_getLastErrMsg():
-        raise LpdError(
-            f"ASTRA failed: {message.strip()}. It allocates GPU memory of its own on each call, so "
-            "leave it some: use recompute=true, a smaller batch, or operator=native."
-        )
+from lpd.physics.projectors.astra_calls import call_astra, handed_to_astra
 
 
 def plane_vectors(geometry: Geometry) -> Array:
@@ -81,6 +51,5 @@ class AstraProjector:
         results = source.new_zeros(len(source), *shape)
         with handed_to_astra(self.device):
             for sample, result in zip(source, results, strict=True):
-                with astra_errors():
-                    apply(self.id, sample, out=result)
+                call_astra(partial(apply, self.id), sample, result)
         return (results * self.geometry.pixel_size).to(batch)

@@ -1,7 +1,6 @@
 """Picks the projector for a backend name and a device."""
 
 import importlib
-import importlib.util
 import logging
 
 import torch
@@ -10,33 +9,51 @@ from lpd.common.errors import LpdError, first_line
 from lpd.physics.geometry import Geometry
 from lpd.physics.projectors import Projector
 from lpd.physics.projectors.astra import AstraProjector
+from lpd.physics.projectors.astra_3d import Astra3dProjector
 from lpd.physics.projectors.fourier import FourierProjector, suits_fourier
 from lpd.physics.projectors.native import native_projector
 from lpd.physics.projectors.probe import check_against_native
 from lpd.physics.projectors.tomosipo import TomosipoProjector
 
 BACKENDS = ("auto", "native", "fourier", "astra", "tomosipo")
-_INSTALL = {
+INSTALL = {
     "astra": "pip install astra-toolbox (on macOS or ARM, conda install astra-toolbox)",
     "tomosipo": "pip install '.[tomosipo]' in lpd's folder",
 }
+_probed: set[object] = set()
 log = logging.getLogger(__name__)
 
 
+def import_problem(library: str) -> str | None:
+    try:
+        module = importlib.import_module(library)
+    except (ImportError, OSError) as error:
+        return first_line(error)
+    if not hasattr(module, "data3d" if library == "astra" else "operator"):
+        return f"the {library} that Python finds is only a folder or file of that name"
+    return None
+
+
 def astra_has_cuda() -> bool:
-    if not (torch.cuda.is_available() and importlib.util.find_spec("astra")):
+    if not torch.cuda.is_available() or import_problem("astra"):
         return False
     return bool(importlib.import_module("astra").use_cuda())
 
 
+def _needs_3d(geometry: Geometry) -> bool:
+    return geometry.rays_cross_slices or geometry.is_curved
+
+
 def _lacks(backend: str, geometry: Geometry) -> str | None:
-    if backend in _INSTALL and geometry.is_curved:
+    if backend == "tomosipo" and geometry.is_curved:
         return "curved detector"
     if backend == "fourier" and geometry.is_divergent:
         return "fan or cone beam"
     if backend == "fourier" and geometry.rays_cross_slices:
         return "rays that cross slices"
-    return "cone beam" if backend == "astra" and geometry.rays_cross_slices else None
+    if backend == "astra" and _needs_3d(geometry) and not astra_has_cuda():
+        return f"{'curved detector' if geometry.is_curved else 'cone beam'} without a CUDA GPU"
+    return None
 
 
 def require_backend(backend: str, geometry: Geometry) -> None:
@@ -48,27 +65,33 @@ def require_backend(backend: str, geometry: Geometry) -> None:
             "operator=tomosipo needs a CUDA GPU that both torch and ASTRA can use, and there is "
             "none. Use operator=auto or native (in Python, backend='auto')."
         )
-    if backend in _INSTALL:
-        try:
-            importlib.import_module(backend)
-        except ImportError as error:
-            raise LpdError(
-                f"operator={backend} cannot be imported ({first_line(error)}). "
-                f"Run {_INSTALL[backend]}, or use operator=native."
-            ) from error
+    if backend in INSTALL and (problem := import_problem(backend)):
+        raise LpdError(
+            f"operator={backend} cannot be imported ({problem}). "
+            f"Run {INSTALL[backend]}, or use operator=native."
+        )
 
 
 def cpu_backend(geometry: Geometry) -> str:
     return "fourier" if suits_fourier(geometry) else "native"
 
 
-def resolve_backend(backend: str, device: torch.device, geometry: Geometry) -> str:
+def resolve_backend(
+    backend: str, device: torch.device, geometry: Geometry, needs_exact_transpose: bool = False
+) -> str:
+    if needs_exact_transpose and projects_on_gpu(backend, device, geometry):
+        return cpu_backend(geometry)
     if backend != "auto":
         return backend
-    if device.type == "cuda" and astra_has_cuda():
-        best = "tomosipo" if importlib.util.find_spec("tomosipo") else "astra"
-        return "native" if _lacks(best, geometry) else best
-    return cpu_backend(geometry)
+    return "astra" if device.type == "cuda" and astra_has_cuda() else cpu_backend(geometry)
+
+
+def projects_on_gpu(backend: str, device: torch.device, geometry: Geometry) -> bool:
+    """If so, the back-projection is only roughly the projection's transpose."""
+    chosen = resolve_backend(backend, device, geometry)
+    if chosen == "astra":
+        return _needs_3d(geometry) or (device.type == "cuda" and astra_has_cuda())
+    return chosen == "tomosipo"
 
 
 def make_projector(geometry: Geometry, backend: str, device: torch.device) -> Projector:
@@ -78,9 +101,18 @@ def make_projector(geometry: Geometry, backend: str, device: torch.device) -> Pr
         return native_projector(geometry)
     if chosen == "fourier":
         return FourierProjector.like_josephs(geometry)
-    if chosen == "astra" and not (device.type == "cuda" and astra_has_cuda()):
+    if not projects_on_gpu(chosen, device, geometry):
         return AstraProjector(geometry, torch.device("cpu"))
+
     gpu = device if device.type == "cuda" else torch.device("cuda", torch.cuda.current_device())
-    kind = TomosipoProjector if chosen == "tomosipo" else AstraProjector
-    check_against_native(lambda small: kind(small, gpu), geometry, chosen)
+    kind: type[AstraProjector | Astra3dProjector] = Astra3dProjector
+    if chosen == "tomosipo":
+        kind = TomosipoProjector
+    elif geometry.is_divergent and not _needs_3d(geometry):
+        kind = AstraProjector
+    # data=varied has a new geometry at each step, so each kind of rays is probed only once.
+    rays = type(geometry), geometry.is_divergent, geometry.is_curved, any(geometry.centre)
+    if (kind, gpu, rays) not in _probed:
+        check_against_native(lambda small: kind(small, gpu), geometry, chosen)
+        _probed.add((kind, gpu, rays))
     return kind(geometry, gpu)

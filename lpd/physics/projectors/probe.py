@@ -52,7 +52,8 @@ def _small_plane(geometry: Geometry) -> Geometry:
 def _small_volume(geometry: Geometry) -> Geometry:
     """With the same kind of rays, and no symmetry that could hide a swapped axis."""
     source, spacing = (150.0, 1.2) if geometry.is_divergent else (None, 0.6)
-    gantry = Gantry((56, 96), (1.2 * spacing, spacing), (3.0, 2.0), source, 150.0, tilt=0.1)
+    detector = (56, 96), (1.2 * spacing, spacing), (3.0, 2.0)
+    gantry = Gantry(*detector, source, 150.0, tilt=0.1, is_curved=geometry.is_curved)
     orbit = gantry.turned(np.linspace(0.1, 4.0, 11), np.linspace(-1, 1, 11))
     return VectorBeam.of(orbit, (24, 40, 48), 1.0, centre=(1, -2, 1))
 

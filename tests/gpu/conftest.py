@@ -1,0 +1,29 @@
+"""These tests run on a real GPU under LPD_TEST_GPU=1, and otherwise on stand-ins."""
+
+import os
+
+import astra_stand_in
+import cuda_stand_in
+import pytest
+
+from lpd.physics.projectors import choice
+
+
+@pytest.fixture
+def gpu(monkeypatch):
+    astra = pytest.importorskip("astra")
+    if os.environ.get("LPD_TEST_GPU"):
+        yield
+        return
+    astra_stand_in.stand_in_for(astra, monkeypatch)
+    with cuda_stand_in.standing_in(monkeypatch):
+        yield
+
+
+@pytest.fixture
+def stand_in(gpu, monkeypatch):
+    """For tests that count calls or make them fail."""
+    if os.environ.get("LPD_TEST_GPU"):
+        pytest.skip("needs the stand-in")
+    monkeypatch.setattr(astra_stand_in, "failures", [])
+    monkeypatch.setattr(choice, "_probed", set())
