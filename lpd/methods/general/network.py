@@ -96,10 +96,10 @@ class _Modulation(NamedTuple):
         slices = slice(None) if z is None else slice(z, z + 1)
         gains, shifts = self.gains[block][slices], self.shifts[block][slices]
         if gains.dtype == torch.bfloat16:
-            features = features.bfloat16()
-        elif not torch.is_autocast_enabled("cpu"):  # as torch's convolutions want it
+            return (features.bfloat16() * gains).add_(shifts)
+        if not torch.is_autocast_enabled("cpu"):  # as the float32 convolutions want it
             features = features.contiguous(memory_format=torch.channels_last)
-        return (features * gains).add_(shifts)
+        return torch.addcmul(shifts, features, gains)
 
 
 def _halved(x: Tensor) -> Tensor:

@@ -87,7 +87,7 @@ class ConvBlock(nn.Module):
         for slopes, conv in zip([None, *self.slopes], self.convs, strict=True):
             y = winograd.prelu_conv(y, slopes, conv.weight, conv.bias)
         outputs = y.movedim(-1, 1)[:, : self.convs[-1].out_channels]
-        return outputs.contiguous(memory_format=_layout(x))
+        return outputs.contiguous() if _layout(x) is torch.contiguous_format else outputs
 
     def _plain(self, x: Tensor) -> Tensor:
         dtype = x.dtype

@@ -14,7 +14,7 @@ from lpd.methods.layers.winograd_kernels import POINTS, P, Q
 from lpd.physics.simd.registers import WIDTH
 from lpd.physics.simd.threads import follow_torch_threads
 
-_FEWEST_PIXELS = 2**12  # Below that, torch is as quick.
+_FEWEST_PIXELS = 2**10  # Below that, torch is as quick.
 
 
 def suits(x: Tensor, weight: Tensor) -> bool:

@@ -68,13 +68,11 @@ def _emit_sums(
     sums = [cgutils.alloca_once_value(builder, first) for first in firsts]
     group = terms.type(product.group)
     with cgutils.for_range_slice(builder, terms.type(0), terms, group) as (first, groups):
-        left = builder.sub(terms, first)
+        of_group, left = moved(numbers, groups, product.group_step), builder.sub(terms, first)
         count = builder.select(builder.icmp_signed("<", left, group), left, group)
         with cgutils.for_range(builder, count) as term:
             vector = builder.load(vector_at(vectors, builder.add(first, term.index)), align=4)
-            column = moved(
-                moved(numbers, groups, product.group_step), term.index, product.term_step
-            )
+            column = moved(of_group, term.index, product.term_step)
             for row, total in zip(rows, sums, strict=True):
                 number = builder.load(moved(column, _INDEX(row), product.row_step))
                 one = builder.insert_element(_VECTOR(None), number, _INDEX(0))
