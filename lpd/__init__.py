@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from lpd.data.scan_views import ScanData
     from lpd.data.varied import VariedData
     from lpd.data.volumes import VolumesData
+    from lpd.inference.api import reconstruct_scan
     from lpd.io.model_file import load, save
     from lpd.methods.base import Method, Tuned, Unrolled
     from lpd.methods.reconstructor import Reconstructor, new_model
@@ -64,6 +65,7 @@ __all__ = [
     "new_model",
     "psnr",
     "read_scan",
+    "reconstruct_scan",
     "save",
     "ssim",
     "tv",
@@ -101,6 +103,7 @@ _HOMES = {
     "new_model": "methods.reconstructor",
     "psnr": "scores.image",
     "read_scan": "scans.reading",
+    "reconstruct_scan": "inference.api",
     "save": "io.model_file",
     "ssim": "scores.image",
     "tv": "methods.tv_weight",

@@ -1,14 +1,16 @@
 """What the commands share, and the `lpd` console script."""
 
 import argparse
+import gc
 import importlib
+import io
 import logging
 import os
 import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from lpd import __version__
 from lpd.common.errors import LpdError, out_of_memory, suggest
@@ -20,19 +22,31 @@ COMMANDS = {
     "prepare": "turn CT slices into a slice store",
     "run": "train a method, then test it",
     "report": "compare the runs in a folder",
+    "doctor": "say what this machine will use, and check that it works",
 }
+_RAISING = "strict", "surrogateescape"  # ways to treat a letter that an encoding lacks
 
 
 class Parser(argparse.ArgumentParser):
     def __init__(self, command: str, description: str, epilog: str | None = None) -> None:
         # An abbreviation that works today would break when a flag is added.
         super().__init__(f"lpd {command}", None, description, epilog, allow_abbrev=False)
+        self.groups: dict[str, Any] = {}
+
+    def group(self, title: str) -> Any:
+        """`add_argument` of that part of the help. Parts stand in the order of their first use."""
+        if title not in self.groups:
+            self.groups[title] = self.add_argument_group(title)
+        return self.groups[title].add_argument
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message}. See {self.prog} --help.\n")
 
 
 def log_to_terminal() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in _RAISING:
+        # A file's name may have letters that the console's code page lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
     logger = logging.getLogger("lpd")
     if not logger.handlers:
         logger.addHandler(logging.StreamHandler())
@@ -54,6 +68,20 @@ def plain_errors() -> Iterator[None]:
         sys.exit(f"error: {error}")
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
+
+
+@contextmanager
+def quick_imports() -> Iterator[None]:
+    """The garbage collector would walk through all of torch many times, and again at the exit."""
+    if "torch" in sys.modules:  # This process is somebody else's.
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def main() -> None:

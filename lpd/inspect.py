@@ -1,19 +1,19 @@
 """python -m lpd.inspect INPUT: says what lpd makes of a scan, without reconstructing it."""
 
 import argparse
-import shlex
 import sys
 from pathlib import Path
 
-from lpd.cli import Parser, plain_errors
+from lpd.cli import Parser, plain_errors, quick_imports
 from lpd.common.atomic import refuse_to_overwrite
 from lpd.common.errors import LpdError
+from lpd.common.quoting import command_line
 from lpd.io.pages import is_page
 from lpd.scan_flags import INPUT_HELP, add_scan_flags, parsed, take_scan_options
 from lpd.scans.options import require_source
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser() -> Parser:
     parser = Parser("inspect", "Says what was read, what was assumed and what looks wrong.")
     add = parser.add_argument
     add("source", metavar="INPUT", type=Path, help=INPUT_HELP)
@@ -28,7 +28,7 @@ def _reconstruct_command(words: list[str]) -> str:
     own = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     own.add_argument("--output")
     own.add_argument("--overwrite", action="store_true")
-    return shlex.join(["lpd", "reconstruct", *own.parse_known_args(words)[1], "volume.tif"])
+    return command_line(["lpd", "reconstruct", *own.parse_known_args(words)[1], "volume.tif"])
 
 
 def main() -> None:
@@ -40,7 +40,8 @@ def main() -> None:
             if page.suffix.lower() not in (".html", ".htm"):
                 raise LpdError(f"--output {page} must end in .html.")
             refuse_to_overwrite(page, given["overwrite"] or is_page(page, "scan"))
-        from lpd.inspection.report import inspect
+        with quick_imports():
+            from lpd.inspection.report import inspect
 
         inspect(source, options, _reconstruct_command(sys.argv[1:]), page)
 

@@ -7,15 +7,13 @@ from typing import Any
 
 from lpd.inference.imports import import_all
 from lpd.io.names import names_a_model
-from lpd.physics.fbp.windows import check_filter
-
-_PREFIX = "method."
 
 
 def add_method_flags(parser: argparse.ArgumentParser) -> None:
     """The commonest are always there. Finding a method's others takes importing torch."""
     group = parser.add_argument_group(
-        "classical methods", "`--model NAME --help` lists all the options of that method."
+        "settings of the classical methods",
+        "`--model NAME --help` lists all the options of that method.",
     )
     add = group.add_argument
     usual = {
@@ -25,7 +23,7 @@ def add_method_flags(parser: argparse.ArgumentParser) -> None:
         "iterations": (int, "sirt, cgls and dip choose it on views left out; tv converges"),
     }
     for name, (kind, text) in usual.items():
-        add(f"--{name}", dest=_PREFIX + name, metavar=name.upper(), type=kind, help=text)
+        add(f"--{name}", metavar=name.upper(), type=kind, help=text)
 
     taken = parser._option_string_actions
     typed = {word.partition("=")[0] for word in sys.argv[1:] if word.startswith("-")}
@@ -40,16 +38,7 @@ def add_method_flags(parser: argparse.ArgumentParser) -> None:
         if default is not None:
             text = f"{text} (default: {default})"
         if flag not in taken:
-            add(flag, dest=_PREFIX + name, help=text.replace("%", "%%"), **how)
-
-
-def take_method_settings(given: dict[str, Any]) -> dict[str, Any]:
-    """Removes them from `given`."""
-    keys = [key for key in given if key.startswith(_PREFIX)]
-    settings = {key.removeprefix(_PREFIX): given.pop(key) for key in keys}
-    if given.get("model") == "fbp":  # A slip here is told without waiting for torch.
-        check_filter(settings.get("filter", "hann"), settings.get("cutoff", 1.0))
-    return settings
+            add(flag, help=text.replace("%", "%%"), **how)
 
 
 def _options_of_the_model() -> list[tuple[str, str, object]]:

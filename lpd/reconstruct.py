@@ -2,43 +2,69 @@
 
 import argparse
 import os
-import shlex
 import sys
 from pathlib import Path
 
-from lpd.cli import Parser, plain_errors
+from lpd.cli import Parser, plain_errors, quick_imports
+from lpd.common.quoting import command_line
 from lpd.inference.request import Request
-from lpd.io.names import output_path
-from lpd.method_flags import add_method_flags, take_method_settings
-from lpd.scan_flags import INPUT_HELP, add_scan_flags, parsed, take_scan_options
+from lpd.method_flags import add_method_flags
+from lpd.scan_flags import INPUT_HELP, MOST_USED, add_scan_flags, parsed
+
+_DESCRIPTION = """\
+Reconstructs a scan, and adds a PNG preview, an HTML page and a JSON record.
+A scanner's own folder needs no flags. `lpd inspect INPUT` shows what is read.
+
+examples:
+  lpd reconstruct scan volume.tif
+  lpd reconstruct "views/*.tif" volume.zarr --flats flats --angles 0:179.5 \\
+      --detector-spacing 0.02 --axis auto --model fbp"""
+_LIMITS = """\
+limits: 100,000 slices; 65,536 views or cells and 2^28 rays a slice; images of
+16384x16384; 8 GiB for .npz and MATLAB v5, which cannot be streamed."""
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = Parser(
-        "reconstruct",
-        "Reconstructs a scan, and adds a PNG preview, an HTML page and a JSON record.",
-        epilog="Limits: 100,000 slices; 65,536 views or cells and 2^28 rays a slice; images of "
-        "16384x16384; 8 GiB for .npz and MATLAB v5, which cannot be streamed.",
-    )
-    add = parser.add_argument
-    add("source", metavar="INPUT", type=Path, help=INPUT_HELP)
-    add(
+def _parser() -> Parser:
+    parser = Parser("reconstruct", _DESCRIPTION, _LIMITS)
+    parser.usage = "lpd reconstruct INPUT OUTPUT [FLAGS]"
+    parser.formatter_class = argparse.RawDescriptionHelpFormatter
+    parser.add_argument("source", metavar="INPUT", help=INPUT_HELP)
+    parser.add_argument(
         "output",
         metavar="OUTPUT",
         help=".tif, .npy, .h5, .nii, .nii.gz, .mrc, .zarr, NAME.dcm/ or FOLDER/",
     )
+    add = parser.group(MOST_USED)
     add(
         "--model",
         help="general (the default); fbp, tv, sirt, cgls, pwls, pnp or dip; a shipped model; "
         "or a model.safetensors",
     )
+    add("--overwrite", action="store_true", help="replace OUTPUT if it exists")
+    add_scan_flags(parser)
+
+    add = parser.group("to judge and adjust the result")
     add("--check", action="store_true", help="test FBP, TV and the model on views left out")
+    add("--keep-detail", type=float, metavar="SHARE", help="give back 0 to 1 of what was removed")
     add(
         "--neighbours",
         action=argparse.BooleanOptionalAction,
         help="solve a stack in 3D (default: for a network that can, where the rows adjoin)",
     )
-    add("--keep-detail", type=float, metavar="SHARE", help="give back 0 to 1 of what was removed")
+
+    add = parser.group("to choose the output's values")
+    add("--bits", type=int, choices=[16, 32], help="write integers, or floats (the default)")
+    add("--window", metavar="LOW:HIGH", help="what 16 bits span (default: the volume's range)")
+    add("--water", type=_number_or_auto, metavar="MU", help="per mm, for Hounsfield units; or auto")
+
+    add = parser.group("to say where it runs")
+    add("--device", choices=["auto", "cpu", "cuda"])
+    add("--operator", help="the projector: auto (the default), native, astra or tomosipo")
+    add("--memory", type=float, metavar="GB", help="what a slab may take (a cone's: up to 10)")
+    add("--scheduler", metavar="ADDRESS", help="spread the slabs over this Dask cluster")
+
+    add = parser.group("to train and use a model of your own")
+    add("--save-geometry", type=Path, metavar="YAML", help="write it for lpd.run's geometry.file")
     add(
         "--import",
         dest="imports",
@@ -46,18 +72,6 @@ def _parser() -> argparse.ArgumentParser:
         metavar="MODULE_OR_FILE",
         help="Python code that defines the model's own method",
     )
-    add("--overwrite", action="store_true", help="replace OUTPUT if it exists")
-    add("--bits", type=int, choices=[16, 32], help="write integers, or floats (the default)")
-    add("--window", metavar="LOW:HIGH", help="what 16 bits span (default: the volume's range)")
-    add("--water", type=_number_or_auto, metavar="MU", help="per mm, for Hounsfield units; or auto")
-    add("--device", choices=["auto", "cpu", "cuda"])
-    add("--operator", help="the projector: auto (the default), native, astra or tomosipo")
-    add("--memory", type=float, metavar="GB", help="what a slab may take (a cone's: up to 10)")
-    add("--scheduler", metavar="ADDRESS", help="spread the slabs over this Dask cluster")
-    add("--save-geometry", type=Path, metavar="YAML", help="write it for lpd.run's geometry.file")
-    add_scan_flags(parser)
-
-    add = parser.add_argument_group("models trained for one geometry").add_argument
     add("--mu", type=float, help="the attenuation per mm that the model should see as 1")
     add("--any-range", action="store_true", help="accept data far from the model's training data")
     add("--any-geometry", action="store_true", help="accept a geometry other than the model's")
@@ -78,18 +92,14 @@ def main() -> None:
     if Path("/sys/kernel/mm/transparent_hugepage").is_dir():
         os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     with plain_errors():
-        given = parsed(_parser())
-        given["settings"] = take_method_settings(given)
-        scan, given["output"] = take_scan_options(given), output_path(given["output"])
-        if given.get("water") == "auto":
-            given |= {"water": None, "reads_water": True}
-        request = Request(
-            **given, scan=scan, command=shlex.join(["lpd", "reconstruct", *sys.argv[1:]])
-        )
-        from lpd.inference.pipeline import reconstruct
+        flags = parsed(_parser())
+        command = command_line(["lpd", "reconstruct", *sys.argv[1:]])
+        request = Request.from_flags(flags.pop("source"), flags.pop("output"), flags, command)
+        with quick_imports():
+            from lpd.inference.pipeline import reconstruct
 
-        *others, last = reconstruct(request)
-        print(f"Wrote {', '.join(map(str, others))} and {last}")
+        written = reconstruct(request)
+        print(f"Wrote {written.output}, {written.preview}, {written.page} and {written.record}")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """python -m lpd.sample DIR: writes a simulated laboratory scan, as a Nikon scanner would."""
 
 import itertools
-import shlex
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -13,6 +12,7 @@ from lpd.cli import Parser, plain_errors
 from lpd.common.array_type import Array
 from lpd.common.atomic import write_text
 from lpd.common.errors import LpdError
+from lpd.common.quoting import command_line
 from lpd.common.text_table import printable
 from lpd.physics.geometry.circular import Gantry, helix_heights
 from lpd.physics.geometry.orbit import centred, unit
@@ -163,7 +163,7 @@ def main() -> None:
         if folder.is_file() or (folder.is_dir() and any(folder.iterdir())):
             raise LpdError(f"{folder} already exists, and is not empty. Choose another name.")
         write_sample(folder, sample)
-    then = shlex.join(["lpd", "reconstruct", str(folder), "volume.tif", *sample.flags])
+    then = command_line(["lpd", "reconstruct", str(folder), "volume.tif", *sample.flags])
     views = VIEWS * sample.turns
     print(printable(f"Wrote a simulated scan of {views} views to {folder}. Next: {then}"))
 

@@ -9,7 +9,8 @@ from typing import Any
 
 from torch import Tensor
 
-from lpd.common.errors import LpdError
+from lpd.common.errors import LpdError, suggest
+from lpd.inference.request import Request, flag_names
 from lpd.io import model_file
 from lpd.io.names import ALIASES, find_model, names_a_model
 from lpd.methods.base import Method, Tuned, on_covering_grid
@@ -19,6 +20,7 @@ from lpd.methods.options import classical_methods, options_of
 from lpd.methods.reconstructor import Reconstructor
 from lpd.physics.forward_models import ForwardModel, Linear
 from lpd.physics.geometry import Geometry
+from lpd.scans.options import ScanOptions
 
 TILED_COST = Cost(voxel_bytes=60, ray_bytes=34, passes=12, slab_values=2**22, tile_bytes=480)
 Build = Callable[..., Reconstructor]  # takes `geometry` and `backend`, and can be pickled
@@ -106,6 +108,9 @@ def choose(name: str, settings: dict[str, Any]) -> Choice:
 def _refuse_unknown(name: str, given: dict[str, Any], known: dict[str, str]) -> None:
     for key in sorted(given.keys() - known.keys()):
         takers = [other for other, kind in classical_methods().items() if key in options_of(kind)]
+        if not takers:
+            flags = [*flag_names(Request), *flag_names(ScanOptions), *known]
+            raise LpdError(f"{key} is not a flag of lpd reconstruct.{suggest(key, flags)}")
         raise LpdError(f"--{key} goes with --model {' or '.join(takers)} only, not with {name}.")
 
 

@@ -2,28 +2,30 @@
 
 from dataclasses import replace
 
-from tqdm.auto import tqdm
-
 from lpd.inference import room
 from lpd.inference.planning import fbp_solver
+from lpd.inference.progress import progress_bar
 from lpd.inference.slabs import Work, computed_here
 from lpd.io.image_file import Grid
-from lpd.io.volume_page import ReducedCopy
+from lpd.io.page_copy import PageCopy
 from lpd.methods.fbp import FBP
 from lpd.scans.scan import Scan
 
 
-def fbp_copy(scan: Scan, slices: range, grid: Grid, rescaling: tuple[float, float]) -> ReducedCopy:
+def fbp_copy(scan: Scan, slices: range, grid: Grid, rescaling: tuple[float, float]) -> PageCopy:
     """Of those `slices` alone that the page shows."""
-    g, copy = scan.geometry, ReducedCopy(grid)
-    first, step = copy.wanted.start, copy.wanted.step
+    g, copy = scan.geometry, PageCopy(grid, is_beside=True)
+    wanted = copy.whole.kept[0]
+    first, step = wanted.start, wanted.step
     solver, shown = fbp_solver(scan, FBP()), slices[first::step]
     if step > 1:  # A slab spans the slices in between too. A cone's share their rows.
         thickness = max(1, solver.thickness // step) if g.rays_cross_slices else 1
         solver = replace(solver, thickness=thickness)
     slabs = solver.within(room.free_memory(), shown).plan(shown)
     results = computed_here(scan, Work(solver, rescaling, "cpu"), slabs)
-    for result in tqdm(results, "FBP for the page", len(slabs), unit="slab", delay=2, disable=None):
-        for number, image in enumerate(result.images, result.first):
-            copy.add(copy.wanted[number], image[None])
+    with progress_bar("FBP for the page", len(shown)) as bar:
+        for result in results:
+            for number, image in enumerate(result.images, result.first):
+                copy.add(wanted[number], image[None])
+            bar.update(len(result.images))
     return copy

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -53,8 +53,15 @@ _CHECK_INPUTS_EVERY = 30  # seconds. A scan may be thousands of files on a netwo
 log = logging.getLogger(__name__)
 
 
-def reconstruct(request: Request) -> list[Path]:
-    """Returns the files that it wrote."""
+class Written(NamedTuple):
+    output: Path
+    preview: Path
+    page: Path
+    record: Path
+    grid: Grid
+
+
+def reconstruct(request: Request) -> Written:
     output, address = request.output, request.scheduler
     preview, checked = beside(output, ".png"), beside(output, ".check.png")
     for picture in [preview, checked][: 1 + request.check]:
@@ -109,7 +116,7 @@ def reconstruct(request: Request) -> list[Path]:
         )
         is_mm = "detector_spacing" in scan.stated
         page = write_volume_page(output, cuts.copy, fbp, record, is_mm)
-    return [output, preview, page, written]
+    return Written(output, preview, page, written, grid._replace(window=record.get("window")))
 
 
 def _require_flags_to_apply(request: Request, choice: Choice) -> None:

@@ -2,9 +2,11 @@
 
 import logging
 import math
+import sys
 import time
 from collections.abc import Callable, Iterator
 from functools import reduce
+from typing import Any
 
 import torch
 from tqdm.auto import tqdm
@@ -55,6 +57,13 @@ def _seconds(call: Callable[[], torch.Tensor]) -> float:
     return time.perf_counter() - started
 
 
+def progress_bar(title: str, slices: int) -> Any:
+    """It shows in a notebook, and in a terminal if the wait is long; but not in a log."""
+    if "ipykernel" in sys.modules:
+        return tqdm(desc=title, total=slices, unit="slice")
+    return tqdm(desc=title, total=slices, unit="slice", delay=2, disable=None)
+
+
 def with_progress(
     results: Iterator[Finished], solver: Solver, slabs: list[Slab], foreseen: float, at_once: int
 ) -> Iterator[Finished]:
@@ -70,7 +79,7 @@ def with_progress(
         log.info("This will take about %s.", duration(foreseen))
     efforts, last = [solver.held(slab) for slab in slabs], time.monotonic()
     slices = sum(len(slab.slices) for slab in slabs)
-    with tqdm(desc="Reconstructing", total=slices, unit="slice", delay=2, disable=None) as bar:
+    with progress_bar("Reconstructing", slices) as bar:
         for done, result in enumerate(results, 1):
             # The first round may have paid for compiling, so the second can correct it.
             if done in (at_once, 2 * at_once) and 3 * at_once <= len(slabs):

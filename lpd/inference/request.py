@@ -1,17 +1,19 @@
 """What `lpd reconstruct` is asked to do. Building it refuses what it can, before torch loads."""
 
+import os
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from lpd.common.atomic import refuse_to_overwrite
-from lpd.common.errors import LpdError, positive_number
+from lpd.common.errors import LpdError, finite_number, one_of, positive_number
 from lpd.io import slice_folder
 from lpd.io.dicom_series import HOUNSFIELD_WINDOW
-from lpd.io.names import ending, find_model, is_dicom_folder, may_name_a_method
+from lpd.io.names import ending, find_model, is_dicom_folder, may_name_a_method, output_path
 from lpd.io.sixteen_bits import SixteenBits, parse_window
-from lpd.scans.options import ScanOptions, require_source
+from lpd.physics.fbp.windows import check_filter
+from lpd.scans.options import ScanOptions, is_path, require_source
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,37 @@ class Request:
     water: float | None = None
     reads_water: bool = False  # from the scan's files
 
+    @classmethod
+    def from_flags(
+        cls, source: str | Path, output: str | Path, flags: dict[str, Any], command: str
+    ) -> Self:
+        """Flags that belong neither to the job nor to the scan are the method's settings."""
+        given = {name: value for name, value in flags.items() if value is not None}
+        scan = {name: given.pop(name) for name in flag_names(ScanOptions) if name in given}
+        job = {name: given.pop(name) for name in flag_names(cls) if name in given}
+        if job.get("water") == "auto":
+            job |= {"water": None, "reads_water": True}
+        if "model" in job:
+            job["model"] = str(job["model"])
+        if "save_geometry" in job:
+            job["save_geometry"] = Path(job["save_geometry"]).expanduser()
+        if isinstance(window := job.get("window"), list | tuple):
+            job["window"] = ":".join(map(str, window))
+        if "imports" in job:
+            names = [job["imports"]] if is_path(job["imports"]) else job["imports"]
+            job["imports"] = [str(name) for name in names]
+        paths = Path(source).expanduser(), output_path(os.fspath(output)).expanduser()
+        return cls(*paths, ScanOptions(**scan), command, settings=given, **job)
+
     def __post_init__(self) -> None:
+        one_of("--device", self.device, ("auto", "cpu", "cuda"))
+        if self.bits not in (None, 16, 32):
+            raise LpdError(f"--bits must be 16 or 32, not {self.bits!r}.")
+        for name in ("overwrite", "any_range", "any_geometry", "check", "neighbours"):
+            if getattr(self, name) not in (True, False, None):
+                raise LpdError(f"{name} must be true or false, not {getattr(self, name)!r}.")
+        if self.model == "fbp":  # A slip here is told without waiting for torch.
+            check_filter(self.settings.get("filter", "hann"), self.settings.get("cutoff", 1.0))
         if self.output.resolve() == self.source.resolve():
             raise LpdError("OUTPUT is the input itself. Give it another name.")
         require_source(self.source)
@@ -54,7 +86,7 @@ class Request:
             positive_number("--water", self.water)
         if self.memory is not None:
             positive_number("--memory", self.memory)
-        if not 0 <= self.keep_detail <= 1:
+        if not 0 <= finite_number("--keep-detail", self.keep_detail) <= 1:
             raise LpdError(f"--keep-detail must be a share from 0 to 1, not {self.keep_detail:g}.")
         if not (self.imports or may_name_a_method(self.model)):
             find_model(self.model)
@@ -68,7 +100,7 @@ class Request:
 
     def sixteen_bits(self) -> SixteenBits | None:
         if self.window is not None:
-            return SixteenBits(parse_window(self.window))
+            return SixteenBits(parse_window(str(self.window)))
         if is_dicom_folder(self.output):
             return SixteenBits(HOUNSFIELD_WINDOW if self.water else None)
         return SixteenBits() if self.bits == 16 else None
@@ -92,3 +124,8 @@ class Request:
     @property
     def is_resumable(self) -> bool:
         return ending(self.output) == ".zarr"
+
+
+def flag_names(kind: type[Request | ScanOptions]) -> list[str]:
+    not_flags = "source", "output", "scan", "command", "settings", "reads_water"
+    return [each.name for each in fields(kind) if each.name not in not_flags]

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,12 +19,19 @@ from lpd.scans.scan import Scan
 
 _LONGEST_SIDE = 640
 _MOST_RAYS = 2**28  # that a trial slice is worth
-_TRIALS = (-4, -1.5, 0, 1.5, 4)  # from the axis in use, in pixels of the picture
+_TRIALS = (-4, -1.5, 0, 1.5, 4)  # from the likeliest axis, in pixels of the picture
 
 
 class Picture(NamedTuple):
     uri: str
     caption: str
+
+
+class Trial(NamedTuple):
+    uri: str
+    flag: str
+    is_used: bool
+    is_found: bool  # by the data, against the one in use
 
 
 def of_scan(scan: Scan) -> dict[str, Any]:
@@ -55,8 +63,7 @@ def of_scan(scan: Scan) -> dict[str, Any]:
     return shown
 
 
-def _trials(scan: Scan, sinogram: Any) -> list[tuple[Picture, bool]]:
-    """Each with whether it is the one in use."""
+def _trials(scan: Scan, sinogram: Any) -> list[Trial]:
     g, column, data = scan.geometry.plane, scan.record()["axis"], sinogram
     volume = scan.geometry
     if crosses_slices(volume) and not _has_a_mid_plane(volume):
@@ -66,15 +73,27 @@ def _trials(scan: Scan, sinogram: Any) -> list[tuple[Picture, bool]]:
             return []
         g = volume.part(middle, rows, views)
         data = scan[rows.start : rows.stop, views.start : views.stop]
-    cells = max(1.0, g.detector_count / _LONGEST_SIDE)
+    found, cells = _found_axis(scan), max(1.0, g.detector_count / _LONGEST_SIDE) * scan.binning
+    likeliest = column if found is None else found
     images = {}
-    for shift in (trial * cells for trial in _TRIALS):
-        if 0 <= (tried := column + shift * scan.binning) <= scan.source.stack.cells - 1:
-            moved = centred(g, axis_column(g) + shift)
+    for tried in sorted({column, *(likeliest + trial * cells for trial in _TRIALS)}):
+        if 0 <= tried <= scan.source.stack.cells - 1:
+            moved = centred(g, axis_column(g) + (tried - column) / scan.binning)
             image = fbp(data, moved, truncated=scan.is_cut_off)
             images[tried] = image.reshape(g.image_shape[-2:]).numpy()
     window = _window(np.stack(list(images.values()))) if images else None
-    return [(Picture(_uri(images[at], window), f"--axis {at:.2f}"), at == column) for at in images]
+    digits = 2 if found is None else 1  # as in the note on it
+    return [
+        Trial(_uri(image, window), f"--axis {at:.{digits}f}", at == column, at == found)
+        for at, image in images.items()
+    ]
+
+
+def _found_axis(scan: Scan) -> float | None:
+    """The column that a note advises in place of the one in use."""
+    advice = " ".join(getattr(note, "flags", "") for note in scan.findings)
+    match = re.search(r"--axis ([\d.]+)", advice)
+    return float(match[1]) if match else None
 
 
 def _has_a_mid_plane(g: Geometry) -> bool:

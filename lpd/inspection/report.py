@@ -38,10 +38,9 @@ def inspect(source: Path, options: ScanOptions, command: str, page: Path | None)
         scan.source.inputs.refuse_to_write(page)
         read = facts.of_scan(scan, options) | ({"Format": known["Format"]} if setup else {})
         shown = pictures.of_scan(scan) if page else {}
-        is_whole = len(scan.repairs) == len(scan.numbers)
-        sampled = f" That is in {len(scan.repairs)} of the {len(scan.numbers)} rows." * (
-            not is_whole
-        )
+        sampled = ""
+        if len(scan.repairs) < len(scan.numbers):
+            sampled = f" Only {len(scan.repairs)} of the {len(scan.numbers)} rows were looked at."
         notes = scan.findings + facts.assumptions(scan, options)
         notes += [note + sampled for note in scan.repair_notes]
         _tell(source, read, notes, command, page, shown)

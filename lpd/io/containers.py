@@ -7,7 +7,6 @@ from typing import Any
 
 import h5py
 import numpy as np
-import scipy.io
 
 from lpd.common.errors import LpdError
 from lpd.io.arrays import Lazy, NpyArray, TiffStack, npz_members
@@ -40,6 +39,8 @@ def open_arrays(path: Path, files: ExitStack) -> dict[str, Lazy]:
         is_matlab = start.startswith(b"MATLAB") or path.suffix.lower() == ".mat"
         return _hdf5_datasets(files.enter_context(open_hdf5(path)), is_matlab)
     if start.startswith(b"MATLAB"):
+        import scipy.io
+
         for _, shape, _ in scipy.io.whosmat(path):
             check_loadable(shape, 8)
         return dict(_flattened(scipy.io.loadmat(path, simplify_cells=True), ""))

@@ -5,15 +5,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.image import imsave
+from PIL import Image, ImageDraw, ImageFont
+from PIL.PngImagePlugin import PngInfo
 
 from lpd.common.array_type import Array
 from lpd.common.atomic import replacing
 from lpd.io.image_file import Grid
-from lpd.io.volume_page import ReducedCopy
+from lpd.io.page_copy import PageCopy
 
-_MARK = {"Software": "lpd preview"}
+_MARK = "lpd preview"
+_SIDE, _GAP, _TITLE = 508, 9, 48  # of a panel, in pixels
 _MOST_SLICES = 512
 
 
@@ -21,14 +22,14 @@ def is_preview(path: Path) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        return _MARK["Software"].encode() in file.read(256)
+        return _MARK.encode() in file.read(256)
 
 
 class Cuts:
     """Three orthogonal cuts through the middle, and the page's copy, gathered slab by slab."""
 
     def __init__(self, grid: Grid) -> None:
-        self.grid, self.copy = grid, ReducedCopy(grid)
+        self.grid, self.copy = grid, PageCopy(grid)
         self.slices, self.rows, self.columns = (1, *grid.shape)[-3:]
         step = math.ceil(self.slices / _MOST_SLICES)
         self.shown = range(self.slices // 2 % step, self.slices, step)
@@ -48,9 +49,7 @@ class Cuts:
 
     def save(self, path: Path) -> None:
         if self.slices == 1:
-            low, high = np.percentile(self.across, [0.5, 99.5])
-            with replacing(path) as partial:
-                imsave(partial, self.across, low, high, "gray", metadata=_MARK)
+            _save(_grey(self.across, *np.percentile(self.across, [0.5, 99.5])), path)
             return
         pictures = {
             f"Slice {self.slices // 2}": self.across,
@@ -64,12 +63,32 @@ class Cuts:
 def save_panels(path: Path, pictures: dict[str, Any], aspects: list[float] | None = None) -> None:
     """Side by side, in one window."""
     low, high = np.percentile(np.concatenate([np.ravel(p) for p in pictures.values()]), [0.5, 99.5])
-    figure = Figure(figsize=(4 * len(pictures), 4.35))
-    figure.subplots_adjust(0.005, 0.01, 0.995, 0.92, 0.02)
-    panels = figure.subplots(1, len(pictures), squeeze=False)[0]
-    for number, (axes, (title, picture)) in enumerate(zip(panels, pictures.items(), strict=True)):
-        axes.imshow(picture, "gray", vmin=low, vmax=high, aspect=aspects[number] if aspects else 1)
-        axes.set_title(title, parse_math=False)
-        axes.set_axis_off()
+    sheet = Image.new("L", (len(pictures) * (_SIDE + _GAP) + _GAP, _TITLE + _SIDE + _GAP), "white")
+    draw, font = ImageDraw.Draw(sheet), ImageFont.load_default(_TITLE * 0.45)
+    for number, (title, picture) in enumerate(pictures.items()):
+        panel = _fitted(_grey(picture, low, high), aspects[number] if aspects else 1)
+        middle = _GAP + number * (_SIDE + _GAP) + _SIDE // 2
+        top = _TITLE + (_SIDE - panel.height) // 2
+        sheet.paste(panel, (middle - panel.width // 2, top))
+        draw.text((middle, top - _GAP), " ".join(title.split()), "black", font, anchor="md")
+    _save(sheet, path)
+
+
+def _grey(image: Array, low: float, high: float) -> Image.Image:
+    shares = (np.nan_to_num(image) - low) / ((high - low) or 1)
+    return Image.fromarray((256 * shares).clip(0, 255).astype(np.uint8))
+
+
+def _fitted(picture: Image.Image, aspect: float) -> Image.Image:
+    """As large as a panel. `aspect` is a pixel's height over its width."""
+    width, height = picture.width, picture.height * aspect
+    zoom = _SIDE / max(width, height)
+    size = max(round(zoom * width), 1), max(round(zoom * height), 1)
+    return picture.resize(size, Image.Resampling.NEAREST if zoom >= 3 else Image.Resampling.HAMMING)
+
+
+def _save(picture: Image.Image, path: Path) -> None:
+    notes = PngInfo()
+    notes.add_text("Software", _MARK)
     with replacing(path) as partial:
-        figure.savefig(partial, dpi=130, metadata=_MARK)
+        picture.convert("RGBA").save(partial, "PNG", pnginfo=notes, compress_level=3)

@@ -4,7 +4,6 @@ from typing import Any
 from xml.parsers import expat
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError, suggest
@@ -41,6 +40,8 @@ def parse_rtk(text: str) -> dict[str, Any]:
     origin = [x, y, -near if is_parallel else near - far]
     in_gantry = np.array([source, origin, [one, none, none], [none, one, none]]).transpose(2, 0, 1)
     angles = -np.stack([gantry, out_of_plane, in_plane], 1)
+    from scipy.spatial.transform import Rotation
+
     in_room = in_gantry @ Rotation.from_euler("yxz", angles, degrees=True).as_matrix()
     _require_matrices_to_agree(views, Orbit(in_room.reshape(-1, 12), (1, 1), is_parallel))
     vectors = in_room[..., [0, 2, 1]] * [1, -1, 1]

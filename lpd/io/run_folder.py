@@ -154,7 +154,9 @@ def read_metrics(folder: Path) -> dict[str, Any]:
 
 def read_curves(folder: Path) -> list[dict[str, float]]:
     path = folder / CURVES_FILE
-    lines = path.read_text(errors="replace").splitlines(keepends=True) if path.exists() else []
+    lines = (
+        path.read_text("utf-8", errors="replace").splitlines(keepends=True) if path.exists() else []
+    )
     whole = (line for line in lines if line.endswith("\n"))  # A kill can cut the last.
     reader = csv.DictReader(whole)
     try:

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.interpolate import CubicSpline
 from torch import Tensor
 
 from lpd.common.array_type import Array
@@ -113,6 +112,8 @@ class _Judge:
         return (10 * errors.log10()).tolist()
 
     def best(self, errors: dict[int, float]) -> float:
+        from scipy.interpolate import CubicSpline
+
         powers = sorted(errors)
         between = np.arange(powers[0], powers[-1] + 0.01, 0.05)
         curve = CubicSpline(powers, [errors[power] for power in powers])(between)

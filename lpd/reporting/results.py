@@ -140,7 +140,7 @@ def collect(root: Path) -> tuple[list[Result], list[Problem]]:
 def _read(folder: Path, root: Path) -> Run | Problem:
     name = str(folder.relative_to(root))
     if (folder / run_folder.ERROR_FILE).exists():
-        text = (folder / run_folder.ERROR_FILE).read_text(errors="replace")
+        text = (folder / run_folder.ERROR_FILE).read_text("utf-8", errors="replace")
         return Problem(name, "failed", ": ".join(filter(None, text.splitlines()))[:400])
     try:
         config, overrides = run_folder.read_config(folder)

@@ -1,11 +1,11 @@
 """A run's data, geometry, noise and budget, in words."""
 
-import shlex
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from lpd.common.quoting import command_line
 from lpd.io.geometry_file import geometry_from_config
 from lpd.io.names import ALIASES, shipped_names
 
@@ -15,7 +15,7 @@ _SHORT_STEPS = 1000
 
 def describe(config: dict[str, Any], overrides: list[str]) -> list[str]:
     data = config["data"]
-    command = shlex.join(["python", "-m", "lpd.run", *overrides])
+    command = command_line(["python", "-m", "lpd.run", *overrides])
     return [_data(data), _geometry(config), _noise(data), command]
 
 

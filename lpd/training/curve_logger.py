@@ -38,7 +38,7 @@ class CurveLogger(Logger):
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         path = self.folder / CURVES_FILE
         try:
-            with path.open("a", newline="") as file:
+            with path.open("a", encoding="utf-8", newline="") as file:
                 writer = csv.DictWriter(file, self.columns, extrasaction="ignore")
                 writer.writerow({**metrics, "step": step})
         except OSError as error:

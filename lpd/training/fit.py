@@ -1,13 +1,13 @@
 """What a run does to its model before the test: it trains it, tunes it, or only loads it."""
 
 import logging
-import shlex
 from typing import Any
 
 import torch
 
 from lpd.common.devices import keep_freed_memory
 from lpd.common.errors import LpdError
+from lpd.common.quoting import command_line
 from lpd.data.base import BatchStream
 from lpd.io.run_folder import CHECKPOINT_FILE, METRICS_FILE
 from lpd.methods.base import Tuned
@@ -137,7 +137,7 @@ def fitter_for(job: Job) -> Loading:
 
 def _origin(job: Job) -> dict[str, Any]:
     return {
-        "command": shlex.join(["python", "-m", "lpd.run", *job.overrides]),
+        "command": command_line(["python", "-m", "lpd.run", *job.overrides]),
         "seed": job.settings["seed"],
         "data": {key: v for key, v in job.settings["data"].items() if not key.endswith("path")},
     }

@@ -1,6 +1,7 @@
 """The page beside a volume and that of `lpd inspect`, in a real browser."""
 
 import os
+import re
 import shlex
 import shutil
 from pathlib import Path
@@ -8,12 +9,16 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import discs, parallel
+from PIL import Image
 from selenium import webdriver
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
+from selenium.webdriver.support.wait import WebDriverWait
 
+from lpd.io import page_copy
 from lpd.io.image_file import Grid
-from lpd.io.volume_page import MOST_VOXELS, ReducedCopy, write_volume_page
+from lpd.io.page_copy import MOST_VOXELS, PageCopy
+from lpd.io.volume_page import write_volume_page
 
 MARKUP = "<img src=x onerror=alert(1)>{{7*7}}&amp;'\"<!--<script>"
 RECORD = {"command": f"lpd {MARKUP}", "model": MARKUP, "corrections": [f"</script>{MARKUP}"]}
@@ -35,14 +40,23 @@ def browser():
         yield started
 
 
+def wait_for(browser, condition):
+    WebDriverWait(browser, 20, 0.02).until(lambda _: condition())
+
+
 def show(browser, path, width):
     """Returns a function that finds elements. The page must fit the width, with no errors."""
-    size = {"width": width, "height": 900, "deviceScaleFactor": 1, "mobile": False}
+    size = {"width": width, "height": 1800, "deviceScaleFactor": 1, "mobile": False}
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
     browser.get(Path(path).absolute().as_uri())
+
+    def find(selector):
+        return browser.find_elements("css selector", selector)
+
+    wait_for(browser, lambda: not find("canvas") or find("body[data-ready]"))
     assert browser.get_log("browser") == []
     assert browser.execute_script("return document.documentElement.scrollWidth") <= width
-    return lambda selector: browser.find_elements("css selector", selector)
+    return find
 
 
 def greys(browser, canvas):
@@ -51,39 +65,197 @@ def greys(browser, canvas):
     return np.array(values.split(","), int).reshape(-1, canvas.get_property("width"))
 
 
-def copied(volume):
-    copy = ReducedCopy(Grid(volume.shape, 0.5, 2))
+def copied(volume, spacing=1.0, is_beside=False):
+    copy = PageCopy(Grid(volume.shape, 0.5, spacing), is_beside)
     volume = volume.reshape(-1, *volume.shape[-2:])
     for first in range(0, len(volume), 7):
         copy.add(first, volume[first : first + 7])
     return copy
 
 
+# It is a cube of 8 mm, so each cut fills its square.
+RESULT, FBP = np.random.default_rng(0).random((2, 8, 16, 16), np.float32)
+
+
+def volume_page(browser, width=1280, name="a.tif", record=RECORD):
+    page = write_volume_page(Path(name), copied(RESULT), copied(FBP), record)
+    return show(browser, page, width)
+
+
+def reading(find):
+    """The place and the value in the readout."""
+    numbers = re.findall(r"-?\d[\d.e-]*", find("#value")[0].text)
+    return tuple(map(int, numbers[:3])), pytest.approx(float(numbers[3]), abs=1e-3)
+
+
+def titles(find):
+    return [label.text for label in find("output")]
+
+
+def offset(canvas, row, column):
+    """Of a voxel's middle from that of the first cut."""
+    return [round((each - 7.5) / 16 * canvas.size["width"]) for each in (column, row)]
+
+
+def drag(browser, canvas, start, end):
+    chain = ActionChains(browser, 0).move_to_element_with_offset(canvas, *offset(canvas, *start))
+    chain.click_and_hold().move_to_element_with_offset(canvas, *offset(canvas, *end))
+    chain.release().perform()
+
+
+def touch(browser, canvas, *moments):
+    """Each moment has a (row, column) for each finger."""
+    box = browser.execute_script("return arguments[0].getBoundingClientRect()", canvas)
+    middle = box["left"] + box["width"] / 2, box["top"] + box["height"] / 2
+    for number, fingers in enumerate([*moments, []]):
+        places = [np.add(middle, offset(canvas, *finger)).tolist() for finger in fingers]
+        kind = "touchEnd" if not fingers else "touchMove" if number else "touchStart"
+        points = [{"x": x, "y": y, "id": i} for i, (x, y) in enumerate(places)]
+        browser.execute_cdp_cmd("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
+    browser.execute_async_script("requestAnimationFrame(arguments[0])")
+
+
 @every_width
-def test_a_volume_is_scrolled_windowed_and_wiped(browser, width):
-    result, fbp = np.random.default_rng(0).random((2, 9, 12, 16), np.float32)
-    page = write_volume_page(Path(f"{MARKUP}.tif"), copied(result), copied(fbp), RECORD)
-    find = show(browser, page, width)
+def test_a_volume_is_windowed_and_wiped(browser, width):
+    find = volume_page(browser, width, f"{MARKUP}.tif")
     for id, value in [("low", "0.25"), ("high", "0.75")]:
         find(f"#{id}")[0].send_keys(Keys.CONTROL, "a", Keys.NULL, value)
     find(".cuts input")[1].send_keys(Keys.HOME, Keys.RIGHT)
-    browser.execute_script("arguments[0].scrollIntoView()", first := find("canvas")[0])
-    ActionChains(browser).scroll_from_origin(ScrollOrigin.from_element(first), 0, 50).perform()
-    browser.execute_async_script("requestAnimationFrame(arguments[0])")
-    assert [label.text for label in find("output")] == ["Slice 5", "Row 1", "Column 8"]
-    for canvas, cut in zip(find("canvas"), [np.s_[5], np.s_[:, 1], np.s_[..., 8]], strict=True):
-        half = result[cut].shape[1] // 2
-        expected = np.hstack([fbp[cut][:, :half], result[cut][:, half:]])
-        assert abs(greys(browser, canvas) - 510 * (expected - 0.25).clip(0, 0.5)).max() < 1
-    find("#wipe")[0].send_keys(Keys.HOME)
-    assert abs(greys(browser, first) - 510 * (result[5] - 0.25).clip(0, 0.5)).max() < 1
-    ActionChains(browser).move_to_element_with_offset(first, 3, 3).perform()
-    where, _, values = find("#value")[0].text.partition(": ")
-    assert where == "Slice 5, row 6, column 8"
-    assert float(values.split()[0]) == pytest.approx(result[5, 6, 8], abs=1e-4)
+    assert titles(find) == ["Slice 4", "Row 1", "Column 8"]
+    for canvas, cut in zip(find("canvas"), [np.s_[4], np.s_[:, 1], np.s_[..., 8]], strict=True):
+        expected, shown = np.hstack([FBP[cut][:, :8], RESULT[cut][:, 8:]]), greys(browser, canvas)
+        # Off each voxel's middle, where the crosshairs run, and above the scale bar.
+        places = [((np.arange(n) + 0.2) / n * len(shown)).astype(int) for n in expected.shape]
+        errors = shown[np.ix_(*places)] - 510 * (expected - 0.25).clip(0, 0.5)
+        assert abs(errors[: len(errors) * 7 // 8]).max() < 1
+    for key, label in [(Keys.HOME, MARKUP), (Keys.END, "FBP")]:
+        find("#wipe")[0].send_keys(key)
+        assert {tag.text for tag in find(".tag") if tag.is_displayed()} == {label}
     assert find("h1")[0].text == f"{MARKUP}.tif" and not find("img")
     assert find("#corrections li")[0].text == RECORD["corrections"][0]
-    assert "reduced" not in find("#size")[0].text
+    assert {each.text for each in find(".detail")} == {"Full resolution"} and not find("#clipped")
+
+
+def test_the_readout_follows_the_mouse_the_wheel_and_the_sliders(browser):
+    find = volume_page(browser)
+    first = find("canvas")[0]
+    ActionChains(browser, 0).move_to_element_with_offset(first, *offset(first, 3, 12)).perform()
+    assert reading(find) == ((4, 3, 12), RESULT[4, 3, 12]) and "per mm" in find("#value")[0].text
+    origin = ScrollOrigin.from_element(first, *offset(first, 3, 12))
+    ActionChains(browser, 0).scroll_from_origin(origin, 0, 50).perform()
+    wait_for(browser, lambda: titles(find)[0] == "Slice 5")
+    assert reading(find) == ((5, 3, 12), RESULT[5, 3, 12])
+    drag(browser, first, (3, 12), (3, 12))
+    assert titles(find) == ["Slice 5", "Row 3", "Column 12"]
+    find(".cuts input")[0].send_keys(Keys.HOME)
+    assert reading(find) == ((0, 3, 12), RESULT[0, 3, 12])
+
+
+def test_coming_back_shows_one_slice_everywhere(browser):
+    find = volume_page(browser)
+    find(".cuts input")[0].send_keys(Keys.END)
+    wait_for(browser, lambda: browser.execute_script("return history.state?.state.place[0]") == 7)
+    Path("other.html").write_text("<p>elsewhere")
+    browser.get(Path("other.html").absolute().as_uri())
+    browser.back()
+    wait_for(browser, lambda: find("body[data-ready]"))
+    assert find(".cuts input")[0].get_property("value") == "7" and titles(find)[0] == "Slice 7"
+    assert reading(find) == ((7, 8, 8), RESULT[7, 8, 8])
+
+
+def spread(find):
+    """The count, mean and deviation of the region."""
+    match = re.search(r"of (\d+) voxels: (\S+) . (\S+) per mm", find("#measure")[0].text)
+    return pytest.approx([float(each) for each in match.groups()], abs=1e-3)
+
+
+def test_measuring_with_the_mouse(browser):
+    find = volume_page(browser)
+    first = find("canvas")[0]
+    find("[value=line]")[0].click()
+    drag(browser, first, (2, 3), (8, 11))
+    assert find("#measure")[0].text == "Ruler in slice 4: 5 mm"
+    drag(browser, first, (2, 3), (2, 9))
+    points = find("polyline.result")[0].get_attribute("points").split()
+    top, bottom = (float(find(f"#profile .{end}")[0].text.split()[0]) for end in ("top", "bottom"))
+    values = [top - float(point.split(",")[1]) * (top - bottom) for point in points]
+    assert values == pytest.approx(RESULT[4, 2, 3:10], abs=1e-3)
+    find("[value=area]")[0].click()
+    drag(browser, first, (9, 7), (5, 2))
+    part = RESULT[4, 5:10, 2:8]
+    assert (
+        spread(find) == [30, part.mean(), part.std()] and "3 x 2.5 mm" in find("#measure")[0].text
+    )
+
+
+def test_finding_measuring_and_saving_by_keyboard_alone(browser):
+    find = volume_page(browser)
+    downloads = {"behavior": "allow", "downloadPath": str(Path.cwd())}
+    browser.execute_cdp_cmd("Browser.setDownloadBehavior", downloads)
+
+    def press(*keys):
+        ActionChains(browser, 0).send_keys(*keys).perform()
+
+    for _ in range(20):
+        if browser.switch_to.active_element != find("canvas")[1]:
+            press(Keys.TAB)
+    press(Keys.UP * 2, Keys.LEFT, Keys.PAGE_DOWN)
+    assert reading(find) == ((2, 9, 7), RESULT[2, 9, 7])
+    press("l", Keys.DOWN * 2, Keys.RIGHT * 3, Keys.ENTER, Keys.RIGHT)
+    assert find("#measure")[0].text == "Ruler in row 9: 2.5 mm"
+    press("a", Keys.DOWN, Keys.LEFT * 4, Keys.ENTER)
+    assert spread(find) == [10, RESULT[4:6, 9, 7:12].mean(), RESULT[4:6, 9, 7:12].std()]
+
+    press(Keys.ESCAPE, "s")
+    wait_for(browser, Path("a.tif-row-9.png").exists)
+    picture = np.array(Image.open("a.tif-row-9.png").convert("L"))
+    assert np.corrcoef(picture[64::128, 544::64].ravel(), RESULT[:, 9, 8:].ravel())[0, 1] > 0.999
+    assert (picture[1024 - 16, :400] == 255).sum() == 256  # The bar is 2 of 8 mm.
+
+
+def test_zooming_and_panning(browser):
+    find = volume_page(browser)
+    first = find("canvas")[0]
+    find("#zoom-in")[0].click()
+    find("[value=move]")[0].click()
+    drag(browser, first, (8, 12), (8, 8))
+    # The view's middle is now at row 8 and column 10, and each voxel twice as large.
+    ActionChains(browser, 0).move_to_element_with_offset(first, *offset(first, 3.5, 13.5)).perform()
+    assert reading(find) == ((4, 6, 13), RESULT[4, 6, 13])
+
+
+def test_touch_on_a_phone(browser):
+    find = volume_page(browser, 360)
+    first = find("canvas")[0]
+    touch(browser, first, [(3, 5)])
+    assert reading(find) == ((4, 3, 5), RESULT[4, 3, 5])
+    find("[value=line]")[0].click()
+    touch(browser, first, [(2, 2)], [(6, 2)], [(10, 2)])
+    assert find("#measure")[0].text == "Ruler in slice 4: 4 mm"
+    find("[value=point]")[0].click()
+    touch(browser, first, [(8, 6), (8, 10)], [(8, 5), (8, 11)], [(8, 4), (8, 12)])
+    assert browser.execute_script("return state.zoom") == pytest.approx(2, abs=0.1)
+
+
+def test_what_the_file_has_clipped_is_told(browser):
+    find = volume_page(browser, record=RECORD | {"window": (2, 3), "clipped_voxels": 2048})
+    assert "clipped 2048 voxels to its window of 2 to 3 per mm" in find("#clipped")[0].text
+    assert "clipped to 2 per mm in the file" in find("#value")[0].text
+
+
+def test_a_large_volume_has_its_middle_cuts_whole(browser, monkeypatch):
+    monkeypatch.setattr(page_copy, "MOST_VOXELS", 1200)
+    monkeypatch.setattr(page_copy, "_FEWEST_VOXELS", 100)
+    page = write_volume_page(Path("a.tif"), copied(RESULT), copied(FBP, is_beside=True), RECORD)
+    find = show(browser, page, 1280)
+    first = find("canvas")[0]
+    first.send_keys(Keys.UP, Keys.LEFT)
+    assert reading(find) == ((4, 7, 7), RESULT[4, 7, 7])
+    assert find(".detail")[0].text == "Full resolution"
+    first.send_keys(Keys.PAGE_DOWN)
+    place, value = reading(find)
+    assert place[0] > 4 and value == RESULT[place]
+    assert find(".detail")[0].text == "Reduced to 1 voxel in 2 x 2"
 
 
 @every_width
@@ -96,37 +268,52 @@ def test_a_scan_is_shown_with_its_findings(browser, cli, width):
     find = show(browser, "scan.html", width)
     assert find("h1")[0].text == name and shlex.split(find("pre")[0].text)[2] == name
     assert [image.get_property("naturalWidth") for image in find("img")][:2] == [48, 48]
-    assert len(find("img")) == 7 and find("svg")[0].size["width"] > 300
+    assert len(find("img")) == 8 and find("svg")[0].size["width"] > 300
     assert f"numbers skip after {name}9.npy" in find("#doubts")[0].text
-    (used,) = find(".used")
-    small = used.size["width"]
-    used.click()
-    assert used.text == "--axis 26.00 in use" and used.size["width"] >= min(2 * small, 300)
+    assert find("#enlarged")[0].text == "--axis 26.00 in use"
+
+
+def test_a_wrong_axis_gets_one_answer_among_pictures_that_keys_step_through(browser, cli):
+    g = parallel(np.r_[0:360:3.0], 48, axis=26)
+    np.save("scan.npy", discs(g, 18)[1])
+    cli("inspect", "scan.npy", "--angles=0:357", "--axis=20", "--layout=ad", "--output=scan.html")
+    find = show(browser, "scan.html", 1280)
+    assert set(re.findall(r"\d+\.\d+", find("#doubts")[0].text)) == {"26.0"}
+    (enlarged,) = find("#enlarged")
+    place, seen = enlarged.rect, []
+    for _ in range(6):
+        seen.append((enlarged.text, find("#enlarged img")[0].get_attribute("src")))
+        ActionChains(browser).send_keys(Keys.RIGHT).perform()
+    assert seen[0][0] == "--axis 26.0 by the data" and seen[3][0] == "--axis 20.0 in use"
+    assert len({picture for _, picture in seen}) == 6 and enlarged.rect == place
 
 
 def test_a_blank_image_without_fbp(browser):
-    page = write_volume_page(Path("a.tif"), copied(np.zeros((5, 6))), None, RECORD)
+    page = write_volume_page(Path("a.tif"), copied(np.zeros((5, 6))), None, RECORD, is_mm=False)
     find = show(browser, page, 360)
-    assert not find("#wipe") and [greys(browser, c).shape for c in find("canvas")] == [(5, 6)]
+    assert not find("#wipe") and len(find("canvas")) == 1
+    assert find("#value")[0].text == "Slice 0, row 2, column 3: 0 per cell"
 
 
 @pytest.mark.parametrize("seed", range(20))
 def test_any_volume_is_reduced_to_a_copy_that_has_its_middle(seed):
     shape = np.rint(np.exp(np.random.default_rng(seed).uniform(0, [11.5, 9.7, 9.7]))).astype(int)
-    copy = ReducedCopy(Grid(tuple(shape.tolist()), 1, 1))
-    assert min(shape.prod(), MOST_VOXELS / 4) <= copy.values.size <= MOST_VOXELS
-    assert all(side // 2 in kept for side, kept in zip(shape, copy.kept, strict=True))
+    copy = PageCopy(Grid(tuple(shape.tolist()), 1, 1))
+    assert min(shape.prod(), 50_000) <= copy.whole.values.size <= MOST_VOXELS
+    for block in copy.blocks:
+        assert all(side // 2 in kept for side, kept in zip(shape, block.kept, strict=True))
 
 
-def test_the_largest_page_is_under_15_mb_and_says_that_it_is_reduced():
-    copy = copied(np.broadcast_to(np.arange(208.0)[:, None, None], (208, 250, 400)))
-    assert copy.values[:, 0, 0].tolist() == list(range(0, 208, 2))
-    copy = ReducedCopy(Grid((MOST_VOXELS // 200**2, 400, 400), 1, 1))
-    assert copy.values.size == MOST_VOXELS
+@pytest.mark.parametrize("shape", [(63, 200, 200), (400, 800, 800), (2048, 2048, 2048)])
+def test_a_page_of_pure_noise_is_under_15_mb(shape):
+    rng = np.random.default_rng(0)
+    copy, fbp = (PageCopy(Grid(shape, 1, 1), is_beside) for is_beside in (False, True))
+    for block in [*copy.blocks, *fbp.blocks]:
+        rng.random(dtype="f", out=block.values)
+    assert all(axis.step == 1 for cut in copy.cuts for axis in cut.kept)
     long = '"' * 9999
     record = RECORD | {"corrections": [long] * 999} | dict.fromkeys(map(str, range(999)), long)
-    page = write_volume_page(Path("a.tif"), copy, copy, record)
-    assert page.stat().st_size < 15e6 and "a reduced copy" in page.read_text()
+    assert write_volume_page(Path("a.tif"), copy, fbp, record).stat().st_size < 15e6
 
 
 def test_a_page_of_ones_own_is_left_alone():

@@ -1,7 +1,6 @@
 """The rotation axis over the detector's rows, from a few sinograms."""
 
 import numpy as np
-from scipy.stats import linregress, theilslopes
 
 from lpd.common.array_type import Array
 from lpd.physics.geometry import Geometry
@@ -10,6 +9,7 @@ from lpd.scans.notes import Doubt
 from lpd.scans.steps import Axis
 
 _CHANCE = 0.002
+_LEAST_DRIFT = 0.6  # cells, from the first row to the last
 
 
 def estimated(samples: dict[int, Array], geometry: Geometry) -> tuple[Axis, bool]:
@@ -27,12 +27,14 @@ def estimated(samples: dict[int, Array], geometry: Geometry) -> tuple[Axis, bool
     columns = np.array([found[row].column for row in rows])
     axis = Axis(round(float(np.median(columns)), 2))
     scatter = np.median(np.abs(columns - axis.column))
-    if len(rows) >= 4:
+    if len(rows) >= 4 and np.ptp(columns) > _LEAST_DRIFT / 2:
+        from scipy.stats import linregress, theilslopes  # slow to import, and seldom needed
+
         tilt, at_zero = theilslopes(columns, rows, method="joint")[:2]
         off_the_line = np.median(np.abs(columns - at_zero - tilt * rows))
         # Among a handful of rows, half can lie on a line by chance.
         is_a_trend = linregress(rows, columns).pvalue < _CHANCE
-        if is_a_trend and abs(tilt) * np.ptp(rows) > max(0.6, 10 * off_the_line):
+        if is_a_trend and abs(tilt) * np.ptp(rows) > max(_LEAST_DRIFT, 10 * off_the_line):
             middle = (min(samples) + max(samples)) / 2
             axis = Axis(round(float(at_zero + tilt * middle), 2), middle, round(float(tilt), 6))
             scatter = off_the_line
@@ -55,7 +57,7 @@ def doubts(found: float | None, column: float, geometry: Geometry, is_given: boo
         return []
     flags = f"--axis {found:.1f}"
     text = (
-        f"The data put the rotation axis at column {found:.2f}, not at the "
+        f"The data put the rotation axis at column {found:.1f}, not at the "
         f"{'given' if is_given else 'assumed middle,'} {column:g}. If edges look doubled or soft, "
         f"pass {flags}"
     )

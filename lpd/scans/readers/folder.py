@@ -1,12 +1,12 @@
 """A folder or glob of projection images, one view after another."""
 
 import re
-import shlex
 from pathlib import Path
 
 import numpy as np
 
 from lpd.common.errors import LpdError
+from lpd.common.quoting import command_line
 from lpd.io.image_series import JPEG_ENDINGS, ImageSeries, by_name, frame_files
 from lpd.io.limits import reading
 from lpd.io.raw_frames import RawFormat
@@ -83,5 +83,5 @@ def _advice(source: Path, groups: dict[str, list[Path]]) -> str:
     listed = ", ".join(f"{place.name} ({count})" for place, count in list(counts.items())[:12])
     return (
         f"{source} holds several groups of images: {listed}. Say which are the views, flats and "
-        f"darks, as in:\n{shlex.join(command)}"
+        f"darks, as in:\n{command_line(command)}"
     )

@@ -3,7 +3,6 @@
 To add a maker, write a `read` that gives a `Setup`, and list it in `_MAKERS`.
 """
 
-import shlex
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from lpd.common.errors import LpdError, finite_number
+from lpd.common.quoting import shell_word
 from lpd.io.image_series import ImageSeries
 from lpd.io.limits import reading
 from lpd.io.raw_frames import RawFormat
@@ -52,7 +52,7 @@ def _find(source: Path) -> Setup | None:
         if frames := series.find(setup):
             scans.setdefault(frames[min(frames)], setup)
     if errors and not scans:
-        glob = shlex.quote(str(source / "*"))
+        glob = shell_word(str(source / "*"))
         raise LpdError(f"{errors[0]} To read the frames without it, give {glob} as INPUT.")
     if len(scans) > 1:
         names = ", ".join(setup.path.name for setup in scans.values())

@@ -1,0 +1,167 @@
+// Everything on the page follows from `state`, and `show` brings it all up to date.
+
+const get = id => document.getElementById(id);
+const AXES = ["Slice", "Row", "Column"];
+const cuts = [...document.querySelectorAll(".cuts figure")].map((figure, axis) => {
+  const [down, across] = [0, 1, 2].filter(other => other !== axis);
+  const [canvas, slider] = ["canvas", "input"].map(name => figure.querySelector(name));
+  return {figure, canvas, slider, axis, down, across};
+});
+let volumes, state, sliderRange;
+let pointer = null;  // while a mouse is over a cut: {cut, x, y}, in shares of its side
+
+function firstState() {
+  const middle = layout.shape.map(side => Math.floor(side / 2));
+  return {
+    place: middle,  // of the crosshairs
+    activeAxis: 0,  // of the cut that they are read in
+    window: layout.firstWindow.map(short),
+    wipe: 50,
+    zoom: 1,
+    middle: [...middle],  // of a zoomed view
+    tool: "point",
+    measurement: null,
+    isMeasuring: false,  // Its end follows the crosshairs.
+  };
+}
+
+// The nearest cut to the crosshairs that the page holds.
+const shownNumber = axis => snapped(volumes[0][0], state.place)[axis];
+const blocksOf = axis => volumes.map(volume => blockOf(volume, axis, shownNumber(axis)));
+const inCut = (axis, place) => place.map((number, i) => i === axis ? shownNumber(axis) : number);
+
+function placeUnder({cut, x, y}) {
+  const view = viewOf(cut, state, 1), place = inCut(cut.axis, state.place);
+  place[cut.down] = view.number(cut.down, y);
+  place[cut.across] = view.number(cut.across, x);
+  return snapped(blocksOf(cut.axis)[0], place);
+}
+
+// In the slice that its cut shows now.
+function currentMeasurement() {
+  const {axis, start, end} = state.measurement;
+  return {...state.measurement, start: inCut(axis, start), end: inCut(axis, end)};
+}
+
+const spreadOf = ({mean, deviation}) => `${short(mean)} \u00b1 ${withUnit(deviation)}`;
+
+function paint(cut, pen, side, unit, hasCrosshairs) {
+  const view = viewOf(cut, state, side), blocks = blocksOf(cut.axis);
+  paintCut(pen, view, cut, state, blocks, shownNumber(cut.axis), unit);
+  if (hasCrosshairs) paintCrosshairs(pen, view, cut, state.place, unit);
+  if (state.measurement?.axis === cut.axis) {
+    const measurement = currentMeasurement(), isLine = measurement.tool === "line";
+    const label = isLine ? asLength(lengthOf(measurement)) : spreadOf(statisticsOf(blocks[0], measurement));
+    paintMeasurement(pen, view, cut, measurement, label, unit);
+  }
+}
+
+function detailOf(cut) {
+  const [result, fbp] = blocksOf(cut.axis).map(block => resolutionOf(block, cut));
+  const text = fbp && fbp !== result && state.wipe > 0 ? `${result}; FBP ${fbp}` : result;
+  return text[0].toUpperCase() + text.slice(1);
+}
+
+function showCut(cut) {
+  const {canvas, figure, slider, axis} = cut, unit = devicePixelRatio;
+  canvas.width = canvas.height = Math.max(Math.round(canvas.clientWidth * unit), 1);
+  paint(cut, canvas.getContext("2d"), canvas.width, unit, true);
+  // Otherwise a finger scrolls the page.
+  canvas.style.touchAction = state.tool === "point" ? "pan-y" : "none";
+  const held = volumes[0][0].axes[axis], title = `${AXES[axis]} ${shownNumber(axis)}`;
+  slider.max = held.count - 1;
+  slider.value = nearestIndex(held, state.place[axis]);
+  slider.ariaValueText = figure.querySelector("output").textContent = title;
+  figure.querySelector(".detail").textContent = detailOf(cut);
+  if (volumes[1]) {
+    figure.querySelector(".fbp").hidden = state.wipe === 0;
+    figure.querySelector(".result").hidden = state.wipe === 100;
+  }
+}
+
+function showValue() {
+  const axis = pointer ? pointer.cut.axis : state.activeAxis, [result, fbp] = blocksOf(axis);
+  const place = pointer ? placeUnder(pointer) : snapped(result, inCut(axis, state.place));
+  const value = valueAt(result, place), stored = clamp(value, ...layout.fileWindow ?? [value, value]);
+  const isSameVoxel = fbp && snapped(fbp, place).join() === place.join();
+  const where = place.map((number, i) => `${i ? AXES[i].toLowerCase() : AXES[i]} ${number}`);
+  let text = `${where.join(", ")}: ${withUnit(value)}`;
+  if (stored !== value) text += `, clipped to ${withUnit(stored)} in the file`;
+  if (fbp) text += ` (FBP${isSameVoxel ? "" : " nearby"}: ${withUnit(valueAt(fbp, place))})`;
+  get("value").textContent = text;
+}
+
+function showProfile(measurement) {
+  const profiles = blocksOf(measurement.axis).map(block => profileOf(block, measurement));
+  const all = profiles.flat(), low = all.reduce((a, b) => Math.min(a, b)), high = all.reduce((a, b) => Math.max(a, b));
+  profiles.forEach((values, i) => {
+    const points = values.map((value, n) => `${n / (values.length - 1)},${(high - value) / (high - low || 1)}`);
+    get("profile").querySelector(["polyline.result", "polyline.fbp"][i]).setAttribute("points", points.join(" "));
+  });
+  const labels = {top: withUnit(high), bottom: withUnit(low), length: `over ${asLength(lengthOf(measurement))}`};
+  for (const [name, text] of Object.entries(labels)) get("profile").querySelector(`.${name}`).textContent = text;
+}
+
+function showMeasurement() {
+  get("profile").hidden = state.measurement?.tool !== "line";
+  get("measure").textContent = "";
+  if (!state.measurement) return;
+  const measurement = currentMeasurement(), {axis, start, end} = measurement;
+  const title = `${AXES[axis].toLowerCase()} ${shownNumber(axis)}`;
+  if (measurement.tool === "line") {
+    get("measure").textContent = `Ruler in ${title}: ${asLength(lengthOf(measurement))}`;
+    return showProfile(measurement);
+  }
+  const [result, fbp] = blocksOf(axis).map(block => statisticsOf(block, measurement));
+  const [width, height] = [cuts[axis].across, cuts[axis].down].map(i => (Math.abs(end[i] - start[i]) + 1) * layout.sizes[i]);
+  get("measure").textContent = `Region in ${title}, ${short(width)} x ${asLength(height)}. `
+    + `Mean and deviation of ${result.count} voxels: ${spreadOf(result)}${fbp ? ` (FBP: ${spreadOf(fbp)})` : ""}`;
+}
+
+// The sliders and the histogram leave out far outliers, which the numbers still reach.
+function showHistogram() {
+  const [black, white] = layout.firstWindow, {low, high, values} = volumes[0][0], bins = 128;
+  sliderRange = [clamp(low, 2 * black - white, black), clamp(high, white, 3 * white - 2 * black)];
+  const heights = histogramOf(values, ...sliderRange, bins).map(Math.sqrt), most = Math.max(1, ...heights);
+  const steps = heights.map((height, bin) => `V${1 - height / most}H${(bin + 1) / bins}`);
+  get("histogram").querySelector("path").setAttribute("d", `M0 1${steps.join("")}V1Z`);
+  sliderRange.forEach((value, i) => get("histogram-ends").children[i].textContent = withUnit(value));
+}
+
+function showControls() {
+  ["low", "high"].forEach((id, i) => {
+    Object.assign(get(`${id}-slider`), {min: sliderRange[0], max: sliderRange[1], value: state.window[i]});
+    if (document.activeElement !== get(id)) get(id).value = state.window[i];
+  });
+  const [left, right] = state.window.map(value => (value - sliderRange[0]) / (sliderRange[1] - sliderRange[0]));
+  const shade = get("histogram").querySelector("rect");
+  shade.setAttribute("x", Math.min(left, right));
+  shade.setAttribute("width", Math.abs(right - left));
+  if (volumes[1]) get("wipe").value = state.wipe;
+  document.forms[0].tool.value = state.tool;
+}
+
+let remembering;
+function show() {
+  showControls();
+  cuts.forEach(showCut);
+  showValue();
+  showMeasurement();
+  // For the Back button. Browsers limit how often a page may do this.
+  clearTimeout(remembering);
+  remembering = setTimeout(() => history.replaceState({layout, state}, ""), 300);
+}
+
+function save(cut) {
+  const voxels = Math.max(layout.shape[cut.down], layout.shape[cut.across]) / state.zoom;
+  const side = Math.round(clamp(voxels, 1024, 4096)), unit = side / 640;
+  const picture = Object.assign(document.createElement("canvas"), {width: side, height: side});
+  const pen = picture.getContext("2d"), title = `${AXES[cut.axis]} ${shownNumber(cut.axis)}`;
+  paint(cut, pen, side, unit, false);
+  const lines = [`${title}. Grey from ${short(state.window[0])} to ${withUnit(state.window[1])}. ${detailOf(cut)}.`];
+  const tags = [...cut.figure.querySelectorAll(".tag:not([hidden])")].map(tag => tag.textContent);
+  if (tags.length) lines.push(tags.length === 2 ? `Left: ${tags[0]}. Right: ${tags[1]}.` : tags[0]);
+  lines.forEach((line, i) => paintLabel(pen, "#fff", unit, line, 8 * unit, 18 * unit * (i + 1)));
+  const download = `${layout.name}-${title.toLowerCase().replace(" ", "-")}.png`;
+  Object.assign(document.createElement("a"), {download, href: picture.toDataURL()}).click();
+}
