@@ -1,5 +1,6 @@
 """`--check`: how well FBP, TV and a model predict views of this scan that they never saw."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -7,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lpd.common.errors import Diverged, Doubtful
 from lpd.common.text_table import text_table
-from lpd.inference.choice import Choice, classical_model
+from lpd.inference import tv_rival
+from lpd.inference.choice import Choice
 from lpd.inference.detail import unexplained
 from lpd.io.preview import save_panels
 from lpd.methods.left_out import Predictor, split_views
@@ -21,7 +24,6 @@ from lpd.physics.ray_transform import RayTransform
 
 RIVALS = "fbp", "tv"
 _FILTERS = [("ramp", 1.0), *(("hann", cutoff) for cutoff in (1.0, 0.7, 0.5, 0.35, 0.25))]
-_TV_ITERATIONS = 500
 _LEAST_DB, _LEAST_LEAD = 0.5, 0.015  # An empty image scores 0 dB.
 _SIGMAS = 2
 
@@ -32,12 +34,15 @@ def check(
     whole: Geometry,
     truncated: bool,
     tested: Choice,
-    tv_weight: float,
+    tv_weight: float | None,
     backend: str,
     picture: Path,
     where: str,
 ) -> dict[str, float]:
-    """Prints a verdict on part of a scan, which `where` names, draws it and returns the dB."""
+    """Prints a verdict on part of a scan, which `where` names, draws it and returns the dB.
+
+    TV gets its best weight for these views, unless it is given one.
+    """
     # A view can be predicted only from an image of the whole object.
     wide = covering(data.cpu().numpy(), whole)
     kept, left_out = split_views(whole)
@@ -50,14 +55,21 @@ def check(
     inside = torch.from_numpy(wide.field_of_view() | truncated).to(data.device)
     filtered = (fbp(given, geometry, *s, truncated=truncated) * inside for s in _FILTERS)
     network = tested.build(geometry=geometry, backend=backend).to(data.device)
-    weight = tv_weight * (len(kept) / len(whole.angles)) ** 0.5
-    tv = classical_model("tv", geometry, backend, weight=weight, iterations=_TV_ITERATIONS)
+    if tv_weight is None:
+        by_tv = tv_rival.at_its_best(given, geometry, score)
+    else:
+        by_tv = tv_rival.at_weight(
+            given, geometry, tv_weight * (len(kept) / len(whole.angles)) ** 0.5
+        )
+    name = Path(tested.name).name or tested.name
+    with warnings.catch_warnings():  # The score tells that, and the job itself will.
+        warnings.simplefilter("ignore", Diverged)
+        warnings.simplefilter("ignore", Doubtful)
+        result = network(as_measured(network.forward_model, given))
     images = {
         "FBP": max(filtered, key=score),
-        "TV": tv(given),
-        (name := Path(tested.name).name or tested.name): network(
-            as_measured(network.forward_model, given)
-        ),
+        "TV": by_tv,
+        name: result,
     }
     scores = {label: round(score(image), 2) for label, image in images.items()}
     labels = {label: label for label in scores} | ({"TV": "3D TV"} if whole.is_volume else {})

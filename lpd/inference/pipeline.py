@@ -238,8 +238,7 @@ def _check(
         where = f" of slices {numbers[rows][0]} to {numbers[rows][-1]}"
     else:
         where = f" of slice {numbers[rows]}"
-    tv = choice if isinstance(choice, Classical) and is_tv else Classical.named("tv", {})
-    weight = planning.tuned(tv, scan, neighbours).method.value
+    weight = choice.method.value if isinstance(choice, Classical) and is_tv else None
     is_a_rival = isinstance(choice, Classical) and choice.name in RIVALS
     tested = choose("general", {}) if is_a_rival else choice
     backend = "auto" if request.scheduler else request.operator

@@ -111,37 +111,50 @@ def minimise(
     return f
 
 
-@torch.no_grad()
-def converged(
-    op: Linear, g: Tensor, weights: Tensor, positive: bool = False, still: float = _STILL
-) -> Tensor:
-    """The same minimum. The data's dual step is a filter, so fine detail is fitted as fast as
-    coarse. Each sample stops by itself.
-    """
-    f = start = best_fbp(op, g)
-    bound = weights.view(-1, *[1] * (f.ndim - 1)) * op.scale / 2 * op.scale
-    tau = _primal_step(f, bound, _LONGEST_STEP)
-    spacing, sigma_tv = _gradient_steps(op, tau)
-    sigma = _DUAL_SHARE / tau * _ramp(op, f)
-    gain = _RELAXATION * sigma / (1 + sigma)
+def converged(op: Linear, g: Tensor, weights: Tensor, positive: bool = False) -> Tensor:
+    return Converging(op, g, positive).solve(weights)
 
-    h, p = torch.zeros_like(g), gradient(torch.zeros_like(f))
-    result, is_moving = f.clone(), torch.ones(len(f), dtype=torch.bool, device=f.device)
-    for i in range(_MOST_ITERATIONS + 1):
-        change = gradient_adjoint(p, spacing).add_(op.adjoint_derivative(f, h)).mul_(tau)
-        change = torch.minimum(change, f) if positive else change
-        if i and i % _LOOK_EVERY == 0:
-            moved, size = (each.flatten(1).norm(dim=1) for each in (f - change - result, f))
-            result[is_moving] = (f - change)[is_moving]
-            is_moving &= moved > still * size
-            if not is_moving.any():
-                break
-        f_bar = f.sub(change, alpha=2)
-        h += mirror_filtered(op(f_bar).sub_(g).sub_(h), gain)
-        p.lerp_(_bounded(gradient(f_bar, spacing).mul_(sigma_tv).add_(p), bound), _RELAXATION)
-        f = f.sub(change, alpha=_RELAXATION)
-    warn_if_diverged("TV", op, g, start, result)
-    return result
+
+class Converging:
+    """The same minimum. The data's dual step is a filter, so fine detail is fitted as fast as
+    coarse. Each `solve` goes on from the last, which makes a nearby weight quick.
+    """
+
+    @torch.no_grad()
+    def __init__(self, op: Linear, g: Tensor, positive: bool = False) -> None:
+        self.op, self.g, self.positive = op, g, positive
+        self.start = best_fbp(op, g)
+        self.ramp = _ramp(op, self.start)
+        self.f, self.h = self.start, torch.zeros_like(g)
+        self.unit_p = gradient(torch.zeros_like(self.f))  # the gradient's dual over its bound
+
+    @torch.no_grad()
+    def solve(self, weights: Tensor, still: float = _STILL, most: int = _MOST_ITERATIONS) -> Tensor:
+        """Each sample stops by itself, when it is `still` or after the `most` iterations."""
+        op, g, f, h = self.op, self.g, self.f, self.h.clone()
+        bound = weights.view(-1, *[1] * (f.ndim - 1)) * op.scale / 2 * op.scale
+        tau = _primal_step(self.start, bound, _LONGEST_STEP)
+        spacing, sigma_tv = _gradient_steps(op, tau)
+        sigma = _DUAL_SHARE / tau * self.ramp
+        gain, p = _RELAXATION * sigma / (1 + sigma), self.unit_p * bound
+
+        result, is_moving = f.clone(), torch.ones(len(f), dtype=torch.bool, device=f.device)
+        for i in range(most + 1):
+            change = gradient_adjoint(p, spacing).add_(op.adjoint_derivative(f, h)).mul_(tau)
+            change = torch.minimum(change, f) if self.positive else change
+            if i == most or (i and i % _LOOK_EVERY == 0):
+                moved, size = (each.flatten(1).norm(dim=1) for each in (f - change - result, f))
+                result[is_moving] = (f - change)[is_moving]
+                is_moving &= moved > still * size
+                if not is_moving.any():
+                    break
+            f_bar = f.sub(change, alpha=2)
+            h += mirror_filtered(op(f_bar).sub_(g).sub_(h), gain)
+            p.lerp_(_bounded(gradient(f_bar, spacing).mul_(sigma_tv).add_(p), bound), _RELAXATION)
+            f = f.sub(change, alpha=_RELAXATION)
+        self.f, self.h, self.unit_p = f, h, p.div_(bound)
+        warn_if_diverged("TV", op, g, self.start, result)
+        return result
 
 
 def _ramp(op: Linear, like: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """`lpd.tv`, and the choice of TV's weight from a scan's own views."""
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.methods.base import require_finite
 from lpd.methods.left_out import FEWEST_VIEWS, Predictor, split_views
-from lpd.methods.tv import TV, converged, minimise
+from lpd.methods.tv import TV, Converging, minimise
 from lpd.physics.batches import as_batch, unbatch
 from lpd.physics.extent import covering, noise_level
 from lpd.physics.forward_models import Linear
@@ -57,7 +56,7 @@ def choose_weight(sinogram: Tensor, geometry: Geometry) -> float:
     """The weight that best predicts views left out, for one scan of `geometry.sinogram_shape`."""
     rows, geometry = geometry.middle_rows(_ROWS)
     sinogram = sinogram[rows]
-    guess = _guess(sinogram.cpu().numpy(), geometry)
+    guess = first_guess(sinogram.cpu().numpy(), geometry)
     if len(geometry.angles) < FEWEST_VIEWS or not sinogram.any():
         return guess
     geometry = covering(sinogram.cpu().numpy(), geometry)
@@ -67,17 +66,18 @@ def choose_weight(sinogram: Tensor, geometry: Geometry) -> float:
     judge = _Judge(geometry.views(left_out), sinogram[..., left_out, :])
 
     is_large = max(geometry.image_shape[-2:]) >= _LARGE_SIDE
-    solve = (
-        partial(converged, still=_ROUGHLY)
-        if is_large
-        else partial(minimise, iterations=_ITERATIONS)
-    )
+
+    def solve(weights: Tensor) -> Tensor:
+        copies = g[: len(weights)]
+        if is_large:
+            return Converging(op, copies).solve(weights, _ROUGHLY)
+        return minimise(op, copies, weights, _ITERATIONS)
 
     errors: dict[int, float] = {}
     powers = range(-2, _TRIALS - 2)
     for _ in range(3):
         weights = g.new_tensor([guess * _RATIO**power for power in powers])
-        found = judge.errors(solve(op, g[: len(powers)], weights))
+        found = judge.errors(solve(weights))
         errors |= dict(zip(powers, found, strict=True))
         best, low, high = judge.best(errors), min(errors), max(errors)
         if best > high - 0.1:
@@ -122,7 +122,7 @@ class _Judge:
         return float(between[curve <= curve.min() + _TIE * signal**2].max())
 
 
-def _guess(sinogram: Array, g: Geometry) -> float:
+def first_guess(sinogram: Array, g: Geometry) -> float:
     """From the size of back-projected noise, which the TV term has to balance."""
     noise = max(
         noise_level(sinogram, where_counted=True), 0.005 * float(np.abs(sinogram).mean()), 1e-30

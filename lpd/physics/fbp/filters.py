@@ -77,8 +77,8 @@ def _filter(
 ) -> tuple[Tensor, Tensor]:
     check_filter(name, cutoff)
     size = max(64, 2 ** math.ceil(math.log2(2 * span)))
-    if span > geometry.detector_count and size * 3 // 4 >= 2 * span:
-        size = size * 3 // 4
+    if span > geometry.detector_count:
+        size = min(part for part in (size * 5 // 8, size * 3 // 4, size) if part >= 2 * span)
     # Sampled in space rather than in frequency, the ramp keeps the image's mean (Kak and Slaney).
     distance = np.abs(np.rint(np.fft.fftfreq(size, 1 / size)))
     kernel = -(distance % 2) / (np.pi * np.maximum(distance, 1)) ** 2

@@ -122,12 +122,13 @@ def _interpolate(grid: Array, values: Array, factors: Array, places: Array, wind
 
 @kernel(fastmath={"contract"})
 def _spread(grid: Array, values: Array, factors: Array, places: Array, window: Array) -> None:
+    weights = window.ravel()
     pitch, is_imaginary = grid.shape[1], lane_numbers(grid) - 2 * floor(lane_numbers(grid) / 2)
     for line in range(len(values)):
         for i, place in enumerate(places[line]):
-            value, down = values[line, i] * factors[line, i].conjugate(), window[place.down]
+            value, down = values[line, i] * factors[line, i].conjugate(), place.down * WIDTH
             both = (1 - is_imaginary) * value.real + is_imaginary * value.imag
             both = both * load(window, place.across * WIDTH)
             for tap in range(_TAPS):
                 at = place.start + tap * pitch
-                store(grid, at, load(grid, at) + both * down[2 * tap])
+                store(grid, at, load(grid, at) + both * weights[np.uint64(down + 2 * tap)])
