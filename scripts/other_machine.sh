@@ -1,0 +1,63 @@
+#!/usr/bin/env bash
+# Installs lpd for another Python or system, then runs the README's first job and the quick tests.
+# Usage: other_machine.sh python3.13|wine|aarch64, on x86-64 Linux with micromamba.
+# wine needs Debian's wine and binutils-mingw-w64-x86-64; aarch64 needs qemu-user and libc6-arm64-cross.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+machine=$1
+home=$PWD/outputs/machines/$machine
+quick_tests=(
+    tests/test_other_machines.py
+    tests/io/test_stored_formats.py
+    tests/inference/test_reconstruct_scan.py
+    tests/methods/test_winograd.py
+    tests/physics/test_ray_transform.py
+)
+
+case $machine in
+python3.13) conda=linux-64 version=3.13 wheels=x86_64-manylinux_2_28 python=("$home/bin/python") ;;
+wine) conda=win-64 version=3.12 wheels=x86_64-pc-windows-msvc python=(wine "$home/python.exe") ;;
+aarch64)
+    conda=linux-aarch64 version=3.12 wheels=aarch64-manylinux_2_28 python=("$home/bin/emulated")
+    ;;
+*) echo "Give python3.13, wine or aarch64." >&2 && exit 2 ;;
+esac
+packages=$home/lib/python$version/site-packages
+[ "$machine" = wine ] && packages=$home/Lib/site-packages
+
+# Wine 8 lacks a few things that Windows 10 has.
+prepare_wine() {
+    export WINEPREFIX=$home-prefix WINEDEBUG=-all WINEDLLOVERRIDES='ucrtbase=n,b;mscoree=;mshtml='
+    export KMP_AFFINITY=disabled WINEPATH="Z:$home;Z:$home/Library/bin"
+    rm -f "$home/DLLs/_wmi.pyd"
+    printf 'LIBRARY bcryptprimitives\nEXPORTS\nProcessPrng=advapi32.SystemFunction036\n' >"$home/random.def"
+    x86_64-w64-mingw32-ld --shared --entry=0 -o "$home/bcryptprimitives.dll" "$home/random.def"
+}
+
+# Python starts this wrapper for its child processes, which the kernel could not run by itself.
+prepare_aarch64() {
+    cat >"$home/bin/emulated" <<EOF
+#!/bin/sh
+exec qemu-aarch64 -cpu neoverse-n1 -L /usr/aarch64-linux-gnu -0 "$home/bin/emulated" "$home/bin/python" "\$@"
+EOF
+    chmod +x "$home/bin/emulated"
+}
+
+[ -d "$home" ] || micromamba create --yes --quiet --prefix "$home" --platform $conda -c conda-forge python=$version
+.venv/bin/python -m pip install --quiet uv
+.venv/bin/uv pip install --quiet --target "$packages" --python-version $version --python-platform $wheels \
+    --constraint constraints.txt --reinstall-package lpd . pytest scikit-image
+[ "$machine" = python3.13 ] || "prepare_$machine"
+
+job=$(mktemp -d)
+(
+    cd "$job"
+    "${python[@]}" -m lpd.doctor
+    "${python[@]}" -m lpd.sample scan
+    "${python[@]}" -m lpd.reconstruct scan volume.tif
+    "${python[@]}" -m lpd.run method=primal_dual data.downscale=4 trainer.max_steps=2 \
+        data.val_count=2 data.test_count=2 compile=false out=run
+    "${python[@]}" -m lpd.report run
+)
+rm -r "$job"
+"${python[@]}" -m pytest --quiet "${quick_tests[@]}"
