@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
-from lpd.io.run_folder import EXAMPLE_FILE, read_metrics
+from lpd.io.runs.run_folder import EXAMPLE_FILE, read_metrics
 
 picture, *runs = sys.argv[1:]
 panels: dict[str, Any] = {}

@@ -13,10 +13,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from lpd.common.errors import LpdError
-from lpd.io.angles_file import read_angles
-from lpd.io.geometry_file import read_geometry, read_geometry_values
-from lpd.io.raw_frames import RawFormat
-from lpd.io.shifts_file import read_shifts
+from lpd.io.geometry.angles_file import read_angles
+from lpd.io.geometry.geometry_file import read_geometry, read_geometry_values
+from lpd.io.geometry.shifts_file import read_shifts
+from lpd.io.reading.raw_frames import RawFormat
 from lpd.sample import SAMPLES, settings
 from lpd.scans.readers import mdoc, scanners
 

@@ -17,9 +17,9 @@ from lpd.methods.primal_dual import PrimalDual
 from lpd.methods.reconstructor import Reconstructor
 from lpd.physics.forward_models import Linear
 from lpd.run import CONF
+from lpd.training.config.settings import settle
 from lpd.training.fit import fitter_for
 from lpd.training.job import Job
-from lpd.training.settings import settle
 
 ROUNDS = 5
 

@@ -14,7 +14,7 @@ from lpd.common.devices import keep_freed_memory
 from lpd.methods.primal_dual import PrimalDual
 from lpd.physics.forward_models import Linear
 from lpd.physics.geometry import Geometry
-from lpd.training import speed
+from lpd.training.assembly import speed
 
 
 def resized(side: int) -> Geometry:

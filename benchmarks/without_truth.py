@@ -13,7 +13,7 @@ from measured import Case
 import lpd
 from lpd.data.synthetic.canvas import Canvas
 from lpd.data.synthetic.objects import collage
-from lpd.io.geometry_file import write_geometry
+from lpd.io.geometry.geometry_file import write_geometry
 
 GEOMETRY = lpd.ParallelBeam((64, 64), 1.0, 120, 64, 1.0)
 SLICES, TESTED = 100, 10

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from lpd.data.varied import VariedData
     from lpd.data.volumes import VolumesData
     from lpd.inference.api import reconstruct_scan
-    from lpd.io.model_file import load, save
+    from lpd.io.runs.model_file import load, save
     from lpd.methods.base import Method, Tuned, Unrolled
     from lpd.methods.reconstructor import Reconstructor, new_model
     from lpd.methods.tv_weight import tv

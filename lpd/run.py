@@ -20,9 +20,9 @@ from omegaconf.errors import OmegaConfBaseException
 
 from lpd.cli import log_to_terminal, plain_errors
 from lpd.common.errors import LpdError, first_line, out_of_memory
-from lpd.io.run_folder import note_refusal
-from lpd.training.hydra_files import CONF, is_saved_run, read_files_leniently
-from lpd.training.sweeps import Sweep, sweep_of
+from lpd.io.runs.run_folder import note_refusal
+from lpd.training.config.hydra_files import CONF, is_saved_run, read_files_leniently
+from lpd.training.config.sweeps import Sweep, sweep_of
 
 log = logging.getLogger("lpd.run")
 
@@ -48,13 +48,13 @@ def train(
 ) -> dict[str, Any]:
     """One run: build, fit, test. Returns its metrics; ranks other than the first return nothing."""
     logging.getLogger("matplotlib").setLevel(logging.WARNING)
-    from lpd.io.run_folder import write_metrics
+    from lpd.io.runs.run_folder import write_metrics
     from lpd.reporting.run_outputs import save_example, summary
-    from lpd.training.dashboard import log_results
+    from lpd.training.callbacks.dashboard import log_results
+    from lpd.training.config.settings import going_on, settle
     from lpd.training.fit import fitter_for, require_validation
     from lpd.training.job import Job
-    from lpd.training.settings import going_on, settle
-    from lpd.training.testing import test
+    from lpd.training.scoring.testing import test
 
     _quieten_lightning()
     settings, overrides = settle(cfg, overrides)

@@ -16,7 +16,7 @@ quick_tests=(
 
 case $machine in
 python3.13) conda=linux-64 version=3.13 wheels=x86_64-manylinux_2_28 python=("$home/bin/python") ;;
-wine) conda=win-64 version=3.12 wheels=x86_64-pc-windows-msvc python=(wine "$home/python.exe") ;;
+wine) conda=win-64 version=3.12 wheels=x86_64-pc-windows-msvc python=(under_wine) ;;
 aarch64)
     conda=linux-aarch64 version=3.12 wheels=aarch64-manylinux_2_28 python=("$home/bin/emulated")
     ;;
@@ -24,6 +24,11 @@ aarch64)
 esac
 packages=$home/lib/python$version/site-packages
 [ "$machine" = wine ] && packages=$home/Lib/site-packages
+
+# Windows' Python accepts pipes as its standard streams, but not Linux's files.
+under_wine() {
+    true | wine "$home/python.exe" "$@" 2>&1 | cat
+}
 
 # Wine 8 lacks a few things that Windows 10 has.
 prepare_wine() {

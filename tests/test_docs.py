@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import lpd
-from lpd.io.run_folder import read_curves
+from lpd.io.runs.run_folder import read_curves
 
 ROOT = Path(__file__).parents[1]
 

@@ -15,7 +15,7 @@ from helpers import discs, parallel
 from PIL import Image
 
 from lpd import sample
-from lpd.io import volume_page
+from lpd.io.pages import volume_page
 
 
 @pytest.fixture(scope="module")

@@ -16,7 +16,7 @@ from pytorch_lightning import LightningDataModule, Trainer
 from torch.utils.data import DataLoader, Dataset
 
 from lpd.common.errors import LpdError, share, whole_number
-from lpd.io.image_results import Label
+from lpd.io.runs.image_results import Label
 from lpd.physics.forward_models import ForwardModel, Linear
 from lpd.physics.geometry import Geometry
 

@@ -12,8 +12,8 @@ from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.data.base import SPLITS, evenly_spaced, say_split, split_in_order, thinned
 from lpd.data.simulated import SimulatedScans, noise_and_range, value_range
-from lpd.io.image_series import IMAGE_ENDINGS, in_natural_order, open_image
-from lpd.io.limits import check_stack, reading
+from lpd.io.reading.image_series import IMAGE_ENDINGS, in_natural_order, open_image
+from lpd.io.reading.limits import check_stack, reading
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import MAX_IMAGE_SIDE, Geometry
 

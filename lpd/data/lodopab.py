@@ -10,8 +10,8 @@ from typing import Any
 from lpd.common.errors import LpdError
 from lpd.data.base import as_forward_model, require_line_integrals, say_split, thinned
 from lpd.data.pairs import InFile, Pair, StoredPairs
-from lpd.io.containers import open_arrays
-from lpd.io.limits import reading
+from lpd.io.reading.containers import open_arrays
+from lpd.io.reading.limits import reading
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry, ParallelBeam
 

@@ -25,10 +25,10 @@ from lpd.data.base import (
     thinned,
 )
 from lpd.data.batch import Batch, ImagesAndSinograms
-from lpd.io.arrays import require_numbers
-from lpd.io.containers import open_arrays
-from lpd.io.image_series import image_files, open_image
-from lpd.io.limits import reading
+from lpd.io.reading.arrays import require_numbers
+from lpd.io.reading.containers import open_arrays
+from lpd.io.reading.image_series import image_files, open_image
+from lpd.io.reading.limits import reading
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
 

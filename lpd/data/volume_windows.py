@@ -15,9 +15,9 @@ from torch.nn.functional import interpolate
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.data.synthetic.painting import log_uniform
-from lpd.io.arrays import Lazy, require_numbers
-from lpd.io.image_series import open_image
-from lpd.io.limits import reading
+from lpd.io.reading.arrays import Lazy, require_numbers
+from lpd.io.reading.image_series import open_image
+from lpd.io.reading.limits import reading
 
 _ENDINGS = (".tif", ".tiff", ".nii", ".nii.gz", ".zarr", ".npy", ".png")
 _LARGEST_KEPT = 2**26  # voxels; a larger volume is read a window at a time

@@ -20,7 +20,7 @@ class Reconstruction:
     """What `reconstruct_scan` returns. In a notebook it shows its three middle cuts."""
 
     def __init__(self, written: "Written", scratch: object = None) -> None:
-        from lpd.io.stored_volume import StoredVolume
+        from lpd.io.volumes.stored_volume import StoredVolume
 
         self.volume = StoredVolume(written.output, written.grid, keeps=scratch)
         self.record: dict[str, Any] = json.loads(written.record.read_bytes())

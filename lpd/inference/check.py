@@ -13,7 +13,7 @@ from lpd.common.text_table import text_table
 from lpd.inference import tv_rival
 from lpd.inference.choice import Choice
 from lpd.inference.detail import unexplained
-from lpd.io.preview import save_panels
+from lpd.io.volumes.preview import save_panels
 from lpd.methods.left_out import Predictor, split_views
 from lpd.physics.extent import covering, cropped
 from lpd.physics.fbp.reconstruction import fbp

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from lpd.common.errors import LpdError, suggest
 from lpd.inference.request import Request, flag_names
-from lpd.io import model_file
 from lpd.io.names import ALIASES, find_model, names_a_model
+from lpd.io.runs import model_file
 from lpd.methods.base import Method, Tuned, on_covering_grid
 from lpd.methods.cost import NETWORK, Cost
 from lpd.methods.general.pyramid import Level

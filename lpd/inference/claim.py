@@ -13,8 +13,8 @@ from lpd.common.errors import LpdError
 from lpd.common.read_files import ReadFiles
 from lpd.inference.request import Request
 from lpd.io.names import beside
-from lpd.io.record import record_path
-from lpd.io.volume_page import page_path
+from lpd.io.pages.volume_page import page_path
+from lpd.io.volumes.record import record_path
 
 
 @contextmanager

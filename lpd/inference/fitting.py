@@ -9,7 +9,7 @@ import numpy as np
 
 from lpd.common.errors import LpdError
 from lpd.common.quoting import shell_override
-from lpd.io.geometry_file import read_geometry, write_geometry
+from lpd.io.geometry.geometry_file import read_geometry, write_geometry
 from lpd.io.names import beside
 from lpd.methods.reconstructor import Reconstructor
 from lpd.physics.forward_models import BeerLambert

@@ -8,10 +8,10 @@ from typing import Any
 
 from lpd.inference.slabs import Finished
 from lpd.inference.solvers import Slab
-from lpd.io.image_file import image_writer
-from lpd.io.preview import Cuts
-from lpd.io.sixteen_bits import SixteenBits
-from lpd.io.zarr_store import VolumeStore
+from lpd.io.volumes.image_file import image_writer
+from lpd.io.volumes.preview import Cuts
+from lpd.io.volumes.sixteen_bits import SixteenBits
+from lpd.io.volumes.zarr_store import VolumeStore
 
 Compute = Callable[[list[Slab]], Iterator[Finished]]
 log = logging.getLogger(__name__)

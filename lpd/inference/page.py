@@ -6,8 +6,8 @@ from lpd.inference import room
 from lpd.inference.planning import fbp_solver
 from lpd.inference.progress import progress_bar
 from lpd.inference.slabs import Work, computed_here
-from lpd.io.image_file import Grid
-from lpd.io.page_copy import PageCopy
+from lpd.io.pages.page_copy import PageCopy
+from lpd.io.volumes.image_file import Grid
 from lpd.methods.fbp import FBP
 from lpd.scans.scan import Scan
 

@@ -34,13 +34,13 @@ from lpd.inference.slabs import (
     computed_here,
 )
 from lpd.inference.solvers import Slab, SliceBySlice, Solver
-from lpd.io import zarr_store
-from lpd.io.geometry_file import write_geometry
-from lpd.io.image_file import Grid
+from lpd.io.geometry.geometry_file import write_geometry
 from lpd.io.names import ALIASES, beside, find_model
-from lpd.io.preview import Cuts, is_preview
-from lpd.io.record import write_record
-from lpd.io.volume_page import write_volume_page
+from lpd.io.pages.volume_page import write_volume_page
+from lpd.io.volumes import zarr_store
+from lpd.io.volumes.image_file import Grid
+from lpd.io.volumes.preview import Cuts, is_preview
+from lpd.io.volumes.record import write_record
 from lpd.methods.fbp import FBP
 from lpd.methods.reconstructor import Reconstructor
 from lpd.physics.geometry import crosses_slices
@@ -66,7 +66,7 @@ def reconstruct(request: Request) -> Written:
     preview, checked = beside(output, ".png"), beside(output, ".check.png")
     for picture in [preview, checked][: 1 + request.check]:
         refuse_to_overwrite(picture, request.overwrite or is_preview(picture))
-    begun: resuming.Job = {}
+    begun: resuming.JobDescription = {}
     if request.is_resumable:
         zarr_store.require_free(output, request.overwrite)
         begun = {} if request.overwrite else zarr_store.unfinished_job(output) or {}
@@ -253,7 +253,7 @@ def _write(
     cuts: Cuts,
     record: dict[str, Any],
     cluster: Cluster | None,
-    begun: resuming.Job,
+    begun: resuming.JobDescription,
 ) -> dict[str, Any]:
     """Fills the preview's `cuts`. Returns what the `record` gains, with the solver's notes."""
     places: set[Place] = set()

@@ -8,10 +8,10 @@ from typing import Any, Self
 
 from lpd.common.atomic import refuse_to_overwrite
 from lpd.common.errors import LpdError, finite_number, one_of, positive_number
-from lpd.io import slice_folder
-from lpd.io.dicom_series import HOUNSFIELD_WINDOW
 from lpd.io.names import ending, find_model, is_dicom_folder, may_name_a_method, output_path
-from lpd.io.sixteen_bits import SixteenBits, parse_window
+from lpd.io.volumes import slice_folder
+from lpd.io.volumes.dicom_series import HOUNSFIELD_WINDOW
+from lpd.io.volumes.sixteen_bits import SixteenBits, parse_window
 from lpd.physics.fbp.windows import check_filter
 from lpd.scans.options import ScanOptions, is_path, require_source
 

@@ -14,11 +14,11 @@ from lpd.inference.request import Request
 from lpd.io.names import ALIASES, find_model, shipped_names
 from lpd.scans.scan import Scan
 
-Job = dict[str, Any]
+JobDescription = dict[str, Any]
 log = logging.getLogger(__name__)
 
 
-def as_begun(request: Request, begun: Job) -> Request:
+def as_begun(request: Request, begun: JobDescription) -> Request:
     """Fills in the model that an alias meant then, and the settings that a method chose."""
     settings = begun.get("settings", {})
     taken: dict[str, Any] = {}
@@ -46,12 +46,12 @@ def _method_of(settings: dict[str, Any]) -> str | None:
     return "tv" if settings.keys() == {"weight", "iterations"} else None
 
 
-def axis_of(begun: Job) -> tuple[float, float] | None:
+def axis_of(begun: JobDescription) -> tuple[float, float] | None:
     """The column and the tilt that release 0.2.0 used. It found them in another way."""
     return (begun["axis"], begun["axis_tilt"]) if begun.get("version") == "0.2.0" else None
 
 
-def thickness_of(begun: Job) -> int:
+def thickness_of(begun: JobDescription) -> int:
     """Of its slabs, or 0. Release 0.2.0 gave only its first slab's length, and split no cone."""
     first = re.search(r"range\(0, (\d+)\)\]$", str(begun.get("slices")))
     is_stack = begun.get("geometry", {}).get("beam") not in ("cone", "vectors")
@@ -59,8 +59,13 @@ def thickness_of(begun: Job) -> int:
 
 
 def job_of(
-    request: Request, record: dict[str, Any], scan: Scan, slices: range, thickness: int, begun: Job
-) -> Job:
+    request: Request,
+    record: dict[str, Any],
+    scan: Scan,
+    slices: range,
+    thickness: int,
+    begun: JobDescription,
+) -> JobDescription:
     """Keys that release 0.2.0 lacked are left out while they are as it would have had them."""
     job = {"version": begun.get("version", __version__), "settings": record["settings"]}
     is_unnamed = request.model in ("fbp", "tv") or "sha256" in record["settings"]

@@ -10,7 +10,7 @@ from PIL import Image
 
 from lpd.common.array_type import Array
 from lpd.inspection.drawing import drawing
-from lpd.io.limits import reading
+from lpd.io.reading.limits import reading
 from lpd.physics.fbp.reconstruction import fbp
 from lpd.physics.fbp.volumes import needed_for
 from lpd.physics.geometry import Geometry, crosses_slices

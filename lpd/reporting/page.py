@@ -9,7 +9,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from lpd.common.array_type import Array
-from lpd.io import colours
+from lpd.io.runs import colours
 from lpd.reporting import charts, pictures, setup, tables
 from lpd.reporting.figures import Gallery, galleries
 from lpd.reporting.results import Problem, Result

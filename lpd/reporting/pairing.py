@@ -9,8 +9,8 @@ import numpy as np
 from lpd.common.errors import LpdError
 from lpd.common.quoting import shell_override
 from lpd.common.words import counted
-from lpd.io.image_results import read_scores
-from lpd.io.run_folder import SCORES_FILE
+from lpd.io.runs.image_results import read_scores
+from lpd.io.runs.run_folder import SCORES_FILE
 from lpd.reporting.results import Result, collect
 from lpd.scores.paired import paired_test
 

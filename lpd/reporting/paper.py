@@ -3,7 +3,7 @@
 import inspect
 from typing import Any, NamedTuple
 
-from lpd.io.geometry_file import geometry_from_config
+from lpd.io.geometry.geometry_file import geometry_from_config
 from lpd.methods.base import Method
 from lpd.physics.geometry import FanBeam, ParallelBeam
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from lpd.common.errors import LpdError, first_line
-from lpd.io import run_folder
+from lpd.io.runs import run_folder
 from lpd.reporting import setup
 from lpd.reporting.paper import TITLES, published
 from lpd.scores.paired import Paired

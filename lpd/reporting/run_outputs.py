@@ -12,8 +12,8 @@ from torch import Tensor
 from lpd.common.atomic import replacing
 from lpd.common.text_table import printable
 from lpd.common.words import counted
-from lpd.io.colours import window_of
-from lpd.io.run_folder import EXAMPLE_FILE, PICTURE_FILE
+from lpd.io.runs.colours import window_of
+from lpd.io.runs.run_folder import EXAMPLE_FILE, PICTURE_FILE
 
 
 def summary(metrics: dict[str, Any], own: Iterable[str] = ()) -> str:

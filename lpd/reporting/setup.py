@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lpd.common.quoting import command_line
-from lpd.io.geometry_file import geometry_from_config
+from lpd.io.geometry.geometry_file import geometry_from_config
 from lpd.io.names import ALIASES, shipped_names
 
 HEADER = ["Data", "Geometry", "Noise", "Command"]

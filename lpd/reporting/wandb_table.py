@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from lpd.io import colours
-from lpd.io.run_folder import sweep_name
-from lpd.io.wandb_run import wandb_run
+from lpd.io.runs import colours
+from lpd.io.runs.run_folder import sweep_name
+from lpd.io.runs.wandb_run import wandb_run
 from lpd.reporting import tables
 from lpd.reporting.results import Result
 

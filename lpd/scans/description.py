@@ -7,7 +7,7 @@ import numpy as np
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError, whole_number
-from lpd.io.shifts_file import read_shifts
+from lpd.io.geometry.shifts_file import read_shifts
 from lpd.physics.fbp.helical import require_cover
 from lpd.physics.geometry import Geometry, VolumeBeam, crosses_slices
 from lpd.scans.calibration import orientation

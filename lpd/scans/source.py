@@ -11,10 +11,10 @@ from typing import Any
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.common.read_files import ReadFiles
-from lpd.io.limits import reading
+from lpd.io.reading.limits import reading
+from lpd.scans.layout import BLOCK_VALUES, StoredScan
 from lpd.scans.options import ScanOptions, require_source
 from lpd.scans.readers import open_frames
-from lpd.scans.stack import BLOCK_VALUES, Stack
 from lpd.scans.stated import given_values
 
 Raw = tuple[int, Array, Array | None, Array | None]  # a row's number, views, flats and darks
@@ -23,7 +23,7 @@ Raw = tuple[int, Array, Array | None, Array | None]  # a row's number, views, fl
 class Source:
     """A copy in another process opens the files again for itself."""
 
-    stack: Stack
+    stack: StoredScan
     samples: dict[tuple[range, range], list[Raw]]  # rows and views that are read again and again
 
     def __init__(self, path: Path, options: ScanOptions, scratch: Path | None) -> None:
@@ -37,7 +37,7 @@ class Source:
         # As they were before any value was read.
         self.inputs = ReadFiles([*self.frames.files, *self.frames.side_files, *options.tables()])
 
-    def lay_out(self, stack: Stack) -> None:
+    def lay_out(self, stack: StoredScan) -> None:
         self.stack = stack
         fields = (self.stack.field(name, getattr(self.frames, name)) for name in ("flats", "darks"))
         self._parts = self.stack.data, *fields
@@ -105,6 +105,6 @@ class Source:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._place, self._given = state["place"], state["given"]
         self._open(*self._place)
-        self.lay_out(Stack(self.frames, state["layout"]))
+        self.lay_out(StoredScan(self.frames, state["layout"]))
         if self.fingerprint() != state["files"]:
             raise LpdError(f"{self._place[0]} has changed since it was opened. Start again.")

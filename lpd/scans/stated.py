@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from lpd.common.errors import LpdError, finite_number, whole_number
-from lpd.io.angles_file import read_angles
-from lpd.io.geometry_file import read_geometry_values, to_radians
-from lpd.io.raw_frames import RawFormat
+from lpd.io.geometry.angles_file import read_angles
+from lpd.io.geometry.geometry_file import read_geometry_values, to_radians
+from lpd.io.reading.raw_frames import RawFormat
 from lpd.physics.geometry import Geometry
 from lpd.scans.notes import Assumption
 from lpd.scans.options import CHOICES, ScanOptions, is_path

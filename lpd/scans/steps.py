@@ -12,7 +12,7 @@ import numpy as np
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError, whole_number
 from lpd.common.words import counted, listed
-from lpd.io.limits import reading
+from lpd.io.reading.limits import reading
 from lpd.scans.source import Source
 
 

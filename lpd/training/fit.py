@@ -9,17 +9,18 @@ from lpd.common.devices import keep_freed_memory
 from lpd.common.errors import LpdError
 from lpd.common.quoting import command_line
 from lpd.data.base import BatchStream
-from lpd.io.run_folder import CHECKPOINT_FILE, METRICS_FILE
+from lpd.io.runs.run_folder import CHECKPOINT_FILE, METRICS_FILE
 from lpd.methods.base import Tuned
-from lpd.training import evaluation, speed
-from lpd.training.checkpoints import read_checkpoint
-from lpd.training.held_out_checks import warn_of_other_data
+from lpd.training.assembly import speed
+from lpd.training.assembly.model_assembly import start_from
+from lpd.training.assembly.trainer_assembly import lightning_errors
+from lpd.training.callbacks.checkpoints import read_checkpoint
+from lpd.training.callbacks.keep_best import KeepBest
 from lpd.training.job import Job
-from lpd.training.keep_best import KeepBest
-from lpd.training.model_assembly import start_from
 from lpd.training.module import ReconstructionModule
-from lpd.training.split import Split
-from lpd.training.trainer_assembly import lightning_errors
+from lpd.training.scoring import evaluation
+from lpd.training.scoring.held_out_checks import warn_of_other_data
+from lpd.training.scoring.split import Split
 
 log = logging.getLogger(__name__)
 

@@ -10,19 +10,19 @@ from pytorch_lightning.loggers import WandbLogger
 
 from lpd.common.errors import LpdError, one_of
 from lpd.data.base import BatchStream
-from lpd.io import run_folder
-from lpd.io.run_folder import CHECKPOINT_FILE
-from lpd.io.wandb_run import wandb_run
+from lpd.io.runs import run_folder
+from lpd.io.runs.run_folder import CHECKPOINT_FILE
+from lpd.io.runs.wandb_run import wandb_run
 from lpd.physics.projectors.choice import resolve_backend
-from lpd.training import model_assembly
-from lpd.training.checkpoints import KeepLast
-from lpd.training.ct_scores import CtScores
-from lpd.training.curve_logger import CurveLogger
-from lpd.training.data_assembly import build_data, scan_of
-from lpd.training.settings import Settings, section
-from lpd.training.sweeps import Sweep, run_name
-from lpd.training.targets import OWN_LOGGERS, with_targets
-from lpd.training.trainer_assembly import build_trainer
+from lpd.training.assembly import model_assembly
+from lpd.training.assembly.data_assembly import build_data, scan_of
+from lpd.training.assembly.trainer_assembly import build_trainer
+from lpd.training.callbacks.checkpoints import KeepLast
+from lpd.training.callbacks.curve_logger import CurveLogger
+from lpd.training.config.settings import Settings, section
+from lpd.training.config.sweeps import Sweep, run_name
+from lpd.training.config.targets import OWN_LOGGERS, with_targets
+from lpd.training.scoring.ct_scores import CtScores
 
 log = logging.getLogger(__name__)
 

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from lpd.common.errors import LpdError, first_line
 from lpd.data.batch import Batch, to_batch
-from lpd.io.model_file import described
+from lpd.io.runs.model_file import described
 from lpd.methods.base import Method, Unrolled
 from lpd.methods.reconstructor import Reconstructor
 from lpd.scores.functions import USUAL, ImageFunction, Score, own_metrics

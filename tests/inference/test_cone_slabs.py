@@ -12,7 +12,7 @@ from helpers import ELLIPSOIDS, ellipsoids, psnr_inside
 import lpd
 from lpd.inference import room
 from lpd.inference.cone_slabs import ConeSlabs
-from lpd.io.zarr_store import VolumeStore
+from lpd.io.volumes.zarr_store import VolumeStore
 from lpd.methods.cost import NETWORK
 
 CONE = lpd.ConeBeam((64, 24, 24), 1.0, 20, (64, 24), 2.0, 70, 70)

@@ -11,7 +11,7 @@ from helpers import DISCS, discs, parallel, psnr_inside, relative_error
 
 import lpd
 from lpd.inference import choice
-from lpd.io.zarr_store import VolumeStore
+from lpd.io.volumes.zarr_store import VolumeStore
 from lpd.methods import base, cost
 from lpd.physics.extent import covering
 

@@ -79,7 +79,7 @@ def test_ome_zarr_opens_with_its_voxel_sizes(cli):
 
 def test_after_sigkill_only_the_missing_slabs_are_done(cli, solved):
     program = """
-import os, signal, lpd.io.zarr_store as store, lpd.reconstruct
+import os, signal, lpd.io.volumes.zarr_store as store, lpd.reconstruct
 write = store.VolumeStore.write
 def dying(self, first, *rest):
     if first == 32:

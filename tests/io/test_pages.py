@@ -15,10 +15,10 @@ from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
 from selenium.webdriver.support.wait import WebDriverWait
 
-from lpd.io import page_copy
-from lpd.io.image_file import Grid
-from lpd.io.page_copy import MOST_VOXELS, PageCopy
-from lpd.io.volume_page import write_volume_page
+from lpd.io.pages import page_copy
+from lpd.io.pages.page_copy import MOST_VOXELS, PageCopy
+from lpd.io.pages.volume_page import write_volume_page
+from lpd.io.volumes.image_file import Grid
 
 MARKUP = "<img src=x onerror=alert(1)>{{7*7}}&amp;'\"<!--<script>"
 RECORD = {"command": f"lpd {MARKUP}", "model": MARKUP, "corrections": [f"</script>{MARKUP}"]}

@@ -16,11 +16,11 @@ import zarr
 
 import lpd
 from lpd.data.slice_store import SliceStore
-from lpd.io.geometry_file import read_geometry
-from lpd.io.image_results import read_scores
-from lpd.io.model_file import read
-from lpd.io.run_folder import read_metrics
-from lpd.training.checkpoints import read_checkpoint
+from lpd.io.geometry.geometry_file import read_geometry
+from lpd.io.runs.image_results import read_scores
+from lpd.io.runs.model_file import read
+from lpd.io.runs.run_folder import read_metrics
+from lpd.training.callbacks.checkpoints import read_checkpoint
 
 SAMPLES = Path(__file__).parents[1] / "samples"
 

@@ -18,10 +18,10 @@ from PIL import Image
 from skimage.transform import downscale_local_mean
 
 import lpd
-from lpd.io import zarr_pyramid
-from lpd.io.image_file import Grid, image_writer
-from lpd.io.sixteen_bits import SixteenBits
-from lpd.io.zarr_store import VolumeStore
+from lpd.io.volumes import zarr_pyramid
+from lpd.io.volumes.image_file import Grid, image_writer
+from lpd.io.volumes.sixteen_bits import SixteenBits
+from lpd.io.volumes.zarr_store import VolumeStore
 
 G = parallel(np.r_[0:180:9.0], 24)
 STACK = np.stack([discs(G, radius)[1] for radius in np.linspace(5, 10, 18)])

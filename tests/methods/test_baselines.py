@@ -9,7 +9,7 @@ import zarr
 from helpers import FAN, PARALLEL, discs, ellipsoids, parallel, psnr_inside, relative_error
 
 import lpd
-from lpd.io.zarr_store import VolumeStore
+from lpd.io.volumes.zarr_store import VolumeStore
 from lpd.methods import pwls, sizes
 from lpd.methods.layers.denoiser import shipped_denoiser
 from lpd.methods.layers.differences import gradient

@@ -16,7 +16,7 @@ from wandb.proto.wandb_internal_pb2 import Record
 from lpd.common.quoting import spreadsheet_text
 from lpd.reporting.paper import published
 from lpd.run import CONF
-from lpd.training.settings import settle
+from lpd.training.config.settings import settle
 
 
 def wandb_records(folder):

@@ -13,7 +13,7 @@ from helpers import relative_error
 from lab_scans import HALF, PART, ROD, TURN, WHITE, error, jitter, noisy, opened, suggested, views
 
 import lpd
-from lpd.io.zarr_store import VolumeStore
+from lpd.io.volumes.zarr_store import VolumeStore
 
 FLAWLESS, STRAIGHT = views(), views(degrees=HALF, cone=False)
 ESTIMATES = {"flux": "air", "hardening": "auto", "roll": "auto", "shifts": "auto"}

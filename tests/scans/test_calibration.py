@@ -24,7 +24,7 @@ from lab_scans import (
 )
 
 import lpd
-from lpd.io.shifts_file import read_shifts
+from lpd.io.geometry.shifts_file import read_shifts
 from lpd.scans.frames.alignment import Alignment
 from lpd.scans.steps import Axis
 

@@ -13,8 +13,8 @@ from helpers import discs, parallel
 from PIL import Image
 
 import lpd
-from lpd.io.arrays import TiffStack
-from lpd.io.shifts_file import read_shifts
+from lpd.io.geometry.shifts_file import read_shifts
+from lpd.io.reading.arrays import TiffStack
 
 SINOGRAM = discs(parallel(np.arange(48) * 3.75, 64), 26)[1]
 ANGLES = {"angles": "0:176.25"}

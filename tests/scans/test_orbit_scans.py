@@ -37,7 +37,7 @@ import lpd
 from lpd import sample
 from lpd.inference import slabs
 from lpd.inference.solvers import VolumeFbp
-from lpd.io.geometry_file import read_geometry, read_geometry_values, to_radians
+from lpd.io.geometry.geometry_file import read_geometry, read_geometry_values, to_radians
 
 CONE = f"--source-distance 100 --detector-distance 100 --detector-spacing 2 --photons {WHITE}"
 HELIX = f"{CONE} --angles 0:1435"

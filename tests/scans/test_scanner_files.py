@@ -13,7 +13,7 @@ from PIL import Image
 from scanner_folders import COLUMNS, MAKERS, NIKON, ROWS, VIEWS, write_scan
 
 import lpd
-from lpd.io.angles_file import read_angles
+from lpd.io.geometry.angles_file import read_angles
 from lpd.scans.options import ScanOptions
 from lpd.scans.readers import open_frames, scanners
 from lpd.scans.stated import given_values

@@ -15,15 +15,15 @@ from test_nothing_lost import LONGER, at_step, saved_step
 
 import lpd
 from lpd.common import devices
-from lpd.io import wandb_run
-from lpd.io.geometry_file import write_geometry
-from lpd.io.run_folder import read_curves
+from lpd.io.geometry.geometry_file import write_geometry
+from lpd.io.runs import wandb_run
+from lpd.io.runs.run_folder import read_curves
 from lpd.physics.simd.jit import kernel
-from lpd.training import slurm, speed
-from lpd.training.checkpoints import Stopped
-from lpd.training.hydra_files import CONF, read_files_leniently
+from lpd.training.assembly import slurm, speed
+from lpd.training.callbacks.checkpoints import Stopped
+from lpd.training.config.hydra_files import CONF, read_files_leniently
+from lpd.training.config.settings import settle
 from lpd.training.module import ReconstructionModule
-from lpd.training.settings import settle
 
 
 def test_early_stopping_and_a_best_checkpoint_that_opens_as_a_model(train):

@@ -8,7 +8,7 @@ import torch
 
 import lpd
 from lpd.data.slice_store import SliceStore
-from lpd.training.ct_scores import CtScores
+from lpd.training.scoring.ct_scores import CtScores
 
 GEOMETRY = lpd.ParallelBeam((48, 48), 1.0, 48, 48, 1.0)
 

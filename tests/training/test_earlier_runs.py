@@ -7,7 +7,7 @@ import pytest
 from hydra import compose, initialize_config_dir
 
 from lpd import run
-from lpd.io.run_folder import read_config, read_curves
+from lpd.io.runs.run_folder import read_config, read_curves
 
 SAMPLE = Path(__file__).parents[1] / "samples/version-1-unfinished.zip"
 FOLDER = Path("unfinished-run")

@@ -13,8 +13,8 @@ from helpers import TINY, same_weights, write_store
 
 import lpd
 from lpd.common.quoting import shell_override
-from lpd.io.run_folder import claimed, read_curves
-from lpd.training.checkpoints import Stopped
+from lpd.io.runs.run_folder import claimed, read_curves
+from lpd.training.callbacks.checkpoints import Stopped
 from lpd.training.module import ReconstructionModule
 from lpd.training.recipe import LOSSES
 

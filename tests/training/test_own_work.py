@@ -12,7 +12,7 @@ from helpers import PARALLEL, TINY, TINY_DATA, same_weights, write_store
 from torch.utils.data import DataLoader
 
 import lpd
-from lpd.io.run_folder import read_curves
+from lpd.io.runs.run_folder import read_curves
 
 OWN = """
 import lpd, numpy, torch, pytorch_lightning as pl

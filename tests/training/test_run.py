@@ -9,8 +9,8 @@ from helpers import FAN, TINY, TINY_DATA, same_weights, write_store
 
 import lpd
 from lpd.data.simulated import SimulatedScans
-from lpd.io.geometry_file import write_geometry
-from lpd.io.run_folder import read_curves
+from lpd.io.geometry.geometry_file import write_geometry
+from lpd.io.runs.run_folder import read_curves
 
 MAYO = ["data=mayo", "data.path=store.h5", "data.downscale=32"]
 
@@ -145,7 +145,7 @@ def test_a_mistyped_key_is_one_line(command):
 
 
 def test_a_long_run_says_so(train, monkeypatch, caplog):
-    from lpd.training import progress
+    from lpd.training.callbacks import progress
 
     clock = iter(np.arange(100) * 3600.0)
     monkeypatch.setattr(progress, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))

@@ -8,7 +8,7 @@ from torch.nn.functional import conv2d, prelu
 
 from lpd.methods.layers import conv_block, fused_conv
 from lpd.methods.layers.conv_block import ConvBlock
-from lpd.training import speed
+from lpd.training.assembly import speed
 
 
 @pytest.fixture

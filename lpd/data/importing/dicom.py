@@ -28,7 +28,7 @@ from lpd.data.importing.series import (
     require_axial,
 )
 from lpd.data.slice_store import MAX_SLICE_SIDE, as_spacing
-from lpd.io.limits import check_loadable, check_stack, reading
+from lpd.io.reading.limits import check_loadable, check_stack, reading
 
 OnDamage = Callable[[Entry, LpdError], None]
 _AXIAL = (1, 0, 0, 0, 1, 0)

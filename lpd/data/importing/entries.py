@@ -11,7 +11,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO
 
 from lpd.common.errors import LpdError
-from lpd.io.limits import MAX_LOADED_BYTES, reading
+from lpd.io.reading.limits import MAX_LOADED_BYTES, reading
 
 
 @dataclass(frozen=True, slots=True)

@@ -17,7 +17,7 @@ from lpd.data.importing.selection import Wanted, choose
 from lpd.data.importing.series import UNKNOWN_KIND, Series, Skip, Skipped
 from lpd.data.importing.volumes import Rescale, VolumeIndex, is_volume
 from lpd.data.slice_store import add_patient, create_store
-from lpd.io.limits import reading
+from lpd.io.reading.limits import reading
 
 log = logging.getLogger(__name__)
 

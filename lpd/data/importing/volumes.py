@@ -15,8 +15,8 @@ from lpd.common.errors import LpdError
 from lpd.data.importing.entries import Entry
 from lpd.data.importing.series import Series, Skip, as_stored
 from lpd.data.slice_store import MAX_SLICE_SIDE, as_spacing
-from lpd.io.arrays import Lazy, NpyArray, TiffStack, require_numbers
-from lpd.io.limits import check_loadable, check_stack, reading
+from lpd.io.reading.arrays import Lazy, NpyArray, TiffStack, require_numbers
+from lpd.io.reading.limits import check_loadable, check_stack, reading
 
 _ENDING = re.compile(r"\.(nii|nii\.gz|npy|tiff?)$", re.IGNORECASE)
 Rescale = tuple[float, float]  # HU = value * scale + offset

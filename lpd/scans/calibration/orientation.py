@@ -7,12 +7,12 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from lpd.common.array_type import Array
-from lpd.io.limits import reading
+from lpd.io.reading.limits import reading
 from lpd.physics.geometry import Geometry
+from lpd.scans.layout import StoredScan, open_stack
 from lpd.scans.notes import Assumption, Doubt
 from lpd.scans.options import ScanOptions
 from lpd.scans.source import Source
-from lpd.scans.stack import Stack, open_stack
 from lpd.scans.stated import Values, expected_shape, is_off_the_circle
 
 _VIEWS = 12
@@ -49,7 +49,7 @@ def lay_out(
         else:
             notes.append(f"{text}, as with --layout {other}.")
             stack.data.discard()
-            source.lay_out(stack := Stack(frames, other))
+            source.lay_out(stack := StoredScan(frames, other))
     if stack.layout == "ads" != frames.layout and "row_spacing" in frames.geometry:
         own = frames.geometry.get("detector_spacing"), frames.geometry["row_spacing"]
         if own == (stated.get("detector_spacing"), stated.get("row_spacing")):
@@ -57,7 +57,7 @@ def lay_out(
     return stated, notes
 
 
-def is_transposed(stack: Stack, is_pre_log: bool) -> bool:
+def is_transposed(stack: StoredScan, is_pre_log: bool) -> bool:
     """Whether the object plainly moves along what the stack takes for the axis."""
     if min(stack.slices, stack.cells) < _SMALLEST or stack.views < 8:
         return False

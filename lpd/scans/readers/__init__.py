@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from lpd.common.errors import LpdError
-from lpd.io.arrays import require_numbers
-from lpd.io.containers import open_arrays
-from lpd.io.hdf5 import files_behind, files_holding
-from lpd.io.image_series import (
+from lpd.io.reading.arrays import require_numbers
+from lpd.io.reading.containers import open_arrays
+from lpd.io.reading.hdf5 import files_behind, files_holding
+from lpd.io.reading.image_series import (
     DICOM_ENDINGS,
     FRAME_ENDINGS,
     OTHER_FRAME_ENDINGS,
@@ -19,8 +19,8 @@ from lpd.io.image_series import (
     frame_files,
     image_files,
 )
-from lpd.io.limits import reading
-from lpd.io.raw_frames import RAW_ENDINGS, RawFormat
+from lpd.io.reading.limits import reading
+from lpd.io.reading.raw_frames import RAW_ENDINGS, RawFormat
 from lpd.scans.readers import ct_pd, exchange, folder, helsinki, mrc, named, nexus, scanners, zeiss
 from lpd.scans.readers.frames import Field, Frames
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
-from lpd.io.image_series import DICOM_ENDINGS, image_files
-from lpd.io.limits import check_loadable, reading
+from lpd.io.reading.image_series import DICOM_ENDINGS, image_files
+from lpd.io.reading.limits import check_loadable, reading
 from lpd.physics.geometry import MAX_SINOGRAM_SIDE
 from lpd.scans.notes import Assumption, Doubt
 from lpd.scans.readers.frames import Frames

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lpd.io.arrays import Lazy
-from lpd.io.hdf5 import attribute
+from lpd.io.reading.arrays import Lazy
+from lpd.io.reading.hdf5 import attribute
 from lpd.scans.readers import named
 from lpd.scans.readers.frames import Field, Frames, beside
 

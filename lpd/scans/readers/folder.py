@@ -7,9 +7,9 @@ import numpy as np
 
 from lpd.common.errors import LpdError
 from lpd.common.quoting import command_line
-from lpd.io.image_series import JPEG_ENDINGS, ImageSeries, by_name, frame_files
-from lpd.io.limits import reading
-from lpd.io.raw_frames import RawFormat
+from lpd.io.reading.image_series import JPEG_ENDINGS, ImageSeries, by_name, frame_files
+from lpd.io.reading.limits import reading
+from lpd.io.reading.raw_frames import RawFormat
 from lpd.scans.notes import Doubt
 from lpd.scans.readers.frames import Frames
 

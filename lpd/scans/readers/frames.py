@@ -8,7 +8,7 @@ import numpy as np
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
-from lpd.io.arrays import Lazy, require_numbers
+from lpd.io.reading.arrays import Lazy, require_numbers
 from lpd.physics.geometry import MAX_SINOGRAM_SIDE
 
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from lpd.io.arrays import Lazy
+from lpd.io.reading.arrays import Lazy
 from lpd.scans.readers.frames import Frames, beside, numbers
 
 

@@ -9,9 +9,9 @@ from scipy.ndimage import gaussian_filter, rotate
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
-from lpd.io.arrays import Lazy
-from lpd.io.limits import reading
-from lpd.io.text import read_typed
+from lpd.io.reading.arrays import Lazy
+from lpd.io.reading.limits import reading
+from lpd.io.reading.text import read_typed
 from lpd.scans.notes import Doubt
 from lpd.scans.readers.frames import Frames
 

@@ -10,10 +10,10 @@ import numpy as np
 from mrcfile import utils
 
 from lpd.common.errors import LpdError
-from lpd.io.angles_file import read_angles
-from lpd.io.arrays import require_numbers
-from lpd.io.limits import reading
-from lpd.io.raw_frames import RawFile, RawFormat
+from lpd.io.geometry.angles_file import read_angles
+from lpd.io.reading.arrays import require_numbers
+from lpd.io.reading.limits import reading
+from lpd.io.reading.raw_frames import RawFile, RawFormat
 from lpd.scans.readers import mdoc
 from lpd.scans.readers.frames import Frames
 from lpd.scans.readers.scanners.setup import file_named

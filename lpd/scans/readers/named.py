@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from lpd.common.errors import LpdError
-from lpd.io.arrays import Lazy
-from lpd.io.hdf5 import BrokenLink, attribute
+from lpd.io.reading.arrays import Lazy
+from lpd.io.reading.hdf5 import BrokenLink, attribute
 from lpd.scans.readers.frames import Frames, beside, numbers
 
 _SINOGRAM_NAMES = ("sinogram", "sino", "sinograms", "projections", "data")

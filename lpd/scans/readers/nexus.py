@@ -7,9 +7,9 @@ import numpy as np
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.common.words import counted
-from lpd.io.arrays import Lazy
-from lpd.io.hdf5 import BrokenLink, attribute, files_behind, reads_whole_frames
-from lpd.io.lengths import millimetres
+from lpd.io.reading.arrays import Lazy
+from lpd.io.reading.hdf5 import BrokenLink, attribute, files_behind, reads_whole_frames
+from lpd.io.reading.lengths import millimetres
 from lpd.scans.notes import Doubt
 from lpd.scans.readers.frames import Field, Frames, numbers
 

@@ -13,7 +13,7 @@ import olefile
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
-from lpd.io.limits import check_stack, reading
+from lpd.io.reading.limits import check_stack, reading
 from lpd.physics.geometry import MAX_SINOGRAM_SIDE
 from lpd.scans.notes import Doubt
 from lpd.scans.readers.frames import Field, Frames

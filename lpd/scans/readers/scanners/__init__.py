@@ -11,10 +11,10 @@ import numpy as np
 
 from lpd.common.errors import LpdError, finite_number
 from lpd.common.quoting import shell_word
-from lpd.io.image_series import ImageSeries
-from lpd.io.limits import reading
-from lpd.io.raw_frames import RawFormat
-from lpd.io.settings_file import Settings
+from lpd.io.reading.image_series import ImageSeries
+from lpd.io.reading.limits import reading
+from lpd.io.reading.raw_frames import RawFormat
+from lpd.io.reading.settings_file import SettingsFile
 from lpd.scans.notes import Assumption
 from lpd.scans.readers.frames import Frames
 from lpd.scans.readers.scanners import nikon, series, skyscan, waygate
@@ -71,7 +71,7 @@ def _is_a_scanners(path: Path) -> bool:
     if path.suffix.lower() != ".log":
         return True
     try:
-        file = Settings(path)
+        file = SettingsFile(path)
     except LpdError:
         return False
     keys = ("System/Camera Pixel Size (um)", "Acquisition/Object to Source (mm)")
@@ -80,7 +80,7 @@ def _is_a_scanners(path: Path) -> bool:
 
 def _read(path: Path) -> Setup:
     with reading(path):
-        return _MAKERS[path.suffix.lower()](path, Settings(path))
+        return _MAKERS[path.suffix.lower()](path, SettingsFile(path))
 
 
 def read(setup: Setup, given: dict[str, Any], has_flats: bool) -> Frames:

@@ -5,12 +5,12 @@ from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 
 from lpd.common.errors import LpdError
-from lpd.io.lengths import millimetres
-from lpd.io.settings_file import Settings
+from lpd.io.reading.lengths import millimetres
+from lpd.io.reading.settings_file import SettingsFile
 from lpd.scans.readers.scanners.setup import MOST, Setup, file_named
 
 
-def read(path: Path, file: Settings, section: str = "XTekCT") -> Setup:
+def read(path: Path, file: SettingsFile, section: str = "XTekCT") -> Setup:
     if (mm := millimetres(unit := file.text(f"{section}/Units") or "mm")) is None:
         raise LpdError(f"its Units, {unit[:30]!r}, are not a length")
     source = file.positive(f"{section}/SrcToObject")
@@ -52,7 +52,7 @@ def read(path: Path, file: Settings, section: str = "XTekCT") -> Setup:
     )
 
 
-def read_helix(path: Path, file: Settings) -> Setup:
+def read_helix(path: Path, file: SettingsFile) -> Setup:
     """The unit and sign of its Pitch are not known, so that is shown and not used."""
     pitch = file.text("XTekHelixCT/Pitch")[:20]
     trajectory = f"a helix (its Pitch is {pitch}, in a unit that lpd does not know)"
@@ -63,7 +63,7 @@ def read_helix(path: Path, file: Settings) -> Setup:
     return replace(setup, trajectory=trajectory if pitch else "a helix")
 
 
-def _notes(file: Settings, section: str) -> list[str]:
+def _notes(file: SettingsFile, section: str) -> list[str]:
     notes = []
     linear, square = file.number(f"{section}/CoefX1", 1), file.number(f"{section}/CoefX2", 0)
     if linear > 0 and square > 0:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from lpd.common.errors import LpdError
 from lpd.common.words import counted
-from lpd.io.image_series import FRAME_ENDINGS
+from lpd.io.reading.image_series import FRAME_ENDINGS
 from lpd.scans.readers.scanners.setup import Setup, file_named
 
 Series = dict[int, Path]

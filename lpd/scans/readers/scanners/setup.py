@@ -8,8 +8,8 @@ import numpy as np
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
-from lpd.io.angles_file import read_angles
-from lpd.io.limits import reading
+from lpd.io.geometry.angles_file import read_angles
+from lpd.io.reading.limits import reading
 from lpd.physics.geometry import MAX_SINOGRAM_SIDE
 from lpd.scans.notes import Doubt
 

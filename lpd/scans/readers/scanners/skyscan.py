@@ -4,12 +4,12 @@ import re
 from pathlib import Path
 
 from lpd.common.errors import LpdError
-from lpd.io.settings_file import Settings
+from lpd.io.reading.settings_file import SettingsFile
 from lpd.scans.notes import Doubt
 from lpd.scans.readers.scanners.setup import MOST, Setup
 
 
-def read(path: Path, file: Settings) -> Setup:
+def read(path: Path, file: SettingsFile) -> Setup:
     if not file.has_section("Acquisition"):
         raise LpdError("it has no [Acquisition], so it is not a SkyScan log, or it is cut off")
     source = file.positive("Acquisition/Object to Source (mm)")
@@ -46,7 +46,7 @@ def read(path: Path, file: Settings) -> Setup:
     )
 
 
-def _notes(file: Settings) -> list[str]:
+def _notes(file: SettingsFile) -> list[str]:
     notes: list[str] = []
     if (parts := file.number("Acquisition/Number of connected scans", 1)) > 1:
         notes.append(f"This is one of {parts:g} scans along the object. lpd does not join them.")

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from lpd.io.settings_file import Settings
+from lpd.io.reading.settings_file import SettingsFile
 from lpd.scans.readers.scanners.setup import MOST, Setup, file_named, tilt_notes
 
 
-def read(path: Path, file: Settings) -> Setup:
+def read(path: Path, file: SettingsFile) -> Setup:
     source, detector = file.positive("Geometry/FOD"), file.positive("Geometry/FDD")
     # PixelsizeX is the panel's own, whatever the binning.
     voxel = file.positive("Geometry/VoxelSizeX")

@@ -1,0 +1,1 @@
+"""Files that place the rays: geometries, vectors, angles and shifts."""

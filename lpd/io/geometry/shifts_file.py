@@ -1,0 +1,114 @@
+"""A line a view: how far the detector lay along its rows' and its cells' numbering."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from lpd.common.array_type import Array
+from lpd.common.errors import LpdError
+from lpd.io.reading.limits import reading
+from lpd.io.reading.text import read_typed
+
+_NUMBER = re.compile(r"[-+]?(\d++(?:[.,]\d*+)?|[.,]\d+)(e[-+]?\d+)?", re.I)
+_ABOUT = r"(?:shifts?|offsets?|delta|drift|trans(?:lation)?|displacement|off|pos|[dts])?"
+_TITLES = (
+    re.compile(rf"{_ABOUT}(?:rows?|[yvz]|vert\w*){_ABOUT}"),
+    re.compile(rf"{_ABOUT}(?:cells?|col(?:umn)?s?|[xu]|hori\w*){_ABOUT}"),
+)
+_LONGEST_LINE = 10_000
+_WANTED = "Write two numbers a view: the shift along the rows' numbering, then along the cells'"
+
+
+def read_shifts(path: Path, views: int) -> Array:
+    """`(views, 2)`, from text or CSV."""
+    with reading(path):
+        if path.suffix.lower() in (".npy", ".npz", ".mat", ".xls", ".xlsx"):
+            raise LpdError("it is not text. Save the shifts as text or CSV")
+        lines = read_typed(path).splitlines()
+        titles, rows = _table(lines)
+        shifts = _columns(np.array(list(rows.values())), titles)
+        for number, shift in zip(rows, shifts, strict=True):
+            if not np.isfinite(shift).all():
+                raise _no_shift(number, lines)
+        if len(shifts) != views:
+            raise LpdError(
+                f"it lists {len(shifts)} shifts from line {min(rows)} on, but the scan has "
+                f"{views} views"
+            )
+    return shifts
+
+
+def _table(lines: list[str]) -> tuple[list[str], dict[int, list[float]]]:
+    """The titles, and the rows by their lines' numbers. What is no number becomes NaN."""
+    headings: list[str] = []
+    width = 0
+    rows: dict[int, list[float]] = {}
+    for number, line in enumerate(lines, 1):
+        if len(line) > _LONGEST_LINE:
+            raise _no_shift(number, lines)
+        cells = _cells(re.split("[#%]", line)[0])
+        if cells and (rows or _NUMBER.fullmatch(cells[0])):
+            if len(cells) < 2 or len(cells) != (width := width or len(cells)):
+                raise _no_shift(number, lines)
+            rows[number] = [
+                float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else np.nan
+                for cell in cells
+            ]
+        elif not rows and line.strip('#%,;"\t '):
+            headings.append(line)
+    if not rows:
+        raise LpdError(f"it holds no shifts. {_WANTED}")
+    # A row of units may stand between the titles and the numbers.
+    naming = [line for line in headings[-2:] if all(_named_axes(_titles(line)))]
+    heading = (naming or headings or [""])[-1]
+    lengths = r"(?<![a-z])[mnu\u00b5\u03bc]m(?![a-z])"
+    if unit := re.search(lengths, " ".join([heading, *headings[-1:]]).lower()):
+        raise LpdError(f"its heading says {unit[0]}. Divide the shifts by the cells' size")
+    return _titles(heading), rows
+
+
+def _titles(heading: str) -> list[str]:
+    return _cells(re.sub(r"[(\[].*?[)\]]", "", heading).strip("#% "))
+
+
+def _named_axes(titles: list[str]) -> tuple[list[int], list[int]]:
+    """Which of them name the rows' direction, and which the cells'."""
+    words = [re.split(r"[\W_\d]", re.sub("(?<=[a-z])(?=[A-Z])", " ", t).lower()) for t in titles]
+    rows, cells = (
+        [i for i, parts in enumerate(words) if any(map(name.fullmatch, parts))] for name in _TITLES
+    )
+    return rows, cells
+
+
+def _no_shift(number: int, lines: list[str]) -> LpdError:
+    return LpdError(f"line {number}: {lines[number - 1][:30]!r} is not a shift. {_WANTED}")
+
+
+def _cells(line: str) -> list[str]:
+    """A comma marks decimals where something else separates."""
+    marks = r"[;\t]" if re.search(r"[;\t]", line.strip()) else r"\s*,\s*"
+    if marks != r"[;\t]" and ("," not in line or re.search(r"\d,\d+ +[-+]?\d", line)):
+        marks = r"\s+"
+    cells = re.findall(rf'"[^"]*"|(?:(?!{marks})[^"])+', line)
+    return [cell.strip("\"' ") for cell in cells if cell.strip("\"' ")]
+
+
+def _columns(table: Array, titles: list[str]) -> Array:
+    """By their titles; else two alone, or two after the views' numbers."""
+    if table[0, 0] in (0, 1) and table.shape[1] > 2 and (np.diff(table[:, 0]) == 1).all():
+        table, titles = table[:, 1:], titles[len(titles) == table.shape[1] :]
+    if len(titles) == 2 * table.shape[1]:  # Two words a title, as in `shift x  shift y`.
+        titles = [" ".join(pair) for pair in zip(titles[::2], titles[1::2], strict=True)]
+    rows, cells = _named_axes(titles)
+    if len(titles) == table.shape[1] and len(rows) == len(cells) == 1 and rows != cells:
+        return table[:, rows + cells]
+    if table.shape[1] != 2:
+        raise LpdError(
+            f"it has {table.shape[1]} columns. {_WANTED}, or head them `rows` and `cells`"
+        )
+    if len(titles) == 2 and (rows, cells) in [([1], []), ([], [0])]:
+        return table[:, ::-1]
+    if rows and cells and cells[0] < rows[0]:  # in a heading that is more than two titles
+        raise LpdError(f"its heading seems to name x before y. {_WANTED}, or head them `x,y`")
+    return table

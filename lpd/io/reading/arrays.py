@@ -1,0 +1,142 @@
+"""Arrays in .npy, .npz and TIFF files, opened without reading them and never unpickled."""
+
+import logging
+import math
+import re
+import zipfile
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import tifffile
+from numpy.lib import format as npy
+
+from lpd.common.errors import LpdError
+from lpd.io.reading.limits import check_loadable
+
+# Anything with `shape`, `dtype` and NumPy's slicing: an array, an HDF5 dataset or a class below.
+Lazy = Any
+
+logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # It logs damage that we report.
+
+
+def require_numbers(dtype: Any) -> None:
+    if np.dtype(dtype).kind not in "iuf":
+        reason = "Python objects, which are never unpickled" if dtype.hasobject else dtype
+        if dtype.kind in "SU" or (dtype.metadata or {}).get("vlen") in (str, bytes):
+            reason = "text where numbers belong"
+        raise LpdError(f"it holds {reason}. Save an array of real numbers")
+
+
+def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
+    read = (
+        npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    )
+    shape, _, dtype = read(file)
+    return shape, dtype
+
+
+class NpyArray:
+    """Maps the file anew for each read, so that pages already read do not stay resident."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with path.open("rb") as file:
+            self.shape, self.dtype = _npy_header(file)
+            require_numbers(self.dtype)
+            if (
+                file.tell() + np.prod(self.shape, dtype=float) * self.dtype.itemsize
+                > path.stat().st_size
+            ):
+                raise LpdError(f"it is truncated: too small for the shape {self.shape} it claims")
+
+    def __getitem__(self, index: Any) -> Any:
+        return np.array(np.load(self.path, mmap_mode="r")[index])
+
+
+class NpzMember:
+    def __init__(self, path: Path, name: str) -> None:
+        self.path, self.name = path, name
+        self._values: Any = None
+        with zipfile.ZipFile(path) as archive, archive.open(name) as file:
+            self.shape, self.dtype = _npy_header(file)
+
+    def __getitem__(self, index: Any) -> Any:
+        if self._values is None:
+            require_numbers(self.dtype)
+            check_loadable(self.shape, self.dtype.itemsize)
+            with zipfile.ZipFile(self.path) as archive, archive.open(self.name) as file:
+                self._values = npy.read_array(file, allow_pickle=False)
+        return self._values[index]
+
+
+def npz_members(path: Path) -> dict[str, NpzMember]:
+    with zipfile.ZipFile(path) as archive:
+        names = [name for name in archive.namelist() if name.endswith(".npy")]
+    return {name.removesuffix(".npy"): NpzMember(path, name) for name in names}
+
+
+class TiffStack:
+    """A TIFF's grey pages as `(pages, rows, columns)`, or its only page."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with tifffile.TiffFile(path) as file:
+            _require_whole(file)
+            first, series = file.pages.first, file.series
+            self.dtype = series[0].dtype
+            require_numbers(self.dtype)
+            if len(first.shape) == 3 and first.axes.endswith("S") and self.dtype.itemsize == 1:
+                raise LpdError("it is a colour picture. Save the values as grey pages")
+            # A stack written page by page is many series of one page each.
+            self.paged = len(series) > 1
+            if self.paged and any(part.shape != first.shape for part in series):
+                raise LpdError("its pages differ in size. Save one stack per file")
+            self.shape = (len(series), *first.shape) if self.paged else tuple(series[0].shape)
+            self.paged |= self.shape == (len(file.pages), *first.shape)
+            self._start = series[0].dataoffset if len(series) == 1 else None
+            self._stored = self.dtype.newbyteorder(file.byteorder)
+            self._offsets = [page.offset for page in file.pages] if self.paged else []
+        self.reads_whole_frames = self._start is None
+        self._values: Any = None
+
+    def __getitem__(self, index: Any) -> Any:
+        if self._start is not None:
+            return np.array(np.memmap(self.path, self._stored, "r", self._start, self.shape)[index])
+        if len(self.shape) == 2:
+            return tifffile.imread(self.path)[index]
+        index = index if isinstance(index, tuple) else (index,)
+        if self.paged and index and isinstance(index[0], int | slice):
+            with tifffile.TiffFile(self.path) as file:
+                if isinstance(index[0], int):
+                    return _page(file, self._offsets[index[0]])[index[1:]]
+                return np.stack(
+                    [_page(file, at)[index[1:]].copy() for at in self._offsets[index[0]]]
+                )
+        if self._values is None:
+            check_loadable(self.shape, self.dtype.itemsize)
+            self._values = tifffile.imread(self.path)
+        return self._values[index]
+
+
+def _require_whole(file: tifffile.TiffFile) -> None:
+    """Of a file that was cut short, tifffile reads the pages that are left without a word."""
+    handle, first, last = file.filehandle, file.pages.first, file.pages[-1]
+    handle.seek(file.pages.next_page_offset or 0)
+    link = handle.read(file.tiff.offsetsize)
+    ends = np.add(last.dataoffsets, last.databytecounts)
+    is_cut = link != bytes(file.tiff.offsetsize) or ends.max(initial=0) > handle.size
+    # These describe a whole stack in their first page, and may list no other.
+    stated = (file.imagej_metadata or {}).get("images", 1)
+    if file.is_shaped and (shape := re.search(r'"shape": \[([\d, ]+)\]', first.description)):
+        stated = math.prod(map(int, shape[1].split(","))) // max(first.size, 1)
+    if isinstance(stated, int) and stated > len(file.pages) and first.is_contiguous:
+        is_cut |= first.dataoffsets[0] + stated * first.nbytes > handle.size
+    if is_cut:
+        raise LpdError(f"it is cut short at page {len(file.pages)}. Copy it again")
+
+
+def _page(file: tifffile.TiffFile, offset: int) -> Any:
+    """Goes straight to a page, without walking the chain of all those before it."""
+    file.filehandle.seek(offset)
+    return tifffile.TiffPage(file, index=0).asarray()

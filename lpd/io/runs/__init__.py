@@ -1,0 +1,1 @@
+"""What a run writes: its model, scores, curves and pictures."""

@@ -1,0 +1,70 @@
+"""A volume as a DICOM series of CT images, a file a slice."""
+
+import math
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lpd import __version__
+from lpd.common.array_type import Array
+from lpd.io.volumes.slice_folder import slice_name
+
+if TYPE_CHECKING:
+    from lpd.io.volumes.image_file import Grid
+
+_HALF = 2**15
+HOUNSFIELD_WINDOW = -_HALF, _HALF - 1  # Each stored number is then its own value in HU.
+# The standard wants these present, though nothing is known of them.
+_UNKNOWN = (
+    *("PatientName", "PatientID", "PatientBirthDate", "PatientSex", "PatientPosition", "KVP"),
+    *("ReferringPhysicianName", "StudyID", "AccessionNumber", "AcquisitionNumber"),
+    *("PositionReferenceIndicator", "Manufacturer", "Laterality"),
+)
+
+
+@contextmanager
+def dicom_series(folder: Path, grid: "Grid") -> Iterator[Callable[[int, Array], None]]:
+    """It takes 16-bit slabs. Columns run to the patient's left, rows to the back, slices up."""
+    from pydicom import Dataset, uid
+
+    count = math.prod(grid.shape[:-2])
+    slope, lowest = grid.scaling
+    image, now = Dataset(), datetime.now()
+    for keyword in _UNKNOWN:
+        setattr(image, keyword, None)
+    image.SOPClassUID, image.Modality = uid.CTImageStorage, "CT"
+    image.ImageType = ["DERIVED", "SECONDARY", "AXIAL"]
+    for keyword in ("StudyInstanceUID", "SeriesInstanceUID", "FrameOfReferenceUID"):
+        setattr(image, keyword, uid.generate_uid(None))
+    image.StudyDate, image.StudyTime = now.strftime("%Y%m%d"), now.strftime("%H%M%S")
+    image.SeriesNumber, image.SeriesDescription = 1, "lpd: not for clinical use"
+    image.SoftwareVersions = f"lpd {__version__}"
+    image.ImageOrientationPatient = [1, 0, 0, 0, 1, 0]
+    image.PixelSpacing = [_decimal(grid.pixel_size)] * 2
+    image.SliceThickness = _decimal(grid.slice_spacing)
+    image.RescaleSlope, image.RescaleIntercept = _decimal(slope), _decimal(lowest + _HALF * slope)
+    image.RescaleType = "HU" if grid.unit == "HU" else "US"
+
+    def write(first: int, slab: Array) -> None:
+        for number, values in enumerate(slab, first):
+            signed = (values.astype(np.int32) - _HALF).astype("<i2")
+            image.set_pixel_data(signed, "MONOCHROME2", 16)  # It also gives the slice its own UID.
+            image.InstanceNumber = number + 1
+            height = grid.origin[2] + number * grid.slice_step
+            image.ImagePositionPatient = [_decimal(each) for each in (*grid.corner[:2], height)]
+            with (folder / slice_name(number, count, ".dcm")).open("wb") as file:
+                image.save_as(file, enforce_file_format=True)
+                file.flush()
+                os.fsync(file.fileno())
+
+    yield write
+
+
+def _decimal(value: float) -> str:
+    """DICOM's decimal strings have at most 16 characters."""
+    return f"{value:.9g}"

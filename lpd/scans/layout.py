@@ -1,0 +1,170 @@
+"""A file's frames as a stack of `(views, cells)` slices, whatever the order of its axes."""
+
+import itertools
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from lpd.common.array_type import Array
+from lpd.common.errors import LpdError
+from lpd.io.reading.arrays import Lazy
+from lpd.io.reading.hdf5 import reads_whole_frames
+from lpd.io.reading.limits import check_stack, reading
+from lpd.physics.geometry import MAX_RAYS, MAX_SINOGRAM_SIDE
+from lpd.scans.readers.frames import Field, Frames
+
+BLOCK_VALUES = 2**22
+_FEWEST_VIEWS = 8
+
+
+class Slices:
+    """Views, flats or darks."""
+
+    def __init__(self, array: Lazy, layout: str) -> None:
+        self.array, self.layout = array, layout
+        sizes = dict(zip(layout, array.shape, strict=True))
+        self.shape = sizes.get("s", 1), sizes.get("a", 1), sizes["d"]
+        self._unpacked: tuple[IO[bytes], range] | None = None
+
+    def read(self, rows: range, views: slice = slice(None)) -> Array:
+        """`(slices, views, cells)`, in the file's own type."""
+        if self._unpacked and rows[0] in self._unpacked[1] and rows[-1] in self._unpacked[1]:
+            file, held = self._unpacked
+            shape = len(held), *self.shape[1:]
+            mapped = np.memmap(file, self.array.dtype, "r", shape=shape)
+            own = slice(rows[0] - held.start, rows[-1] - held.start + 1, rows.step)
+            return np.array(mapped[own, views])
+        index = {"s": slice(rows.start, rows.stop, rows.step), "a": views, "d": slice(None)}
+        values, layout = np.asarray(self.array[tuple(map(index.get, self.layout))]), self.layout
+        for axis in set("sa") - set(layout):
+            values, layout = values[None], axis + layout
+        return values.transpose([layout.index(axis) for axis in "sad"])
+
+    @property
+    def is_unpacked(self) -> bool:
+        return bool(self._unpacked)
+
+    def is_slow_by_rows(self, rows: range) -> bool:
+        if self._unpacked and rows[0] in self._unpacked[1] and rows[-1] in self._unpacked[1]:
+            return False
+        is_view_by_view = self.layout.startswith("a") and self.shape[0] > 1
+        return is_view_by_view and reads_whole_frames(self.array)
+
+    def unpack(self, rows: range, files: ExitStack, scratch: Path | None) -> None:
+        """Reads compressed frames once, into a nameless file that is laid out slice by slice."""
+        _, views, cells = self.shape
+        row_bytes = cells * np.dtype(self.array.dtype).itemsize
+        chunk = (getattr(self.array, "chunks", None) or (1,))[0]
+        at_once = chunk * max(1, BLOCK_VALUES // (len(rows) * cells * chunk))
+        file = files.enter_context(tempfile.TemporaryFile(dir=scratch))  # noqa: SIM115
+        for first in range(0, views, at_once):
+            block = self.read(rows, slice(first, first + at_once))
+            try:
+                for number, part in enumerate(block):
+                    file.seek((number * views + first) * row_bytes)
+                    file.write(part.astype(self.array.dtype).tobytes())
+                file.flush()
+            except OSError as error:
+                raise LpdError(
+                    f"unpacking it needs {len(rows) * views * row_bytes / 1e9:.1f} GB in "
+                    f"{scratch or tempfile.gettempdir()} ({error.strerror}). Free some space"
+                ) from error
+        self.discard()
+        self._unpacked = file, rows
+
+    def discard(self) -> None:
+        """What was unpacked."""
+        if self._unpacked:
+            self._unpacked[0].close()
+        self._unpacked = None
+
+
+class StoredScan:
+    def __init__(self, frames: Frames, layout: str) -> None:
+        self.frames, self.layout = frames, layout
+        shape = tuple(frames.data.shape)
+        if sorted(layout) != sorted("sad"[-len(shape) :]):
+            raise LpdError(
+                f"--layout {layout} does not describe the {len(shape)} axes of {frames.path}. Use "
+                "a for angle, d for detector and, in a stack, s for slice: ad, da, sad, asd."
+            )
+        self.data = Slices(frames.data, layout)
+        self.slices, self.views, self.cells = self.data.shape
+        with reading(frames.path):
+            check_stack(self.data.shape, MAX_SINOGRAM_SIDE)
+            if self.views * self.cells > MAX_RAYS:
+                raise LpdError(
+                    f"it claims {self.views}x{self.cells} rays, over the limit of {MAX_RAYS}"
+                )
+
+    def field(self, name: str, field: Field | None) -> Slices | None:
+        if field is None:
+            return None
+        shape = tuple(field.frames.shape)
+        usual = [self.layout, self.layout.replace("a", ""), "asd", "ad", "sd", "d"]
+        own = [field.layout] if field.layout else usual
+        if field.layout and self.layout == "ads" != self.frames.layout:  # They lie as the views do.
+            own.insert(0, field.layout.translate(str.maketrans("sd", "ds")))
+        for layout in own:
+            if len(layout) == len(shape) and "d" in layout and "?" not in layout and 0 not in shape:
+                found = Slices(field.frames, layout)
+                rows, count, cells = found.shape
+                if (rows, cells) == (self.slices, self.cells) and count <= MAX_SINOGRAM_SIDE:
+                    return found
+        raise LpdError(
+            f"{self.frames.path}: its {name}, of shape {shape}, do not fit its views of "
+            f"{self.slices}x{self.cells}. Use {name} taken with the same crop and binning."
+        )
+
+
+def open_stack(
+    frames: Frames, layout: str | None, views: int | None, cells: int | None, is_raw: bool
+) -> StoredScan:
+    """Without a stated layout, the default or a series of raw frames, if the data bear it out."""
+    if layout or frames.layout:
+        return StoredScan(frames, (layout or frames.layout or "").lower())
+    shape = tuple(frames.data.shape)
+    default = "sad"[-len(shape) :]
+    stack = StoredScan(frames, default)
+    fitting = [
+        order
+        for order in map("".join, itertools.permutations(default))
+        if views in (None, shape[order.index("a")]) and cells in (None, shape[order.index("d")])
+    ]
+    if views is None:  # An axis this short holds slices.
+        fitting = [o for o in fitting if o == default or shape[o.index("a")] >= _FEWEST_VIEWS]
+    if is_raw and "asd" in fitting and (default not in fitting or _holds_frames(stack)):
+        return StoredScan(frames, "asd")
+    if fitting and default not in fitting:
+        raise LpdError(
+            f"{frames.path} has shape {shape}, which looks transposed: the axes should be (slice,) "
+            f"angle, detector. If they are in another order, say so: --layout {fitting[0]}"
+        )
+    if "asd" in fitting or (default[:-2] + "da" in fitting and not _views_lie_in_rows(stack)):
+        other = "asd" if "asd" in fitting else default[:-2] + "da"
+        raise LpdError(
+            f"The shape {shape} of {frames.path} does not tell which axis holds the angles, so it "
+            f"may be transposed. Pass --layout {default} or --layout {other} "
+            "(a: angle, d: detector)."
+        )
+    return stack
+
+
+def _holds_frames(stack: StoredScan) -> bool:
+    """Whether what the stack takes for slices are frames: by the flats' size, or else by one."""
+    if (flats := stack.frames.flats) and stack.slices != stack.views:
+        count, *size = (1, 1, *flats.frames.shape)[-3:]
+        return size == [stack.views, stack.cells] and count != stack.slices
+    return not _views_lie_in_rows(stack)
+
+
+def _views_lie_in_rows(stack: StoredScan) -> bool:
+    """Every view sees about the same total; the detector's cells do not."""
+    middle = stack.slices // 2
+    with reading(stack.frames.path):
+        values = stack.data.read(range(middle, middle + 1))[0].astype(np.float32)
+    sinogram = np.nan_to_num(values, posinf=0, neginf=0)
+    return bool(sinogram.mean(1).std() <= 0.5 * sinogram.mean(0).std())

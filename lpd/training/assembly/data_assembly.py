@@ -1,0 +1,103 @@
+"""Builds the DataModule that `data.*` describes."""
+
+import dataclasses
+import inspect
+import logging
+from typing import Any
+
+from pytorch_lightning import LightningDataModule
+
+from lpd.common.errors import LpdError, one_of
+from lpd.data.base import BatchStream, require_line_integrals
+from lpd.data.ellipses import EllipsesData
+from lpd.data.ellipsoids import EllipsoidsData
+from lpd.data.images import ImagesData
+from lpd.data.lodopab import LodopabData
+from lpd.data.mayo import MayoData
+from lpd.data.pairs import PairsData
+from lpd.data.scan_views import ScanData
+from lpd.data.varied import VariedData
+from lpd.data.volumes import VolumesData
+from lpd.io.runs.run_folder import override_key
+from lpd.physics.forward_models import ForwardModel
+from lpd.scans.options import ScanOptions
+from lpd.scans.reading import read_scan
+from lpd.scans.scan import Scan
+from lpd.training.config.targets import import_target, instantiate
+
+_KINDS: dict[str, Any] = {
+    "ellipses": EllipsesData,
+    "ellipsoids": EllipsoidsData,
+    "volumes": VolumesData,
+    "mayo": MayoData,
+    "varied": VariedData,
+    "images": ImagesData,
+    "pairs": PairsData,
+    "lodopab": LodopabData,
+    "scan": ScanData,
+}
+_SCAN_KEYS = [field.name for field in dataclasses.fields(ScanOptions)]
+log = logging.getLogger(__name__)
+
+
+def scan_of(values: dict[str, Any]) -> Scan | None:
+    """With data=scan the geometry comes from the data, so they are read before the model."""
+    if values.get("name") != "scan" or "_target_" in values:
+        return None
+    if values["path"] is None:
+        raise LpdError("data=scan needs data.path=SCAN: a file, folder or glob of projections.")
+    flags: dict[str, Any] = {key: values.get(key) for key in _SCAN_KEYS}
+    try:
+        return read_scan(values["path"], **flags)
+    except LpdError as error:
+        hint = "\nHere a flag such as --angle-unit X is written data.angle_unit=X." * (
+            "--" in str(error)
+        )
+        raise LpdError(f"{error}{hint}") from error
+
+
+def build_data(
+    values: dict[str, Any],
+    op: ForwardModel,
+    scan: Scan | None,
+    shared: dict[str, int],
+    overrides: list[str],
+) -> LightningDataModule:
+    if "_target_" in values:
+        return _users_own(
+            values,
+            {"forward_model": op, "geometry": op.geometry, "seed": shared["seed"]},
+            overrides,
+        )
+    values.pop("downscale", None)
+    kind = _KINDS[one_of("name", values.pop("name"), _KINDS)]
+    if scan is not None:
+        require_line_integrals(op, "scan")
+        values = {k: v for k, v in values.items() if k not in [*_SCAN_KEYS, "path"]} | {
+            "scan": scan
+        }
+    data: BatchStream = kind(**values, **shared, forward_model=op)
+    data.is_endless = True
+    return data
+
+
+def _users_own(
+    values: dict[str, Any], offered: dict[str, Any], overrides: list[str]
+) -> LightningDataModule:
+    """It gets the keys that it names. The group's defaults are for another class, so no others."""
+    parameters = inspect.signature(import_target("data", values)).parameters
+    takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+    typed = {override_key(text).removeprefix("data.") for text in overrides}
+    inherits = "name" in values and values["name"] in _KINDS
+    own = {
+        key: value
+        for key, value in values.items()
+        if key in parameters or key == "_target_" or (takes_any and (key in typed or not inherits))
+    }
+    for key in sorted(
+        (typed if inherits else values.keys()) & values.keys() - own.keys() - {"downscale", "name"}
+    ):
+        log.warning("Nothing reads data.%s: %s has no such argument.", key, values["_target_"])
+    extra = {key: value for key, value in offered.items() if key in parameters and key not in own}
+    data: LightningDataModule = instantiate("data", own, LightningDataModule, **extra)
+    return data

@@ -1,0 +1,94 @@
+"""Builds a run's model and recipe. A bad setting fails here, under its own key."""
+
+import logging
+from functools import partial
+from typing import Any
+
+import torch
+
+from lpd.common.errors import LpdError, positive_number, whole_number
+from lpd.io.geometry.geometry_file import geometry_from_config
+from lpd.io.runs import model_file
+from lpd.methods.base import Method, Unrolled, fitted_arguments
+from lpd.methods.reconstructor import Reconstructor
+from lpd.physics.forward_models import ForwardModel
+from lpd.physics.geometry import Geometry
+from lpd.scores.image import WINDOW
+from lpd.training.config.settings import Settings, section
+from lpd.training.config.targets import import_target, instantiate
+from lpd.training.recipe import Recipe
+
+log = logging.getLogger(__name__)
+
+
+def _construct(kind: Any, values: dict[str, Any], geometry: Geometry, **extra: Any) -> Any:
+    """A built-in class by `name`, or a user's by `_target_`."""
+    name = values.pop("name", None)
+    if "_target_" in values:
+        users = import_target("method" if kind is Method else "forward_model", values)
+        target = values.pop("_target_")
+        if not (isinstance(users, type) and issubclass(users, kind)) or "name" not in vars(users):
+            raise LpdError(f"_target_ {target} must subclass lpd.{kind.__name__} and set `name`.")
+        name = vars(users)["name"]
+    if kind is Method:
+        return Method.build(
+            name, fitted_arguments(Method.known.get(name, Method), values, geometry)
+        )
+    return kind.build(name, values | extra | {"geometry": geometry})
+
+
+def build_recipe(settings: Settings) -> Recipe:
+    with section(settings, "recipe") as values:
+        read_elsewhere = ("name", "steps", "batch_size", "precision", "compile")
+        own = {key: value for key, value in values.items() if key not in read_elsewhere}
+        if (optimizer := settings.get("optimizer")) is not None:
+            import_target("optimizer", optimizer)
+            own |= {key: optimizer[key] for key in ("lr", "weight_decay") if key in optimizer}
+            own["optimizer"] = partial(instantiate, "optimizer", optimizer, torch.optim.Optimizer)
+        return Recipe(**own)
+
+
+def build_model(settings: Settings, recipe: Recipe) -> Reconstructor:
+    with section(settings, "geometry") as values:
+        geometry = geometry_from_config(values)
+    if geometry.is_stack:
+        raise LpdError("lpd.run takes a stack's slices one by one. Leave out geometry.slices.")
+    geometry = geometry.downscaled(
+        whole_number("data.downscale", settings["data"].get("downscale", 1))
+    )
+    if min(geometry.image_shape[-2:]) < WINDOW:
+        raise LpdError(f"geometry.image_shape over data.downscale must be at least {WINDOW}.")
+    for key in {"mu", "photons"} & settings["data"].keys():
+        if settings["data"][key] is not None:  # before a forward model copies it
+            if isinstance(settings["data"][key], list):
+                raise LpdError(
+                    f"data.{key} is one number. To train over a range of doses, use "
+                    "data.train_photons=[low,high]; to test at several, sweep with -m."
+                )
+            positive_number(f"data.{key}", settings["data"][key])
+    with section(settings, "forward_model") as values:
+        backend = settings["operator"]["backend"]
+        op = _construct(ForwardModel, values, geometry=geometry, backend=backend)
+
+    torch.manual_seed(whole_number("seed", settings["seed"], least=0, most=2**32 - 1))
+    with section(settings, "method") as values:
+        method = _construct(Method, values, geometry)
+    recipe.initialise(method)
+    if isinstance(method, Unrolled):
+        method.recompute = settings["recompute"]
+    model = Reconstructor(method, op)
+    positive_number("The forward model's scale", model.forward_model.scale)
+    return model
+
+
+def start_from(model: Reconstructor, source: str, keeps_unit: bool) -> None:
+    description, weights = model_file.read(source)
+    if (name := description["method"]["name"]) != model.method.name:
+        raise LpdError(f"weights={source} is for method={name}, not method={model.method.name}.")
+    model_file.check_fit(model.method, weights, source)
+    model.method.load_state_dict(weights)
+    model.record = description["record"]
+    if keeps_unit or "unit" in description:
+        model.unit = description.get("unit", 1.0)
+    if description["geometry"] != model.geometry.to_dict() and model.method.expects_own_geometry:
+        log.info("Moving the weights of %s to another geometry.", source)

@@ -1,0 +1,1 @@
+"""What Lightning calls during a run: checkpoints, progress, curves and dashboards."""

@@ -1,0 +1,176 @@
+"""Turns Hydra's config into a run's final settings, taking `resume` and `weights` into account."""
+
+import logging
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import yaml
+from omegaconf import DictConfig, OmegaConf
+
+from lpd.common.errors import LpdError, first_line, suggest
+from lpd.io.geometry.geometry_file import read_geometry
+from lpd.io.names import ALIASES
+from lpd.io.runs import model_file
+from lpd.io.runs.run_folder import (
+    CHECKPOINT_FILE,
+    CONFIG_FILE,
+    METRICS_FILE,
+    override_key,
+    read_config,
+)
+from lpd.training.assembly import slurm
+from lpd.training.config.hydra_files import CONF, SAVED_OVERRIDES
+from lpd.training.config.unread_keys import GROUPS, warnings_for
+
+Settings = dict[str, Any]
+log = logging.getLogger(__name__)
+
+# What may differ when a run goes on. The rest would make it another run.
+_CHANGEABLE = (
+    *("trainer", "checkpoint", "operator", "logger", "callbacks", "compile", "recompute", "train"),
+    *("recipe.lr", "data.path", "data.workers"),
+    *("metrics", "save_predictions", "ct_scores", "data.draws"),
+)
+
+
+@contextmanager
+def section(settings: Settings, group: str) -> Iterator[dict[str, Any]]:
+    """Yields a copy of a group. An error that starts with one of its keys gets the full key."""
+    try:
+        yield dict(settings[group])
+    except LpdError as error:
+        if str(error).replace("=", " ").split()[0] in settings[group]:
+            raise LpdError(f"{group}.{error}") from error
+        raise
+    except TypeError as error:
+        wrong = re.search(r"unexpected keyword argument '(\w+)'", str(error))
+        if wrong and wrong[1] in settings[group]:
+            hint = suggest(wrong[1], set(settings[group]) - {wrong[1]})
+            raise LpdError(f"{group}.{wrong[1]} is not a key.{hint}") from error
+        raise LpdError(f"A key of {group} is wrong: {first_line(error)}.") from error
+
+
+def settle(cfg: DictConfig, overrides: list[str]) -> tuple[Settings, list[str]]:
+    """Plain settings, and the overrides that describe the run."""
+    settings: Any = OmegaConf.to_container(cfg, resolve=True, throw_on_missing=True)
+    given = set(map(override_key, overrides))
+    saved = [text for text in settings.pop(SAVED_OVERRIDES, []) if override_key(text) not in given]
+    overrides = saved + [text for text in overrides if override_key(text) not in ("out", "resume")]
+    for group in GROUPS:
+        if not isinstance(settings.get(group), dict):
+            raise LpdError(
+                f"{group} must hold keys, not {settings.get(group)!r}. In a YAML file, choose a "
+                f"group under `defaults:`, with `- override /{group}: NAME`."
+            )
+    for message in warnings_for(settings, str(OmegaConf.to_container(cfg))):
+        log.warning("%s", message)
+    for key in ("train", "compile", "recompute", "save_predictions"):
+        if not isinstance(settings.get(key, False), bool):
+            raise LpdError(f"{key} must be true or false, not {settings[key]!r}.")
+    is_default_geometry = _has_default_geometry(settings, overrides)
+    if (file := settings["geometry"].pop("file", None)) is not None:
+        _use_geometry_file(settings, Path(str(file)), overrides)
+    data = settings["data"]
+    for key in [] if "_target_" in data else ["path", "image_path"]:
+        if data.get(key) is not None:
+            data[key] = str(Path(str(data[key])).expanduser().absolute())
+    if settings["resume"] is not None:
+        return _resumed(settings, overrides)
+    if settings["weights"] is not None:
+        _follow_weights(settings, overrides, is_default_geometry)
+    return settings, overrides
+
+
+def going_on(folder: Path, settings: Settings, overrides: list[str]) -> Settings | None:
+    """The settings to resume with, if this very command left an unfinished run in the folder."""
+    is_finished = (folder / METRICS_FILE).exists() and not slurm.was_requeued()
+    if settings["resume"] is not None or is_finished:
+        return None
+    try:
+        stored, stored_overrides = read_config(folder)
+    except LpdError:
+        return None
+    free = {"out", "resume", *["geometry"] * (settings["data"].get("name") == "scan")}
+    if str(settings["weights"]) in ALIASES:  # A later release may mean another model by that name.
+        free |= {"weights_record", "method", "forward_model", "geometry"}
+    old, new = (_flat({k: s[k] for k in s.keys() - free}) for s in (stored, settings))
+    is_same = all(new.get(key) == old[key] for key in old)
+    has_more = {"optimizer", "callbacks"} & settings.keys() - stored.keys()
+    if has_more or not is_same or sorted(stored_overrides) != sorted(overrides):
+        return None
+    log.info("This command started the run in %s, so it goes on.", folder)
+    if newer := sorted(key for key in new.keys() - old.keys() if key.split(".")[0] in stored):
+        log.info("It goes on as it began, without these newer keys: %s.", ", ".join(newer))
+    return settings | stored | {"resume": str(folder)}
+
+
+def _flat(values: Settings, prefix: str = "") -> Settings:
+    flat: Settings = {}
+    for key, own in values.items():
+        flat |= _flat(own, f"{prefix}{key}.") if isinstance(own, dict) else {f"{prefix}{key}": own}
+    return flat
+
+
+def _has_default_geometry(settings: Settings, overrides: list[str]) -> bool:
+    """Whether nothing in the command speaks of a geometry or a data set."""
+    keys = set(map(override_key, overrides))
+    if keys & {"data", "data.downscale"} or any(key.startswith("geometry") for key in keys):
+        return False
+    usual = yaml.safe_load((CONF / "geometry/parallel.yaml").read_text(encoding="utf-8"))
+    data = settings["data"]
+    return (settings["geometry"], data.get("name"), data.get("downscale")) == (usual, "ellipses", 1)
+
+
+def _use_geometry_file(settings: Settings, path: Path, overrides: list[str]) -> None:
+    given = {k.partition(".")[2] for k in map(override_key, overrides) if k.startswith("geometry.")}
+    changed = {key: value for key, value in settings["geometry"].items() if key in given}
+    unit = None if {"angles", "arc"} & given else changed.pop("angle_unit", None)
+    settings["geometry"] = read_geometry(path, unit).to_dict() | changed
+
+
+def _follow_weights(settings: Settings, overrides: list[str], with_geometry: bool) -> None:
+    """The model file names the method, forward model and geometry, unless the command does."""
+    description, _ = model_file.read(str(settings["weights"]))
+    settings["weights_record"] = description["record"]
+    if with_geometry:
+        settings["geometry"] = description["geometry"]
+    keys = set(map(override_key, overrides))
+    for group in ("method", "forward_model"):
+        stored, composed = description[group], settings[group]
+        if "_target_" in composed:
+            continue
+        if group not in keys or composed["name"] == stored["name"]:
+            # A Beer-Lambert model's constants belong to the data in hand.
+            inherited = {k: v for k, v in settings["data"].items() if k in stored and k != "name"}
+            given = {k: value for k, value in composed.items() if f"{group}.{k}" in keys}
+            settings[group] = stored | inherited | given
+
+
+def _resumed(given: Settings, overrides: list[str]) -> tuple[Settings, list[str]]:
+    folder = Path(str(given["resume"]))
+    if not (folder / CONFIG_FILE).is_file():
+        raise LpdError(f"resume={folder} holds no run: there is no {CONFIG_FILE} in it.")
+    settings, old_overrides = read_config(folder)
+    if (folder / CHECKPOINT_FILE).exists():  # Testing a run once must not stop it training later.
+        settings["train"] = True
+        old_overrides = [text for text in old_overrides if override_key(text) != "train"]
+    new_overrides = [text for text in overrides if text not in old_overrides]
+    for key in map(override_key, new_overrides):
+        group, _, leaf = key.partition(".")
+        holder, source = (
+            (settings.setdefault(group, {}), given.get(group, {})) if leaf else (settings, given)
+        )
+        leaf = leaf.partition(".")[0] or group
+        if group in _CHANGEABLE or key in _CHANGEABLE:
+            holder[leaf] = source.get(leaf)
+        elif holder.get(leaf) != source.get(leaf):
+            raise LpdError(
+                f"{key} cannot change when a run is resumed. Leave it out, or start a new run "
+                "from this one's model with weights=DIR."
+            )
+    replaced = set(map(override_key, new_overrides))
+    kept = [text for text in old_overrides if override_key(text) not in replaced]
+    return given | settings | {"resume": str(folder)}, kept + new_overrides

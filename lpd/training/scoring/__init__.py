@@ -1,0 +1,1 @@
+"""Tuning on validation data, and the test."""

@@ -1,0 +1,66 @@
+"""What a run learns from its training and validation data, besides weights."""
+
+import itertools
+import logging
+import math
+from collections.abc import Iterable
+
+import torch
+
+from lpd.data.base import BatchStream
+from lpd.data.batch import Batch
+from lpd.methods.base import Tuned
+from lpd.methods.tuning import maximise
+from lpd.physics.forward_models import Linear
+from lpd.scores.image import psnr
+from lpd.training.scoring.split import Split
+
+log = logging.getLogger(__name__)
+
+
+@torch.no_grad()
+def validation_psnr(split: Split) -> float | None:
+    """Of the model as it is now, in float32. None if there are no validation data."""
+    model, was_training = split.model, split.model.training
+    model.eval()
+    with torch.compiler.set_stance("force_eager"):
+        scores = [psnr(*b.comparable(model(b.measurement, b.op))).cpu() for b in split]
+    model.train(was_training)
+    return float(torch.cat(scores).double().mean()) if scores else None
+
+
+@torch.no_grad()
+def tune(split: Split) -> bool:
+    """Sets a classical method's setting to the value with the best PSNR, if there are data."""
+    model, method = split.model, split.model.method
+    assert isinstance(method, Tuned)
+    if split.count == 0:
+        log.warning("No validation data to tune on: method.%s=%g.", method.setting, method.value)
+        return False
+    batches = split.sample(max(2, method.tuning_pixels // math.prod(model.geometry.image_shape)))
+
+    def quality(value: float) -> float:
+        method.arguments[method.setting] = value
+        scores = [psnr(*b.comparable(model(b.measurement, b.op))) for b in batches]
+        result = float(torch.cat(scores).mean())
+        log.info("%s=%.3g: %.2f dB on validation data", method.setting, value, result)
+        return result
+
+    method.arguments[method.setting] = maximise(quality, method)
+    return True
+
+
+@torch.no_grad()
+def data_range(split: Split) -> list[float]:
+    """The least and greatest RMS line integral in a sample of the training data."""
+    model, data, sizes = split.model, split.data, []
+    batches: Iterable[Batch] = itertools.islice(split, 8)
+    if isinstance(data, BatchStream):
+        batches = (split.ready(data.training_batch(0, 1, n * data.reuse)) for n in range(8))
+    for batch in batches:
+        op, g = batch.op or model.forward_model, batch.measurement[:, None]
+        if type(op) is not Linear:  # Its scale is the operator's norm, which is slow to find.
+            op, g = op.linearised(g * op.scale)
+            g = g / op.scale
+        sizes += g.flatten(1).square().mean(1).sqrt().tolist()
+    return [min(sizes), max(sizes)]
