@@ -34,7 +34,9 @@ def _reconstruct_command(words: list[str]) -> str:
 def main() -> None:
     given = parsed(_parser())
     with plain_errors():
-        options, source, page = take_scan_options(given), given["source"], given.get("output")
+        options = take_scan_options(given)
+        source = given["source"]
+        page = given.get("output")
         require_source(source)
         if page:
             if page.suffix.lower() not in (".html", ".htm"):

@@ -52,7 +52,8 @@ def main() -> None:
 
         taken = [(name, n, f"{h}x{w}", place) for name, (n, h, w), place in importer.taken]
         print(text_table(["Patient", "Slices", "Size", "From"], taken))
-        if examples := importer.skipped.examples:
+        examples = importer.skipped.examples
+        if examples:
             counts = importer.skipped.counts
             rows = [(counts[why], why, ", ".join(names)) for why, names in examples.items()]
             print("\n" + text_table(["Skipped", "Why", "Such as"], rows))

@@ -36,7 +36,8 @@ def _register_resolvers() -> None:
 
 def _job_folder(root: str) -> str | None:
     """Under SLURM, a name that the same command finds again when it is requeued."""
-    if not (job := os.environ.get("SLURM_JOB_ID", "")).isdecimal():
+    job = os.environ.get("SLURM_JOB_ID", "")
+    if not job.isdecimal():
         return None
     folder = Path(root, f"slurm-{job}-{zlib.crc32(repr(sys.argv[1:]).encode()):08x}")
     is_repeated = any(folder.rglob("metrics.json")) and "SLURM_RESTART_COUNT" not in os.environ

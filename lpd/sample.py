@@ -88,7 +88,8 @@ def ellipsoids() -> Array:
         rows += [[0.035, *centre, 1.3, 1.3, 2], [0.04, *centre, 0.5, 0.5, 1]]  # seed and germ
     rng = np.random.default_rng(0)
     for z in np.linspace(-4, 4, 13):
-        turn, radius = 3.6 * z + 0.5, rng.uniform(0.3, 0.55)
+        turn = 3.6 * z + 0.5
+        radius = rng.uniform(0.3, 0.55)
         rows += [[-0.04, 1.5 * np.cos(turn), 1.5 * np.sin(turn), z, *[radius] * 3]]  # pore
     return np.array(rows)
 
@@ -120,13 +121,15 @@ def line_integrals(sample: Sample, angle: float, height: float) -> Array:
     for value, *numbers in sample.ellipsoids():
         start = (view.sources[0] - numbers[:3]) / numbers[3:]
         x, y, z = (part / half for part, half in zip(ray, numbers[3:], strict=True))
-        speed, nearing = x**2 + y**2 + z**2, x * start[0] + y * start[1] + z * start[2]
+        speed = x**2 + y**2 + z**2
+        nearing = x * start[0] + y * start[1] + z * start[2]
         total += 2 * value * np.sqrt((nearing**2 - speed * (start @ start - 1)).clip(0)) / speed
     return total
 
 
 def write_sample(folder: Path, sample: Sample = SAMPLES["circle"]) -> None:
-    rng, rows = np.random.default_rng(0), sample.rows
+    rng = np.random.default_rng(0)
+    rows = sample.rows
     y, x = np.ogrid[-1 : 1 : rows * 1j, -1 : 1 : COLUMNS * 1j]
     beam = PHOTONS * (1 - 0.08 * x**2 - 0.05 * y) * rng.normal(1, 0.02, (rows, COLUMNS))
     beam[np.array([20, 32, 41]) * rows // ROWS, [33, 61, 70]] = 0
@@ -158,7 +161,8 @@ def main() -> None:
     parser.add_argument("folder", metavar="DIR", type=Path, help="a new or empty folder")
     parser.add_argument("--orbit", choices=SAMPLES, default="circle", help="by default, a circle")
     given = parser.parse_args()
-    folder, sample = given.folder, SAMPLES[given.orbit]
+    folder = given.folder
+    sample = SAMPLES[given.orbit]
     with plain_errors():
         if folder.is_file() or (folder.is_dir() and any(folder.iterdir())):
             raise LpdError(f"{folder} already exists, and is not empty. Choose another name.")

@@ -207,7 +207,8 @@ def split_in_order(items: list[Any], val_share: float, test_share: float) -> dic
     for part in (share("test_share", test_share), share("val_share", val_share)):
         left = len(items) - sum(sizes) - (val_share + test_share < 1)
         sizes.append(max(0, min(max(round(part * len(items)), part > 0), left)))
-    test, val = len(items) - sizes[0], len(items) - sum(sizes)
+    test = len(items) - sizes[0]
+    val = len(items) - sum(sizes)
     return {"train": items[:val], "val": items[val:test], "test": items[test:]}
 
 

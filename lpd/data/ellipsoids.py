@@ -56,7 +56,8 @@ def random_ellipsoids(rng: np.random.Generator, shape: tuple[int, ...]) -> Array
     """Summed and not clipped, in the cube [-1, 1]^3. Values are drawn as the paper's are."""
     count = rng.poisson(_MEAN_COUNT)
     values = (rng.random(count) - 0.5) * rng.exponential(0.4, count)
-    half_axes, centres = 0.03 + rng.exponential(0.2, (count, 3)), rng.uniform(-1, 1, (count, 3))
+    half_axes = 0.03 + rng.exponential(0.2, (count, 3))
+    centres = rng.uniform(-1, 1, (count, 3))
     turns = Rotation.from_quat(rng.normal(size=(count, 4))).as_matrix()
     places = [np.linspace(-1, 1, 2 * side + 1, dtype=np.float32)[1::2] for side in shape]
     volume = np.zeros(shape, np.float32)

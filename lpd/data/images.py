@@ -99,7 +99,8 @@ class ImagesData(SimulatedScans):
             (image.min(), image.max())
             for image in (_read(pages[i]) for i in evenly_spaced(len(pages), 64))
         ]
-        low, high = min(float(np.min(ends)), 0.0), float(np.max(ends))
+        low = min(float(np.min(ends)), 0.0)
+        high = float(np.max(ends))
         if not high > float(np.min(ends)):
             raise LpdError(
                 f"The images, such as {pages[0][0]}, are blank: every value is {high:g}."
@@ -115,7 +116,8 @@ def _groups(root: Path) -> dict[str, list[Page]]:
     if not files:
         raise LpdError(f"data.path={root} holds no images ({', '.join(IMAGE_ENDINGS)}).")
     while len(tops := {p.parts[0] for p in files}) == 1 and (root / (top := tops.pop())).is_dir():
-        root, files = root / top, [p.relative_to(top) for p in files]
+        root = root / top
+        files = [p.relative_to(top) for p in files]
     groups: dict[str, list[Page]] = defaultdict(list)
     for file in in_natural_order(files):
         shape = open_image(root / file).shape

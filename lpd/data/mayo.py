@@ -87,7 +87,8 @@ class MayoData(SimulatedScans):
     ) -> None:
         doses = dose_range("train_photons", train_photons)
         super().__init__(forward_model, PoissonNoise(photons, mu), train_range=doses, **shared)
-        self.crop, self.objects = crop, share("objects", objects)
+        self.crop = crop
+        self.objects = share("objects", objects)
         self.slices = PatientSlices(path, val_patients, test_patients, val_count, test_count)
         self.patients = self.slices.patients
 
@@ -140,7 +141,8 @@ def split_patients(everyone: list[str], val: Any, test: Any) -> dict[str, list[s
     if val is None:
         free = [name for name in everyone if name not in test]
         val = free[-1:] if len(free) > 1 else []
-    if both := sorted(set(val) & set(test)):
+    both = sorted(set(val) & set(test))
+    if both:
         raise LpdError(
             f"data.val_patients and data.test_patients both name {', '.join(both)}. "
             "A patient can be in one split only."

@@ -83,11 +83,10 @@ class StoredPairs(BatchStream):
         **shared: Any,
     ) -> None:
         super().__init__(forward_model, **shared)
-        self.op, self.pairs = as_forward_model(forward_model), pairs
-        self.turn, self.scale = (
-            one_of("turn", turn, pair_check.TURNS),
-            finite_number("scale", scale),
-        )
+        self.op = as_forward_model(forward_model)
+        self.pairs = pairs
+        self.turn = one_of("turn", turn, pair_check.TURNS)
+        self.scale = finite_number("scale", scale)
 
     def count(self, split: str) -> int:
         return len(self.pairs[split])
@@ -183,7 +182,8 @@ def _finite(values: Any, what: str) -> Array:
 def _in_file(path: Path) -> list[Pair]:
     with reading(path), ExitStack() as files:
         arrays = open_arrays(path, files)
-        if missing := [key for key in ("sinogram", "image") if key not in arrays]:
+        missing = [key for key in ("sinogram", "image") if key not in arrays]
+        if missing:
             held = ", ".join(list(arrays)[:20]) or "one array"
             raise LpdError(
                 f"it needs the datasets `sinogram` and `image`, but has no {missing[0]}. "

@@ -75,7 +75,8 @@ class SimulatedScans(BatchStream):
             return images, seeds
         # A GPU draws other numbers from the same seed, and test data must not depend on it.
         generator = torch.Generator("cpu" if is_held_out else images.device)
-        scanner, measurements = self.scanner.to(images.device), []
+        scanner = self.scanner.to(images.device)
+        measurements = []
         for image, seed in zip(images, map(int, seeds), strict=True):
             noise = self.noise if is_held_out else self._training_noise(seed)
             measurements.append(

@@ -50,7 +50,8 @@ def _random_cone(rng: Rng, protocol: ScanProtocol) -> ConeBeam:
     """Its detector sees the whole volume, or only as much as keeps every ray inside it."""
     slices, side = _CONE_SHAPES[rng.integers(len(_CONE_SHAPES))]
     fan = random_geometry(rng, side, protocol._replace(fans=1, smaller=0))
-    source, cell = side * log_uniform(rng, 1.0, 5), fan.cell_in_pixels
+    source = side * log_uniform(rng, 1.0, 5)
+    cell = fan.cell_in_pixels
     depth = side / 2 / source
     height = slices / (1 + depth if rng.random() < 0.5 else 1 - rng.uniform(0, depth))
     shape = slices, fan.image_shape[0], fan.image_shape[1]
@@ -102,7 +103,8 @@ def _scan(
         truth, fine = with_both_signs(rng, truth, fine)
     if in_medium:
         around = torch.from_numpy(medium(rng, shape[1:]))
-        truth, fine = truth + avg_pool2d(around[None], refine), fine + around
+        truth = truth + avg_pool2d(around[None], refine)
+        fine = fine + around
 
     finer = geometry.refined(refine).replace(
         detector_count=rays_per_cell * geometry.detector_count,

@@ -148,7 +148,8 @@ class VariedData(BatchStream):
             detector_count=rays_per_cell * geometry.detector_count,
             detector_spacing=geometry.detector_spacing / rays_per_cell,
         )
-        reach, side = geometry.field_radius, max(geometry.image_shape)
+        reach = geometry.field_radius
+        side = max(geometry.image_shape)
         is_cut_off = reach < 0.475 * side
         in_medium = is_cut_off and rng.random() < 0.5
         radius = min(reach, side / 2 * rng.choice([1, 1, 1.2]))

@@ -87,12 +87,14 @@ class VolumesData(SimulatedScans):
         return np.flip(window, tuple(np.flatnonzero(rng.random(3) < 0.5))).copy()
 
     def held_out_image(self, split: str, index: int) -> Array:
-        rng, parts = np.random.default_rng([SPLITS.index(split), index]), self.parts[split]
+        rng = np.random.default_rng([SPLITS.index(split), index])
+        parts = self.parts[split]
         return self._window(rng, parts[index % len(parts)])
 
     def _window(self, rng: np.random.Generator, part: _Part) -> Array:
         """Where the volume is smaller, zeros lie round it."""
-        volume, (low, high) = opened(part.path), self.ranges[part.path]
+        volume = opened(part.path)
+        low, high = self.ranges[part.path]
         wanted = np.array(self.shape) * self.refine
         sides = np.array([len(part.slices), *volume.shape[1:]])
         size = np.minimum(wanted, sides)

@@ -93,7 +93,8 @@ def _as_word(name: str, value: Any) -> str:
 @contextmanager
 def _telling() -> Iterator[None]:
     """Python's default would hide what was assumed and corrected. A user's own setting holds."""
-    logger, handler = logging.getLogger("lpd"), logging.StreamHandler()
+    logger = logging.getLogger("lpd")
+    handler = logging.StreamHandler()
     level = logger.level
     if not logger.hasHandlers():
         logger.addHandler(handler)

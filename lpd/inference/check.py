@@ -46,7 +46,8 @@ def check(
     # A view can be predicted only from an image of the whole object.
     wide = covering(data.cpu().numpy(), whole)
     kept, left_out = split_views(whole)
-    geometry, given = wide.views(kept), data[..., kept, :]
+    geometry = wide.views(kept)
+    given = data[..., kept, :]
     predictor = Predictor(wide.views(left_out), backend)
 
     def score(image: Tensor) -> float:

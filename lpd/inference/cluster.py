@@ -88,7 +88,8 @@ class Cluster:
         sends_rows = scan.source.stack.data.is_unpacked
         content = pickle.dumps((None if sends_rows else scan, work))
         parcel = Parcel(uuid.uuid4().hex, tuple(imports.items()), Path.cwd(), content)
-        waiting, running = deque(slabs), deque[tuple[Any, Any]]()
+        waiting = deque(slabs)
+        running = deque[tuple[Any, Any]]()
         while waiting or running:
             with self._failures():
                 hosts = Counter(map(_host, self.client.nthreads()))

@@ -46,7 +46,8 @@ class ConeSlabs(SliceBySlice):
             return Slab(first, own, *self.needs(own))
 
         while left := len(slices) - first:
-            counts, step = range(1, min(left, self.thickness) + 1), abs(slices.step)
+            counts = range(1, min(left, self.thickness) + 1)
+            step = abs(slices.step)
             count = bisect.bisect(counts, self.thickness, key=lambda n: len(self.crossed(slab(n))))
             if count < min(self.thickness / 4 / step, left):
                 count = math.ceil(self.thickness / 2 / step)
@@ -66,7 +67,8 @@ class ConeSlabs(SliceBySlice):
 
     def crossed(self, slab: Slab) -> range:
         """The slab's slices, and all others that its rays meet, also past the volume's ends."""
-        g, wanted = self.geometry, span(slab.slices)
+        g = self.geometry
+        wanted = span(slab.slices)
         heights = np.array(g.heights_crossed(slab.rows, slab.views, self._radius))
         slices = (heights - g.slice_heights()[0]) / g.pixel_size
         if g.is_tilted:  # Such rays go on rising. The object is taken for a plate.
@@ -78,7 +80,8 @@ class ConeSlabs(SliceBySlice):
         return len(self.crossed(slab)) > self.thickness
 
     def remarks(self, slabs: list[Slab]) -> list[str]:
-        if not (count := sum(len(slab.slices) for slab in slabs if self.is_coarse_outside(slab))):
+        count = sum(len(slab.slices) for slab in slabs if self.is_coarse_outside(slab))
+        if not count:
             return []
         is_circle = not (self.geometry.travels or self.geometry.is_tilted)
         where = " far from the mid-plane" if is_circle else ""
@@ -131,6 +134,7 @@ class ConeSlabs(SliceBySlice):
     @cached_property
     def _radius(self) -> float:
         """From the grid's middle to the object's sides."""
-        g, sides = self.wide, np.array(self.wide.image_shape[1:]) * self.wide.pixel_size
+        g = self.wide
+        sides = np.array(self.wide.image_shape[1:]) * self.wide.pixel_size
         field = g.field_radius + math.hypot(*g.centre[:2])
         return float(np.clip(field, sides.max() / 2, np.hypot(*sides) / 2))

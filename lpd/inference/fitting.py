@@ -41,7 +41,8 @@ def require_geometry(
         raise LpdError(f"{name} takes no cone beam. Use --model general, tv or fbp.")
     if model.geometry.rays_cross_slices and not g.rays_cross_slices:
         raise LpdError(f"{name} takes rays that cross slices. Use --model general, tv or fbp.")
-    if not (found := "; ".join(differences(g, model.geometry))):
+    found = "; ".join(differences(g, model.geometry))
+    if not found:
         return []
     if forced:
         return [f"{name} was trained for another geometry; this one has {found}. --check tests it."]

@@ -19,7 +19,8 @@ def import_all(names: Sequence[str], folder: Path, anew: bool = False) -> dict[s
         if is_file and not path.is_file():
             raise LpdError(f"--import {name}: there is no file {path}.")
         # Last, so that the user's files never hide an installed package.
-        if (place := str(path.parent if is_file else folder)) not in sys.path:
+        place = str(path.parent if is_file else folder)
+        if place not in sys.path:
             sys.path.append(place)
         importlib.invalidate_caches()
         try:

@@ -14,10 +14,12 @@ from lpd.scans.scan import Scan
 
 def fbp_copy(scan: Scan, slices: range, grid: Grid, rescaling: tuple[float, float]) -> PageCopy:
     """Of those `slices` alone that the page shows."""
-    g, copy = scan.geometry, PageCopy(grid, is_beside=True)
+    g = scan.geometry
+    copy = PageCopy(grid, is_beside=True)
     wanted = copy.whole.kept[0]
     first, step = wanted.start, wanted.step
-    solver, shown = fbp_solver(scan, FBP()), slices[first::step]
+    solver = fbp_solver(scan, FBP())
+    shown = slices[first::step]
     if step > 1:  # A slab spans the slices in between too. A cone's share their rows.
         thickness = max(1, solver.thickness // step) if g.rays_cross_slices else 1
         solver = replace(solver, thickness=thickness)

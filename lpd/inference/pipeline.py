@@ -160,7 +160,8 @@ def _require_fit(request: Request, scan: Scan, model: Reconstructor | None) -> l
 def _with_water(request: Request, scan: Scan) -> Request:
     if not request.reads_water:
         return request
-    if (water := scan.source.frames.water) is None:
+    water = scan.source.frames.water
+    if water is None:
         raise LpdError("--water auto: the files do not say. Give water's attenuation per mm.")
     return replace(request, water=water)
 
@@ -169,14 +170,17 @@ def _grid(request: Request, scan: Scan, slices: range) -> Grid:
     g = scan.geometry
     x, y = g.pixel_positions()
     if crosses_slices(g):
-        z, step = g.slice_heights()[slices[0]], slices.step
+        z = g.slice_heights()[slices[0]]
+        step = slices.step
     else:  # From the detector's middle row.
         row = np.mean(scan.numbers[: scan.row_binning]) - (scan.source.stack.slices - 1) / 2
-        z, step = row * scan.slice_spacing / scan.row_binning / abs(scan.numbers.step), 1
+        z = row * scan.slice_spacing / scan.row_binning / abs(scan.numbers.step)
+        step = 1
         step *= 1 if scan.numbers.step > 0 else -1
     shape = (len(slices), *g.image_shape[-2:]) if scan.is_stack else g.image_shape[-2:]
     origin = tuple(round(float(each), 9) + 0.0 for each in (x[0], y[0], z))
-    unit, spacing = "HU" if request.water else "1/mm", scan.slice_spacing * abs(step)
+    unit = "HU" if request.water else "1/mm"
+    spacing = scan.slice_spacing * abs(step)
     return Grid(shape, g.pixel_size, spacing, unit=unit, origin=origin, goes_down=step < 0)
 
 
@@ -273,7 +277,8 @@ def _write(
         else:
             note(work.place())
             results = computed_here(scan, work, slabs)
-            foreseen, at_once = foreseen_seconds(work.solver, slabs, work.device), 1
+            foreseen = foreseen_seconds(work.solver, slabs, work.device)
+            at_once = 1
         checked_at = time.monotonic()
         for result in with_progress(results, work.solver, slabs, foreseen, at_once):
             if time.monotonic() - checked_at > _CHECK_INPUTS_EVERY:
@@ -290,9 +295,8 @@ def _write(
         job = resuming.job_of(request, record, scan, slices, work.solver.thickness, begun)
         repairs = outputs.to_store(request.output, slabs, compute, cuts, job, request.overwrite)
     else:
-        repairs = outputs.to_file(
-            request.output, slabs, compute, cuts, bits := request.sixteen_bits()
-        )
+        bits = request.sixteen_bits()
+        repairs = outputs.to_file(request.output, slabs, compute, cuts, bits)
         if bits:
             gained |= bits.record()
             _say([bits.note()])

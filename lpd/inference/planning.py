@@ -31,14 +31,17 @@ def wanted_slices(scan: Scan, wanted: slice, as_typed: str) -> range:
     """Those of the result. A stack's scan holds no others; a cone's holds every row."""
     if not scan.geometry.rays_cross_slices:
         return range(len(scan))
-    if not (slices := range(count := scan.geometry.image_shape[0])[wanted]):
+    count = scan.geometry.image_shape[0]
+    slices = range(count)[wanted]
+    if not slices:
         raise LpdError(f"--slices {as_typed} picks none of the {count} slices.")
     return slices
 
 
 def takes_neighbours(asked: bool | None, scan: Scan, choice: Choice) -> bool:
     """Whether slices are solved together. On a stack, it says what it chose."""
-    is_able, is_network = choice.method.uses_neighbours, isinstance(choice, Trained)
+    is_able = choice.method.uses_neighbours
+    is_network = isinstance(choice, Trained)
     if asked and not is_able:
         raise LpdError(
             f"--neighbours: {ALIASES.get(choice.name, choice.name)} sees one slice at a time. "
@@ -139,7 +142,8 @@ def tuned(choice: Classical, scan: Scan, neighbours: bool) -> Classical:
     if choice.is_tuned:
         return choice
     rows, geometry = sample(scan, neighbours, _WEIGHT_ROWS)
-    name, setting = choice.name.upper(), choice.method.setting
+    name = choice.name.upper()
+    setting = choice.method.setting
     if math.prod(geometry.image_shape) >= _SLOW_SEARCH_VOXELS:
         log.info(
             "Choosing %s's %s, which can take minutes at this size; --%s skips that.",

@@ -32,13 +32,16 @@ def foreseen_seconds(solver: Solver, slabs: list[Slab], device: str) -> float:
     """For a job whose first slab is itself a long wait; otherwise 0."""
     if not slabs or not isinstance(solver, SliceBySlice):
         return 0.0
-    g, where = solver.grid(slab := slabs[len(slabs) // 3]), choose_device(device)
-    voxels, passes = math.prod(g.image_shape), solver.cost.passes
+    slab = slabs[len(slabs) // 3]
+    g, where = solver.grid(slab), choose_device(device)
+    voxels = math.prod(g.image_shape)
+    passes = solver.cost.passes
     if voxels * (passes * len(g.angles) + _STEPS_A_VOXEL) < _LONG_STEPS:
         return 0.0
     # A cone's projections cost the same for each view.
     some = g.views(slice(None, None, 8)) if g.rays_cross_slices else g
-    ray, x = RayTransform(some, solver.backend), torch.ones(g.image_shape, device=where)
+    ray = RayTransform(some, solver.backend)
+    x = torch.ones(g.image_shape, device=where)
     seconds = passes * _seconds(lambda: ray.adjoint(ray(x))) * len(g.angles) / len(some.angles)
     if solver.cost.sweeps:
         seconds += passes * _seconds(lambda: reduce(torch.Tensor.mul_, [x] * solver.cost.sweeps))
@@ -77,17 +80,20 @@ def with_progress(
         )
     elif foreseen >= LONG_SECONDS:
         log.info("This will take about %s.", duration(foreseen))
-    efforts, last = [solver.held(slab) for slab in slabs], time.monotonic()
+    efforts = [solver.held(slab) for slab in slabs]
+    last = time.monotonic()
     slices = sum(len(slab.slices) for slab in slabs)
     with progress_bar("Reconstructing", slices) as bar:
         for done, result in enumerate(results, 1):
             # The first round may have paid for compiling, so the second can correct it.
             if done in (at_once, 2 * at_once) and 3 * at_once <= len(slabs):
                 share = sum(efforts[done - at_once : done]) / sum(efforts)
-                seconds, last = (time.monotonic() - last) / share, time.monotonic()
+                seconds = (time.monotonic() - last) / share
+                last = time.monotonic()
                 is_news = not foreseen / 1.3 < seconds < foreseen * 1.3
                 if is_news and max(seconds, foreseen) >= LONG_SECONDS:
                     bar.clear()
-                    log.info("At this pace, it will take about %s.", duration(foreseen := seconds))
+                    foreseen = seconds
+                    log.info("At this pace, it will take about %s.", duration(foreseen))
             yield result
             bar.update(len(result.images))

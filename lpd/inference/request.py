@@ -55,7 +55,8 @@ class Request:
             job["model"] = str(job["model"])
         if "save_geometry" in job:
             job["save_geometry"] = Path(job["save_geometry"]).expanduser()
-        if isinstance(window := job.get("window"), list | tuple):
+        window = job.get("window")
+        if isinstance(window, list | tuple):
             job["window"] = ":".join(map(str, window))
         if "imports" in job:
             names = [job["imports"]] if is_path(job["imports"]) else job["imports"]

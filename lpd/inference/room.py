@@ -28,7 +28,8 @@ _CGROUP_ROOT, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 def free_memory() -> float:
     """The bytes that this process may still take."""
-    limits, process = [float(psutil.virtual_memory().available)], psutil.Process()
+    limits = [float(psutil.virtual_memory().available)]
+    process = psutil.Process()
     if hasattr(psutil, "RLIMIT_AS") and (most := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         limits.append(most - process.memory_info().vms)
     for line in _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else []:
@@ -60,7 +61,8 @@ def fitted(
     def fits(g: Geometry) -> bool:
         return needed(g, range(g.image_shape[0]) if g.rays_cross_slices else slices) <= room
 
-    if (least := needed(solver.geometry, slices)) > room:
+    least = needed(solver.geometry, slices)
+    if least > room:
         advice = _binning(solver.geometry, flags, fits)
         raise LpdError(
             f"This needs about {size(least)} of memory, even in the thinnest slabs, and {where} "
@@ -83,7 +85,8 @@ def require_disk(
         return share * each * len(numbers) <= free
 
     advice = [_binning(geometry, flags, fits)]
-    if count := int(free / each):
+    count = int(free / each)
+    if count:
         part = numbers[(len(numbers) - count) // 2 :][:count]
         step = f":{part.step}" * (part.step != 1)
         advice.append(f"--slices {part.start}:{part.stop if part.stop >= 0 else ''}{step}")
@@ -99,7 +102,8 @@ def _binning(g: Geometry, flags: ScanOptions, fits: Callable[[Geometry], bool]) 
     factor = 1
     while min(g.image_shape[-2:]) >= 16:
         try:
-            g, factor = g.coarser().binned(0.75), 2 * factor
+            g = g.coarser().binned(0.75)
+            factor = 2 * factor
             is_enough = fits(g)
         except LpdError:  # Rounding up has brought a corner to the source.
             break

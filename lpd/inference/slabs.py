@@ -79,7 +79,8 @@ class Work:
                 each = ((part, _data_of(part, slab, data).to(device)) for part in parts)
                 return torch.cat([self.solver.solve(*part).cpu() for part in each])
             except torch.OutOfMemoryError:
-                if (thinner := self.solver.thinner()) is None:
+                thinner = self.solver.thinner()
+                if thinner is None:
                     raise
             log.info("The GPU ran out of memory. Going on in slabs of %d.", thinner.thickness)
             self.solver = thinner
@@ -97,5 +98,6 @@ def computed_here(scan: Scan, work: Work, slabs: list[Slab]) -> Iterator[Finishe
         ahead = next(reads, None)
         for slab in slabs:
             assert ahead is not None
-            rows, ahead = ahead.result(), next(reads, None)
+            rows = ahead.result()
+            ahead = next(reads, None)
             yield work.solve(slab, rows)

@@ -25,7 +25,8 @@ def at_weight(data: Tensor, geometry: Geometry, weight: float) -> Tensor:
 def at_its_best(data: Tensor, geometry: Geometry, score: Callable[[Tensor], float]) -> Tensor:
     """The weight is doubled or halved while the score rises. Each trial goes on from the last."""
     first_weight = data.new_tensor([first_guess(data.cpu().numpy(), geometry)])
-    first, iterations = _solver(data, geometry), _iterations(geometry)
+    first = _solver(data, geometry)
+    iterations = _iterations(geometry)
     best = start = first.solve(first_weight, _ROUGHLY, iterations)[0, 0]
     best_score = score(best)
     for factor in (2, 0.5):

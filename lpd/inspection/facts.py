@@ -87,14 +87,16 @@ def assumptions(scan: Scan, options: ScanOptions) -> list[str]:
 def of_scan(scan: Scan, options: ScanOptions) -> Facts:
     """As it will be reconstructed: after the flags, and what the data tell."""
     g: Any = scan.geometry
-    stack, facts = scan.source.stack, of_frames(scan.source.frames)
+    stack = scan.source.stack
+    facts = of_frames(scan.source.frames)
     facts["Values"], facts["Beam"] = scan.units.kind.replace("-", " "), g.beam
     if g.beam == "vectors":
         facts["Beam"] = f"{'cone' if g.is_divergent else 'parallel'}, with vectors for each view"
     facts |= {"White level": f"{scan.units.photons:g}"} if scan.units.photons else {}
     if g.is_divergent:
         facts |= _distances(g.source_distance, g.source_distance + g.detector_distance)
-    pitch, is_mm = g.detector_spacing / scan.binning, "detector_spacing" in scan.stated
+    pitch = g.detector_spacing / scan.binning
+    is_mm = "detector_spacing" in scan.stated
     row_pitch = g.row_spacing / scan.binning if g.rays_cross_slices else pitch
     facts["Detector"] = _detector(stack.cells, stack.slices, pitch, row_pitch, is_mm)
     facts |= _orbit(g) if g.rays_cross_slices else {}

@@ -27,7 +27,8 @@ _TOLERANCE = 0.02
 
 def choices() -> dict[str, str]:
     features = torch.cpu.get_capabilities()
-    name, vectors = features.get("cpu_name") or "unnamed", torch.backends.cpu.get_cpu_capability()
+    name = features.get("cpu_name") or "unnamed"
+    vectors = torch.backends.cpu.get_cpu_capability()
     memory = psutil.virtual_memory().total / 1e9
     return {
         "CPU": f"{name}, {vectors}, {torch.get_num_threads()} threads, {memory:.0f} GB",
@@ -60,7 +61,8 @@ def _projector_and_why() -> str:
         return f"{on_the_cpu}: the fastest on a CPU."
     if astra_has_cuda():
         return "astra, on the GPU. TV and PWLS need an exact transpose, and project on the CPU."
-    if problem := import_problem("astra"):
+    problem = import_problem("astra")
+    if problem:
         return f"{on_the_cpu}, as ASTRA is missing ({problem}). For the GPU: {INSTALL['astra']}"
     return f"{on_the_cpu}, as ASTRA cannot use the GPU. Update the NVIDIA driver."
 
@@ -97,7 +99,8 @@ def _fbp() -> tuple[Tensor, Tensor]:
 
 @torch.no_grad()
 def _convolution() -> tuple[Tensor, Tensor]:
-    block, x = ConvBlock(5, 5, 16), torch.randn(1, 5, 64, 64)
+    block = ConvBlock(5, 5, 16)
+    x = torch.randn(1, 5, 64, 64)
     result = block.to(_device())(x.to(_device()))
     return result, block.cpu().double()(x.double())
 

@@ -44,7 +44,8 @@ def of_scan(scan: Scan) -> dict[str, Any]:
         item = g.middle_rows(1)[0].start
     sinogram = scan[item, views]
     if not g.rays_cross_slices and sinogram.std() < 0.15 * scan[scan.busiest].std():
-        sinogram = scan[item := scan.busiest]
+        item = scan.busiest
+        sinogram = scan[item]
     row = scan.numbers[item * scan.row_binning]
     caption = f"The sinogram of row {row} as corrected, with a view to a line."
     unit = "mm" if "detector_spacing" in scan.stated else "cells"
@@ -64,7 +65,9 @@ def of_scan(scan: Scan) -> dict[str, Any]:
 
 
 def _trials(scan: Scan, sinogram: Any) -> list[Trial]:
-    g, column, data = scan.geometry.plane, scan.record()["axis"], sinogram
+    g = scan.geometry.plane
+    column = scan.record()["axis"]
+    data = sinogram
     volume = scan.geometry
     if crosses_slices(volume) and not _has_a_mid_plane(volume):
         middle = range(volume.image_shape[0] // 2, volume.image_shape[0] // 2 + 1)
@@ -73,7 +76,8 @@ def _trials(scan: Scan, sinogram: Any) -> list[Trial]:
             return []
         g = volume.part(middle, rows, views)
         data = scan[rows.start : rows.stop, views.start : views.stop]
-    found, cells = _found_axis(scan), max(1.0, g.detector_count / _LONGEST_SIDE) * scan.binning
+    found = _found_axis(scan)
+    cells = max(1.0, g.detector_count / _LONGEST_SIDE) * scan.binning
     likeliest = column if found is None else found
     images = {}
     for tried in sorted({column, *(likeliest + trial * cells for trial in _TRIALS)}):
@@ -115,5 +119,6 @@ def _uri(values: Array, window: tuple[float, float] | None = None) -> str:
         np.nan_to_num(255 * ((values - low) / (high - low)).clip(0, 1)).astype("u1")
     )
     image = image.reduce((-(-image.width // _LONGEST_SIDE), -(-image.height // _LONGEST_SIDE)))
-    image.save(content := io.BytesIO(), "PNG")
+    content = io.BytesIO()
+    image.save(content, "PNG")
     return f"data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}"

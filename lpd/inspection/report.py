@@ -64,7 +64,8 @@ def _tell(
         print(f"\n{title}")
         for line in lines or ["Nothing."]:
             print(textwrap.fill(printable(line), 100, initial_indent="  - ", **_WRAPPING))
-            if (flags := getattr(line, "flags", "")) not in line:
+            flags = getattr(line, "flags", "")
+            if flags not in line:
                 print(f"    Try: {printable(flags)}")
     if command:
         print(f"\nTo reconstruct it:\n  {printable(command)}")

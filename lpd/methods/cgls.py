@@ -29,7 +29,8 @@ def least_squares(
 ) -> Tensor:
     """Steps from `f` towards the least |A f - g|^2 + damping |f - prior|^2, for each sample."""
     residual = g - op(f)
-    direction, last_size = torch.zeros_like(f), None
+    direction = torch.zeros_like(f)
+    last_size = None
     for _ in range(steps):
         descent = op.adjoint_derivative(f, residual) - damping * (f - prior)
         size = dot(descent, descent)
@@ -38,7 +39,9 @@ def least_squares(
         # That is `size` if the adjoint is exact. If it is not, the cost still cannot rise.
         gain = dot(residual, projected) - damping * dot(f - prior, direction)
         length = ratio(gain, dot(projected, projected) + damping * dot(direction, direction))
-        f, residual, last_size = f + length * direction, residual - length * projected, size
+        f = f + length * direction
+        residual = residual - length * projected
+        last_size = size
     return f
 
 

@@ -87,7 +87,8 @@ class _Generator(nn.Module):
             nn.init.zeros_(parameter)
 
     def forward(self, x: Tensor) -> Tensor:
-        x, skipped = x.contiguous(memory_format=torch.channels_last), []
+        x = x.contiguous(memory_format=torch.channels_last)
+        skipped = []
         for down, skip in zip(self.down, self.skips, strict=True):
             skipped.append(skip(x))
             x = down(x)

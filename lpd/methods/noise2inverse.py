@@ -39,7 +39,8 @@ class Noise2Inverse(UNet):
     def _images(self, op: ForwardModel, g: Tensor) -> tuple[Tensor, Tensor]:
         """For each part: its FBP, and that of all the others."""
         op, g = op.linearised(g)
-        if (views := len(op.geometry.angles)) < self.parts:
+        views = len(op.geometry.angles)
+        if views < self.parts:
             raise LpdError(f"method.parts={self.parts} is more than the scan's {views} views.")
         dealt = [slice(first, None, self.parts) for first in range(self.parts)]
         parts = torch.stack(

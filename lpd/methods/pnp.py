@@ -61,6 +61,7 @@ class PlugAndPlay(Tuned):
 
 def _denoised(images: Tensor, sigma: float) -> Tensor:
     """A volume's slices are denoised one by one."""
-    denoiser, level = shipped_denoiser(images.device), torch.tensor(sigma, device=images.device)
+    denoiser = shipped_denoiser(images.device)
+    level = torch.tensor(sigma, device=images.device)
     slices = images.float().reshape(-1, 1, 1, *images.shape[-2:])
     return torch.stack([denoiser(each, level) for each in slices]).view_as(images).to(images)

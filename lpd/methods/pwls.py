@@ -67,8 +67,10 @@ def minimise(
         slope = op.adjoint_derivative(f, weights * residual)
         slope += gradient_adjoint(curvature * steps, spacing)
         carried = ratio(dot(slope, slope - last_slope), dot(last_slope, last_slope)).clamp(min=0)
-        direction, last_slope = carried * direction - slope, slope
-        projected, turned = op(direction), gradient(direction, spacing)
+        direction = carried * direction - slope
+        last_slope = slope
+        projected = op(direction)
+        turned = gradient(direction, spacing)
         bend = dot(projected, weights * projected) + dot(turned, curvature * turned)
         length = -ratio(dot(slope, direction), bend)
         f, residual = f + length * direction, residual + length * projected

@@ -37,7 +37,8 @@ class Reconstructor(nn.Module):
         op = self._ready(op or self.forward_model)
         batch = as_batch(measurement, op.data_shape, "data")
         if op.geometry.is_stack and not self.method.uses_neighbours:
-            op, batch = self._ready(op.of_one_slice), batch.flatten(0, 1)
+            op = self._ready(op.of_one_slice)
+            batch = batch.flatten(0, 1)
         return op, batch[:, None].to(next(self.parameters(), batch).dtype) * (op.scale / self.unit)
 
     def scaled(self, measurement: Tensor, op: ForwardModel | None = None) -> Tensor:

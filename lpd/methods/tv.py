@@ -99,7 +99,8 @@ def minimise(
         dual_step = _least_squares(g, _DUAL_SHARE / tau)
     spacing, sigma_tv = _gradient_steps(op, tau)
 
-    h, p = torch.zeros_like(g), gradient(torch.zeros_like(f))
+    h = torch.zeros_like(g)
+    p = gradient(torch.zeros_like(f))
     for _ in range(iterations):
         h = dual_step(h, op(f_bar))
         p = _bounded(p.addcmul_(gradient(f_bar, spacing), sigma_tv), bound)
@@ -125,7 +126,8 @@ class Converging:
         self.op, self.g, self.positive = op, g, positive
         self.start = best_fbp(op, g)
         self.ramp = _ramp(op, self.start)
-        self.f, self.h = self.start, torch.zeros_like(g)
+        self.f = self.start
+        self.h = torch.zeros_like(g)
         self.unit_p = gradient(torch.zeros_like(self.f))  # the gradient's dual over its bound
 
     @torch.no_grad()
@@ -136,9 +138,11 @@ class Converging:
         tau = _primal_step(self.start, bound, _LONGEST_STEP)
         spacing, sigma_tv = _gradient_steps(op, tau)
         sigma = _DUAL_SHARE / tau * self.ramp
-        gain, p = _RELAXATION * sigma / (1 + sigma), self.unit_p * bound
+        gain = _RELAXATION * sigma / (1 + sigma)
+        p = self.unit_p * bound
 
-        result, is_moving = f.clone(), torch.ones(len(f), dtype=torch.bool, device=f.device)
+        result = f.clone()
+        is_moving = torch.ones(len(f), dtype=torch.bool, device=f.device)
         for i in range(most + 1):
             change = gradient_adjoint(p, spacing).add_(op.adjoint_derivative(f, h)).mul_(tau)
             change = torch.minimum(change, f) if self.positive else change

@@ -41,7 +41,8 @@ class UNet(Method):
         return self.denoised(op.pseudo_inverse(g, self.filter))
 
     def denoised(self, f: Tensor) -> Tensor:
-        sides, multiple = f.shape[2:], 2 ** len(self.up)
+        sides = f.shape[2:]
+        multiple = 2 ** len(self.up)
         x = pad(f, [end for side in reversed(sides) for end in (0, -side % multiple)])
         max_pool = max_pool2d if len(sides) == 2 else max_pool3d
         skips: list[Tensor] = []

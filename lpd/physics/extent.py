@@ -98,7 +98,8 @@ def _plate_reach(geometry: VolumeBeam) -> float:
     """In pixels: how far from the grid's middle the rays cross its slices, within reason."""
     orbit = geometry.orbit.in_pixels(geometry.centre, geometry.pixel_size)
     corners = orbit.corners()
-    rays, half = orbit.rays_to(corners), geometry.image_shape[0] / 2
+    rays = orbit.rays_to(corners)
+    half = geometry.image_shape[0] / 2
     runs = rays[..., :2] / np.where(np.abs(rays[..., 2:]) > 1e-9, rays[..., 2:], 1e-9)
     places = [corners[..., :2] + runs * (z - corners[..., 2:]) for z in (-half, half)]
     field = geometry.field_radius + math.hypot(*geometry.centre[:2])

@@ -30,7 +30,8 @@ class Preconditioner:
         visible, flatness = 1.0, 1.0
         if crosses_slices(geometry):
             # Only the views that see one voxel overlap. Tilted, their strips lie closer together.
-            visible, flatness = geometry.orbit.visible_share, math.cos(geometry.orbit.elevation)
+            visible = geometry.orbit.visible_share
+            flatness = math.cos(geometry.orbit.elevation)
         overlap = _overlap(geometry, np.minimum(reach / flatness, np.pi))
         at_knots = self.limit / (overlap if visible == 1 else np.maximum(visible * overlap, 1))
         frequencies = np.arange(cells + 1) / (2 * cells)
@@ -58,7 +59,8 @@ def mirror_filtered(views: Tensor, response: Tensor) -> Tensor:
     if views.requires_grad or not views.is_cpu or views.numel() <= _CACHED_CELLS:
         return filtered(views, response)
     # A few views at a time, so that their spectra take little memory and stay in the cache.
-    result, gains = torch.empty_like(views), response.expand(*views.shape[:-1], -1)
+    result = torch.empty_like(views)
+    gains = response.expand(*views.shape[:-1], -1)
     at_once = max(1, _CACHED_CELLS * views.shape[-2] // views.numel())
     for out, *part in zip(*(t.split(at_once, -2) for t in (result, views, gains)), strict=True):
         out.copy_(filtered(*part))

@@ -67,7 +67,8 @@ def _surroundings(line_integrals: Array, geometry: Geometry) -> Array | None:
 def _radius(profile: Array, distances: Array, beyond: float) -> Array:
     """A cylinder's line integrals, squared, fall linearly with the square of their distance."""
     is_fitted = np.abs(distances) > beyond
-    x, y = distances[is_fitted] ** 2, profile[..., is_fitted] ** 2
+    x = distances[is_fitted] ** 2
+    y = profile[..., is_fitted] ** 2
     centred = x - x.mean()
     fall = -(y * centred).sum(-1, keepdims=True) / max((centred**2).sum(), 1e-12)
     level = y.mean(-1, keepdims=True)

@@ -45,7 +45,8 @@ def learning_curves(results: list[Result]) -> dict[str, Figure]:
         rows = result.first.curves
         loss = f"Training loss ({_loss_name(result)})"
         for column, title in [("val_psnr", "Validation PSNR (dB)"), ("train_loss", loss)]:
-            if points := [(row["step"], row[column]) for row in rows if column in row]:
+            points = [(row["step"], row[column]) for row in rows if column in row]
+            if points:
                 lines[column, title].append((number, result.label(), points))
     charts = {}
     for (column, title), curves in lines.items():
@@ -78,7 +79,8 @@ def noise_spectra(results: list[Result]) -> dict[str, Figure]:
         return {}
     figure, axes = _figure("Cycles per mm", "Noise power (HU² mm²)")
     for number, result in enumerate(results):
-        if spectrum := result.first.metrics.get("nps"):
+        spectrum = result.first.metrics.get("nps")
+        if spectrum:
             points = spectrum["cycles_per_mm"], spectrum["hu2_mm2"]
             axes.plot(*points, label=result.label(), marker="o", ms=3, **_style(number))
     return {"Noise power spectrum": _with_legend(figure, axes)}
@@ -92,7 +94,8 @@ def ablations(results: list[Result]) -> dict[str, Figure]:
         for result in results:
             if key in result.varied:
                 lines[result.label(without=key)].append(result)
-        if not (lines := {label: line for label, line in lines.items() if len(line) > 1}):
+        lines = {label: line for label, line in lines.items() if len(line) > 1}
+        if not lines:
             continue
         values = [result.varied[key] for line in lines.values() for result in line]
         is_numeric = all(isinstance(value, int | float) for value in values)

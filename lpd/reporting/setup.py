@@ -27,7 +27,8 @@ def caveat(config: dict[str, Any], metrics: dict[str, Any]) -> str:
     stage: Any = metrics
     steps = 0
     while stage and stage.get("steps"):
-        steps, stage = steps + stage["steps"], stage.get("started_from")
+        steps = steps + stage["steps"]
+        stage = stage.get("started_from")
     if 0 < steps < _SHORT_STEPS or (
         config["weights"] is None and 0 < steps < config["recipe"]["steps"] / 10
     ):

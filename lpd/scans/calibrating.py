@@ -51,7 +51,8 @@ def calibrate(
     chain = chain.then(**placement.record()).saying(*placement.notes)
     if options.rings:
         chain = chain.then(partial(stripes.remove, axis=placement.axis)).saying(stripes.REMOVED)
-    if alpha := options.paganin:
+    alpha = options.paganin
+    if alpha:
         spacings = scan.row_spacing, rays.detector_spacing
         chain = chain.then(*paganin.steps(alpha, spacings, rays.detector_count), paganin=alpha)
         chain = chain.saying(f"Retrieved the phase by Paganin's filter, with alpha {alpha:g}.")

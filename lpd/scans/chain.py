@@ -29,7 +29,8 @@ class Chain:
 
     def rows(self, rows: range, piece: slice | None = None) -> Iterator[Row]:
         """Corrected, for the views of a piece: by default, the sampled one."""
-        piece, steps = piece or self.sampled_piece, self.steps
+        piece = piece or self.sampled_piece
+        steps = self.steps
         if len(self.pieces) > 1:
             kinds = PerView | RowsStep
             steps = tuple(s.of_views(piece) if isinstance(s, kinds) else s for s in steps)

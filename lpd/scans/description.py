@@ -47,10 +47,12 @@ class Description:
 def describe(source: Source, options: ScanOptions, model: Geometry | None) -> Description:
     stated = with_detector_placed(stated_values(options, source.frames), options)
     stated, said = orientation.lay_out(source, options, stated, model)
-    notes, shape = [*source.frames.notes, *said], source.stack.data.shape
+    notes = [*source.frames.notes, *said]
+    shape = source.stack.data.shape
     binning = whole_number("--bin", options.bin, most=source.stack.cells)
     values = completed(stated, model, shape[1:], binning, notes)
-    rays, views = stored_rays(values, *shape), options.chosen_views(shape[1])
+    rays = stored_rays(values, *shape)
+    views = options.chosen_views(shape[1])
     if len(views) < shape[1]:
         rays = rays.views(np.array(views))
         if crosses_slices(rays) and "whole" not in values:
@@ -92,7 +94,8 @@ def _stated_shifts(source: Source, options: ScanOptions, notes: list[str]) -> Ar
         notes.append(f"Undid the file's shifts of the views, of up to {most:.2f} cells.")
         return in_file[:, ::-1] if stack.layout == "ads" else in_file
     shifts = read_shifts(Path(path), stack.views)
-    if (np.abs(shifts).max(0) >= (sides := [stack.slices, stack.cells])).any():
+    sides = [stack.slices, stack.cells]
+    if (np.abs(shifts).max(0) >= sides).any():
         raise LpdError(
             f"{path} moves views off the detector's {sides[0]} rows of {sides[1]} cells. Give "
             "shifts in cells: first along the rows' numbering, then along the cells'."

@@ -38,7 +38,8 @@ class Slices:
             own = slice(rows[0] - held.start, rows[-1] - held.start + 1, rows.step)
             return np.array(mapped[own, views])
         index = {"s": slice(rows.start, rows.stop, rows.step), "a": views, "d": slice(None)}
-        values, layout = np.asarray(self.array[tuple(map(index.get, self.layout))]), self.layout
+        values = np.asarray(self.array[tuple(map(index.get, self.layout))])
+        layout = self.layout
         for axis in set("sa") - set(layout):
             values, layout = values[None], axis + layout
         return values.transpose([layout.index(axis) for axis in "sad"])
@@ -155,7 +156,8 @@ def open_stack(
 
 def _holds_frames(stack: StoredScan) -> bool:
     """Whether what the stack takes for slices are frames: by the flats' size, or else by one."""
-    if (flats := stack.frames.flats) and stack.slices != stack.views:
+    flats = stack.frames.flats
+    if flats and stack.slices != stack.views:
         count, *size = (1, 1, *flats.frames.shape)[-3:]
         return size == [stack.views, stack.cells] and count != stack.slices
     return not _views_lie_in_rows(stack)

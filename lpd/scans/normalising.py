@@ -51,7 +51,8 @@ def normalise(
         units = replace(units, photons=flat_field.white_level(stored))
 
     chain = _flat_fielded(source, scan, sampled, stored, units)
-    samples, transmitted = chain.sinograms(), None
+    samples = chain.sinograms()
+    transmitted = None
     if units.is_pre_log:
         require_transmitted(max(samples, key=np.nanmedian))
         transmitted = min(samples, key=np.nanmean)
@@ -110,7 +111,8 @@ def _stored_samples(source: Source, rows: list[int], is_long: bool) -> list[Row]
 def _flat_fielded(
     source: Source, scan: Description, sampled: list[int], stored: list[Row], units: Units
 ) -> Chain:
-    frames, views = source.frames, np.array(scan.views)
+    frames = source.frames
+    views = np.array(scan.views)
     chain = Chain(source, views, sampled, [slice(None)], slice(None), notes=scan.notes)
     if units.kind == "counts":
         chain = chain.saying(*saturation.doubts(stored))
@@ -161,7 +163,8 @@ def _blocked_views(chain: Chain, units: Units) -> list[int]:
 def _as_line_integrals(chain: Chain, scan: Description, units: Units, repairs: bool) -> Chain:
     fill = partial(dead_cells.fill, is_pre_log=units.is_pre_log, searches=repairs)
     chain = chain.then(partial(fill, has_fringes=bool(scan.options.paganin)))
-    if share := scan.options.scatter:
+    share = scan.options.scatter
+    if share:
         step = scatter.remove if units.is_pre_log else scatter.remove_after_logarithm
         chain = chain.then(partial(step, share=share), scatter=share)
         chain = chain.saying(f"Took out a haze of {share:.1%} of the open beam.")

@@ -164,7 +164,8 @@ class ScanOptions:
 
     def number(self, name: str, kind: str = "a number") -> float | None:
         """Of an option that may also be auto."""
-        if (given := getattr(self, name)) is None or (isinstance(given, str) and given == "auto"):
+        given = getattr(self, name)
+        if given is None or (isinstance(given, str) and given == "auto"):
             return None
         try:
             return finite_number(name, given if given is True else float(given))

@@ -47,13 +47,15 @@ def _require_shape(values: Values, views: int, cells: int) -> None:
             "The file does not give its angles. Pass --angles FIRST:LAST (such as 0:179.5), "
             "--angles FILE, --angles COUNT for midpoints of a whole scan, or --geometry FILE.yaml."
         )
-    if (count := view_count(values)) not in (None, views):
+    count = view_count(values)
+    if count not in (None, views):
         repeats = _repeats_at_the_ends(values["angles"], views)
         raise LpdError(
             f"The data have shape ({views}, {cells}): {views} views, but there are {count} angles. "
             f"Give one angle per view, or check --layout.{repeats}"
         )
-    if (stated := values.get("detector_count", cells)) != cells:
+    stated = values.get("detector_count", cells)
+    if stated != cells:
         raise LpdError(
             f"The data have shape ({views}, {cells}), but the geometry has {stated} detector "
             "cells. Check the file, the geometry and --layout."
@@ -78,7 +80,8 @@ def _plane(values: Values, views: int, cells: int) -> Geometry:
     keys |= {key: values[key] for key in OF_THE_PLANE if key in values}
     if keys["beam"] in ("fan", "cone"):
         needed = (*DISTANCES, "detector_spacing")
-        if missing := [f"--{key.replace('_', '-')}" for key in needed if key not in values]:
+        missing = [f"--{key.replace('_', '-')}" for key in needed if key not in values]
+        if missing:
             raise LpdError(f"A {keys['beam']} beam needs {', '.join(missing)}, in mm.")
         keys["beam"] = "fan"
     no_grid = {"image_shape": (1, 1), "pixel_size": _NO_GRID[1]}

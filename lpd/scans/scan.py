@@ -139,7 +139,8 @@ class Scan:
         wanted = self.views[views]
         for number, piece in enumerate(self._chain.pieces):
             held = range(len(self._chain.views))[piece]
-            if len(places := np.flatnonzero((wanted >= held.start) & (wanted < held.stop))):
+            places = np.flatnonzero((wanted >= held.start) & (wanted < held.stop))
+            if len(places):
                 yield number, wanted[places] - held.start, places
 
     def _read(self, indices: range, views: slice) -> Tensor:

@@ -103,7 +103,8 @@ def is_off_the_circle(values: Values) -> bool:
 
 def with_detector_placed(values: Values, options: ScanOptions) -> Values:
     """Turns --source-detector-distance into the distance from the axis that is left open."""
-    if (total := options.source_detector_distance) is None:
+    total = options.source_detector_distance
+    if total is None:
         return values
     values = dict(values)
     if options.source_distance is None and options.detector_distance is not None:
@@ -118,9 +119,8 @@ def with_detector_placed(values: Values, options: ScanOptions) -> Values:
             f"--source-detector-distance {total:g} leaves the rotation axis, {source:g} mm from "
             "the source, outside the beam. Check the distances, which are all in mm."
         )
-    if (given := options.detector_distance) is not None and abs(
-        source + given - total
-    ) > 1e-4 * total:
+    given = options.detector_distance
+    if given is not None and abs(source + given - total) > 1e-4 * total:
         raise LpdError(
             f"--source-distance and --detector-distance add up to {source + given:g}, but "
             f"--source-detector-distance is {total:g}. Give two of the three."
@@ -142,7 +142,8 @@ def _given_angles(options: ScanOptions) -> Any:
         return given if np.ndim(given) == 0 else to_radians(np.ravel(given), unit, "angle_unit=")
     if str(given).isdecimal():
         return int(given)
-    if span := options.angle_range():
+    span = options.angle_range()
+    if span:
         return slice(*to_radians(span, unit, "--angle-unit "))
     angles, named_unit = read_angles(Path(given))
     return to_radians(angles, unit or named_unit, "--angle-unit ")
@@ -190,7 +191,8 @@ def completed(
     own["detector_spacing"] /= binning
     first, last = np.degrees(model.angles[[0, -1]])
     shown = own | {"angles": f"{len(model.angles)} from {first:g} to {last:g} degrees"}
-    if assumed := [f"{key} {value}" for key, value in shown.items() if key not in values]:
+    assumed = [f"{key} {value}" for key, value in shown.items() if key not in values]
+    if assumed:
         notes.append(
             Assumption(
                 f"Assuming the model's own geometry where none is given: {', '.join(assumed)}."

@@ -142,7 +142,8 @@ def corrected(source: Source, steps: Sequence[Step], rows: range, views: Array) 
         for block in source.blocks(rows, adjoining=True):
             needed = source.around(block, step.margin)
             held = {number: row for number, row in step.held.items() if number in needed}
-            if new := [number for number in needed if number not in held]:
+            new = [number for number in needed if number not in held]
+            if new:
                 fresh = corrected(source, steps[:-1], range(new[0], new[-1] + 1), views)
                 held |= {row.number: row for row in fresh}
             slab = step.correct([held[number].values for number in needed], needed, block)
@@ -154,22 +155,26 @@ def corrected(source: Source, steps: Sequence[Step], rows: range, views: Array) 
 def describe(repairs: dict[int, Repairs]) -> list[str]:
     """One line for each kind of repair, over the slices that have been read."""
     notes = []
-    if dead := [(row, cell) for row, own in sorted(repairs.items()) for cell in own.dead_cells]:
+    dead = [(row, cell) for row, own in sorted(repairs.items()) for cell in own.dead_cells]
+    if dead:
         cells = sorted({cell for _, cell in dead})
         notes.append(
             f"Filled in {counted(len(dead), 'dead or stuck cell')} from the neighbours: "
             f"column {listed(cells, 8)}."
         )
-    if spots := sum(own.bright_spots for own in repairs.values()):
+    spots = sum(own.bright_spots for own in repairs.values())
+    if spots:
         notes.append(
             f"Replaced {counted(spots, 'reading')} in bright spots (zingers) from adjacent views."
         )
-    if unlit := sum(own.starved for own in repairs.values()):
+    unlit = sum(own.starved for own in repairs.values())
+    if unlit:
         notes.append(
             f"Raised {counted(unlit, 'count')} at or below the dark level to the least that can be "
             "measured. What blocks those rays will read too low."
         )
-    if rays := sum(own.metal_rays for own in repairs.values()):
+    rays = sum(own.metal_rays for own in repairs.values())
+    if rays:
         notes.append(
             f"Replaced {counted(rays, 'ray')} through metal from those beside them. The metal is "
             "marked with one value, which is not its own."

@@ -93,7 +93,8 @@ def _flaws(
 def _changes_between_turns(calibrated: Calibrated) -> Iterator[str]:
     """On a circle, a view is as like that of another turn as it is like the next."""
     rays = calibrated.rays
-    angles, steps = rays.angles, np.abs(np.diff(np.unwrap(rays.angles)))
+    angles = rays.angles
+    steps = np.abs(np.diff(np.unwrap(rays.angles)))
     if rays.travels or len(angles) < 16 or steps.sum() < 3 * np.pi or np.median(steps) > 0.5:
         return
     turned = np.r_[0, steps.cumsum()]
@@ -122,7 +123,8 @@ def _limits(scan: Description, calibrated: Calibrated, is_cut_off: bool) -> Iter
         )
     if is_displaced(rays) and is_whole_turn(rays):
         yield "The axis is far to one side (half acquisition), so opposite views are joined."
-    if lack := _lacks_rays(rays):
+    lack = _lacks_rays(rays)
+    if lack:
         yield lack
     if is_cut_off:
         yield Doubt(
@@ -140,7 +142,8 @@ def _limits(scan: Description, calibrated: Calibrated, is_cut_off: bool) -> Iter
 
 
 def _of_a_helix(rays: VolumeBeam) -> Iterator[str]:
-    travel, turns = np.ptp(rays.orbit.heights), np.ptp(rays.angles) / (2 * np.pi)
+    travel = np.ptp(rays.orbit.heights)
+    turns = np.ptp(rays.angles) / (2 * np.pi)
     pitch = travel / max(turns, 1e-9) / rays.orbit.seen_height
     yield f"The scan moves {travel:.4g} mm in {turns:.3g} turns: a pitch of {pitch:.2g}."
     if turns > 1 and 2 * np.pi / seen_arc(rays) > _STEEP:
@@ -150,7 +153,8 @@ def _of_a_helix(rays: VolumeBeam) -> Iterator[str]:
 def _lacks_rays(rays: Geometry) -> Doubt | None:
     angles: Array = rays.angles
     effect = "Edges along the missing rays are blurred or guessed."
-    if (arc := np.degrees(view_shares(angles, np.pi)[2])) < 160:
+    arc = np.degrees(view_shares(angles, np.pi)[2])
+    if arc < 160:
         return Doubt(f"The views cover {arc:.0f} of 180 degrees. {effect}")
     arc, fan = np.degrees([view_shares(angles, 2 * np.pi)[2], np.ptp(rays.fan_angles())])
     if rays.is_divergent and arc < 180 + fan - min(fan / 4, 1):

@@ -88,7 +88,8 @@ def _looks_shaded(sinogram: Array) -> bool:
 
     Then steady cells of the open beam lie on both sides of a darker object.
     """
-    profile, top = np.median(sinogram, 0), float(np.percentile(sinogram, 99))
+    profile = np.median(sinogram, 0)
+    top = float(np.percentile(sinogram, 99))
     if top < _FEWEST_COUNTS or sinogram.min() < -0.05 * top:
         return False
     is_steady = sinogram.std(0) < 0.03 * top + 2 * top**0.5

@@ -62,7 +62,8 @@ def _in_ranges(
             "A score takes images and their truth in one shape (..., rows, columns), not "
             f"{tuple(images.shape)} and {tuple(truth.shape)}."
         )
-    shape, plane = truth.shape[:-2], tuple(truth.shape[-2:])
+    shape = truth.shape[:-2]
+    plane = tuple(truth.shape[-2:])
     images, truth = as_batch(images, plane, "images"), as_batch(truth, plane, "the truth")
     if data_range is not None:
         return images / data_range, truth.to(images) / data_range, shape

@@ -95,7 +95,8 @@ class Training(Loading):
         self.starts_ranks = job.trainer.world_size > 1 and not is_external
 
     def fit(self) -> dict[str, Any] | None:
-        job, step = self.job, self.saved.get("global_step", 0)
+        job = self.job
+        step = self.saved.get("global_step", 0)
         best = self._best()
         if best and not self.saved and (job.scan is not None or job.settings["weights"]):
             best.start(self.module, evaluation.validation_psnr(Split(job, "val")))
@@ -145,7 +146,8 @@ def _origin(job: Job) -> dict[str, Any]:
 
 
 def _budget(job: Job) -> dict[str, Any]:
-    checkpoint, training = read_checkpoint(job.folder / CHECKPOINT_FILE), Split(job, "train")
+    checkpoint = read_checkpoint(job.folder / CHECKPOINT_FILE)
+    training = Split(job, "train")
     size = getattr(job.data, "batch_size", None) or len(next(iter(training)).truth)
     return {
         "steps": checkpoint["global_step"],

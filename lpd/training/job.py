@@ -71,7 +71,9 @@ class Job:
         for logger in self.trainer.loggers:
             logger.log_hyperparams(self.settings)
             stack.callback(logger.finalize, "success")
-        method, op, options = self.model.method, self.model.forward_model, self.settings["logger"]
+        method = self.model.method
+        op = self.model.forward_model
+        options = self.settings["logger"]
         backend = resolve_backend(
             op.backend, self.device, op.geometry, method.needs_exact_transpose
         )

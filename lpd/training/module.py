@@ -125,7 +125,8 @@ class ReconstructionModule(LightningModule):
         return loss.float().reshape(())
 
     def _recipes_losses(self, batch: Batch) -> list[Tensor]:
-        images, unit = self._scored_images(batch), self.model.unit
+        images = self._scored_images(batch)
+        unit = self.model.unit
         with torch.autocast(self.device.type, enabled=False):
             keeps_slices = self.keeps_slices and isinstance(self.functions["loss"], ImageFunction)
             pairs = (batch.comparable(image.float(), keeps_slices) for image in images)

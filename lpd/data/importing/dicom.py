@@ -79,7 +79,8 @@ class DicomIndex:
             try:
                 with reading(str(frame.entry)):
                     if frame.entry is not opened:
-                        dataset, opened = _read(frame.entry, pixels=True), frame.entry
+                        dataset = _read(frame.entry, pixels=True)
+                        opened = frame.entry
                     hu = _hounsfield(dataset, frame.place_in_file)
             except LpdError as error:
                 self.on_damage(frame.entry, error)
@@ -133,7 +134,8 @@ def _require_ct_image(header: Dataset) -> None:
 
 
 def _describe(entry: Entry, header: Dataset, shape: tuple[int, int]) -> Series:
-    name, path = str(header.get("PatientName", "")), entry.path
+    name = str(header.get("PatientName", ""))
+    path = entry.path
     thickness = _value(header, 0, "PixelMeasuresSequence", "SliceThickness")
     mayo_id = mayo_names.patient(path, name)
     dose = mayo_names.dose(path, str(header.get("SeriesDescription", ""))) if mayo_id else None
@@ -204,7 +206,8 @@ def _hounsfield(dataset: Dataset, frame: int) -> NDArray[np.int16]:
         for keyword in ("RescaleSlope", "RescaleIntercept")
     )
     hu = stored * np.float32(slope or 1) + np.float32(intercept or 0)
-    if (padding := dataset.get("PixelPaddingValue")) is not None:
+    padding = dataset.get("PixelPaddingValue")
+    if padding is not None:
         ends = [padding, dataset.get("PixelPaddingRangeLimit", padding)]
         # Scanners write these with either signedness, whatever the pixels have.
         ends = [int.from_bytes(e, "little") if isinstance(e, bytes) else e for e in ends]

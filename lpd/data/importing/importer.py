@@ -43,7 +43,8 @@ class Importer:
                     raise LpdError(f"{source} holds no axial CT slices ({reasons or 'no files'}).")
 
     def _find(self, source: Path, archives: ExitStack, out: Path) -> list[Series]:
-        dicom, volumes = DicomIndex(self.skipped, self._on_damage), VolumeIndex(self.to_hu)
+        dicom = DicomIndex(self.skipped, self._on_damage)
+        volumes = VolumeIndex(self.to_hu)
         read: set[Path] = set()
         for entry in tqdm(walk(source, archives), desc="Reading headers", unit="file", delay=1):
             try:

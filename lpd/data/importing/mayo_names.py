@@ -12,7 +12,8 @@ _DOSES = {
 
 def patient(path: PurePosixPath, patient_name: str) -> str | None:
     for text in (*reversed(path.parts), patient_name):
-        if match := _PATIENT.match(text):
+        match = _PATIENT.match(text)
+        if match:
             return match[1].upper()
     return None
 

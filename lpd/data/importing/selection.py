@@ -37,7 +37,8 @@ def choose(found: list[Series], wanted: Wanted, skipped: Skipped) -> dict[str, S
     for series in found:
         if not series.mayo_id:
             continue
-        if reason := wanted.objection(series, series.mayo_id in has_3mm):
+        reason = wanted.objection(series, series.mayo_id in has_3mm)
+        if reason:
             skipped.add(series.place, reason, series.count)
         else:
             by_patient[series.mayo_id, ""].append(series)
@@ -53,7 +54,8 @@ def choose(found: list[Series], wanted: Wanted, skipped: Skipped) -> dict[str, S
             skipped.add(series.place, "another series of a patient who is taken", series.count)
         unique, number = name, 1
         while unique in chosen:
-            unique = f"{name}-{(number := number + 1)}"
+            number = number + 1
+            unique = f"{name}-{number}"
         chosen[unique] = best
         if (
             best.person

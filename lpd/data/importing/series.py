@@ -47,7 +47,8 @@ class Skipped:
 
     def add(self, name: object, reason: str, count: int = 1) -> None:
         self.counts[reason] = self.counts.get(reason, 0) + count
-        if len(examples := self.examples.setdefault(reason, [])) < 4:
+        examples = self.examples.setdefault(reason, [])
+        if len(examples) < 4:
             examples.append(str(name))
 
 

@@ -49,7 +49,8 @@ class _Nifti:
     def __getitem__(self, number: int) -> Array:
         if not self.is_streamed:  # Each slice would unpack the whole file again.
             check_loadable(self.shape, 4)
-            self.data, self.is_streamed = np.asarray(self.data, np.float32), True
+            self.data = np.asarray(self.data, np.float32)
+            self.is_streamed = True
         index: list[Any] = [slice(None)] * 3
         index[self.axes[0]] = number if self.steps[0] == 1 else self.shape[0] - 1 - number
         plane = np.asarray(self.data[tuple(index)])

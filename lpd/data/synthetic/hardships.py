@@ -41,7 +41,8 @@ def few_counts(rng: Rng, clean: Array) -> Array:
         per_unit = log_uniform(rng, 1.5, 60) / peak
         emitted: Array = rng.poisson(np.maximum(clean, 0) * per_unit) / per_unit
         return emitted
-    photons, mu = log_uniform(rng, 30, 1000), rng.uniform(0.7, 3) / peak
+    photons = log_uniform(rng, 30, 1000)
+    mu = rng.uniform(0.7, 3) / peak
     counts = np.maximum(rng.poisson(photons * np.exp(-mu * clean)), 1)
     transmitted: Array = -np.log(counts / photons) / mu
     return transmitted

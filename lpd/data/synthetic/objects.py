@@ -32,10 +32,12 @@ _EDGE_LOSS = 1.3  # Hardening takes this much more of an edge's contrast than of
 
 def _ellipses(canvas: Canvas) -> Array:
     """The paper's random ellipses, or others in a shell as in a head."""
-    rng, is_the_papers = canvas.rng, canvas.chance(0.3)
+    rng = canvas.rng
+    is_the_papers = canvas.chance(0.3)
     if is_the_papers:
         return 2 * random_ellipses(rng, canvas.shape) * canvas.body()
-    outline, shell = canvas.outline(), canvas.length(0.015, 0.12)
+    outline = canvas.outline()
+    shell = canvas.length(0.015, 0.12)
     off_centre = rng.uniform(-0.5, 0.5, 2) * shell
     core = canvas.body(outline + np.r_[0, -shell, -shell, *off_centre, 0, 0])
     level = log_uniform(rng, 0.12, 0.8)
@@ -55,11 +57,14 @@ def _walled(holes: Array, wall: float) -> Array:
 
 def _solid_with_holes(canvas: Canvas) -> Array:
     rng, radius = canvas.rng, canvas.radius
-    largest, air = log_uniform(rng, 0.12, 0.45), np.zeros(canvas.count(2, 40))
+    largest = log_uniform(rng, 0.12, 0.45)
+    air = np.zeros(canvas.count(2, 40))
     holes = canvas.scatter(air, smallest=largest * rng.uniform(0.1, 0.7), largest=largest)
-    outline, keeps_walls = canvas.outline(), canvas.chance(0.5)
+    outline = canvas.outline()
+    keeps_walls = canvas.chance(0.5)
     holes = _walled(holes, wall=radius * rng.uniform(0.015, 0.08)) if keeps_walls else holes
-    solid, has_inserts = paint(canvas.filled(1), holes, canvas.warp), canvas.chance(0.3)
+    solid = paint(canvas.filled(1), holes, canvas.warp)
+    has_inserts = canvas.chance(0.3)
     if has_inserts:
         densities = rng.uniform(0.3, 2.5, canvas.count(1, 8))
         paint(solid, canvas.scatter(densities, smallest=0.02, largest=0.2), canvas.warp)
@@ -72,7 +77,9 @@ def _solid_with_holes(canvas: Canvas) -> Array:
 
 def drilled_cylinder(canvas: Canvas) -> Array:
     """One material, with holes or as a foam: where a limited angle has most to gain."""
-    rng, radius, is_foam = canvas.rng, canvas.radius, canvas.chance(0.25)
+    rng = canvas.rng
+    radius = canvas.radius
+    is_foam = canvas.chance(0.25)
     is_eroded = not is_foam and canvas.chance(0.2)
     if is_foam:
         solid = _foam(canvas)
@@ -85,10 +92,12 @@ def drilled_cylinder(canvas: Canvas) -> Array:
         holes[:, 2] *= rng.choice([1, rng.uniform(0.35, 1)])  # flattened
         holes = _walled(holes, wall=radius * rng.uniform(0.03, 0.1))
         solid = paint(canvas.filled(1), holes, canvas.warp)
-    canvas.warp, size = None, radius * rng.triangular(0.7, 0.92, 1)
+    canvas.warp = None
+    size = radius * rng.triangular(0.7, 0.92, 1)
     outline = np.r_[1, size, size, rng.uniform(-0.5, 0.5, 2) * (radius - size), 0, ELLIPSE]
     inner = canvas.body(outline, inset=size * rng.uniform(0.06, 0.2))
-    image, is_hardened = canvas.body(outline) - inner * (1 - solid), canvas.chance(0.75)
+    image = canvas.body(outline) - inner * (1 - solid)
+    is_hardened = canvas.chance(0.75)
     image = _hardened(image, loss=rng.uniform(0, 0.38)) if is_hardened else image
     background = canvas.chance(0.5) * rng.uniform(0, 0.015)
     return np.asarray(gaussian_filter(image + background, sigma=log_uniform(rng, 0.2, 1.2)), "f")
@@ -96,7 +105,8 @@ def drilled_cylinder(canvas: Canvas) -> Array:
 
 def _foam(canvas: Canvas) -> Array:
     """The walls between the regions that are nearest to each of some points."""
-    rng, count = canvas.rng, canvas.count(6, 40)
+    rng = canvas.rng
+    count = canvas.count(6, 40)
     points = rng.uniform(-1, 1, (count, 2)) * canvas.radius
     pixels = np.indices(canvas.shape).T - (np.array(canvas.shape) - 1) / 2
     distances, nearest = KDTree(points).query(pixels.swapaxes(0, 1), 2)
@@ -109,27 +119,37 @@ def _foam(canvas: Canvas) -> Array:
 
 def collage(canvas: Canvas) -> Array:
     """Shapes laid over each other, of a few materials or of many."""
-    rng, count, is_varied = canvas.rng, canvas.count(4, 300), canvas.chance(0.6)
-    levels, is_bold = rng.random(count if is_varied else rng.integers(2, 5)), canvas.chance(0.6)
+    rng = canvas.rng
+    count = canvas.count(4, 300)
+    is_varied = canvas.chance(0.6)
+    levels = rng.random(count if is_varied else rng.integers(2, 5))
+    is_bold = canvas.chance(0.6)
     values = 1 - (1 if is_bold else log_uniform(rng, 0.1, 1)) * rng.choice(levels, count)
-    smallest, largest = log_uniform(rng, 0.01, 0.12), rng.uniform(0.15, 0.7)
-    shapes, is_in_air = canvas.scatter(values, smallest, largest, reach=1), canvas.chance(0.25)
+    smallest = log_uniform(rng, 0.01, 0.12)
+    largest = rng.uniform(0.15, 0.7)
+    shapes = canvas.scatter(values, smallest, largest, reach=1)
+    is_in_air = canvas.chance(0.25)
     if is_in_air:
         return paint(canvas.filled(), shapes, canvas.warp)
     return canvas.contained(paint(canvas.filled(values[0]), shapes, canvas.warp))
 
 
 def _porous(canvas: Canvas) -> Array:
-    rng, grain = canvas.rng, canvas.length(0.025, 0.35)
-    low, is_granular = rng.choice([0, rng.uniform(0, 0.85)]), canvas.chance(0.3)
+    rng = canvas.rng
+    grain = canvas.length(0.025, 0.35)
+    low = rng.choice([0, rng.uniform(0, 0.85)])
+    is_granular = canvas.chance(0.3)
     if is_granular:
-        size, crowding = min(grain / canvas.radius, 0.2), rng.uniform(0.2, 1.5)
-        faintest, count = rng.choice([0.5, 1]), int(min(crowding / size**2, 1500))
+        size = min(grain / canvas.radius, 0.2)
+        crowding = rng.uniform(0.2, 1.5)
+        faintest = rng.choice([0.5, 1])
+        count = int(min(crowding / size**2, 1500))
         grains = canvas.scatter(rng.uniform(faintest, 1, count), size / 2, size, reach=1)
         phase = paint(canvas.filled(), grains, canvas.warp)
     else:
         field = random_field(rng, canvas.shape, grain, roughness=rng.choice([0, 0, 0.1]))
-        level, is_membranes = rng.uniform(-1.2, 1.2), canvas.chance(0.25)
+        level = rng.uniform(-1.2, 1.2)
+        is_membranes = canvas.chance(0.25)
         phase = above(field, level)
         phase = phase - above(field, level + rng.uniform(0.15, 0.7)) if is_membranes else phase
     is_upright, has_third_phase = canvas.chance(0.5), canvas.chance(0.35)
@@ -146,7 +166,8 @@ def _few_parts(canvas: Canvas) -> Array:
     holder *= rng.uniform(0, 0.6)
     values = np.exp(-rng.exponential(0.6, canvas.count(1, 25)))
     smallest, largest = log_uniform(rng, 0.015, 0.15), log_uniform(rng, 0.15, 0.6)
-    parts, are_tubes = canvas.scatter(values, smallest, largest), canvas.chance(0.3)
+    parts = canvas.scatter(values, smallest, largest)
+    are_tubes = canvas.chance(0.3)
     if are_tubes:
         filling, bore = rng.uniform(0, 0.5), rng.uniform(0.5, 0.95)
         parts = np.stack([parts, parts * np.r_[filling, bore, bore, 1, 1, 1, 1]], 1)
@@ -171,11 +192,13 @@ def random_object(canvas: Canvas, is_plain: bool = False) -> Array:
     if canvas.chance(_CHANCE_OF["cracks"]):
         densities = rng.uniform(0, 0.6, canvas.count(1, 12))
         lines = canvas.scatter(densities, smallest=0.08, largest=0.6)
-        half_widths, are_fibres = rng.uniform(0.4, 2.5, len(lines)), canvas.chance(0.2)
+        half_widths = rng.uniform(0.4, 2.5, len(lines))
+        are_fibres = canvas.chance(0.2)
         lines[:, 0], lines[:, 2], lines[:, 6] = densities + 1.3 * are_fibres, half_widths, ELLIPSE
         image = image * paint(canvas.filled(1), lines, canvas.warp)
     if canvas.chance(_CHANCE_OF["texture"]):
-        grain, roughness = log_uniform(rng, 2, radius / 2), rng.uniform(0.05, 0.8)
+        grain = log_uniform(rng, 2, radius / 2)
+        roughness = rng.uniform(0.05, 0.8)
         texture = random_field(rng, canvas.shape, grain, roughness)
         image = image * (1 + log_uniform(rng, 0.01, 0.2) * texture)
     if canvas.chance(_CHANCE_OF["hardening"]):
@@ -193,7 +216,8 @@ def random_object(canvas: Canvas, is_plain: bool = False) -> Array:
 
 def like_tissue(canvas: Canvas) -> Array:
     """Its densest part lies between water and bone. Most are thin, sharp shells, as of a skull."""
-    rng, is_shell = canvas.rng, canvas.chance(0.7)
+    rng = canvas.rng
+    is_shell = canvas.chance(0.7)
     image = np.maximum(random_object(canvas, is_plain=canvas.chance(0.6)), 0)
     image /= max(image.max(), 1e-6)
     if not is_shell:
@@ -218,7 +242,8 @@ def slice_window(canvas: Canvas, density: Array) -> Array:
     )
     window = from_numpy(density[top : top + size[0], left : left + size[1]].copy())
     image = interpolate(window[None, None], (rows, columns), mode="bicubic", antialias=zoom > 1)
-    disc, is_round = np.r_[1, [canvas.radius] * 2, 0, 0, 0, ELLIPSE], canvas.chance(0.6)
+    disc = np.r_[1, [canvas.radius] * 2, 0, 0, 0, ELLIPSE]
+    is_round = canvas.chance(0.6)
     inside = canvas.body(disc if is_round else None)
     cut: Array = image[0, 0].numpy() * inside
     return cut

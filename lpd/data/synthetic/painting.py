@@ -57,7 +57,8 @@ def random_field(
     """Mean 0 and spread 1, with features `grain` wide; with `roughness`, finer ones as well."""
     y = np.fft.fftfreq(shape[0]).astype(np.float32)[:, None]
     x = np.fft.rfftfreq(shape[1]).astype(np.float32)
-    angle, stretch = rng.uniform(0, np.pi), math.exp(rng.exponential(0.25))
+    angle = rng.uniform(0, np.pi)
+    stretch = math.exp(rng.exponential(0.25))
     cos, sin = math.cos(angle), math.sin(angle)
     square = ((x * cos + y * sin) * stretch) ** 2 + ((y * cos - x * sin) / stretch) ** 2
     square *= (math.pi * grain) ** 2

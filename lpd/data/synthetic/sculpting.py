@@ -111,7 +111,8 @@ def _outside(kind: int, u: float, v: float, w: float, a: float, b: float, c: flo
         faces = max(abs(u) - a, abs(v) - b, abs(w) - c)
         corners = (abs(u) / a + abs(v) / b + abs(w) / c - 1.6) / math.sqrt(a**-2 + b**-2 + c**-2)
         return faces if kind == BOX else max(faces, corners)
-    ends, u = abs(u) - a, 0.0 if kind == ROD else u
+    ends = abs(u) - a
+    u = 0.0 if kind == ROD else u
     radius = math.sqrt((u / a) ** 2 + (v / b) ** 2 + (w / c) ** 2) + 1e-9
     slope = math.sqrt((u / a**2) ** 2 + (v / b**2) ** 2 + (w / c**2) ** 2) + 1e-9 / min(a, b, c)
     return max((radius - 1) * radius / slope, ends)
@@ -146,8 +147,10 @@ def _carve(
                 square = middle**2 + (1 - rest) / form[2, 2]
                 if square <= 0:
                     continue
-                origin, half = (columns - 1) / 2 + centres[n, 2], math.sqrt(square)
-                first, stop = int(origin + middle - half), int(origin + middle + half) + 2
+                origin = (columns - 1) / 2 + centres[n, 2]
+                half = math.sqrt(square)
+                first = int(origin + middle - half)
+                stop = int(origin + middle + half) + 2
                 for column in range(max(0, first), min(columns, stop)):
                     x = column - origin
                     u = turn[0, 0] * z + turn[1, 0] * y + turn[2, 0] * x

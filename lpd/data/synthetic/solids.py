@@ -30,8 +30,10 @@ def _scattered(block: Block, volume: Array, values: Array, sizes: Array, adds: b
 
 def _parts(block: Block) -> Array:
     """Inclusions of all sizes and contrasts in a matrix."""
-    rng, count = block.rng, round(log_uniform(block.rng, 5, 150))
-    least, most = log_uniform(rng, 0.02, 0.15), rng.uniform(0.2, 0.55)
+    rng = block.rng
+    count = round(log_uniform(block.rng, 5, 150))
+    least = log_uniform(rng, 0.02, 0.15)
+    most = rng.uniform(0.2, 0.55)
     sizes = block.radius * np.exp(rng.uniform(np.log(least), np.log(most), count))
     if block.chance(0.4):  # They overlap, as in a mathematical phantom.
         contrasts = rng.uniform(-0.6, 1, count)[:30] * log_uniform(rng, 0.1, 0.8)
@@ -43,7 +45,8 @@ def _parts(block: Block) -> Array:
 
 def _grains(block: Block) -> Array:
     """Grains in air or a binder, or bubbles in a solid."""
-    rng, size = block.rng, log_uniform(block.rng, 3, 0.45 * block.radius)
+    rng = block.rng
+    size = log_uniform(block.rng, 3, 0.45 * block.radius)
     count = block.how_many(size, log_uniform(rng, 0.08, 2.5), most=1500)
     sizes = size * np.exp(rng.normal(0, rng.uniform(0.03, 0.45), count))
     matrix = rng.choice([0, rng.uniform(0, 0.8), 1])
@@ -55,7 +58,8 @@ def _grains(block: Block) -> Array:
 
 def _foam(block: Block) -> Array:
     """The walls or the edges of cells; or packed grains, with gaps where those would be."""
-    rng, size = block.rng, log_uniform(block.rng, 7, 0.6 * block.radius)
+    rng = block.rng
+    size = log_uniform(block.rng, 7, 0.6 * block.radius)
     points = block.points(max(block.how_many(size, 1, most=500), 4), size)
     owner, to_wall, to_edge = block.cells(points)
     half = size * log_uniform(rng, 0.04, 0.22)
@@ -72,8 +76,10 @@ def _foam(block: Block) -> Array:
 
 def _fibres(block: Block) -> Array:
     """Bundles, mats or vessels."""
-    rng, matrix = block.rng, block.rng.choice([0, block.rng.uniform(0.1, 0.75), 1])
-    volume, thickness = block.filled(matrix), log_uniform(rng, 1.3, 10)
+    rng = block.rng
+    matrix = block.rng.choice([0, block.rng.uniform(0.1, 0.75), 1])
+    volume = block.filled(matrix)
+    thickness = log_uniform(rng, 1.3, 10)
     for _ in range(rng.integers(1, 4)):
         length = block.radius * log_uniform(rng, 0.4, 3)
         space = block.radius**2 * (block.height + length)
@@ -94,10 +100,12 @@ def _fibres(block: Block) -> Array:
 
 def _lattice(block: Block) -> Array:
     """Printed infill: struts, walls, a gyroid or layers."""
-    rng, period = block.rng, log_uniform(block.rng, 9, 1.2 * block.radius)
+    rng = block.rng
+    period = log_uniform(block.rng, 9, 1.2 * block.radius)
     axes = block.turns(1, 0.0)[0].T * 2 * np.pi / period
     u, v, w = (block.along(axis) + np.float32(rng.uniform(0, 7)) for axis in axes)
-    kind, thickness = rng.integers(4), log_uniform(rng, 0.2, 1.0)
+    kind = rng.integers(4)
+    thickness = log_uniform(rng, 0.2, 1.0)
     if kind == 0:
         gyroid = np.sin(u) * np.cos(v) + np.sin(v) * np.cos(w) + np.sin(w) * np.cos(u)
         return above(gyroid, -thickness) - above(gyroid, rng.choice([thickness, 2]))
@@ -110,11 +118,10 @@ def _lattice(block: Block) -> Array:
 
 def _porous(block: Block) -> Array:
     """Rock, bone or tissue: phases that a random field divides."""
-    rng, grain = block.rng, log_uniform(block.rng, 4, 0.6 * block.radius)
-    field, level = (
-        block.field(grain, rng.choice([0, rng.uniform(0.05, 0.6)])),
-        rng.uniform(-1.3, 1.3),
-    )
+    rng = block.rng
+    grain = log_uniform(block.rng, 4, 0.6 * block.radius)
+    field = block.field(grain, rng.choice([0, rng.uniform(0.05, 0.6)]))
+    level = rng.uniform(-1.3, 1.3)
     phase = above(field, level)
     if block.chance(0.25):  # membranes
         phase = phase - above(field, level + rng.uniform(0.2, 0.8))
@@ -131,18 +138,18 @@ def extruded(block: Block, image: Array) -> Array:
     volume = np.broadcast_to(image.astype(np.float32), block.shape)
     if block.chance(0.3):
         return volume.copy()
-    rng, z = block.rng, block.z[:, None, None]
-    slopes, taper = (
-        rng.normal(0, log_uniform(rng, 0.02, 0.6), 2),
-        rng.normal(0, 0.15) / block.radius,
-    )
+    rng = block.rng
+    z = block.z[:, None, None]
+    slopes = rng.normal(0, log_uniform(rng, 0.02, 0.6), 2)
+    taper = rng.normal(0, 0.15) / block.radius
     shifts = [z * (slopes[0] + taper * block.y[:, None]), z * (slopes[1] + taper * block.x)]
     return _warped(block, volume, shifts, block.chance(0.5))
 
 
 def _warped(block: Block, volume: Array, shifts: list[Array], is_wavy: bool) -> Array:
     """Each slice moved within itself, by `shifts` along (y, x) and by random waves."""
-    grain, grid = log_uniform(block.rng, 6, block.radius), []
+    grain = log_uniform(block.rng, 6, block.radius)
+    grid = []
     for place, shift, side in zip(
         (block.y[:, None], block.x), shifts, block.shape[1:], strict=True
     ):
@@ -172,7 +179,8 @@ _SHARES: dict[Callable[[Block], Array], float] = {
 
 def contained(block: Block, content: Array, has_ends: bool) -> Array:
     """Cut to a body, which may have a wall. With `has_ends` it stops inside the block."""
-    rng, canvas = block.rng, Canvas(block.rng, block.shape[1:], block.radius)
+    rng = block.rng
+    canvas = Canvas(block.rng, block.shape[1:], block.radius)
     wall = block.radius * log_uniform(rng, 0.02, 0.15) * block.chance(0.3)
     if block.chance(0.35 if has_ends else 0.12):  # rounded
         half_axes = block.radius * rng.uniform(0.7, 1, (1, 3))
@@ -186,7 +194,8 @@ def contained(block: Block, content: Array, has_ends: bool) -> Array:
         disc = np.r_[1, block.radius, block.radius, 0, 0, 0, 0]
         outline = disc if block.chance(0.4) else canvas.outline()
         canvas.warp = None if outline is disc else canvas.warp
-        body, core = canvas.body(outline), canvas.body(outline, wall)
+        body = canvas.body(outline)
+        core = canvas.body(outline, wall)
         if has_ends or block.chance(0.12):  # flat end faces
             tilt = rng.normal(0, 0.1, 2) * block.chance(0.3)
             height = block.along(np.r_[1, tilt])
@@ -229,7 +238,8 @@ def random_solid(block: Block, has_ends: bool, is_plain: bool = False) -> Array:
 
 def _cracks(block: Block) -> Array:
     """One where the object is whole."""
-    rng, count = block.rng, round(log_uniform(block.rng, 1, 10))
+    rng = block.rng
+    count = round(log_uniform(block.rng, 1, 10))
     half_axes = block.radius * rng.uniform(0.15, 0.9, (count, 3))
     half_axes[:, 0] = rng.uniform(0.3, 2, count)
     turns = block.turns(count, None if block.chance(0.6) else 0.1)

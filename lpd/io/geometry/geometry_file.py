@@ -70,7 +70,8 @@ def _settle_angles(
     values: dict[str, Any], unit: str | None, setting: str, usual: str | None
 ) -> None:
     """Leaves a count for a whole scan, or a list of radians."""
-    angles, arc = values.get("angles"), values.pop("arc", None)
+    angles = values.get("angles")
+    arc = values.pop("arc", None)
     if arc is not None:
         if angles is None or isinstance(angles, list):
             raise LpdError("arc spreads a count of angles. Give angles as a count, or no arc.")

@@ -63,7 +63,8 @@ def _table(lines: list[str]) -> tuple[list[str], dict[int, list[float]]]:
     naming = [line for line in headings[-2:] if all(_named_axes(_titles(line)))]
     heading = (naming or headings or [""])[-1]
     lengths = r"(?<![a-z])[mnu\u00b5\u03bc]m(?![a-z])"
-    if unit := re.search(lengths, " ".join([heading, *headings[-1:]]).lower()):
+    unit = re.search(lengths, " ".join([heading, *headings[-1:]]).lower())
+    if unit:
         raise LpdError(f"its heading says {unit[0]}. Divide the shifts by the cells' size")
     return _titles(heading), rows
 

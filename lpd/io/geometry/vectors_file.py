@@ -32,7 +32,8 @@ def parse_vectors(text: str) -> dict[str, Any]:
     """As the keys of a geometry."""
     views: list[list[float]] = []
     for number, line in enumerate(text.splitlines(), 1):
-        if odd := _FROM_A_SPREADSHEET.search(line.partition("# ")[0]):
+        odd = _FROM_A_SPREADSHEET.search(line.partition("# ")[0])
+        if odd:
             raise LpdError(
                 f"line {number} has {odd[0][:30]!r}. Write a plain number, with its sign."
             )

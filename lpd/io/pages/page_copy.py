@@ -22,7 +22,8 @@ class Block:
     """The voxels at some slices, rows and columns. Means would hide the noise."""
 
     def __init__(self, kept: list[range]) -> None:
-        self.kept, self.values = kept, np.zeros([len(axis) for axis in kept], np.float32)
+        self.kept = kept
+        self.values = np.zeros([len(axis) for axis in kept], np.float32)
 
     def add(self, first: int, slab: Array) -> None:
         slices = self.kept[0]
@@ -53,7 +54,8 @@ class PageCopy:
 
     def __init__(self, grid: Grid, is_beside: bool = False) -> None:
         """A copy that `is_beside` the result, as FBP's is, needs only the slices of its `whole`."""
-        self.grid, self.shape = grid, (1, *grid.shape)[-3:]
+        self.grid = grid
+        self.shape = (1, *grid.shape)[-3:]
         is_small = math.prod(self.shape) <= MOST_VOXELS
         cuts = [] if is_small else self._middle_cuts()
         cut_voxels = _voxels(*cuts)

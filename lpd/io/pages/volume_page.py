@@ -29,7 +29,8 @@ def write_volume_page(
     record: dict[str, Any],
     is_mm: bool = True,
 ) -> Path:
-    grid, length_unit = copy.grid, "mm" if is_mm else "cells"
+    grid = copy.grid
+    length_unit = "mm" if is_mm else "cells"
     black, white = np.percentile(copy.whole.values, [0.5, 99.5]).tolist()
     is_clipped = bool(record.get("clipped_voxels"))
     layout = {
@@ -42,8 +43,9 @@ def write_volume_page(
         "fileWindow": record["window"] if is_clipped else None,
     }
     rest = {key: value for key, value in record.items() if key not in ("command", "corrections")}
+    path = page_path(output)
     write_page(
-        path := page_path(output),
+        path,
         "volume",
         name=printable(output.name),
         size=_size(copy, is_mm),

@@ -121,7 +121,9 @@ class TiffStack:
 
 def _require_whole(file: tifffile.TiffFile) -> None:
     """Of a file that was cut short, tifffile reads the pages that are left without a word."""
-    handle, first, last = file.filehandle, file.pages.first, file.pages[-1]
+    handle = file.filehandle
+    first = file.pages.first
+    last = file.pages[-1]
     handle.seek(file.pages.next_page_offset or 0)
     link = handle.read(file.tiff.offsetsize)
     ends = np.add(last.dataoffsets, last.databytecounts)

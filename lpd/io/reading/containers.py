@@ -19,7 +19,9 @@ class _Transposed:
     """MATLAB writes its axes to HDF5 in reverse."""
 
     def __init__(self, dataset: h5py.Dataset) -> None:
-        self.dataset, self.shape, self.dtype = dataset, dataset.shape[::-1], dataset.dtype
+        self.dataset = dataset
+        self.shape = dataset.shape[::-1]
+        self.dtype = dataset.dtype
 
     def __getitem__(self, index: Any) -> Any:
         return np.asarray(self.dataset[index[::-1] if isinstance(index, tuple) else index]).T

@@ -28,7 +28,8 @@ class EdfFrames:
         self.path = path
         with self._opened() as file:
             first = file.get_frame(0)
-            self.dtype, count = np.dtype(first.dtype), file.nframes
+            self.dtype = np.dtype(first.dtype)
+            count = file.nframes
             self.shape = (count, *first.shape) if count > 1 else tuple(first.shape)
             if file.incomplete_file:
                 raise LpdError("it is cut short. Copy it again")
@@ -61,7 +62,8 @@ class DicomFrames:
             raise LpdError("it is a reconstructed CT slice, not a view. lpd prepare takes those")
         if header.get("SamplesPerPixel", 1) != 1:
             raise LpdError("it is a colour picture. Save the values as grey")
-        count, size = int(header.get("NumberOfFrames") or 1), (header.Rows, header.Columns)
+        count = int(header.get("NumberOfFrames") or 1)
+        size = (header.Rows, header.Columns)
         self.shape = (count, *size) if count > 1 else size
         check_loadable(self.shape, 4)
         self.number = int(header.get("InstanceNumber") or 0)

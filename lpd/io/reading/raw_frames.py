@@ -41,7 +41,8 @@ class RawFile:
             raise LpdError(f"raw frames do not state their size. Pass {USAGE}")
         (rows, columns), size = format.shape, path.stat().st_size
         pixel_bytes = (size - format.header) / (rows * columns)
-        if not (dtype := format.dtype or _BY_BYTES.get(pixel_bytes)):
+        dtype = format.dtype or _BY_BYTES.get(pixel_bytes)
+        if not dtype:
             raise LpdError(
                 f"its {size} bytes are not one frame of {columns}x{rows} pixels. If it is not cut "
                 f"off, pass {USAGE}"

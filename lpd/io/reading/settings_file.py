@@ -27,8 +27,10 @@ class SettingsFile:
         self._sections, section = set(), ""
         for line in map(str.strip, read_typed(path).splitlines()):
             key, is_setting, value = line.partition("=")
-            if heading := re.fullmatch(r"\[([^]]*)\]\s*([;#].*)?", line):
-                self._sections.add(section := _plain(heading[1]))
+            heading = re.fullmatch(r"\[([^]]*)\]\s*([;#].*)?", line)
+            if heading:
+                section = _plain(heading[1])
+                self._sections.add(section)
             elif is_setting and (value := value.strip().strip('"')):
                 self._values[f"{section}/{_plain(key)}"].append(value)
         everything = [value for values in self._values.values() for value in values]
@@ -52,7 +54,8 @@ class SettingsFile:
         return values[0]
 
     def number(self, key: str, default: float | None = None) -> float:
-        if not (stated := re.sub(r"\s[;#].*", "", self.text(key)).strip()):
+        stated = re.sub(r"\s[;#].*", "", self.text(key)).strip()
+        if not stated:
             if default is None:
                 raise LpdError(f"it gives no {_named(key)}, so it may be cut off")
             return default
@@ -69,12 +72,14 @@ class SettingsFile:
         return float(digits)
 
     def positive(self, key: str, default: float | None = None, most: float = 1e9) -> float:
-        if not 0 < (value := self.number(key, default)) <= most:
+        value = self.number(key, default)
+        if not 0 < value <= most:
             raise LpdError(f"{_named(key)} is {value:g}, but must be over 0 and at most {most:g}")
         return value
 
     def count(self, key: str, most: int) -> int:
-        if not (value := self.positive(key, most=most)).is_integer():
+        value = self.positive(key, most=most)
+        if not value.is_integer():
             raise LpdError(f"{_named(key)} is {value:g}, which is not a whole number")
         return int(value)
 

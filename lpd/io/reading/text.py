@@ -29,7 +29,8 @@ def read_typed(path: Path, most: int = MAX_BYTES) -> str:
     text = re.sub(r"(?m)^```\w*$", "", re.sub(r"\r\n?", "\n", text))  # as pasted from Markdown
     # No word or gap is that long in a real file, and patterns take very long over such.
     text = re.sub(rf"([ \t]{{{_LONGEST_WORD}}})[ \t]+", r"\1", text)
-    if too_long := re.search(rf"(?<!\d)\d{{{_LONGEST_WORD}}}", text):
+    too_long = re.search(rf"(?<!\d)\d{{{_LONGEST_WORD}}}", text)
+    if too_long:
         line = text.count("\n", 0, too_long.start()) + 1
         raise LpdError(f"line {line} holds a number of {_LONGEST_WORD} digits or more. Mend it")
     return re.sub("[\u2018\u2019\u201c\u201d]", '"', re.sub("[\u2212\u2013]", "-", text))

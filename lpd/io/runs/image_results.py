@@ -39,7 +39,8 @@ def write_scores(folder: Path, scores: Scores) -> None:
 
 
 def read_scores(folder: Path) -> Scores:
-    path, scores = folder / SCORES_FILE, {}
+    path = folder / SCORES_FILE
+    scores = {}
     try:
         with path.open(newline="", encoding="utf-8-sig") as file:
             for row in csv.DictReader(file):

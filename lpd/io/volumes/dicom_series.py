@@ -47,7 +47,8 @@ def dicom_series(folder: Path, grid: "Grid") -> Iterator[Callable[[int, Array], 
     image.ImageOrientationPatient = [1, 0, 0, 0, 1, 0]
     image.PixelSpacing = [_decimal(grid.pixel_size)] * 2
     image.SliceThickness = _decimal(grid.slice_spacing)
-    image.RescaleSlope, image.RescaleIntercept = _decimal(slope), _decimal(lowest + _HALF * slope)
+    image.RescaleSlope = _decimal(slope)
+    image.RescaleIntercept = _decimal(lowest + _HALF * slope)
     image.RescaleType = "HU" if grid.unit == "HU" else "US"
 
     def write(first: int, slab: Array) -> None:

@@ -99,7 +99,8 @@ def _tiff(path: Path, grid: Grid) -> Iterator[Write]:
 
 @contextmanager
 def _folder(path: Path, grid: Grid) -> Iterator[Write]:
-    count, options = math.prod(grid.shape[:-2]), _tiff_options(grid._replace(shape=grid.shape[-2:]))
+    count = math.prod(grid.shape[:-2])
+    options = _tiff_options(grid._replace(shape=grid.shape[-2:]))
 
     def write(first: int, slab: Array) -> None:
         for number, image in enumerate(slab, first):

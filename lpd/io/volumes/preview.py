@@ -64,7 +64,8 @@ def save_panels(path: Path, pictures: dict[str, Any], aspects: list[float] | Non
     """Side by side, in one window."""
     low, high = np.percentile(np.concatenate([np.ravel(p) for p in pictures.values()]), [0.5, 99.5])
     sheet = Image.new("L", (len(pictures) * (_SIDE + _GAP) + _GAP, _TITLE + _SIDE + _GAP), "white")
-    draw, font = ImageDraw.Draw(sheet), ImageFont.load_default(_TITLE * 0.45)
+    draw = ImageDraw.Draw(sheet)
+    font = ImageFont.load_default(_TITLE * 0.45)
     for number, (title, picture) in enumerate(pictures.items()):
         panel = _fitted(_grey(picture, low, high), aspects[number] if aspects else 1)
         middle = _GAP + number * (_SIDE + _GAP) + _SIDE // 2
@@ -81,7 +82,8 @@ def _grey(image: Array, low: float, high: float) -> Image.Image:
 
 def _fitted(picture: Image.Image, aspect: float) -> Image.Image:
     """As large as a panel. `aspect` is a pixel's height over its width."""
-    width, height = picture.width, picture.height * aspect
+    width = picture.width
+    height = picture.height * aspect
     zoom = _SIDE / max(width, height)
     size = max(round(zoom * width), 1), max(round(zoom * height), 1)
     return picture.resize(size, Image.Resampling.NEAREST if zoom >= 3 else Image.Resampling.HAMMING)

@@ -56,7 +56,8 @@ class Spool:
 
     def add(self, _: int, slab: Array) -> None:
         self._low, self._high = min(self._low, slab.min()), max(self._high, slab.max())
-        self._slices, self._shape = self._slices + len(slab), slab.shape[1:]
+        self._slices = self._slices + len(slab)
+        self._shape = slab.shape[1:]
         self.file.write(np.ascontiguousarray(slab, np.float32).data.cast("B"))
 
     def window(self) -> Window:

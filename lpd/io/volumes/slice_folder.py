@@ -21,7 +21,8 @@ def require_free(path: Path, overwrite: bool) -> None:
     if path.name in ("", "..") or path.is_file():
         raise LpdError(f"{path} cannot be a folder of slices. Choose another name.")
     names = sorted(entry.name for entry in path.iterdir()) if path.is_dir() else []
-    if others := [name for name in names if not _OURS.fullmatch(name)]:
+    others = [name for name in names if not _OURS.fullmatch(name)]
+    if others:
         raise LpdError(f"{path} holds {others[0]}, which is no slice. Choose another name.")
     if names and not overwrite:
         raise LpdError(f"{path} already exists. Pass --overwrite to replace it.")

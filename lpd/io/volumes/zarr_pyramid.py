@@ -18,9 +18,11 @@ def add_levels(
     """Each level holds the means of 2x2x2 voxels of the last. Returns OME's `datasets`."""
     transforms: list[dict[str, Any]] = [{"type": "scale", "scale": spacing}]
     datasets = [{"path": "0", "coordinateTransformations": transforms}]
-    finer, scale = full, np.array(spacing)
+    finer = full
+    scale = np.array(spacing)
     while max(finer.shape) > _COARSEST_SIDE:
-        level = create(name := str(len(datasets)), tuple(-(-side // 2) for side in finer.shape))
+        name = str(len(datasets))
+        level = create(name, tuple(-(-side // 2) for side in finer.shape))
         step = 2 * max(1, _BLOCK_VALUES // (2 * math.prod(finer.shape[1:])))
         for first in range(0, finer.shape[0], step):
             means = _halved(finer[first : first + step])

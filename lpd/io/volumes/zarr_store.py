@@ -59,7 +59,9 @@ def _sync(paths: Iterable[Path]) -> None:
 
 class VolumeStore:
     def __init__(self, path: Path, grid: Grid) -> None:
-        self.path, self.grid, self.work = path, grid, path / _UNFINISHED
+        self.path = path
+        self.grid = grid
+        self.work = path / _UNFINISHED
         self.shape = (1, *grid.shape)[-3:]
 
     @contextmanager

@@ -59,7 +59,8 @@ class Conditions:
 
     def task_on(self, level: Level) -> Task:
         shape = level.geometry.image_shape
-        g, maps = level.data(self.line_integrals), self.maps
+        g = level.data(self.line_integrals)
+        maps = self.maps
         weights = mean_weight = None
         if self.growth is not None:
             views = g.detach().flatten(1, -2)

@@ -63,9 +63,11 @@ class SliceMixer(nn.Module):
         depth, channels = len(trust), len(self.weight)
         maps = self.weight.flatten(1).unflatten(1, (2, -1)).movedim(1, 0) * trust
         kept = torch.eye(channels).to(maps) - maps.sum(1)
-        coming, held = enumerate(slices), {}
+        coming = enumerate(slices)
+        held = {}
         for z in range(depth):
-            above, below = min(z + self.distance, depth - 1), max(z - self.distance, 0)
+            above = min(z + self.distance, depth - 1)
+            below = max(z - self.distance, 0)
             while above not in held:
                 number, features = next(coming)
                 held[number] = features
@@ -76,7 +78,8 @@ class SliceMixer(nn.Module):
 def _weighted_sum(weights: list[Tensor], slices: list[Tensor]) -> Tensor:
     """Each of `slices`, `(1, channels, rows, columns)`, times a matrix along its channels."""
     total = torch.empty_like(slices[0])
-    flat, parts = total[0].flatten(1), [each[0].flatten(1) for each in slices]
+    flat = total[0].flatten(1)
+    parts = [each[0].flatten(1) for each in slices]
     with torch.autocast("cpu", enabled=False):
         if total.is_contiguous():
             torch.mm(torch.cat(weights, 1).to(total), torch.cat(parts), out=flat)

@@ -33,7 +33,8 @@ class ConditionedUNet(nn.Module):
 
     def forward(self, x: Tensor, conditions: Tensor, depth: int, trust: list[Tensor]) -> Tensor:
         """`x` holds volumes of `depth` slices. `trust` weighs the neighbours, for each mixer."""
-        modulate, dtype = self._modulation(conditions, is_mixed=bool(trust)), x.dtype
+        modulate = self._modulation(conditions, is_mixed=bool(trust))
+        dtype = x.dtype
 
         def mixed(number: int, features: Tensor) -> Tensor:
             return self.mixers[number](features, depth, trust[number]) if trust else features

@@ -91,7 +91,8 @@ class Safeguard:
         """
         if not self.is_on or progress < 0.5:
             return self._lift
-        pull, wanted = _patch_means(u), _patch_means(f + u)
+        pull = _patch_means(u)
+        wanted = _patch_means(f + u)
         axes = own_axes(f)
         sigma = 1.25 * pull.abs().mean(axes, keepdim=True)
         threshold = (_NEGATIVE_SIGMAS * sigma).clamp(min=_NEGATIVE)
@@ -106,7 +107,8 @@ class Safeguard:
         """Warns of a result that is not the network's, or that fits the data too badly."""
         if not self.is_on:
             return
-        g, allowed = self.task.g, torch.stack(self.allowed)
+        g = self.task.g
+        allowed = torch.stack(self.allowed)
         misfit, size = (vector_norm(each, dim=own_axes(g)) for each in (residual, g))
         is_wild = len(allowed) > 2 and not allowed.any()
         if is_wild or not (misfit <= _DIVERGED * size)[size > 0].all():
@@ -126,7 +128,8 @@ class Safeguard:
 
     def _leaves_structure(self, residual: Tensor) -> bool:
         """Whether a few plain steps halve a large residual. They cannot if the scan is flawed."""
-        level, before = self.task.level, self._rms(residual)
+        level = self.task.level
+        before = self._rms(residual)
         is_large = before > self.harmless
         if not is_large.any():
             return False

@@ -21,7 +21,8 @@ def in_layers(step: Step, depth: int, halo: int, *planes: Tensor) -> tuple[Tenso
     results = planes[0].new_empty(planes[0].shape), planes[-1].new_empty(planes[-1].shape)
     thickness = math.ceil(depth / math.ceil(depth / (_DEEPEST - 2 * halo)))
     for first in range(0, depth, thickness):
-        low, high = max(first - halo, 0), min(first + thickness + halo, depth)
+        low = max(first - halo, 0)
+        high = min(first + thickness + halo, depth)
         layers = step(high - low, *(plane[low:high] for plane in planes))
         for result, layer in zip(results, layers, strict=True):
             result[first : first + thickness] = layer[first - low :][:thickness]

@@ -106,7 +106,8 @@ class ConvBlock(nn.Module):
         shape = batch, self.convs[-1].out_channels, rows, columns
         y = torch.empty(shape, dtype=x.dtype, memory_format=_layout(x))
         for first, top in product(range(0, batch, together), range(0, rows, height)):
-            samples, above = slice(first, first + together), min(halo, top)
+            samples = slice(first, first + together)
+            above = min(halo, top)
             strip = self._plain(x[samples, :, top - above : top + height + halo])
             y[samples, :, top : top + height] = strip[:, :, above : above + height]
         return y

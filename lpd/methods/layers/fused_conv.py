@@ -62,7 +62,8 @@ class _Layer(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, dy: Tensor) -> tuple[Tensor | None, ...]:
         x, slopes, weight = ctx.saved_tensors
-        dy, dx = dy.contiguous(), torch.empty_like(x)
+        dy = dy.contiguous()
+        dx = torch.empty_like(x)
         sizes = [weight.numel(), *weight.shape[:2]]
         per_thread = weight.new_zeros(torch.get_num_threads(), sum(sizes))
         inputs = _described(x), _pointer(slopes), _pointer(weight), _described(dy)

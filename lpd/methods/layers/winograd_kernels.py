@@ -44,10 +44,12 @@ def _from_inputs(d0: Any, d1: Any, d2: Any, d3: Any, d4: Any, d5: Any) -> Any:
 @_part
 def _to_outputs(source: Array, at: int, step: int) -> Any:
     """A' m, of six vectors."""
-    m1, m2 = load(source, at + step), load(source, at + 2 * step)
+    m1 = load(source, at + step)
+    m2 = load(source, at + 2 * step)
     m3, m4 = load(source, at + 3 * step), load(source, at + 4 * step)
     even_p, odd_p, even_q, odd_q = m1 + m2, m1 - m2, m3 + m4, m3 - m4
-    first, last = load(source, at), load(source, at + 5 * step)
+    first = load(source, at)
+    last = load(source, at + 5 * step)
     return (
         first + even_p + even_q,
         P * odd_p + Q * odd_q,
@@ -194,7 +196,8 @@ def convolve(x: Array, slopes: Array, weights: Array, bias: Array, y: Array, thr
     """y = conv(prelu(x)) + bias. `weights` are `(points, y's vectors, x's channels, WIDTH)`."""
     _, vectors, inputs, _ = weights.shape
     for thread in prange(threads):
-        seen, sums = _scratch(x.shape[3] // WIDTH * _CHUNK), _scratch(_CHUNK)
+        seen = _scratch(x.shape[3] // WIDTH * _CHUNK)
+        sums = _scratch(_CHUNK)
         scratch = _scratch(POINTS * WIDTH)
         start, stop = _share(x, np.int64(thread), threads)
         for first in range(start, stop, _TILES):
@@ -214,8 +217,10 @@ def weight_gradient(x: Array, slopes: Array, dy: Array, sums: Array) -> None:
     """Adds to `sums`: for each thread, like `convolve`'s weights, with channels in eights."""
     threads, _, vectors, inputs, _ = sums.shape
     for thread in prange(threads):
-        seen, pulls = _scratch(x.shape[3] // WIDTH * _CHUNK), _scratch(vectors * _CHUNK)
-        scratch, own = _scratch(POINTS * WIDTH), sums[thread]
+        seen = _scratch(x.shape[3] // WIDTH * _CHUNK)
+        pulls = _scratch(vectors * _CHUNK)
+        scratch = _scratch(POINTS * WIDTH)
+        own = sums[thread]
         start, stop = _share(x, np.int64(thread), threads)
         for first in range(start, stop, _TILES):
             tiles = range(first, min(first + _TILES, stop))

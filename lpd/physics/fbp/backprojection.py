@@ -60,13 +60,16 @@ def needs_torch(views: Tensor) -> bool:
 
 @kernel(parallel=True, fastmath={"contract"})
 def _backproject_slice(views: Array, image: Array, x: Array, y: Array, maps: Array) -> None:
-    zero, one, last = x.dtype.type(0), x.dtype.type(1), x.dtype.type(views.shape[1] - 2)
+    zero = x.dtype.type(0)
+    one = x.dtype.type(1)
+    last = x.dtype.type(views.shape[1] - 2)
     for row in prange(len(y)):
         cells = np.empty(len(x), np.uint32)
         left, right = np.empty_like(x), np.empty_like(x)
         for view in range(len(views)):
             a, b, c, d, centre = maps[view]
-            along, deep = b * y[row], one + d * y[row]
+            along = b * y[row]
+            deep = one + d * y[row]
             # Two loops, so that the arithmetic is vectorised although the look-ups are not.
             for i in range(len(x)):
                 nearness = one / (deep + c * x[i])
@@ -75,7 +78,8 @@ def _backproject_slice(views: Array, image: Array, x: Array, y: Array, maps: Arr
                 right[i] = (cell - np.floor(cell)) * nearness * nearness
                 left[i] = nearness * nearness - right[i]
             for i in range(len(x)):
-                below, above = cells[i], np.uint32(cells[i] + 1)
+                below = cells[i]
+                above = np.uint32(cells[i] + 1)
                 image[row, i] += left[i] * views[view, below] + right[i] * views[view, above]
 
 
@@ -102,13 +106,16 @@ def _backproject_tile(
     for first in range(0, len(maps), _VIEWS_AT_ONCE):
         for row in range(rows):
             for k in range(_VIEWS_AT_ONCE):
-                view, height = min(first + k, len(maps) - 1), y[top + row]
+                view = min(first + k, len(maps) - 1)
+                height = y[top + row]
                 for i in range(0, _TILE_COLUMNS, WIDTH):
-                    xs, at = load(own_x, i), k * _TILE_COLUMNS + i
+                    xs = load(own_x, i)
+                    at = k * _TILE_COLUMNS + i
                     nearness = 1 / (xs * maps[view, 2] + (1 + maps[view, 3] * height))
                     cell = (xs * maps[view, 0] + maps[view, 1] * height) * nearness + maps[view, 4]
                     cell = smaller(larger(cell, 0), last)
-                    whole, weight = floor(cell), nearness * nearness
+                    whole = floor(cell)
+                    weight = nearness * nearness
                     store(cells, at, whole * WIDTH + k * pitch)
                     store(above, at, (cell - whole) * weight)
                     store(below, at, weight - (cell - whole) * weight)
@@ -116,7 +123,8 @@ def _backproject_tile(
                 starts[i] = np.int32(cells[i])
             for i in range(columns):
                 own = (row * _TILE_COLUMNS + i) * WIDTH
-                one, other = load(tile, own), lane_numbers(tile) * 0
+                one = load(tile, own)
+                other = lane_numbers(tile) * 0
                 for k in range(_VIEWS_AT_ONCE):
                     entry = np.uint64(k * _TILE_COLUMNS + i)
                     start = first * pitch + np.int64(starts[entry])
@@ -142,7 +150,8 @@ def _backproject_with_torch(views: Tensor, where: Layout) -> Tensor:
     for chunk in torch.arange(len(maps), device=views.device).split(at_once):
         cell, nearness = _cells_in_torch(maps[chunk], x, y)
         cell = cell.clamp(0, views.shape[-1] - 2)
-        view, below = chunk[:, None, None], cell.long()
+        view = chunk[:, None, None]
+        below = cell.long()
         values = torch.lerp(views[:, view, below], views[:, view, below + 1], cell - below)
         images = images + (values * nearness**2).sum(1)
     return images

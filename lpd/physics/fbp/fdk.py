@@ -37,14 +37,16 @@ def _depths(orbit: Orbit) -> Array:
 def _speeds_across_rays(orbit: Orbit, divisors: Array, like: Tensor) -> Tensor:
     """`(rows, views, cells)`, or with one view if all are alike. Each cell has its divisor."""
     across = unit(orbit.cell_steps)
-    up, to_middle = np.cross(orbit.normals, across), orbit.middles - orbit.sources
+    up = np.cross(orbit.normals, across)
+    to_middle = orbit.middles - orbit.sources
     vectors = to_middle, orbit.cell_steps, orbit.row_steps, orbit.motions
     local = np.stack([[dot(each, way) for way in (across, up, orbit.normals)] for each in vectors])
     if np.ptp(local, axis=-1).max() < 1e-7 * np.abs(local).max():
         local = local[..., :1]
     middle, cell_step, row_step, motion = local[..., None]
     rows, cells = (centred(count) for count in orbit.detector_shape)
-    aside, depth = middle[0] + cell_step[0] * cells, middle[2]
+    aside = middle[0] + cell_step[0] * cells
+    depth = middle[2]
     heights = middle[1] + row_step[1] * rows[:, None, None]
     parts = (
         np.abs(motion[0] * depth - motion[2] * aside) / divisors,

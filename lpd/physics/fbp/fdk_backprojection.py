@@ -57,7 +57,8 @@ def _matrices(geometry: VolumeBeam, first_cell: int) -> Array:
 @kernel(parallel=True)
 def _by_columns(views: Array, rows: int, volume: Array, slices: int, matrices: Array) -> None:
     height, width, depth = volume.shape
-    pitch, last = views.shape[2], views.shape[1] - 2
+    pitch = views.shape[2]
+    last = views.shape[1] - 2
     down, across = -(-height // _TILE), -(-width // _TILE)
     for job in prange(down * across):
         top, left = int(np.int64(job) // across * _TILE), int(np.int64(job) % across * _TILE)
@@ -74,7 +75,8 @@ def _by_columns(views: Array, rows: int, volume: Array, slices: int, matrices: A
                         continue
                     at = (view * views.shape[1] + int(cell)) * pitch
                     blend(column, views, at, at + pitch, cell - int(cell), nearness**2, 0, pitch)
-                    start, step = (row_x * x + row_y * y + row_0) * nearness, rise * nearness
+                    start = (row_x * x + row_y * y + row_0) * nearness
+                    step = rise * nearness
                     add_sampled(volume, (y * width + x) * depth, slices, column, rows, start, step)
 
 
@@ -86,14 +88,16 @@ def _by_rows(frames: Array, volume: Array, matrices: Array) -> None:
     for job in prange(layers * bands):
         low, top = int(np.int64(job) // bands * _TILE), int(np.int64(job) % bands * _TILE)
         for view in range(len(matrices)):
-            m, frame = matrices[view], view * rows * pitch
+            m = matrices[view]
+            frame = view * rows * pitch
             for z in range(low, min(low + _TILE, slices)):
                 for y in range(top, min(top + _TILE, height)):
                     cell_0 = m[0, 1] * y + m[0, 2] * z + m[0, 3]
                     row_0 = m[1, 1] * y + m[1, 2] * z + m[1, 3]
                     deep_0 = m[2, 1] * y + m[2, 2] * z + m[2, 3]
                     for left in range(0, width, WIDTH):
-                        x, at = lane_numbers(volume) + left, (z * height + y) * width + left
+                        x = lane_numbers(volume) + left
+                        at = (z * height + y) * width + left
                         nearness = 1 / larger(x * m[2, 0] + deep_0, _NEAREST)
                         cell = smaller(larger((x * m[0, 0] + cell_0) * nearness, 0), pitch - 2)
                         row = smaller(larger((x * m[1, 0] + row_0) * nearness, 0), rows - 2)

@@ -44,7 +44,8 @@ def filter_sinogram(
     truncated: bool = False,
 ) -> Tensor:
     """`margins` keeps that many cells of the filter's tails, and weighs an offset detector."""
-    cells, (before, after) = geometry.detector_count, margins or (0, 0)
+    cells = geometry.detector_count
+    before, after = margins or (0, 0)
     continued = cells // 2 if truncated else 0
     span = cells + continued + max(before, after)
     weights, response = _filter(geometry, name, cutoff, span, margins is not None)

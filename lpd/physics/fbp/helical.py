@@ -38,7 +38,8 @@ def helical_fbp(data: Tensor, geometry: VolumeBeam, filter: Filter) -> Tensor:
     half_turns = 2 if is_displaced(geometry) else 1
     if half_turns == 2:
         data = data * torch.from_numpy(displaced_weights(geometry)).to(data)
-    is_upside_down, is_mirrored = orbit.row_steps[0, 2] < 0, orbit.axis[2] < 0
+    is_upside_down = orbit.row_steps[0, 2] < 0
+    is_mirrored = orbit.axis[2] < 0
     flips = [axis for axis, is_flipped in [(0, is_upside_down), (2, is_mirrored)] if is_flipped]
     views = rebinned(
         data.flip(flips) if flips else data, orbit.flipped(is_upside_down, is_mirrored)
@@ -63,7 +64,8 @@ def helical_fbp(data: Tensor, geometry: VolumeBeam, filter: Filter) -> Tensor:
 def _filtered(views: Rebinned, geometry: VolumeBeam, filter: Filter) -> Rebinned:
     """With the filter's tails, as far as the image's corners."""
     first, second, last = views.distances[[0, 1, -1]]
-    step, count = second - first, len(views.distances)
+    step = second - first
+    count = len(views.distances)
     reach = farthest_corner(geometry) / geometry.pixel_size
     tail = min(max(math.ceil((reach - last) / step), 0), count // 2)
     one_view = ParallelBeam((1, 1), 1, 1, count, step * geometry.pixel_size)
@@ -78,7 +80,9 @@ def _filtered(views: Rebinned, geometry: VolumeBeam, filter: Filter) -> Rebinned
 def seen_arc(geometry: VolumeBeam) -> float:
     """How far the scan turns while the least seen point on the axis is in view."""
     orbit = geometry.orbit
-    low, high, half = orbit.heights.min(), orbit.heights.max(), orbit.seen_height / 2
+    low = orbit.heights.min()
+    high = orbit.heights.max()
+    half = orbit.seen_height / 2
     if high - low <= 2 * half:
         return float(orbit.views_seeing(np.array([(low + high) / 2]))[0] * orbit.angle_step)
     heights = np.linspace(low + half, high - half, 512)
@@ -90,7 +94,8 @@ def covered_heights(geometry: VolumeBeam) -> tuple[float, float]:
     orbit = geometry.orbit
     needed = 2 * math.pi if is_displaced(geometry) else math.pi + np.ptp(geometry.fan_angles())
     count = min(max(round(needed / orbit.angle_step), 1), (len(orbit.heights) + 1) // 2)
-    ordered, half = np.sort(orbit.heights), orbit.seen_height / 2
+    ordered = np.sort(orbit.heights)
+    half = orbit.seen_height / 2
     return float(ordered[count - 1] - half), float(ordered[-count] + half)
 
 
@@ -130,7 +135,8 @@ def _with_kernel(
     values = columns.contiguous().numpy()
     weights = np.pad(window, (1, padded(rows) - rows - 1)).astype(values.dtype)
     volume = views.data.new_zeros(height, width, whole_registers(slices))
-    order, ends = np.concatenate(groups), np.cumsum([0, *map(len, groups)])
+    order = np.concatenate(groups)
+    ends = np.cumsum([0, *map(len, groups)])
     heights = np.ascontiguousarray(views.heights.transpose(1, 2, 0))
     scan = values, weights, rows, heights, order, ends
     _backproject(volume.numpy(), slices, *scan, *_places(views, geometry))
@@ -158,7 +164,8 @@ def _backproject(
     down, across = -(-height // _TILE), -(-width // _TILE)
     for job in prange(down * across):
         top, left = int(np.int64(job) // across * _TILE), int(np.int64(job) % across * _TILE)
-        column, per_cell = np.zeros(padded(rows), views.dtype), 1 / cells[1]
+        column = np.zeros(padded(rows), views.dtype)
+        per_cell = 1 / cells[1]
         sums, totals = np.zeros(depth, views.dtype), np.zeros(depth, views.dtype)
         for group in range(len(ends) - 1):
             for j in range(top, min(top + _TILE, height)):
@@ -179,7 +186,8 @@ def _backproject(
                         add_sampled(sums, 0, slices, column, rows, start, step)
                         add_sampled(totals, 0, slices, weights, rows, start, step)
                     for z in range(0, depth, WIDTH):
-                        voxel, total = (j * width + i) * depth + z, load(totals, z)
+                        voxel = (j * width + i) * depth + z
+                        total = load(totals, z)
                         mean = load(sums, z) / larger(total, _UNSEEN)
                         store(volume, voxel, load(volume, voxel) + mean)
                         store(sums, z, total * 0)
@@ -191,7 +199,8 @@ def _with_torch(
 ) -> Tensor:
     data = views.data
     x, y, cos, sin, cells = (torch.from_numpy(each).to(data) for each in _places(views, geometry))
-    heights, z = torch.from_numpy(views.heights).to(data), torch.arange(geometry.image_shape[0])
+    heights = torch.from_numpy(views.heights).to(data)
+    z = torch.arange(geometry.image_shape[0])
     weights = torch.from_numpy(window).to(data)[:, None]
     volume = data.new_zeros(geometry.image_shape)
     for group in groups:

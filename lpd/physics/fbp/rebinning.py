@@ -46,8 +46,10 @@ def rebinned(data: Tensor, orbit: Orbit) -> Rebinned:
     angles = np.unwrap(np.arctan2(-way[..., 0], way[..., 1]))
     angles += (np.unwrap(angles[:, 0]) - angles[:, 0])[:, None]
     distances = way[..., 1] * lowest[..., 0] - way[..., 0] * lowest[..., 1]
-    past, pitch = dot(way, lowest[..., :2]), orbit.row_steps[:, 2:]
-    climb, spread = rays[..., 2] / level, 0 * level if orbit.is_parallel else pitch / level
+    past = dot(way, lowest[..., :2])
+    pitch = orbit.row_steps[:, 2:]
+    climb = rays[..., 2] / level
+    spread = 0 * level if orbit.is_parallel else pitch / level
     heights = np.stack([lowest[..., 2] - climb * past, pitch - spread * past, climb, spread])
 
     wanted = _even_distances(distances[0], np.abs(distances).max())
@@ -78,7 +80,8 @@ def rebinned(data: Tensor, orbit: Orbit) -> Rebinned:
 def _even_distances(of_a_view: Array, reach: float) -> Array:
     """As dense as the view's near the axis, and on its own there."""
     nearest = min(int(np.abs(of_a_view).argmin()), len(of_a_view) - 2)
-    start, step = of_a_view[nearest], of_a_view[nearest + 1] - of_a_view[nearest]
+    start = of_a_view[nearest]
+    step = of_a_view[nearest + 1] - of_a_view[nearest]
     ends = round((-reach - start) / step), round((reach - start) / step)
     distances: Array = start + step * np.arange(ends[0], ends[1] + 1)
     return distances

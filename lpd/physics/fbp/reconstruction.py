@@ -144,7 +144,8 @@ def _filtered(
 def _flattened(views: Tensor, geometry: Any, first: float) -> tuple[Tensor, float, float]:
     """Filtered views of a curved detector, on a flat one with cells half as wide."""
     distance = geometry.source_distance + geometry.detector_distance
-    step, count = geometry.detector_spacing, views.shape[-1]
+    step = geometry.detector_spacing
+    count = views.shape[-1]
     ends = distance * np.tan(
         (np.array([first, first + (count - 1) * step]) / distance).clip(-1.4, 1.4)
     )

@@ -36,10 +36,12 @@ def needed_for(geometry: VolumeBeam, slices: range) -> tuple[range, range]:
     if not g.travels:
         return g.seeing(low, high, g.corner_radius)
     # The edge rows may be continued, and a ray is filtered with the parallel ones of other views.
-    margin, field = g.orbit.seen_height / 4, g.field_radius + math.hypot(*g.centre[:2])
+    margin = g.orbit.seen_height / 4
+    field = g.field_radius + math.hypot(*g.centre[:2])
     _, views = g.seeing(low - margin, high + margin, min(g.corner_radius, field))
     more = math.ceil(np.ptp(g.fan_angles()) / g.orbit.angle_step) + 2
-    first, stop = max(views.start - more, 0), min(views.stop + more, len(g.angles))
+    first = max(views.start - more, 0)
+    stop = min(views.stop + more, len(g.angles))
     return range(g.detector_rows), range(first, stop)
 
 

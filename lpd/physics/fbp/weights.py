@@ -46,7 +46,8 @@ def is_whole_turn(geometry: Geometry) -> bool:
 
 def _cell_presence(geometry: Geometry) -> tuple[Array, Array]:
     """Of each cell and of its mirror image: one, falling to zero at the detector's nearer end."""
-    positions, spacing = geometry.detector_positions(), geometry.detector_spacing
+    positions = geometry.detector_positions()
+    spacing = geometry.detector_spacing
     offset = geometry.detector_offset
     if abs(offset) < spacing:
         return np.ones(len(positions)), np.ones(len(positions))
@@ -72,6 +73,7 @@ def view_shares(angles: Array, period: float) -> tuple[Array, float, float]:
         if after[widest] > max(3 * after[runner_up], math.radians(5)):
             missing = after[widest] - after[runner_up]
             after[widest] = after[runner_up]
-            start, arc = distinct[widest] + after[widest] / 2 + missing, period - missing
+            start = distinct[widest] + after[widest] / 2 + missing
+            arc = period - missing
     shares = (after + np.roll(after, 1)) / 2 / repeats
     return shares[owner], start, arc

@@ -70,7 +70,8 @@ class Geometry:
         self.detector_count = whole_number("detector_count", detector_count, most=MAX_SINOGRAM_SIDE)
         self.detector_spacing = positive_number("detector_spacing", detector_spacing)
         self.detector_offset = finite_number("detector_offset", detector_offset)
-        if any(place := coordinates(centre, len(self.image_shape))):
+        place = coordinates(centre, len(self.image_shape))
+        if any(place):
             self.centre = place
         if len(self.angles) * self.detector_count > MAX_RAYS:
             raise LpdError(f"angles x detector_count is over the limit of {MAX_RAYS} rays.")
@@ -215,7 +216,8 @@ class Geometry:
         That is (a x + b y) / (1 + c x + d y) + e, measured as `detector_positions` are.
         """
         cos, sin, centre, step = self._across_rays()
-        scale, zero = self.detector_spacing / step, np.zeros_like(step)
+        scale = self.detector_spacing / step
+        zero = np.zeros_like(step)
         shift = self.detector_offset - scale * centre
         return np.stack([scale * cos, scale * sin, zero, zero, shift], 1)
 

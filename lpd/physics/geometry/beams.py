@@ -12,7 +12,8 @@ def geometry_from_dict(values: dict[str, Any]) -> Geometry:
     """The inverse of `Geometry.to_dict`."""
     values = dict(values)
     if "slices" in values:
-        slices, spacing = values.pop("slices"), values.pop("slice_spacing", None)
+        slices = values.pop("slices")
+        spacing = values.pop("slice_spacing", None)
         return geometry_from_dict(values).stacked(slices, spacing)
     kind = BEAMS[one_of("beam", values.pop("beam", None), BEAMS)]
     if values.get("detector") == "flat":
@@ -26,6 +27,7 @@ def geometry_from_dict(values: dict[str, Any]) -> Geometry:
         if key not in known:
             hint = " Parallel rays take no curved one." if key == "detector" else suggest(key, keys)
             raise LpdError(f"{key} is not a key of a {kind.beam} beam.{hint}")
-    if missing := [k for k, own in keys.items() if k not in values and own.default is own.empty]:
+    missing = [k for k, own in keys.items() if k not in values and own.default is own.empty]
+    if missing:
         raise LpdError(f"{', '.join(missing)} must be given for a {kind.beam} beam.")
     return kind(**values)

@@ -42,10 +42,12 @@ def bent(flat: Orbit, radius: float | None = None) -> Orbit:
 
     By default the cylinder is about the source.
     """
-    to_middle, pitch = flat.middles - flat.sources, length(flat.cell_steps)
+    to_middle = flat.middles - flat.sources
+    pitch = length(flat.cell_steps)
     radius = radius or float(dot(to_middle, flat.normals).mean())
     aside = dot(to_middle, flat.cell_steps) / pitch
-    across, turn = flat.cell_steps / pitch[:, None], (aside / radius)[:, None]
+    across = flat.cell_steps / pitch[:, None]
+    turn = (aside / radius)[:, None]
     touching = flat.middles - aside[:, None] * across
     middles = touching + radius * (np.sin(turn) * across + (np.cos(turn) - 1) * flat.normals)
     steps = pitch[:, None] * (np.cos(turn) * across - np.sin(turn) * flat.normals)

@@ -136,7 +136,8 @@ class ConeBeam(VolumeBeam, DivergentBeam):
         if not self.feed:
             return super().views(chosen)
         # The middle of the travel moves, and the volume stays where it is.
-        angles, heights = self.angles[chosen], helix_heights(self.angles, self.feed)[chosen]
+        angles = self.angles[chosen]
+        heights = helix_heights(self.angles, self.feed)[chosen]
         middle = (heights.min() + heights.max()) / 2
         feed = self.feed * sense(self.angles) * sense(angles)
         return self.replace(angles=frozen(angles), feed=feed, height=self.height - middle)

@@ -92,7 +92,8 @@ class Orbit:
         middles, steps = self.middles[:, None], self.cell_steps[:, None]
         if not self.radius:
             return middles + cells[:, None] * steps, steps
-        pitch, normals = length(steps)[..., None], self.normals[:, None]
+        pitch = length(steps)[..., None]
+        normals = self.normals[:, None]
         turn = cells[:, None] * pitch / self.radius
         sin, cos = np.sin(turn), np.cos(turn)
         places = middles + self.radius * (sin * steps / pitch + (cos - 1) * normals)
@@ -217,14 +218,16 @@ class Orbit:
     @cached_property
     def travels(self) -> bool:
         """Whether the views move along the axis, as in a helix or a stack of scans."""
-        travel, row = np.ptp(self.heights), self.seen_height / self.detector_shape[0]
+        travel = np.ptp(self.heights)
+        row = self.seen_height / self.detector_shape[0]
         if np.ptp(self.angles) > 2.2 * np.pi:
             return bool(travel > min(2 * row, self.seen_height / 4))
         return bool(travel > self.seen_height / 4)
 
     def views_seeing(self, heights: Array) -> Array:
         """How many views see the axis at each of these heights."""
-        ordered, half = np.sort(self.heights), self.seen_height / 2
+        ordered = np.sort(self.heights)
+        half = self.seen_height / 2
         return np.searchsorted(ordered, heights + half) - np.searchsorted(ordered, heights - half)
 
     @cached_property

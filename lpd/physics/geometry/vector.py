@@ -57,7 +57,8 @@ class VectorBeam(VolumeBeam):
         super().__init__(
             image_shape, pixel_size, frozen(orbit.angles), cells, spacing, offset, centre=centre
         )
-        self.detector_rows, self.row_spacing = rows, float(length(orbit.row_steps).mean())
+        self.detector_rows = rows
+        self.row_spacing = float(length(orbit.row_steps).mean())
         self.require_source_outside("Check that the vectors are in mm, or shrink the volume.")
         if not orbit.magnification > 0:
             raise LpdError(

@@ -106,7 +106,8 @@ class VolumeBeam(Geometry):
             for row in (rows[0], rows[-1])
             for cell in (-half_cells, half_cells)
         ]
-        points, forward = np.stack(corners, 1), _level_forward(orbit)[:, None]
+        points = np.stack(corners, 1)
+        forward = _level_forward(orbit)[:, None]
         rays = unit(orbit.rays_to(points))
         slopes = rays[..., 2] / np.maximum(dot(rays, forward), 1 / _FAR)
         behind = dot(points - self.centre, forward)
@@ -118,7 +119,8 @@ class VolumeBeam(Geometry):
         return self.seeing(low, high, self.corner_radius)[0]
 
     def seeing_all_slices(self) -> tuple[range, Self]:
-        slices, count = range(self.image_shape[0]), self.detector_rows
+        slices = range(self.image_shape[0])
+        count = self.detector_rows
         if self.travels or self.is_tilted:  # No one row looks along the volume's end.
             return range(count), self
         seeing = self.part(slices, range(-count, 2 * count)).rows_that_see(slices)
@@ -132,7 +134,9 @@ class VolumeBeam(Geometry):
             return self._middle_views()
         if self.is_tilted:  # Each slice needs every row.
             return slice(None), self
-        count, row, level = min(count, self.detector_rows), self.level_row(), self._level_height()
+        count = min(count, self.detector_rows)
+        row = self.level_row()
+        level = self._level_height()
         first = int(np.clip(math.ceil(row - 0.5001) - count // 2, 0, self.detector_rows - count))
         slices = min(self.image_shape[0], math.ceil(count * self.row_in_pixels))
         part = self.part(range(slices), range(first, first + count))

@@ -57,7 +57,8 @@ def _lacks(backend: str, geometry: Geometry) -> str | None:
 
 
 def require_backend(backend: str, geometry: Geometry) -> None:
-    if feature := _lacks(backend, geometry):
+    feature = _lacks(backend, geometry)
+    if feature:
         raise LpdError(f"operator={backend} has no {feature}. Use auto or native.")
     # Applying a tomosipo operator without CUDA kills the interpreter, so ask first.
     if backend == "tomosipo" and not astra_has_cuda():

@@ -66,7 +66,8 @@ class ColumnProjector:
         lowest = orbit.cells() - (detector_rows - 1) / 2 * orbit.row_steps[:, None]
         rays, lowest = orbit.rays_to(lowest).reshape(-1, 3), lowest.reshape(-1, 3)
         level = length(rays[:, :2])
-        way, climb = rays[:, :2] / level[:, None], rays[:, 2] / level
+        way = rays[:, :2] / level[:, None]
+        climb = rays[:, 2] / level
         pitch = np.repeat(orbit.row_steps[:, 2], count)
         spread = 0 * pitch if orbit.is_parallel else pitch / level
         cos, sin = way[:, 1], -way[:, 0]
@@ -155,7 +156,8 @@ def _left_to_right(traced: Array, top: int) -> Array:
     for i, path in enumerate(crossing):
         places[i] = (traced[path, 2] + traced[path, 3] * (top + _BAND_ROWS // 2)) >> 32
     places -= places.min()
-    ends, order = np.cumsum(np.bincount(places)), np.empty_like(crossing)
+    ends = np.cumsum(np.bincount(places))
+    order = np.empty_like(crossing)
     for i, path in enumerate(crossing):
         ends[places[i]] -= 1
         order[ends[places[i]]] = path
@@ -179,7 +181,9 @@ def _project(
         for job in prange((len(order) + _COLUMNS_A_JOB - 1) // _COLUMNS_A_JOB):
             blended = np.zeros(padded(slices), voxels.dtype)
             for path in order[job * _COLUMNS_A_JOB : (job + 1) * _COLUMNS_A_JOB]:
-                trace, height, sum_at = traced[path], heights[path], columns[path] * sums.shape[1]
+                trace = traced[path]
+                height = heights[path]
+                sum_at = columns[path] * sums.shape[1]
                 for row in range(max(trace[0], top), min(trace[1], top + _BAND_ROWS)):
                     at, share, start, step = _crossing(trace, height, row, strides)
                     low = int(min(max(start, 0), slices + 2))
@@ -202,9 +206,12 @@ def _backproject(
     """Threads own rows of the image, so the result is the same on any number of them."""
     rows = sums.shape[1]
     for band in prange((image_rows + _BAND_ROWS - 1) // _BAND_ROWS):
-        column, top = np.zeros(padded(rows), voxels.dtype), np.int64(band) * _BAND_ROWS
+        column = np.zeros(padded(rows), voxels.dtype)
+        top = np.int64(band) * _BAND_ROWS
         for path in _left_to_right(traced, top):
-            trace, height, values = traced[path], heights[path], sums[columns[path]]
+            trace = traced[path]
+            height = heights[path]
+            values = sums[columns[path]]
             for i in range(rows):
                 column[i + 1] = values[i]
             for row in range(max(trace[0], top), min(trace[1], top + _BAND_ROWS)):

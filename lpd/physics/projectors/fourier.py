@@ -54,9 +54,11 @@ class FourierProjector:
     def like_josephs(cls, geometry: Geometry) -> Self:
         a, b, _, _, shift = geometry.detector_map().T
         shift = shift + a * geometry.centre[0] + b * geometry.centre[1]
-        pixel, first = geometry.pixel_size, geometry.detector_positions()[0]
+        pixel = geometry.pixel_size
+        first = geometry.detector_positions()[0]
         maps = np.stack([-b * pixel, a * pixel, shift - first], 1) / geometry.detector_spacing
-        widths, cells_per_pixel = np.abs(maps[:, :2]).max(1), np.hypot(*maps[:, :2].T)
+        widths = np.abs(maps[:, :2]).max(1)
+        cells_per_pixel = np.hypot(*maps[:, :2].T)
         band = max(0.5, _JOSEPHS_BAND / cells_per_pixel.min())
         shape, cells = geometry.image_shape, geometry.detector_count
         return cls(shape, cells, maps, widths, pixel * cells_per_pixel, band)
@@ -68,7 +70,9 @@ class FourierProjector:
         return self._each(self._backproject, sinograms, self.shape)
 
     def _project(self, gridding: Gridding, image: Array, views: Array) -> None:
-        spectra, period, half = gridding.sample(image), self.period, self.period // 2
+        spectra = gridding.sample(image)
+        period = self.period
+        half = self.period // 2
         # Frequencies that are too high for the cells fold onto lower ones.
         for first in range(period, spectra.shape[1], period):
             higher = spectra[:, first : first + period]
@@ -79,8 +83,10 @@ class FourierProjector:
         views[:] = fft.irfft(spectra[:, : half + 1], period)[:, : self.cells]
 
     def _backproject(self, gridding: Gridding, views: Array, image: Array) -> None:
-        spectra, points = fft.rfft(views, self.period, norm="forward"), gridding.factors.shape[1]
-        if (missing := points - spectra.shape[1]) > 0:
+        spectra = fft.rfft(views, self.period, norm="forward")
+        points = gridding.factors.shape[1]
+        missing = points - spectra.shape[1]
+        if missing > 0:
             spectra = np.hstack([spectra, spectra[:, -2:0:-1][:, :missing].conj()])
         if points > self.period:
             spectra = spectra.take(np.arange(points), 1, mode="wrap")

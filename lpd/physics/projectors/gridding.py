@@ -54,8 +54,10 @@ class Gridding:
         wide = np.zeros((len(image), self.padded[1]), image.dtype)
         for own, wrapped in _halves(self.shape[1]):
             np.multiply(image[:, own], self.gains[:, own], out=wide[:, wrapped])
-        half, grid = fft.rfft(wide), np.zeros(self.grid_shape, self.factors.dtype)
-        period, values = grid[:-_TAPS], np.empty_like(self.factors)
+        half = fft.rfft(wide)
+        grid = np.zeros(self.grid_shape, self.factors.dtype)
+        period = grid[:-_TAPS]
+        values = np.empty_like(self.factors)
         for own, wrapped in _halves(self.shape[0]):
             period[wrapped, _MARGIN:-_MARGIN] = half[own]
         grid[:, self.margins] = grid[:, self.mirrors].conj()
@@ -96,8 +98,10 @@ def _places(steps: Array, points: int, rows: int, columns: int, pitch: int) -> A
     for line, point in np.ndindex(places.shape):
         y, x = steps[line, 0] * point, steps[line, 1] * point
         x -= np.rint(x)
-        place, sign = places[line, point], -1 if x < 0 else 1
-        y, x = sign * y * rows - (_TAPS / 2 - 1), sign * x * columns - (_TAPS / 2 - 1) + _MARGIN
+        place = places[line, point]
+        sign = -1 if x < 0 else 1
+        y = sign * y * rows - (_TAPS / 2 - 1)
+        x = sign * x * columns - (_TAPS / 2 - 1) + _MARGIN
         down, across = math.floor(y * _PHASES), math.floor(x * _PHASES)
         place["start"] = 2 * (down // _PHASES % rows * pitch + across // _PHASES)
         place["down"], place["across"] = down % _PHASES, across % _PHASES + (sign < 0) * _PHASES
@@ -106,10 +110,12 @@ def _places(steps: Array, points: int, rows: int, columns: int, pitch: int) -> A
 
 @kernel(fastmath={"contract", "reassoc"})
 def _interpolate(grid: Array, values: Array, factors: Array, places: Array, window: Array) -> None:
-    pitch, parts = grid.shape[1], np.empty((values.shape[1], WIDTH), grid.dtype)
+    pitch = grid.shape[1]
+    parts = np.empty((values.shape[1], WIDTH), grid.dtype)
     for line in range(len(values)):
         for i, place in enumerate(places[line]):
-            total, down = lane_numbers(grid) * 0, window[place.down]
+            total = lane_numbers(grid) * 0
+            down = window[place.down]
             for tap in range(_TAPS):
                 total = total + load(grid, place.start + tap * pitch) * down[2 * tap]
             store(parts, i * WIDTH, total * load(window, place.across * WIDTH))
@@ -123,10 +129,12 @@ def _interpolate(grid: Array, values: Array, factors: Array, places: Array, wind
 @kernel(fastmath={"contract"})
 def _spread(grid: Array, values: Array, factors: Array, places: Array, window: Array) -> None:
     weights = window.ravel()
-    pitch, is_imaginary = grid.shape[1], lane_numbers(grid) - 2 * floor(lane_numbers(grid) / 2)
+    pitch = grid.shape[1]
+    is_imaginary = lane_numbers(grid) - 2 * floor(lane_numbers(grid) / 2)
     for line in range(len(values)):
         for i, place in enumerate(places[line]):
-            value, down = values[line, i] * factors[line, i].conjugate(), place.down * WIDTH
+            value = values[line, i] * factors[line, i].conjugate()
+            down = place.down * WIDTH
             both = (1 - is_imaginary) * value.real + is_imaginary * value.imag
             both = both * load(window, place.across * WIDTH)
             for tap in range(_TAPS):

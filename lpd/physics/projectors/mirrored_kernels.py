@@ -106,7 +106,8 @@ def _spread_row(upper: Array, lower: Array, row: int, lanes: Array) -> None:
     inner = lanes[1:]
     for column in range(columns):
         # Numba checks a signed index for wrapping round.
-        left, right = np.uint64(column), np.uint64(columns - 1 - column)
+        left = np.uint64(column)
+        right = np.uint64(columns - 1 - column)
         for pair in range(4):
             inner[left, 2 * pair] = sources[pair][left]
             inner[left, 2 * pair + 1] = sources[pair][right]
@@ -115,9 +116,11 @@ def _spread_row(upper: Array, lower: Array, row: int, lanes: Array) -> None:
 @njit(inline="always")
 def _fold_row(lanes: Array, row: int, upper: Array, lower: Array) -> None:
     """The transpose of `_spread_row`, for one row of `upper` and of `lower`."""
-    near, far = lanes[row, 1:], lanes[len(lanes) - 1 - row, 1:]
+    near = lanes[row, 1:]
+    far = lanes[len(lanes) - 1 - row, 1:]
     for column in range(len(upper)):
-        left, right = np.uint64(column), np.uint64(len(upper) - 1 - column)
+        left = np.uint64(column)
+        right = np.uint64(len(upper) - 1 - column)
         upper[left] = near[left, 0] + near[right, 1] + far[left, 2] + far[right, 3]
         lower[left] = near[left, 4] + near[right, 5] + far[left, 6] + far[right, 7]
 
@@ -144,10 +147,13 @@ def backproject(upper: Array, lower: Array, traces: Array, sums: Array) -> None:
     bands = (rows + _BAND_ROWS - 1) // _BAND_ROWS
     for job in prange(batch * bands):
         image, band = divmod(np.int64(job), bands)
-        own, values, top = lanes[image], sums[image], band * _BAND_ROWS
+        own = lanes[image]
+        values = sums[image]
+        top = band * _BAND_ROWS
         own[top : top + _BAND_ROWS].reshape(-1)[:] = 0
         for ray in range(len(traces)):
-            first, stop = max(traces[ray, 0], top), min(traces[ray, 1], top + _BAND_ROWS)
+            first = max(traces[ray, 0], top)
+            stop = min(traces[ray, 1], top + _BAND_ROWS)
             if first < stop:
                 trace = first, stop, traces[ray, 2], traces[ray, 3]
                 _scatter(own, values, ray, trace)  # type: ignore[call-arg]

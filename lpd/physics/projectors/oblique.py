@@ -31,7 +31,8 @@ class ObliqueProjector:
         # As (slice, row, column), from the first voxel.
         turn = np.array([[0, 0, 1], [0, -1, 0], [1, 0, 0]])
         self.cells = lowest @ turn + (np.array(g.image_shape) - 1) / 2
-        self.rays, self.row_steps = orbit.rays_to(lowest) @ turn, orbit.row_steps @ turn
+        self.rays = orbit.rays_to(lowest) @ turn
+        self.row_steps = orbit.row_steps @ turn
         self.spread = 0.0 if orbit.is_parallel else 1.0
         highest = self.rays + self.spread * (g.detector_rows - 1) * self.row_steps[:, None]
         self.views = [_views_along(axis, self.rays, highest) for axis in range(3)]
@@ -76,7 +77,9 @@ class ObliqueProjector:
 
     def _traces(self, order: Order, planes: Array) -> Iterator[tuple[Array, ...]]:
         """Tables of a few views at a time. Those of all rays would be larger than the data."""
-        g, axes, along = self.geometry, list(order), self.views[order[0]]
+        g = self.geometry
+        axes = list(order)
+        along = self.views[order[0]]
         rays_a_view = g.detector_rows * g.detector_count
         at_once = min(max(2, _RAYS_AT_ONCE // rays_a_view), len(along))
         lines = np.empty((at_once, rays_a_view, 5), planes.dtype)
@@ -105,7 +108,8 @@ def _views_along(axis: int, lowest: Array, highest: Array) -> Array:
 def _within(start: float, slope: float, side: int, first: float, stop: float) -> Any:
     """Narrows the planes to those in which start + slope * plane lies in the padded side."""
     planes_a_pixel = 1 / (slope if abs(slope) > 1e-9 else 1e-9)
-    one, other = -start * planes_a_pixel, (side + 1 - start) * planes_a_pixel
+    one = -start * planes_a_pixel
+    other = (side + 1 - start) * planes_a_pixel
     return max(first, min(one, other)), min(stop, max(one, other) + 1)
 
 
@@ -168,8 +172,10 @@ def _crossings(planes: Array, line: Array, numbers: Any) -> Any:
 @kernel(inline="always")
 def _look_ahead(planes: Array, lines: Array, view: int, ray: int, band: int) -> None:
     """Asks for a later ray's voxels in one plane. The CPU cannot foresee so many streams."""
-    later, plane = min(ray + _AHEAD, lines.shape[1] - 1), band + ray % WIDTH
-    at, pitch = lines.dtype.type(plane), planes.shape[2]
+    later = min(ray + _AHEAD, lines.shape[1] - 1)
+    plane = band + ray % WIDTH
+    at = lines.dtype.type(plane)
+    pitch = planes.shape[2]
     row = np.int32(lines[view, later, 0] + at * lines[view, later, 2])
     column = np.int32(lines[view, later, 1] + at * lines[view, later, 3])
     place = (plane * planes.shape[1] + row) * pitch + column
@@ -179,7 +185,8 @@ def _look_ahead(planes: Array, lines: Array, view: int, ray: int, band: int) -> 
 
 @kernel(parallel=True)
 def _project(planes: Array, data: Array, lines: Array, spans: Array, counts: Array) -> None:
-    pitch, area = planes.shape[2], planes.shape[1] * planes.shape[2]
+    pitch = planes.shape[2]
+    area = planes.shape[1] * planes.shape[2]
     for view in prange(len(counts)):
         sums = np.zeros(counts[view], planes.dtype)
         for band in range(0, len(planes), WIDTH):
@@ -198,7 +205,8 @@ def _project(planes: Array, data: Array, lines: Array, spans: Array, counts: Arr
 @kernel(parallel=True)
 def _backproject(planes: Array, data: Array, lines: Array, spans: Array, counts: Array) -> None:
     """Threads own planes, so the result is the same on any number of them."""
-    pitch, area = planes.shape[2], planes.shape[1] * planes.shape[2]
+    pitch = planes.shape[2]
+    area = planes.shape[1] * planes.shape[2]
     for job in prange(len(planes) // WIDTH):
         band = np.int64(job) * WIDTH
         numbers = lane_numbers(planes) + band

@@ -62,7 +62,8 @@ def _project(
     for group in prange((len(rays) + _RAYS_AT_ONCE - 1) // _RAYS_AT_ONCE):
         for top in range(0, rows, _BAND_ROWS):
             for ray in range(group * _RAYS_AT_ONCE, min((group + 1) * _RAYS_AT_ONCE, len(rays))):
-                first, stop = max(traced[ray, 0], top), min(traced[ray, 1], top + _BAND_ROWS)
+                first = max(traced[ray, 0], top)
+                stop = min(traced[ray, 1], top + _BAND_ROWS)
                 if first >= stop:
                     continue
                 start, step = traced[ray, 2], traced[ray, 3]
@@ -70,8 +71,10 @@ def _project(
                 for row in range(first, stop):
                     position = start + step * row
                     at = (row + 1) * down + (position >> 32) * across
-                    left, fraction = load(pixels, at), pixels.dtype.type(position & (FIXED_ONE - 1))
-                    whole, rise = whole + left, rise + (load(pixels, at + across) - left) * fraction
+                    left = load(pixels, at)
+                    fraction = pixels.dtype.type(position & (FIXED_ONE - 1))
+                    whole = whole + left
+                    rise = rise + (load(pixels, at + across) - left) * fraction
                 own = rays[ray] * WIDTH
                 store(sums, own, load(sums, own) + (whole + rise * unit) * lengths[ray])
 
@@ -92,7 +95,8 @@ def _backproject(
     for band in prange((rows + _BAND_ROWS - 1) // _BAND_ROWS):
         top = np.int64(band) * _BAND_ROWS
         for ray in range(len(rays)):
-            first, stop = max(traced[ray, 0], top), min(traced[ray, 1], top + _BAND_ROWS)
+            first = max(traced[ray, 0], top)
+            stop = min(traced[ray, 1], top + _BAND_ROWS)
             if first >= stop:
                 continue
             start, step = traced[ray, 2], traced[ray, 3]

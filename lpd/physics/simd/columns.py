@@ -62,9 +62,11 @@ def add_sampled(
         position = smaller(larger(steps + (begin - base), 0), length + 1 - base)
         below = floor(position)
         if step < _NEAR_STEP:
-            low, high = pick_near(source, base, below), pick_near(source, base + 1, below)
+            low = pick_near(source, base, below)
+            high = pick_near(source, base + 1, below)
         else:
-            low, high = pick_far(source, base, below), pick_far(source, base + 1, below)
+            low = pick_far(source, base, below)
+            high = pick_far(source, base + 1, below)
         store(out, at + i, load(out, at + i) + low + (position - below) * (high - low))
 
 
@@ -81,12 +83,16 @@ def add_spread(
     step: float,
 ) -> None:
     """The transpose of `blend` and `add_sampled`, for the positions below `count`."""
-    reach, lanes = 1 / step, lane_numbers(source)
-    taps, reaches, stride = min(math.ceil(2 * reach), length + 1), lanes * reach, lanes * 0 + step
+    reach = 1 / step
+    lanes = lane_numbers(source)
+    taps = min(math.ceil(2 * reach), length + 1)
+    reaches = lanes * reach
+    stride = lanes * 0 + step
     lowest = int(min(max(start, 0), count)) // WIDTH * WIDTH
     ahead = (lowest - 1 - start) * reach + 2  # the first value, counted from 1, within reach
     for z in range(lowest, int(min(max(start + step * (length - 1) + 2, 0), count)), WIDTH):
-        begin, ahead = ahead, ahead + WIDTH * reach
+        begin = ahead
+        ahead = ahead + WIDTH * reach
         base = min(max(int(begin), 0), length + 1)
         position = reaches + (begin - base)
         if reach <= 1.5:  # The usual case, unrolled. It cannot read past the zeros.
@@ -97,7 +103,8 @@ def add_spread(
             if taps == 3:
                 total = total + pick_near(source, base, first + 2) * _tent(distance + 2 * stride)
         else:
-            first, total = floor(smaller(larger(position, 0), length + 1 - base)), lanes * 0
+            first = floor(smaller(larger(position, 0), length + 1 - base))
+            total = lanes * 0
             distance = (first - position + 1) * stride - 1
             for tap in range(taps):
                 if reach < _NEAR_STEP:

@@ -35,7 +35,8 @@ def _pair_pointers(context: Any, builder: Any, signature: Any, args: Any) -> lis
     offsets = builder.add(offsets, builder.fptosi(columns, indices))
     offsets = builder.add(offsets, builder.mul(indices(list(range(WIDTH))), spread(lane_stride)))
     # Two at a time, which takes half as many moves out of the vector. CPUs are little-endian.
-    twos, lanes = builder.bitcast(offsets, ir.VectorType(_OFFSET, WIDTH // 2)), []
+    twos = builder.bitcast(offsets, ir.VectorType(_OFFSET, WIDTH // 2))
+    lanes = []
     for two in (builder.extract_element(twos, _INDEX(i)) for i in range(WIDTH // 2)):
         lanes += [builder.and_(two, _OFFSET(2**32 - 1)), builder.lshr(two, _OFFSET(32))]
     upper = builder.gep(data, [first])

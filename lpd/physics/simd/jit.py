@@ -21,7 +21,8 @@ def kernel(**options: Any) -> Callable[[Any], Any]:
         # OpenMP kills a forked process that uses it, such as a loader's worker.
         twin = FunctionType(function.__code__, function.__globals__)
         twin.__qualname__ += "_serial"  # The cache tells functions apart by name.
-        threaded, serial = _jitted(function, chosen), _jitted(twin, chosen | {"parallel": False})
+        threaded = _jitted(function, chosen)
+        serial = _jitted(twin, chosen | {"parallel": False})
         return functools.wraps(function)(
             lambda *arguments: (threaded if os.getpid() == _FIRST_PROCESS else serial)(*arguments)
         )

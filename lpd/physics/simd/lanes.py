@@ -32,7 +32,8 @@ def to_lanes(slices: Array, shape: tuple[int, ...], corner: tuple[int, int]) -> 
 def _interleave(slices: Array, lanes: Array, top: int, left: int) -> None:
     for row in prange(slices.shape[1]):
         for lane in range(len(slices)):
-            source, target = slices[lane, row], lanes[top + row, left:]
+            source = slices[lane, row]
+            target = lanes[top + row, left:]
             for column in range(len(source)):
                 target[column, lane] = source[column]
 
@@ -42,6 +43,7 @@ def from_lanes(lanes: Array, corner: tuple[int, int], slices: Array) -> None:
     top, left = corner
     for row in prange(slices.shape[1]):
         for lane in range(len(slices)):
-            source, target = lanes[top + row, left:], slices[lane, row]
+            source = lanes[top + row, left:]
+            target = slices[lane, row]
             for column in range(len(target)):
                 target[column] = source[column, lane]

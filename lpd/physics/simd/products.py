@@ -68,7 +68,8 @@ def _emit_sums(
     sums = [cgutils.alloca_once_value(builder, first) for first in firsts]
     group = terms.type(product.group)
     with cgutils.for_range_slice(builder, terms.type(0), terms, group) as (first, groups):
-        of_group, left = moved(numbers, groups, product.group_step), builder.sub(terms, first)
+        of_group = moved(numbers, groups, product.group_step)
+        left = builder.sub(terms, first)
         count = builder.select(builder.icmp_signed("<", left, group), left, group)
         with cgutils.for_range(builder, count) as term:
             vector = builder.load(vector_at(vectors, builder.add(first, term.index)), align=4)

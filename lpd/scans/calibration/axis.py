@@ -34,7 +34,8 @@ def estimate_axis(sinogram: Array, geometry: Geometry) -> Estimate:
     if angles[-1] - angles[0] < np.pi / 2 or min(views.shape) < 4 or not np.ptp(sinogram) > 0:
         raise LpdError("These data cannot tell where the axis is. Give it with --axis COLUMN.")
     step = float(np.median(np.diff(angles)))
-    arc, fan = angles[-1] - angles[0] + step, float(np.ptp(geometry.fan_angles()))
+    arc = angles[-1] - angles[0] + step
+    fan = float(np.ptp(geometry.fan_angles()))
     method: Callable[[Array], Estimate]
     if arc + fan / 2 > np.pi + max(0.3, 3 * step):
         method = partial(_by_opposite_rays, angles=angles, geometry=geometry)
@@ -70,7 +71,9 @@ def along_the_arc(angles: Array, sinogram: Array) -> tuple[Array, Array]:
     start = ordered[(np.diff(ordered, append=ordered[0] + 2 * np.pi).argmax() + 1) % len(angles)]
     along = (folded - start) % (2 * np.pi)
     order = np.argsort(along, kind="stable")
-    step = np.median(gaps) if len(gaps := (d := np.diff(along[order]))[d > 1e-5]) else 1.0
+    d = np.diff(along[order])
+    gaps = d[d > 1e-5]
+    step = np.median(gaps) if len(gaps) else 1.0
     together = max(1, int(np.pi / _MOST_VIEWS / step))
     distinct = np.flatnonzero(np.r_[True, np.diff(along[order]) > 1e-5])[::together]
     counts = np.diff(distinct, append=len(order))
@@ -84,7 +87,8 @@ def resampled(views: Array, angles: Array, wanted: Array) -> tuple[Array, Array]
     closed = np.r_[angles, angles[0] + 2 * np.pi]
     wanted = (wanted - angles[0] + 1e-6) % (2 * np.pi) + angles[0]
     below = (np.searchsorted(closed, wanted) - 1).clip(0, len(angles) - 1)
-    gap, past = np.diff(closed)[below], wanted - closed[below]
+    gap = np.diff(closed)[below]
+    past = wanted - closed[below]
     low, high = (np.take_along_axis(views, (below + i) % len(angles), 0) for i in (0, 1))
     values = low + (past / gap).astype(np.float32) * (high - low)
     return values, np.broadcast_to((gap < 2.6 * step) | (past < 0.1 * step), values.shape)
@@ -92,9 +96,11 @@ def resampled(views: Array, angles: Array, wanted: Array) -> tuple[Array, Array]
 
 def _lowest(mismatch: Array, near: int | None = None, reach: int = 0) -> tuple[float, float]:
     """The column, between the half columns by a parabola, and its score."""
-    first, stop = _EDGE, len(mismatch) - _EDGE
+    first = _EDGE
+    stop = len(mismatch) - _EDGE
     if near is not None:
-        first, stop = max(first, near - reach), min(stop, near + reach + 1)
+        first = max(first, near - reach)
+        stop = min(stop, near + reach + 1)
     if stop <= first:
         return (len(mismatch) - 1) / 4, 1.0
     best = first + int(mismatch[first:stop].argmin())
@@ -130,7 +136,8 @@ def _matched(ahead: Array, behind: Array, seen: tuple[Array, Array], blur: float
     energy = paired(slope_a**2, one) + paired(one, slope_b**2)
     by_slope = 1 + 2 * paired(slope_a, slope_b) / (energy + 1e-3 * energy.max() + 1e-30)
     # Levels tell a small overlap from a chance match; slopes ignore the beam's drift.
-    power, sums = paired(a**2, one) + paired(one, b**2), paired(a, one) + paired(one, b)
+    power = paired(a**2, one) + paired(one, b**2)
+    sums = paired(a, one) + paired(one, b)
     spread = (power - sums**2 / (2 * paired(one, one).clip(1))).clip(0)
     slack = 1e-4 * spread.max() + 1e-30
     by_level = (power - 2 * paired(a, b) + slack) / (spread + slack)
@@ -183,7 +190,8 @@ def _by_seam(views: Array, angles: Array) -> Estimate:
     No point of an object moves faster than its distance from the axis allows. What changes faster
     in the joined sinogram is the seam, and one Fourier transform gives it for every column.
     """
-    cells, step = views.shape[1], np.median(np.diff(angles))
+    cells = views.shape[1]
+    step = np.median(np.diff(angles))
     half = max(2, round(np.pi / step))
     first = min((angles[0] + angles[-1] - np.pi + np.pi / half) / 2, angles[0])
     wanted = (first + np.arange(half)[:, None] * np.pi / half).clip(angles[0], angles[-1])

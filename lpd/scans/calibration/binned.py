@@ -33,7 +33,8 @@ class Binned(NamedTuple):
         """The values after an `Alignment`, whose arguments are in the detector's own cells."""
         factors = np.array([self.row_factor, self.cell_factor])
         middle, column = (np.array([axis.middle, axis.column]) + 0.5) / factors - 0.5
-        rows, stretch = range(len(self.values)), self.row_factor / self.cell_factor
+        rows = range(len(self.values))
+        stretch = self.row_factor / self.cell_factor
         own = Axis(column, middle, axis.tilt * stretch), shifts / factors
         alignment = Alignment(*own, (len(rows), self.values.shape[2]), aspect * stretch)
         return alignment.correct(

@@ -36,14 +36,18 @@ def misfit(frames: Array, rays: VolumeBeam) -> float:
     except LpdError:  # The source is in the way.
         return math.inf
     grid = covering(data.numpy(), grid)
-    ray, weighted = RayTransform(grid, "native"), Preconditioner(grid)
-    residual, direction, last = data, torch.zeros(grid.image_shape), math.inf
+    ray = RayTransform(grid, "native")
+    weighted = Preconditioner(grid)
+    residual = data
+    direction = torch.zeros(grid.image_shape)
+    last = math.inf
     for _ in range(_ITERATIONS):  # Conjugate gradients. The image itself is not needed.
         slope = ray.adjoint(weighted(residual))
         size = float(slope.double().square().sum())
         if size == 0:
             return 0.0
-        direction, last = slope + size / last * direction, size
+        direction = slope + size / last * direction
+        last = size
         change = ray(direction)
         residual = residual - size / float((change * weighted(change)).double().sum()) * change
     sigma = noise_level(frames) * math.sqrt(data.numel() / frames[:, views].size)

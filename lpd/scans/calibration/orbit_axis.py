@@ -51,7 +51,8 @@ def _sinogram_at(frames: Array, rays: VolumeBeam, height: float) -> tuple[Array,
     views = np.flatnonzero(np.abs(rows.mean(1)) <= rays.detector_rows / 2)
     extra = max(len(views) - round(2 * np.pi / orbit.angle_step), 0)
     views = views[extra // 2 :][: len(views) - extra]
-    cells, rows = cells[views] + (rays.detector_count - 1) / 2, rows[views] + (len(frames) - 1) / 2
+    cells = cells[views] + (rays.detector_count - 1) / 2
+    rows = rows[views] + (len(frames) - 1) / 2
     if rays.is_curved:  # as the circle's is
         cells = np.broadcast_to(np.arange(rays.detector_count), cells.shape)
     places = rows, np.broadcast_to(views[:, None], rows.shape), cells

@@ -48,7 +48,8 @@ class _Variant(NamedTuple):
 class OrbitPlacement:
     def __init__(self, chain: Chain, scan: Description, rays: VolumeBeam, known: Known) -> None:
         self.chain, self.scan, self.known, self.options = chain, scan, known, scan.options
-        self.frames, self.notes = chain.source.frames, list[str]()
+        self.frames = chain.source.frames
+        self.notes = list[str]()
         self.is_reversed = self.options.direction == "reverse"
         if self.is_reversed and "vectors" in scan.values:
             raise LpdError("The geometry has a vector for each view, so leave out --direction.")
@@ -84,17 +85,20 @@ class OrbitPlacement:
         return Axis(column, (self.chain.source.stack.slices - 1) / 2, round(tilt, 6))
 
     def _at_the_stated_axis(self, rays: VolumeBeam) -> VolumeBeam:
-        column, last = self.options.axis_column(), rays.detector_count - 1
+        column = self.options.axis_column()
+        last = rays.detector_count - 1
         if column is not None and not 0 <= column <= last:
             raise LpdError(f"Column {column:g} is off the detector. Give --axis from 0 to {last}.")
         return rays if column is None else centred(rays, column)
 
     def _read_bands(self, rays: VolumeBeam) -> tuple[slice, int, Array]:
         """Some views, about two turns of a helix; and their means over bands of so many rows."""
-        chain, pieces = self.chain.then(*self.steps()), self.chain.pieces
+        chain = self.chain.then(*self.steps())
+        pieces = self.chain.pieces
         first = max(min(pieces.index(chain.sampled_piece), len(pieces) - 2), 0)
         span = range(len(rays.angles))[pieces[first].start : pieces[first : first + 2][-1].stop]
-        step, band = math.ceil(len(span) / _MOST_VIEWS), math.ceil(rays.detector_rows / _BANDS)
+        step = math.ceil(len(span) / _MOST_VIEWS)
+        band = math.ceil(rays.detector_rows / _BANDS)
         bands = np.zeros((rays.detector_rows // band, len(span[::step]), rays.detector_count), "f")
         chain.source.unpack(range(rays.detector_rows))
         for row in chain.rows(range(len(bands) * band), slice(span.start, span.stop)):
@@ -103,7 +107,8 @@ class OrbitPlacement:
 
     def _tried(self, variant: _Variant) -> _Variant:
         rays = reduced(variant.rays, self.views, 1, self.band)
-        column, is_sure = axis_column(variant.rays), False
+        column = axis_column(variant.rays)
+        is_sure = False
         if "vectors" not in self.scan.values or self.known.axis == "unknown":
             column, is_sure = orbit_axis.estimate(self.bands, rays)
         if is_sure or self.known.axis == "unknown":
@@ -177,7 +182,8 @@ class OrbitPlacement:
             yield _Variant(changed, dict(itertools.compress(_FLIPS.items(), flips)))
 
     def _column(self, chosen: _Variant) -> float:
-        stated, status = axis_column(chosen.rays), self.known.axis
+        stated = axis_column(chosen.rays)
+        status = self.known.axis
         if status in ("given", "assumed"):
             found = chosen.column if chosen.is_sure else None
             self.notes += axis_line.doubts(found, stated, self.known.rays, status == "given")

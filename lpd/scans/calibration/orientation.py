@@ -24,7 +24,8 @@ def lay_out(
     source: Source, options: ScanOptions, stated: Values, model: Geometry | None
 ) -> tuple[Values, list[str]]:
     """Gives the source its stack. Returns `stated`, with spacings that fit it, and notes."""
-    frames, (views, cells) = source.frames, expected_shape(stated, model)
+    frames = source.frames
+    views, cells = expected_shape(stated, model)
     kind = options.input or frames.kind
     is_raw = kind == "counts" or (
         not kind and bool(options.photons or options.darks or options.flux)
@@ -49,7 +50,8 @@ def lay_out(
         else:
             notes.append(f"{text}, as with --layout {other}.")
             stack.data.discard()
-            source.lay_out(stack := StoredScan(frames, other))
+            stack = StoredScan(frames, other)
+            source.lay_out(stack)
     if stack.layout == "ads" != frames.layout and "row_spacing" in frames.geometry:
         own = frames.geometry.get("detector_spacing"), frames.geometry["row_spacing"]
         if own == (stated.get("detector_spacing"), stated.get("row_spacing")):
@@ -81,5 +83,6 @@ def _changes(profiles: Array) -> tuple[float, float]:
     smooth = gaussian_filter1d(profiles, profiles.shape[2] / 32)
     own, following = smooth.swapaxes(0, 1)
     # The deviation ignores a source that flickers.
-    from_all, from_next = (own - np.median(own, 0)).std(1), (following - own).std(1) / np.sqrt(2)
+    from_all = (own - np.median(own, 0)).std(1)
+    from_next = (following - own).std(1) / np.sqrt(2)
     return float(np.median(from_all)), float(np.median(from_next))

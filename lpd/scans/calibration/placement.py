@@ -87,7 +87,8 @@ class Placement:
     def keep(self, column: float, tilt: float) -> None:
         """Takes the axis of a store's finished slabs, whose rows were only moved sideways."""
         self.axis = Axis(column, (self.sampled[0] + self.sampled[-1]) / 2, tilt, turns_rows=False)
-        self.rays, self.is_kept = centred(self.rays, column), True
+        self.rays = centred(self.rays, column)
+        self.is_kept = True
         self.notes = [f"The store was begun with the axis at column {column:g}, and keeps that."]
 
     def _settle(self) -> None:
@@ -121,7 +122,8 @@ class Placement:
         line = frames and find_line(frames, rays, self.aspect, column, given)
         if not (frames and line and line.is_sure(frames)):
             return _Fit(rays, column, roll, is_sure, tells_roll=bool(roll))
-        if tells_roll := line.tells_roll(self.shape):
+        tells_roll = line.tells_roll(self.shape)
+        if tells_roll:
             roll = math.degrees(line.roll) * line.is_rolled(self.shape)
         # Single rows have all their cells, and so are finer than binned frames where both agree.
         if roll and given is None and frames.cell_factor > 2:
@@ -147,7 +149,8 @@ class Placement:
         return [alignment.straightened(each, number) for number, each in samples.items()]
 
     def _column(self, fit: _Fit) -> float:
-        stated, status = self._stated_column(), self.known.axis
+        stated = self._stated_column()
+        status = self.known.axis
         if status in ("given", "assumed"):
             found = fit.column if fit.is_sure else None
             self.notes += axis_line.doubts(found, stated, fit.rays, status == "given")
@@ -168,7 +171,8 @@ class Placement:
         return bool(spread.max() < 0.1 * np.ptp(rows) and spread.mean() < 0.02 * rows.std())
 
     def _stated_column(self) -> float:
-        rays, column = self.known.rays, self.options.axis_column()
+        rays = self.known.rays
+        column = self.options.axis_column()
         last = rays.detector_count - 1
         if column is None:
             return axis_column(rays)
@@ -216,8 +220,10 @@ class Placement:
         return sign
 
     def _with_roll(self, column: float, fit: _Fit) -> Axis:
-        given, stated = self.options.number("roll"), self.source.frames.roll
-        seen, is_sure = round(fit.roll, 3), fit.tells_roll
+        given = self.options.number("roll")
+        stated = self.source.frames.roll
+        seen = round(fit.roll, 3)
+        is_sure = fit.tells_roll
         is_free = self.known.axis in ("unknown", "likely") or self.options.roll == "auto"
         roll = given if given is not None else seen * is_free
         if roll:

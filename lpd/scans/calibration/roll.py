@@ -68,11 +68,14 @@ def _opposite_frames(frames: Binned, rays: Geometry, column: float) -> Array | N
     half = max(2, round(np.pi / step))
     turn = (np.arange(half)[:, None] - 0.5) * np.pi / half
     fan = rays.fan_angles((frames.columns() - column) * rays.detector_spacing)
-    if is_whole := is_whole_turn(rays):
-        angles, views = np.r_[angles, 2 * np.pi], np.r_[views, views[0]]
+    is_whole = is_whole_turn(rays)
+    if is_whole:
+        angles = np.r_[angles, 2 * np.pi]
+        views = np.r_[views, views[0]]
     weights = np.zeros((2, _SECTORS, len(rays.angles), len(fan)), np.float32)
     for side in (0, 1):
-        own, other = turn + side * np.pi + fan, turn + (1 - side) * np.pi - fan
+        own = turn + side * np.pi + fan
+        other = turn + (1 - side) * np.pi - fan
         below, share, is_seen = _between(angles, own, 0 if is_whole else step)
         is_seen &= _between(angles, other, 0 if is_whole else step)[2]
         sector, cell = np.indices(own.shape)
@@ -81,7 +84,8 @@ def _opposite_frames(frames: Binned, rays: Geometry, column: float) -> Array | N
     if is_whole and rays.is_divergent:
         weights = weights.sum((0, 1), keepdims=True).repeat(2, 0)
     totals = weights.sum(2, keepdims=True)
-    if not (is_used := (totals > 0).any(3).all((0, 2))).any():
+    is_used = (totals > 0).any(3).all((0, 2))
+    if not is_used.any():
         return None
     weights /= np.where(totals > 0, totals, np.nan)
     pairs: Array = np.einsum("spvc,rvc->sprc", weights[:, is_used], frames.values)
@@ -102,11 +106,14 @@ def _fitted(pairs: Array, frames: Binned, aspect: float, column: float, roll: fl
     `aspect` is the height of a detector row over the width of a cell.
     """
     rows, cells = pairs.shape[2:]
-    row_size, cell_size = frames.row_factor * aspect, frames.cell_factor
+    row_size = frames.row_factor * aspect
+    cell_size = frames.cell_factor
     heights = (frames.rows() - (frames.shape[0] - 1) / 2)[:, None] * aspect
     tiles = np.add.outer(*(np.arange(n) * _TILES // n * k for n, k in [(rows, _TILES), (cells, 1)]))
-    free, line = 1 + (roll is None), np.array([column, roll or 0.0])
-    errors, mismatch = np.array([np.inf, np.inf if roll is None else 0]), 1.0
+    free = 1 + (roll is None)
+    line = np.array([column, roll or 0.0])
+    errors = np.array([np.inf, np.inf if roll is None else 0])
+    mismatch = 1.0
 
     def with_derivatives(images: Array, widths: Array) -> list[Array]:
         """By the line's column, and by its roll."""
@@ -117,7 +124,9 @@ def _fitted(pairs: Array, frames: Binned, aspect: float, column: float, roll: fl
     for blur in _BLURS:
         ahead, behind = _blurred(pairs, blur)
         for _ in range(8):
-            cos, sin, widths = np.cos(line[1]), np.sin(line[1]), frames.columns() - line[0]
+            cos = np.cos(line[1])
+            sin = np.sin(line[1])
+            widths = frames.columns() - line[0]
             across = widths * cos - heights * sin
             mirrored = _sampled(
                 behind,
@@ -126,14 +135,17 @@ def _fitted(pairs: Array, frames: Binned, aspect: float, column: float, roll: fl
             )
             # Slopes along the cells ignore an uneven beam, and rows whose gain is off.
             terms = np.diff([with_derivatives(each, widths) for each in (ahead, mirrored)])
-            if (is_valid := np.isfinite(terms).all((0, 1))).sum() < 4:
+            is_valid = np.isfinite(terms).all((0, 1))
+            if is_valid.sum() < 4:
                 break
             one, other = terms[:, :, is_valid].astype(float)
-            error, basis = one[0] - other[0], (one[1:] + other[1:]) / 2
+            error = one[0] - other[0]
+            basis = (one[1:] + other[1:]) / 2
             usual = np.sqrt(np.average(error**2, weights=basis[0] ** 2 + 1e-30))
             weights = 1 / (1 + (error / (2 * usual + 1e-30)) ** 2)
             pulls = basis * weights * error
-            line[:free] -= (move := np.linalg.pinv(basis * weights @ basis.T) @ pulls.sum(1))
+            move = np.linalg.pinv(basis * weights @ basis.T) @ pulls.sum(1)
+            line[:free] -= move
             # Only what both sides show holds the line in place; their noise does not.
             shared = one[1:] * weights @ other[1:].T
             tile = np.broadcast_to(tiles[:, 1:], is_valid.shape)[is_valid]

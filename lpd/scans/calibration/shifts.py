@@ -87,11 +87,13 @@ def estimate_shifts(frames: Binned, rays: Geometry, cone: tuple[float, float] | 
 def _matched(
     frames: Binned, rays: Geometry, cone: tuple[float, float] | None, start: Array, rounds: int
 ) -> Shifts:
-    data, factors = frames.values, np.array([frames.row_factor, frames.cell_factor])
+    data = frames.values
+    factors = np.array([frames.row_factor, frames.cell_factor])
     # An object that leaves a cone is continued, or its ends would not match.
     extra = 0 if cone is None else math.ceil(0.15 * len(data)) + 1
     g = _coarse(frames, rays, cone, extra)
-    project, is_inside = RayTransform(g), torch.from_numpy(g.field_of_view())
+    project = RayTransform(g)
+    is_inside = torch.from_numpy(g.field_of_view())
     truncated = is_cut_off(data, g.plane)
     shape = len(data), data.shape[2]
     shifts = start / factors
@@ -155,7 +157,8 @@ def _registered(views: Array, targets: Array, truncated: bool) -> tuple[Array, A
         [np.gradient(mean, axis=0) if len(mean) > 1 else 0 * mean, np.gradient(mean, axis=2)]
     )
     edge = 2 + 2 * truncated
-    slopes, errors = slopes[..., edge:-edge], (views - targets)[..., edge:-edge]
+    slopes = slopes[..., edge:-edge]
+    errors = (views - targets)[..., edge:-edge]
     normal = np.einsum("irvc,jrvc->vij", slopes, slopes).astype(float)
     # A rod cannot tell a shift along itself, and is not moved that way.
     normal += np.eye(2) * (0.01 * np.trace(normal.mean(0)) + 1e-30)

@@ -80,7 +80,8 @@ def _add_share(source: Array, starts: Array, climb: float, total: Array) -> None
     cells = source.shape[1]
     for view in range(len(source)):
         a, b = (-2 - starts[view]) / (climb + 1e-12), (2 - starts[view]) / (climb + 1e-12)
-        first, stop = int(min(max(min(a, b), 0), cells)), int(min(max(a + 1, b + 1, 0), cells))
+        first = int(min(max(min(a, b), 0), cells))
+        stop = int(min(max(a + 1, b + 1, 0), cells))
         own, out = source[view, first:stop], total[view, first:stop]
         start = np.float32(starts[view] + climb * first)
         for i in range(len(out)):

@@ -59,7 +59,8 @@ def find_drift(rows: Sequence[Row], views_before: Array | None, count: int) -> D
         views_before = count * _were_taken_after(flats, rows)
     levels = flats.mean(1)
     is_lit = levels > 0.05 * levels.max()  # The shutter may have been closed for a whole group.
-    if len(times := np.unique(views_before[is_lit])) < 2:
+    times = np.unique(views_before[is_lit])
+    if len(times) < 2:
         return None
     groups = [np.flatnonzero(is_lit & (views_before == time)) for time in times]
     means = np.array([flats[group].mean(0) for group in groups])
@@ -93,7 +94,8 @@ def _were_taken_after(flats: Array, rows: Sequence[Row]) -> Array:
 def white_level(rows: Sequence[Row]) -> float:
     """Roughly the counts in the open beam, from stored rows."""
     counts = np.nan_to_num([row.values - _dark(row, True) for row in rows], posinf=0, neginf=0)
-    if not (level := float(np.percentile(np.median(counts, 1), 98))) > 0:
+    level = float(np.percentile(np.median(counts, 1), 98))
+    if not level > 0:
         raise LpdError("--flux air needs counts, but these frames are dark. Check --input.")
     return level
 

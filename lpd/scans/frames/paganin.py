@@ -24,7 +24,8 @@ _VIEWS_AT_ONCE = 4  # so that their rows stay in the processor's cache
 
 def steps(alpha: float, pitches: tuple[float, float], cells: int) -> list[Step]:
     """From line integrals to line integrals. `pitches` are those of the rows and of the cells."""
-    if (width := math.sqrt(alpha) / min(pitches)) > cells / 2:
+    width = math.sqrt(alpha) / min(pitches)
+    if width > cells / 2:
         raise LpdError(
             f"--paganin {alpha:g} would blur the frames over {width:.0f} of their {cells} cells. "
             "Give it in mm^2, or in cells^2 where the detector's spacing is not known."
@@ -36,8 +37,10 @@ def least_alpha(transmitted: Array, pitch: float) -> float:
     """The one that takes the bright fringes out of the air beside an object; 0 if it has none."""
     views = np.nan_to_num(transmitted[:: -(-len(transmitted) // 32)], posinf=0, neginf=0)
     is_alive = np.ptp(views, 0) > 0
-    cells, air = views.shape[1], np.median(views[:, [0, -1]], 0).max()
-    noise, contrast = noise_level(views), air - np.percentile(views, 5)
+    cells = views.shape[1]
+    air = np.median(views[:, [0, -1]], 0).max()
+    noise = noise_level(views)
+    contrast = air - np.percentile(views, 5)
 
     def has_fringes(values: Array, margin: float) -> bool:
         """Cells far brighter than those around them and than air, with matter on one side."""
@@ -60,7 +63,8 @@ def _to_spectrum(row: Row) -> None:
     transmitted = np.exp(-row.values)
     if row.shortfall is not None:  # The dark side of a fringe counts in full.
         transmitted -= row.shortfall
-    row.values, row.shortfall = fft.dct(transmitted, overwrite_x=True), None
+    row.values = fft.dct(transmitted, overwrite_x=True)
+    row.shortfall = None
 
 
 def _from_spectrum(row: Row) -> None:
@@ -93,6 +97,7 @@ def _convolve(frames: Array, sources: Array, taps: Array, result: Array, first: 
         for row in range(len(sources)):
             total = result[row, first + view]
             for tap in range(len(taps)):
-                source, weights = frames[view, sources[row, tap]], taps[tap]
+                source = frames[view, sources[row, tap]]
+                weights = taps[tap]
                 for k in range(len(total)):
                     total[k] += weights[k] * source[k]

@@ -37,7 +37,8 @@ def open_frames(
     raw = given.get("raw")
     source = _only_zeiss_scan(source)
     notes: list[str] = []
-    if setup := scanners.find(source, has_orbit=bool({"feed", "vectors"} & given.keys())):
+    setup = scanners.find(source, has_orbit=bool({"feed", "vectors"} & given.keys()))
+    if setup:
         raw = raw or RawFormat((setup.rows, setup.columns))
         flats = flats or _subfolder(setup.path.parent, "flats", notes)
         darks = darks or _subfolder(setup.path.parent, "darks", notes)
@@ -55,7 +56,8 @@ def open_frames(
         frames = zeiss.read(source, given, files)
     elif source.suffix.lower() in (".edf", *DICOM_ENDINGS, *(RAW_ENDINGS if raw else ())):
         frames = Frames(source, ImageSeries([source], raw), "asd", axis_is_unknown=True)
-        frames.format, frames.files = "raw" if raw else "image files", [source]
+        frames.format = "raw" if raw else "image files"
+        frames.files = [source]
     else:
         frames = _open_file(source, key, given, files)
     frames.flats, frames.darks = flat_field or frames.flats, dark_field or frames.darks
@@ -94,7 +96,8 @@ def _open_file(path: Path, key: str | None, given: dict[str, Any], files: ExitSt
         arrays = open_arrays(path, files)
         name = (key is None and nexus.find(arrays)) or named.pick(arrays, key)
         require_numbers(arrays[name].dtype)
-        if len(shape := arrays[name].shape) not in (2, 3):
+        shape = arrays[name].shape
+        if len(shape) not in (2, 3):
             raise LpdError(f"it has shape {shape}; a sinogram has two axes, a stack three")
         found = (read(path, arrays, name) for read in readers)
         frames = next(filter(None, found), None) or named.read(path, arrays, name)

@@ -68,7 +68,8 @@ def read(source: Path, paths: list[Path]) -> Frames:
         frames = Frames(source, data, "asd", "line-integrals", format="DICOM-CT-PD", files=paths)
         frames.geometry = _geometry(header, views, data.shape[1:], frames.notes)
         _read_corrections(header, frames)
-    if missing := int(np.ptp(views.number)) + 1 - len(paths):
+    missing = int(np.ptp(views.number)) + 1 - len(paths)
+    if missing:
         frames.notes.append(Doubt(f"By their numbers, {missing} views of the series are missing."))
     return frames
 
@@ -91,7 +92,8 @@ class _Views:
     def _frame(self, path: Path) -> Array:
         with reading(path):
             file = _opened(path, pixels=True)
-            if (stored := file.pixel_array).shape != self.shape[:0:-1]:
+            stored = file.pixel_array
+            if stored.shape != self.shape[:0:-1]:
                 raise LpdError(
                     f"its pixels have shape {stored.shape}, but the detector has {self.shape[2]} "
                     f"columns of {self.shape[1]} rows"
@@ -159,19 +161,22 @@ def _view(header: Any) -> _View:
     is_flying = _text(header, 0x7033100E) not in ("", "FFSNONE")
     spot_tags = 0x7033100B, 0x7033100C, 0x7033100D
     spot = [_numbers(header, tag, usual=None if is_flying else 0)[0] for tag in spot_tags]
-    central, spectrum = _numbers(header, 0x70311033, "ff"), _numbers(header, 0x70331063, "H", 1)
+    central = _numbers(header, 0x70311033, "ff")
+    spectrum = _numbers(header, 0x70331063, "H", 1)
     return _View._make([int(header.InstanceNumber), *place, *central, *spot, *spectrum])
 
 
 def _require_one_series(views: Any) -> None:
     if np.ptp(views.spectrum):
         raise LpdError("it holds views of several sources or spectra. Give each a folder")
-    if len(repeated := views.number[1:][np.diff(views.number) == 0]):
+    repeated = views.number[1:][np.diff(views.number) == 0]
+    if len(repeated):
         raise LpdError(f"two views have the number {repeated[0]:.0f}. Give each series a folder")
 
 
 def _geometry(header: Any, views: Any, shape: tuple[int, ...], notes: list[str]) -> dict[str, Any]:
-    (rows, columns), surface = shape, _text(header, 0x7029100B) or "CYLINDRICAL"
+    rows, columns = shape
+    surface = _text(header, 0x7029100B) or "CYLINDRICAL"
     if surface not in ("CYLINDRICAL", "FLAT"):
         raise LpdError(f"its detector is {surface[:20]}; lpd knows cylindrical and flat ones")
     pitch, row_pitch = _numbers(header, 0x70291002) + _numbers(header, 0x70291006)
@@ -183,7 +188,8 @@ def _geometry(header: Any, views: Any, shape: tuple[int, ...], notes: list[str])
     def outward(angles: Array) -> Array:
         return np.stack([np.sin(angles), -np.cos(angles), 0 * angles], 1)
 
-    up, aside = np.array([0.0, 0, 1]), ((columns + 1) / 2 - central) * pitch
+    up = np.array([0.0, 0, 1])
+    aside = ((columns + 1) / 2 - central) * pitch
     source = (views.radius + views.spot_radius)[:, None] * outward(views.angle + views.spot_angle)
     source += np.outer(views.height + views.spot_height, up)
     facing = views.angle + (aside / views.distance if surface == "CYLINDRICAL" else 0)

@@ -15,7 +15,8 @@ from lpd.scans.readers.frames import Field, Frames, beside
 def read(path: Path, arrays: dict[str, Lazy], name: str) -> Frames | None:
     if not re.fullmatch(r"exchange(_?\d+)?/data", name):
         return None
-    frames, near = named.read(path, arrays, name), beside(arrays, name)
+    frames = named.read(path, arrays, name)
+    near = beside(arrays, name)
     frames.format = "Data Exchange"
     frames.layout = _layout(frames.data) or ("asd" if len(frames.data.shape) == 3 else "ad")
     frames.geometry.setdefault(

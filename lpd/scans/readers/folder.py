@@ -43,7 +43,8 @@ def read(source: Path, taken: list[Path], raw: RawFormat | None, key: str | None
         )
     counters = [int(found[-1]) for p in paths if (found := re.findall(r"\d+", p.stem))]
     steps = np.diff(counters)
-    if len(gaps := np.flatnonzero(steps > 1)) and (steps == 1).mean() > 0.8:
+    gaps = np.flatnonzero(steps > 1)
+    if len(gaps) and (steps == 1).mean() > 0.8:
         frames.notes.append(
             Doubt(
                 f"The files' numbers skip after {paths[gaps[0]].name}. If views are missing, give "

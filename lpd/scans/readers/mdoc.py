@@ -27,7 +27,8 @@ class Turned:
     reads_whole_frames = True
 
     def __init__(self, frames: Lazy, degrees: float) -> None:
-        self.frames, self.quarters = frames, round(degrees / 90)
+        self.frames = frames
+        self.quarters = round(degrees / 90)
         self.rest = degrees - 90 * self.quarters
         count, *size = frames.shape
         self.shape = (count, *size[::-1]) if self.quarters % 2 else (count, *size)
@@ -80,7 +81,8 @@ def set_upright(frames: Frames, path: Path, given: dict[str, Any]) -> None:
 
 def _drifts(frames: Lazy, turns: list[Turned]) -> list[float]:
     """How much the views' profiles along the axis differ. Matter never moves that way."""
-    count, step = frames.shape[0], max(1, max(frames.shape[1:]) // _TRIAL_SIDE)
+    count = frames.shape[0]
+    step = max(1, max(frames.shape[1:]) // _TRIAL_SIDE)
     small = []
     for number in np.unique(np.linspace(0, count - 1, _TRIAL_VIEWS, dtype=int)).tolist():
         frame = np.nan_to_num(frames[number : number + 1, :, :][0].astype(np.float32))

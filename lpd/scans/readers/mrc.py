@@ -29,7 +29,8 @@ def read(path: Path, given: dict[str, Any]) -> Frames:
     stems = (path.stem, path.name, path.stem.removesuffix("_ali"))
     table = file_named(path.parent, *(stem + ending for stem in stems for ending in endings))
     if table and "angles" not in given:
-        frames.angles, frames.angle_unit = read_angles(table)[0], "degrees"
+        frames.angles = read_angles(table)[0]
+        frames.angle_unit = "degrees"
         frames.files.append(table)
         if len(frames.angles) != frames.data.shape[0]:
             raise LpdError(
@@ -48,7 +49,8 @@ def read(path: Path, given: dict[str, Any]) -> Frames:
 
 
 def _take_tilts(frames: Frames, notes: Path) -> None:
-    tilts, count = mdoc.read_tilts(notes), frames.data.shape[0]
+    tilts = mdoc.read_tilts(notes)
+    count = frames.data.shape[0]
     if len(tilts) not in (0, count):
         raise LpdError(
             f"{notes} lists {len(tilts)} tilts, but {frames.path.name} holds {count} views. "

@@ -42,7 +42,8 @@ def pick(arrays: dict[str, Lazy], key: str | None) -> str:
 def read(path: Path, arrays: dict[str, Lazy], name: str) -> Frames:
     frames = Frames(path, arrays[name])
     near = {key.lower(): array for key, array in beside(arrays, name).items()}
-    if found := next((key for key in _ANGLE_NAMES if key in near), None):
+    found = next((key for key in _ANGLE_NAMES if key in near), None)
+    if found:
         frames.angles = numbers(near[found])
         frames.angle_unit = attribute(near[found], "units") or _ANGLE_NAMES[found]
     frames.geometry = {key: numbers(near[key]).item() for key in _LENGTH_NAMES if key in near}

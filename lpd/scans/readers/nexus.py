@@ -21,7 +21,8 @@ class _Chosen:
 
     def __init__(self, dataset: Lazy, chosen: Array) -> None:
         self.dataset, self.chosen = dataset, chosen
-        self.shape, self.dtype = (len(chosen), *dataset.shape[1:]), dataset.dtype
+        self.shape = (len(chosen), *dataset.shape[1:])
+        self.dtype = dataset.dtype
         self.reads_whole_frames = reads_whole_frames(dataset)
 
     def __getitem__(self, index: tuple[slice, ...]) -> Array:
@@ -69,13 +70,17 @@ def read(path: Path, arrays: dict[str, Lazy], name: str, diverges: bool) -> Fram
         Field(_Chosen(data, k), views_before=np.searchsorted(views, k)) if len(k) else None
         for k in (flats, darks)
     )
-    frames.axis_is_unknown, frames.files, frames.format = True, files_behind(data), "NXtomo"
-    if unused := len(key) - len(views) - len(flats) - len(darks):
+    frames.axis_is_unknown = True
+    frames.files = files_behind(data)
+    frames.format = "NXtomo"
+    unused = len(key) - len(views) - len(flats) - len(darks)
+    if unused:
         frames.notes.append(f"Left out {counted(unused, 'frame')} that image_key marks as invalid.")
     _read_angles(frames, own, views, len(key))
     _read_pixel_size(frames, own, diverges)
     _read_translations(frames, own, views, len(key))
-    if turned := [key for key, array in own.items() if _turns_frames(key, array)]:
+    turned = [key for key, array in own.items() if _turns_frames(key, array)]
+    if turned:
         text = f"{turned[0]} says that the frames are flipped or turned. They are used as stored"
         frames.notes.append(Doubt(f"{text}, so the volume may be a mirror image."))
     return frames
@@ -134,7 +139,8 @@ def _read_translations(frames: Frames, arrays: dict[str, Lazy], views: Array, co
         elif np.ptp(places) * mm > pixel / 2:
             moves[name] = places * mm
     upright = [name for name in moves if not name.endswith("x_translation")]
-    if rising := max(upright, key=lambda name: np.ptp(moves[name]), default=None):
+    rising = max(upright, key=lambda name: np.ptp(moves[name]), default=None)
+    if rising:
         frames.geometry["heights"], frames.unsure_signs = moves.pop(rising), ("heights",)
         travel = np.ptp(frames.geometry["heights"])
         frames.notes.append(f"By {rising}, the stage moves {travel:.4g} mm along the axis.")
@@ -151,14 +157,16 @@ def _read_pixel_size(frames: Frames, arrays: dict[str, Lazy], at_detector: bool)
         places = [f"sample/{axis}_pixel_size", f"/{axis}_magnified_pixel_size"] * (not at_detector)
         places += [f"detector/{axis}_pixel_size", f"/{axis}_pixel_size"]
         for name in (name for place in places for name in arrays if name.endswith(place)):
-            if isinstance(array := arrays[name], BrokenLink) or 0 in array.shape:
+            array = arrays[name]
+            if isinstance(array, BrokenLink) or 0 in array.shape:
                 continue
             # It may be given for every pixel, or every frame.
             size = array[(0,) * len(array.shape)] if array.dtype.kind in "iuf" else 0
             if not 0 < size < np.inf:
                 continue
             unit = attribute(array, "units") or attribute(array, "unit") or ""
-            if mm := millimetres(unit):
+            mm = millimetres(unit)
+            if mm:
                 frames.geometry[key] = float(size) * mm
                 break
             if axis == "x":

@@ -46,7 +46,8 @@ def _mark_not_finite(row: Row) -> None:
     """Cells that are NaN or infinite in most views: dead ones, after somebody's division."""
     is_bad = ~np.isfinite(row.values)
     row.dead |= is_bad.mean(0) > 0.5
-    if len(bad := np.argwhere(is_bad & ~row.dead if row.dead.mean() <= 0.1 else is_bad)):
+    bad = np.argwhere(is_bad & ~row.dead if row.dead.mean() <= 0.1 else is_bad)
+    if len(bad):
         raise LpdError(
             f"it holds NaN or infinity in {len(bad)} places of slice {row.number}, first at view "
             f"{bad[0, 0]}, cell {bad[0, 1]}. Fill them in from their neighbours"
@@ -85,10 +86,12 @@ def _find(values: Array, air: float, unlit: float) -> Array:
 
 def _deaf(some: Array, is_still: Array, air: float, margin: float) -> list[int]:
     """Of the cells that hardly change, those that do not lie between their working neighbours."""
-    working, deaf = np.flatnonzero(~is_still), []
+    working = np.flatnonzero(~is_still)
+    deaf = []
     for cell in np.flatnonzero(is_still):
         after = int(np.searchsorted(working, cell))
-        sides, own = some[:, working[max(after - 1, 0) : after + 1]], some[:, cell]
+        sides = some[:, working[max(after - 1, 0) : after + 1]]
+        own = some[:, cell]
         outside = np.maximum(sides.min(1) - own, own - sides.max(1)).clip(0).mean()
         is_air = abs(own.mean() - air) < margin  # It may be a gap between the tracks of two beads.
         is_out = outside > (_OF_A_GAP * margin if is_air else margin)
@@ -172,7 +175,8 @@ def _is_out_of_line(run: Array, cell: int, air: float, margin: float) -> bool:
                 break
     if -1 in sides or max(sides) < 0 or (-2 in sides and abs(run[0, cell] - air) < 15 * margin):
         return False
-    left, right = run[:, max(sides) if sides[0] < 0 else sides[0]], run[:, max(sides)]
+    left = run[:, max(sides) if sides[0] < 0 else sides[0]]
+    right = run[:, max(sides)]
     outside = np.maximum(
         np.minimum(left, right) - run[0, cell], run[0, cell] - np.maximum(left, right)
     )

@@ -83,7 +83,8 @@ def _trends(image: Array, of_squares: Array, is_seen: Array) -> Array:
     regions, count = ndimage.label(ndimage.binary_erosion(is_even, iterations=2))
     # Neither noise nor texture shows in this, so they do not bias the ratio of the two trends.
     depth = ndimage.gaussian_filter(image * is_seen, len(image) / 8, mode="constant")
-    labels = regions[inside := regions > 0] - 1
+    inside = regions > 0
+    labels = regions[inside] - 1
     sizes = np.bincount(labels, minlength=count)
     depth, *both = (
         each[inside] - (np.bincount(labels, each[inside], count) / sizes)[labels]

@@ -9,7 +9,8 @@ LOWEST = 1e-6
 
 
 def take(row: Row) -> None:
-    values, row.starved = row.values, int(np.count_nonzero(row.values <= 0))
+    values = row.values
+    row.starved = int(np.count_nonzero(row.values <= 0))
     floor = row.floor or LOWEST
     row.shortfall = (floor - values).clip(0) if row.starved else None
     np.negative(np.log(np.maximum(values, floor, out=values), out=values), out=values)

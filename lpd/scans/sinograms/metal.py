@@ -72,7 +72,8 @@ class ConeMetal:
     """A cone's metal is found once, in a coarse volume, since its rays cross the slices."""
 
     def __init__(self, frames: Binned, rays: Geometry, level: Level) -> None:
-        self.level, self.factors = level, (frames.row_factor, frames.cell_factor)
+        self.level = level
+        self.factors = (frames.row_factor, frames.cell_factor)
         coarse = reduced(rays, slice(None), frames.cell_factor, frames.row_factor)
         cone = with_grid(coarse, {}, frames.values[len(frames.values) // 2], 1)
         metal = level.metal_in(fbp(torch.from_numpy(frames.values), cone).numpy())

@@ -41,7 +41,8 @@ def build_recipe(settings: Settings) -> Recipe:
     with section(settings, "recipe") as values:
         read_elsewhere = ("name", "steps", "batch_size", "precision", "compile")
         own = {key: value for key, value in values.items() if key not in read_elsewhere}
-        if (optimizer := settings.get("optimizer")) is not None:
+        optimizer = settings.get("optimizer")
+        if optimizer is not None:
             import_target("optimizer", optimizer)
             own |= {key: optimizer[key] for key in ("lr", "weight_decay") if key in optimizer}
             own["optimizer"] = partial(instantiate, "optimizer", optimizer, torch.optim.Optimizer)
@@ -83,7 +84,8 @@ def build_model(settings: Settings, recipe: Recipe) -> Reconstructor:
 
 def start_from(model: Reconstructor, source: str, keeps_unit: bool) -> None:
     description, weights = model_file.read(source)
-    if (name := description["method"]["name"]) != model.method.name:
+    name = description["method"]["name"]
+    if name != model.method.name:
         raise LpdError(f"weights={source} is for method={name}, not method={model.method.name}.")
     model_file.check_fit(model.method, weights, source)
     model.method.load_state_dict(weights)

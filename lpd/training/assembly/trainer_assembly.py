@@ -30,7 +30,8 @@ def build_trainer(
     settings: Settings, folder: Path, data: LightningDataModule, keeper: Callback, curves: Logger
 ) -> Trainer:
     """With the user's callbacks and loggers beside our own two."""
-    options, loggers = _checked(dict(settings["trainer"])), [curves]
+    options = _checked(dict(settings["trainer"]))
+    loggers = [curves]
     callbacks = [
         *targets.build_callbacks("callbacks", settings.get("callbacks"), folder),
         *targets.build_callbacks("trainer.callbacks", options.pop("callbacks", None), folder),
@@ -42,7 +43,8 @@ def build_trainer(
         callbacks.insert(0, StepProgress())
     if "_target_" in settings["logger"]:
         loggers = [*loggers, targets.build_logger("logger", settings["logger"], folder)]
-    if isinstance(given := options.pop("logger", True), dict):
+    given = options.pop("logger", True)
+    if isinstance(given, dict):
         loggers = [*loggers, targets.build_logger("trainer.logger", given, folder)]
     elif not isinstance(given, bool):
         raise LpdError("trainer.logger must be true, false or have a _target_. See logger=.")
@@ -75,7 +77,8 @@ def _checked(options: dict[str, Any]) -> dict[str, Any]:
     for key in options:
         if key not in known:
             raise LpdError(f"trainer.{key} is not an argument of Lightning.{suggest(key, known)}")
-    if steps := options.pop("fast_dev_run", False):  # Lightning's own would save nothing to test.
+    steps = options.pop("fast_dev_run", False)
+    if steps:  # Lightning's own would save nothing to test.
         options |= dict.fromkeys(["max_steps", *_LIMITS], int(steps))
     for key in ("max_steps", "log_every_n_steps"):
         options[key] = whole_number(f"trainer.{key}", options[key])

@@ -67,7 +67,8 @@ class KeepLast(Checkpoint):
         self._old_handlers: dict[signal.Signals, Any] = {}
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._saved_at, self._saved_step = time.monotonic(), trainer.global_step
+        self._saved_at = time.monotonic()
+        self._saved_step = trainer.global_step
         if threading.current_thread() is threading.main_thread():
             for number in _SIGNALS:
                 self._old_handlers[number] = signal.signal(number, self._request_stop)
@@ -90,7 +91,8 @@ class KeepLast(Checkpoint):
         if "SUBMITIT_EXECUTOR" in os.environ and number == signal.SIGTERM:
             return  # submitit waits for its own signal, which follows, to requeue the job.
         if number not in (0, signal.SIGINT, signal.SIGTERM) and trainer.is_global_zero:
-            if callable(launchers_handler := self._old_handlers[signal.Signals(number)]):
+            launchers_handler = self._old_handlers[signal.Signals(number)]
+            if callable(launchers_handler):
                 launchers_handler(number, None)
             else:
                 slurm.requeue()

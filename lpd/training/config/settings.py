@@ -71,7 +71,8 @@ def settle(cfg: DictConfig, overrides: list[str]) -> tuple[Settings, list[str]]:
         if not isinstance(settings.get(key, False), bool):
             raise LpdError(f"{key} must be true or false, not {settings[key]!r}.")
     is_default_geometry = _has_default_geometry(settings, overrides)
-    if (file := settings["geometry"].pop("file", None)) is not None:
+    file = settings["geometry"].pop("file", None)
+    if file is not None:
         _use_geometry_file(settings, Path(str(file)), overrides)
     data = settings["data"]
     for key in [] if "_target_" in data else ["path", "image_path"]:
@@ -102,7 +103,8 @@ def going_on(folder: Path, settings: Settings, overrides: list[str]) -> Settings
     if has_more or not is_same or sorted(stored_overrides) != sorted(overrides):
         return None
     log.info("This command started the run in %s, so it goes on.", folder)
-    if newer := sorted(key for key in new.keys() - old.keys() if key.split(".")[0] in stored):
+    newer = sorted(key for key in new.keys() - old.keys() if key.split(".")[0] in stored)
+    if newer:
         log.info("It goes on as it began, without these newer keys: %s.", ", ".join(newer))
     return settings | stored | {"resume": str(folder)}
 

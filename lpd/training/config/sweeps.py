@@ -45,7 +45,8 @@ def run_name(method: str, overrides: list[str], sweep: Sweep | None, folder: Pat
         return f"{method} {folder.resolve().name}"[:_LONGEST_NAME]
     words = [method]
     for override in overrides:
-        key, value = override_key(override), override.partition("=")[2]
+        key = override_key(override)
+        value = override.partition("=")[2]
         if key in sweep.keys and key != "method":
             words.append(f"{key.rpartition('.')[2]}={_short(value)}")
     return f"{' '.join(words)[:_LONGEST_NAME]} #{sweep.job}"

@@ -73,7 +73,8 @@ class CtScores:
             log.warning("No test slice holds soft tissue, so there are no ct_scores.")
             return {}
         frequencies, power = map(np.concatenate, zip(*(s.spectrum for s in slices), strict=True))
-        step, top = 1 / min(s.patch_mm for s in slices), min(s.nyquist for s in slices)
+        step = 1 / min(s.patch_mm for s in slices)
+        top = min(s.nyquist for s in slices)
         rings, means = measures.radial_means(frequencies, power, step, top)
         observer = measures.detectability(
             np.stack([s.absent for s in slices]), np.stack([s.present for s in slices])
@@ -104,7 +105,8 @@ class CtScores:
     def _of_slice(
         self, model: Reconstructor, data: MayoData, index: int, device: torch.device
     ) -> _Slice | None:
-        fine, refine = data.held_out_image("test", index), data.refine
+        fine = data.held_out_image("test", index)
+        refine = data.refine
         truth = fine.reshape(data.shape[0], refine, -1, refine).mean((1, 3))
         tissue = binary_erosion((truth > _SOFT_TISSUE[0]) & (truth < _SOFT_TISSUE[1]))
         if not tissue.any():

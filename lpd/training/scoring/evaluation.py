@@ -58,7 +58,8 @@ def data_range(split: Split) -> list[float]:
     if isinstance(data, BatchStream):
         batches = (split.ready(data.training_batch(0, 1, n * data.reuse)) for n in range(8))
     for batch in batches:
-        op, g = batch.op or model.forward_model, batch.measurement[:, None]
+        op = batch.op or model.forward_model
+        g = batch.measurement[:, None]
         if type(op) is not Linear:  # Its scale is the operator's norm, which is slow to find.
             op, g = op.linearised(g * op.scale)
             g = g / op.scale

@@ -25,7 +25,8 @@ class Split:
             self.data.setup("test" if name == "test" else "fit")
             loader = getattr(self.data, f"{name}_dataloader")()
         self.loader: Iterable[Any] = [] if loader is None else loader
-        count, limit = sized_len(self.loader), getattr(job.trainer, f"limit_{name}_batches")
+        count = sized_len(self.loader)
+        limit = getattr(job.trainer, f"limit_{name}_batches")
         if isinstance(limit, float):
             limit = None if count is None else math.ceil(limit * count)
         self.count = min((int(n) for n in (count, limit) if n is not None), default=None)

@@ -67,7 +67,8 @@ class Recorder(Callback):
             self.save(labels, images.numpy(), truth.numpy())
         if batch_idx == self.batches // 2:
             assert isinstance(pl_module, ReconstructionModule)
-            model, i = pl_module.model, len(images) // 2 * (self.batches % 2)
+            model = pl_module.model
+            i = len(images) // 2 * (self.batches % 2)
             self.example = {"truth": middle_slice(truth[i]), "image": middle_slice(images[i])}
             self.example |= _iterates(model, to_batch(batch, model.forward_model), i)
 
@@ -85,7 +86,8 @@ def test(
     job: Job, module: ReconstructionModule, record: dict[str, Any] | None
 ) -> tuple[dict[str, Any], Recorder]:
     """The run's metrics. A model that the run made gets `record`, with its scores."""
-    model, method = job.model.eval(), job.model.method
+    model = job.model.eval()
+    method = job.model.method
     model.record = record or model.record
     model_file.save(model, job.folder / MODEL_FILE)  # A failed test then loses nothing.
     recorder = _recorded(job, module)

@@ -49,7 +49,8 @@ def _find(source: Path) -> Setup | None:
             errors.append(error)
     scans: dict[Path, Setup] = {}
     for setup in setups:
-        if frames := series.find(setup):
+        frames = series.find(setup)
+        if frames:
             scans.setdefault(frames[min(frames)], setup)
     if errors and not scans:
         glob = shell_word(str(source / "*"))
@@ -91,10 +92,12 @@ def read(setup: Setup, given: dict[str, Any], has_flats: bool) -> Frames:
         data = ImageSeries(paths, given.get("raw") or RawFormat(size))
         _require_size(setup, data.shape, len(paths), "detector_spacing" in given)
     frames = Frames(setup.path, data, "asd", "counts", geometry=setup.geometry())
-    frames.format, frames.notes = setup.format, list(setup.notes)
+    frames.format = setup.format
+    frames.notes = list(setup.notes)
     frames.files = paths
     frames.side_files = [path for path in (setup.path, setup.angle_table) if path]
-    frames.axis_is_unknown, frames.roll = True, setup.roll or None
+    frames.axis_is_unknown = True
+    frames.roll = setup.roll or None
     frames.unsure_signs = ("tilt",) if setup.tilt and "tilt" not in given else ()
     if data.shape[1:] != size:  # The file's offsets are not those of these frames.
         frames.geometry.pop("detector_offset", None)
@@ -103,7 +106,8 @@ def read(setup: Setup, given: dict[str, Any], has_flats: bool) -> Frames:
         source = finite_number("source_distance", given["source_distance"])
         frames.geometry["detector_distance"] = setup.source_detector_distance - source
     if not {"angles", "vectors"} & given.keys():
-        frames.angles, frames.angle_unit = setup.angles(len(paths)), "degrees"
+        frames.angles = setup.angles(len(paths))
+        frames.angle_unit = "degrees"
         frames.direction_is_unknown = True
     if not has_flats and "photons" not in given:
         frames.white_level = _white_level(setup, data, frames.notes)
@@ -111,9 +115,12 @@ def read(setup: Setup, given: dict[str, Any], has_flats: bool) -> Frames:
 
 
 def _views(setup: Setup, angles: Any) -> list[Path]:
-    if obstacle := setup.obstacle(bool(found := series.find(setup))):
+    found = series.find(setup)
+    obstacle = setup.obstacle(bool(found))
+    if obstacle:
         raise LpdError(obstacle)
-    paths, count = [found[number] for number in sorted(found)], setup.views
+    paths = [found[number] for number in sorted(found)]
+    count = setup.views
     if angles is None:
         count -= setup.last_is_spare and len(paths) == count - 1
     elif isinstance(angles, slice):

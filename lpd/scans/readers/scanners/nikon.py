@@ -11,11 +11,14 @@ from lpd.scans.readers.scanners.setup import MOST, Setup, file_named
 
 
 def read(path: Path, file: SettingsFile, section: str = "XTekCT") -> Setup:
-    if (mm := millimetres(unit := file.text(f"{section}/Units") or "mm")) is None:
+    unit = file.text(f"{section}/Units") or "mm"
+    mm = millimetres(unit)
+    if mm is None:
         raise LpdError(f"its Units, {unit[:30]!r}, are not a length")
     source = file.positive(f"{section}/SrcToObject")
     detector = file.positive(f"{section}/SrcToDetector")
-    rows, pitch = file.count(f"{section}/DetectorPixelsY", MOST), f"{section}/DetectorPixelSizeX"
+    rows = file.count(f"{section}/DetectorPixelsY", MOST)
+    pitch = f"{section}/DetectorPixelSizeX"
     row_spacing = file.positive(f"{section}/DetectorPixelSizeY", file.positive(pitch))
     # Older files place the axis on the detector, and newer ones at the object.
     top, bottom = (file.number(f"{section}/CentreOfRotation{end}", 0) for end in ("Top", "Bottom"))

@@ -19,7 +19,8 @@ def find(setup: Setup) -> Series:
     images = [_images(folder) for folder in folders if folder]
     for prefix in (setup.prefix, setup.path.stem):
         for paths in images:
-            if series := _numbered(paths, re.escape(prefix) + "[-_ .]?", setup.views):
+            series = _numbered(paths, re.escape(prefix) + "[-_ .]?", setup.views)
+            if series:
                 return series
     # Frames that were renamed are known by their count alone.
     paths = [path for found in images for path in found]
@@ -36,7 +37,8 @@ def _images(folder: Path) -> list[Path]:
 def _numbered(paths: list[Path], prefix: str, views: int) -> Series:
     by_ending: dict[str, list[tuple[str, Path]]] = defaultdict(list)
     for path in paths:
-        if match := re.fullmatch(prefix + "([0-9]+)", path.stem, re.I):
+        match = re.fullmatch(prefix + "([0-9]+)", path.stem, re.I)
+        if match:
             by_ending[path.suffix.lower()[:4]].append((match[1], path))
     # Copies in 8 bits may lie beside the TIFFs.
     ending = max(by_ending, key=lambda e: (len(by_ending[e]), e == ".tif"), default="")
@@ -54,7 +56,8 @@ def require_whole(series: Series, setup: Setup, count: int) -> None:
     """There must be `count` frames without a gap; one more may repeat the first."""
     starts_at_one = 0 not in series and (setup.first_number == 1 or count in series)
     wanted = range(int(starts_at_one), int(starts_at_one) + count)
-    if missing := [number for number in wanted if number not in series]:
+    missing = [number for number in wanted if number not in series]
+    if missing:
         number, path = min(series.items())
         stem = re.sub(rf"\d{{1,{len(str(max(number, missing[0])))}}}$", "", path.stem)
         digits = str(missing[0]).zfill(len(path.stem) - len(stem))

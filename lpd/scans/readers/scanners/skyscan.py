@@ -48,9 +48,11 @@ def read(path: Path, file: SettingsFile) -> Setup:
 
 def _notes(file: SettingsFile) -> list[str]:
     notes: list[str] = []
-    if (parts := file.number("Acquisition/Number of connected scans", 1)) > 1:
+    parts = file.number("Acquisition/Number of connected scans", 1)
+    if parts > 1:
         notes.append(f"This is one of {parts:g} scans along the object. lpd does not join them.")
-    if (places := file.number("Acquisition/Number Of Horizontal Offset Positions", 1)) > 1:
+    places = file.number("Acquisition/Number Of Horizontal Offset Positions", 1)
+    if places > 1:
         text = f"The detector took {places:g} positions side by side, which lpd does not join"
         notes.append(Doubt(f"{text}. Check that a frame shows the object's whole width."))
     return notes
