@@ -25,10 +25,12 @@ def _parser() -> Parser:
 
 def _reconstruct_command(words: list[str]) -> str:
     """The same scan, with the same flags."""
-    own = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
-    own.add_argument("--output")
-    own.add_argument("--overwrite", action="store_true")
-    return command_line(["lpd", "reconstruct", *own.parse_known_args(words)[1], "volume.tif"])
+    inspect_only = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    inspect_only.add_argument("--output")
+    inspect_only.add_argument("--overwrite", action="store_true")
+    return command_line(
+        ["lpd", "reconstruct", *inspect_only.parse_known_args(words)[1], "volume.tif"]
+    )
 
 
 def main() -> None:

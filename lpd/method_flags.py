@@ -10,7 +10,7 @@ from lpd.io.names import names_a_model
 
 
 def add_method_flags(parser: argparse.ArgumentParser) -> None:
-    """The commonest are always there. Finding a method's others takes importing torch."""
+    """Adds the commonest at once. A method's others need torch, and are added if typed."""
     group = parser.add_argument_group(
         "settings of the classical methods",
         "`--model NAME --help` lists all the options of that method.",

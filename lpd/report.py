@@ -38,9 +38,8 @@ def write_report(folder: Path, to_wandb: bool, against: Path | None = None) -> N
         rows = [(job.folder, job.state, job.detail) for job in problems]
         print("\n" + text_table(["Folder", "State", "Detail"], rows))
     loggers = [result.first.config["logger"] for result in results]
-    if to_wandb and (
-        logger := next((each for each in loggers if each.get("name") == "wandb"), None)
-    ):
+    logger = next((each for each in loggers if each.get("name") == "wandb"), None)
+    if to_wandb and logger:
         log_comparison(results, folder, logger)
     print(f"\nReport: {folder / 'report.html'}")
 

@@ -89,7 +89,7 @@ def parsed(parser: argparse.ArgumentParser) -> dict[str, Any]:
 
 
 def take_scan_options(given: dict[str, Any]) -> ScanOptions:
-    """Removes them from `given`."""
+    """The options of the scan among the `given` flags, from which it removes them."""
     names = [field.name for field in dataclasses.fields(ScanOptions)]
     return ScanOptions(**{name: given.pop(name) for name in names if name in given})
 

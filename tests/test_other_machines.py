@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -67,3 +68,12 @@ def test_the_doctor_fails_on_a_wrong_result(cli, monkeypatch, capsys):
     with pytest.raises(SystemExit, match="cannot be trusted: FBP"):
         cli("doctor")
     assert "FBP: FAILED: it is" in capsys.readouterr().out
+
+
+def test_a_folder_named_dl_does_not_stop_dicom(command):
+    Path("dl").mkdir()
+    np.save(
+        "dl/patient.npy",
+        np.pad(np.zeros((2, 8, 8)), [(0, 0), (4, 4), (4, 4)], constant_values=-1000),
+    )
+    assert "Wrote 2 slices" in command("prepare", "dl", "store.h5").stdout

@@ -24,9 +24,12 @@ def cuda_problem() -> str | None:
 
 
 def choose_device(name: str, setting: str = "--device cuda") -> torch.device:
-    """`name` is auto, cpu or cuda."""
-    if name == "cpu" or (problem := cuda_problem()) is None:
-        return torch.device("cpu" if name == "cpu" else "cuda")
+    """The device for `name`, which is auto, cpu or cuda."""
+    if name == "cpu":
+        return torch.device("cpu")
+    problem = cuda_problem()
+    if problem is None:
+        return torch.device("cuda")
     if name != "auto":
         raise LpdError(f"{setting} needs a GPU, and {problem}. Use cpu or auto.")
     if torch.cuda.is_available():
@@ -35,7 +38,7 @@ def choose_device(name: str, setting: str = "--device cuda") -> torch.device:
 
 
 def free_gpu_memory(device: torch.device) -> int:
-    """In bytes, with what torch has cached but does not use."""
+    """The free bytes, counting those that torch has cached but does not use."""
     cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
     return torch.cuda.mem_get_info(device)[0] + cached
 

@@ -11,7 +11,16 @@ from typing import Any
 
 
 class LpdError(ValueError):
-    """A problem that the user can fix. Commands print its message without a traceback."""
+    """A problem that the user can fix. Commands print its message without a traceback.
+
+    It is a `ValueError`.
+
+    >>> try:
+    ...     lpd.fbp(sinogram.T, geometry)
+    ... except lpd.LpdError as error:
+    ...     print(str(error)[-23:])
+    Swap the last two axes.
+    """
 
 
 class Diverged(LpdError, RuntimeWarning):

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def listed(items: Sequence[object], most: int) -> str:
-    return ", ".join(map(str, items[:most])) + " and more" * (len(items) > most)
+    shown = ", ".join(map(str, items[:most]))
+    return f"{shown} and more" if len(items) > most else shown
 
 
 def duration(seconds: float) -> str:

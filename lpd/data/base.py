@@ -63,7 +63,7 @@ class BatchStream(LightningDataModule):
         return "held-out data"
 
     def patient(self, index: int) -> str:
-        """Of a test image: a name that it shares with those that it is not independent of."""
+        """The test image's source: images that share this name are not independent."""
         return ""
 
     def test_label(self, sample: int) -> Label:

@@ -49,7 +49,7 @@ class ImagesAndSinograms(NamedTuple):
 
 
 def to_batch(given: Any, op: ForwardModel) -> Batch:
-    """From any DataModule's: (images, sinograms), or a dictionary with `image` and `sinogram`."""
+    """Takes any DataModule's batch: (images, sinograms), or a dict of `image` and `sinogram`."""
     if isinstance(given, Batch):
         return given
     if isinstance(given, Mapping) and {"image", "sinogram"} <= given.keys():

@@ -18,6 +18,17 @@ PHANTOMS = {"ellipses": random_ellipses, "disc": random_disc}
 
 
 class EllipsesData(SimulatedScans):
+    """Random ellipses, as in the paper, with Shepp-Logan as the test.
+
+    Like every DataModule here, it takes a geometry or a forward model, then its `data.*` keys, and
+    `batch_size`, `workers` and `seed`. Its loaders give `(images, sinograms)`, which are `(batch,
+    *image_shape)` and `(batch, *sinogram_shape)`.
+
+    >>> images, sinograms = next(iter(lpd.EllipsesData(geometry, batch_size=4).train_dataloader()))
+    >>> images.shape, sinograms.shape
+    (torch.Size([4, 32, 32]), torch.Size([4, 30, 46]))
+    """
+
     window = (0.1, 0.4)
 
     def __init__(

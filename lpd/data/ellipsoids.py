@@ -18,6 +18,13 @@ _MEAN_COUNT = 100
 
 
 class EllipsoidsData(SimulatedScans):
+    """Random ellipsoids, for networks in 3D. Images are `(batch, slices, rows, columns)`.
+
+    >>> cone = lpd.ConeBeam((16, 32, 32), 1.0, 40, (24, 48), 2.0, 100, 100)
+    >>> lpd.EllipsoidsData(cone, test_count=8).count("test")
+    8
+    """
+
     has_volumes = True
     window = (-0.5, 0.5)
 

@@ -23,7 +23,13 @@ log = logging.getLogger(__name__)
 
 
 class ImagesData(SimulatedScans):
-    """`range` is mapped to 0 and 1. Each subfolder or stack stays in one split."""
+    """A folder of PNG, TIFF or `.npy` images, resampled to the geometry and measured with `noise`,
+    which is gaussian or poisson.
+
+    `range` is mapped to 0 and 1. Each subfolder or stack stays in one split.
+
+    >>> data = lpd.ImagesData(geometry, "images", range=(0, 255))  # doctest: +SKIP
+    """
 
     window = (0.0, 1.0)
     no_training_data = (
@@ -58,7 +64,7 @@ class ImagesData(SimulatedScans):
         groups = _groups(Path(path))
         names = _split(groups, val_share, test_share)
         self.pages = {
-            s: [page for name in own for page in groups[name]] for s, own in names.items()
+            s: [page for name in in_split for page in groups[name]] for s, in_split in names.items()
         }
         self.folders = {page: name for name in names["test"] for page in groups[name]}
         thinned(self.pages, val_count, test_count)
@@ -74,7 +80,7 @@ class ImagesData(SimulatedScans):
         return "held-out images"
 
     def patient(self, index: int) -> str:
-        """Its stack or subfolder, unless that is the folder of all test images."""
+        """The image's stack or subfolder, unless that is the folder of all test images."""
         page = path, place_in_stack = self.pages["test"][index]
         folder = self.folders[page]
         if "[" in folder or re.fullmatch(_SPLIT_NAMES["test"], folder.lower()):
@@ -115,7 +121,8 @@ def _groups(root: Path) -> dict[str, list[Page]]:
     files = [p for p in found if not any(part.startswith((".", "__MACOSX")) for part in p.parts)]
     if not files:
         raise LpdError(f"data.path={root} holds no images ({', '.join(IMAGE_ENDINGS)}).")
-    while len(tops := {p.parts[0] for p in files}) == 1 and (root / (top := tops.pop())).is_dir():
+    while len({p.parts[0] for p in files}) == 1 and (root / files[0].parts[0]).is_dir():
+        top = files[0].parts[0]
         root = root / top
         files = [p.relative_to(top) for p in files]
     groups: dict[str, list[Page]] = defaultdict(list)

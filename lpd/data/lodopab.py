@@ -22,7 +22,13 @@ log = logging.getLogger(__name__)
 
 
 class LodopabData(StoredPairs):
-    """`path` is the unpacked download, or any part of it."""
+    """The LoDoPaB-CT benchmark, with its own geometry: images of 362x362 from 1000 views of 513
+    cells.
+
+    `path` is the unpacked download, or any part of it.
+
+    >>> data = lpd.LodopabData(path="data/lodopab")  # doctest: +SKIP
+    """
 
     window = (0.0, 0.6)
     no_training_data = (
@@ -38,10 +44,10 @@ class LodopabData(StoredPairs):
         **shared: Any,
     ) -> None:
         require_line_integrals(forward_model, "lodopab")
-        own, wanted = as_forward_model(forward_model).geometry.to_dict(), GEOMETRY.to_dict()
+        given, wanted = as_forward_model(forward_model).geometry.to_dict(), GEOMETRY.to_dict()
         for key, value in wanted.items():
-            if own[key] != value and not (
-                isinstance(value, float) and math.isclose(own[key], value, rel_tol=1e-4)
+            if given[key] != value and not (
+                isinstance(value, float) and math.isclose(given[key], value, rel_tol=1e-4)
             ):
                 raise LpdError(
                     f"data=lodopab is stored with {key} {value}. Leave geometry.* "
@@ -54,7 +60,7 @@ class LodopabData(StoredPairs):
                 f"data.path={path} holds no ground_truth_*.hdf5 with its observation_*.hdf5. "
                 "Download LoDoPaB-CT from doi:10.5281/zenodo.3384092, and unzip it there."
             )
-        found = {split: len(own) for split, own in pairs.items()}
+        found = {split: len(given) for split, given in pairs.items()}
         thinned(pairs, val_count, test_count)
         # Images are stored as [x, y], and lengths are metres.
         super().__init__(forward_model, pairs, "rot90", 1000.0, **shared)
@@ -71,7 +77,8 @@ def _pairs(files: dict[str, Path], part: str, total: int) -> list[Pair]:
     pairs: list[Pair] = []
     for name, truth in sorted(files.items()):
         number = re.fullmatch(rf"ground_truth_{part}_(\d{{3}})\.hdf5", name)
-        if number and (observation := files.get(name.replace("ground_truth", "observation"))):
+        observation = files.get(name.replace("ground_truth", "observation"))
+        if number and observation:
             # The last file of a split is padded.
             count = min(_length(truth), _length(observation), total - _PER_FILE * int(number[1]))
             pairs += [

@@ -57,11 +57,16 @@ class PatientSlices:
 
 
 class MayoData(SimulatedScans):
-    """Every slice fills the geometry's image, whatever its own pixel spacing.
+    """CT slices from the store that `lpd prepare` writes, as densities with water at 1.
+
+    The noise is that of `photons` a cell, with water attenuating `mu` per mm. Every slice fills the
+    geometry's image, whatever its own pixel spacing.
 
     With `crop`, training images are windows of the slices at their own resolution, turned and
-    mirrored at random: small images that have the texture of large ones. `objects` is the share
-    of training images that are synthetic: on patients alone, a network can grow unstable elsewhere.
+    mirrored at random: small images that have the texture of large ones. `objects` is the share of
+    training images that are synthetic: on patients alone, a network can grow unstable elsewhere.
+
+    >>> data = lpd.MayoData(geometry, "data/mayo.h5", test_patients="L286")  # doctest: +SKIP
     """
 
     window = (0.8, 1.2)  # -200 to 200 HU

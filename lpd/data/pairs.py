@@ -125,10 +125,14 @@ class StoredPairs(BatchStream):
 
 
 class PairsData(StoredPairs):
-    """`path` is a file with `sinogram` and `image`, or a folder with subfolders of those names.
+    """Measured sinograms `(n, angles, cells)` with their reference images `(n, rows, columns)`.
+
+    `path` is a file with `sinogram` and `image`, or a folder with subfolders of those names.
 
     With `image_path`, the two name a folder each. `turn` orients the images, and `scale` multiplies
     the sinograms; the check at the start names the values that make them fit.
+
+    >>> data = lpd.PairsData(geometry, "pairs.h5")  # doctest: +SKIP
     """
 
     def __init__(
@@ -155,7 +159,10 @@ class PairsData(StoredPairs):
             _in_file(Path(path)) if Path(path).is_file() else _in_folders(Path(path), image_path)
         )
         pairs = split_in_order(found, val_share, test_share)
-        ends = {s: [f"{own[0][0]} to {own[-1][0]}"] if own else [] for s, own in pairs.items()}
+        ends = {
+            s: [f"{in_split[0][0]} to {in_split[-1][0]}"] if in_split else []
+            for s, in_split in pairs.items()
+        }
         thinned(pairs, val_count, test_count)
         super().__init__(forward_model, pairs, turn, scale, **shared)
         for split in SPLITS:

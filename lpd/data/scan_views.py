@@ -30,9 +30,13 @@ log = logging.getLogger(__name__)
 
 
 class ScanData(BatchStream):
-    """`scan` is what `lpd.read_scan` returns, or a path for it.
+    """Trains on one measured scan with no reference, by predicting views that are left out.
+
+    `scan` is what `lpd.read_scan` returns, or a path for it.
 
     One view in ten is kept for validation. Scores are those of predicted views, not of images.
+
+    >>> data = lpd.ScanData(lpd.read_scan("scan"))  # doctest: +SKIP
     """
 
     def __init__(

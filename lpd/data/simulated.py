@@ -114,7 +114,7 @@ def _seed(split: str, draw: int, index: int) -> int:
 def noise_and_range(
     kind: str, level: float, photons: float, mu: float, train_levels: Any, train_photons: Any
 ) -> tuple[Noise, tuple[float, float] | None]:
-    """From the `data.*` keys of data that may have either kind of noise."""
+    """The noise and the range that `data.*` gives, for data with either kind of noise."""
     noise: Noise = GaussianNoise(positive_number("noise_level", level, or_zero=True))
     if one_of("noise", kind, ("gaussian", "poisson")) == "poisson":
         noise = PoissonNoise(photons, mu)

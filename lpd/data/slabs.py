@@ -47,7 +47,7 @@ def random_slab(rng: Rng, protocol: ScanProtocol = MICRO) -> Geometry:
 
 
 def _random_cone(rng: Rng, protocol: ScanProtocol) -> ConeBeam:
-    """Its detector sees the whole volume, or only as much as keeps every ray inside it."""
+    """A cone whose detector sees the whole volume, or so little that no ray leaves it."""
     slices, side = _CONE_SHAPES[rng.integers(len(_CONE_SHAPES))]
     fan = random_geometry(rng, side, protocol._replace(fans=1, smaller=0))
     source = side * log_uniform(rng, 1.0, 5)

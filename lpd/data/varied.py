@@ -49,12 +49,19 @@ log = logging.getLogger(__name__)
 
 
 class VariedData(BatchStream):
-    """`sides` lists the largest image sides to draw from. `path` adds a slice store's patients.
+    """Synthetic objects, each in a geometry and at a dose of its own.
+
+    It trains `general`. Its batches have `truth`, `measurement` and their own operator `op`.
+    `sides` lists the largest image sides to draw from. `path` adds a slice store's patients.
 
     `slabs` is the share of samples that are stacks or cones, and `volumes` adds windows of the
     user's volumes to their objects, for training alone. `zingers` is the share of scans with some.
     `hard` is the share with clustered angles or a missing wedge; it also brings few counts, objects
     of both signs, and objects far wider than the detector.
+
+    >>> batch = next(iter(lpd.VariedData(sides=[48]).train_dataloader()))
+    >>> batch.truth.shape[-2:] == batch.op.geometry.image_shape
+    True
     """
 
     has_one_geometry = False
@@ -103,12 +110,14 @@ class VariedData(BatchStream):
         number //= self.reuse
         # Ranks share the geometry, so that none waits for another's larger one.
         shared = np.random.default_rng([4, self.seed, number])
-        own = np.random.default_rng([5, self.seed, number, rank])
+        of_rank = np.random.default_rng([5, self.seed, number, rank])
         if self.slabs and shared.random() < self.slabs:
-            return self._slabs(shared, own, "train", self.batch_size)
+            return self._slabs(shared, of_rank, "train", self.batch_size)
         kind, geometry = self._kind_and_geometry(shared, "train", shared.choice(self.sides))
         # A slab holds as many pixels as two slices.
-        return self._scans(own, kind, geometry, "train", self.batch_size * (2 if self.slabs else 1))
+        return self._scans(
+            of_rank, kind, geometry, "train", self.batch_size * (2 if self.slabs else 1)
+        )
 
     def held_out_batch(self, split: str, indices: Sequence[int]) -> Batch:
         rng = np.random.default_rng([6, SPLITS.index(split), indices[0]])
@@ -119,18 +128,20 @@ class VariedData(BatchStream):
     def _protocol(self, usual: ScanProtocol) -> ScanProtocol:
         return usual._replace(zingers=self.zingers, hard=self.hard)
 
-    def _slabs(self, shared: Rng, own: Rng, split: str, count: int) -> Batch:
+    def _slabs(self, shared: Rng, of_rank: Rng, split: str, count: int) -> Batch:
         protocol = self._protocol(MICRO)
         if shared.random() >= _UNRELATED:
             windows = self.windows if split == "train" else None
-            batch = slab_scans(own, random_slab(shared, protocol), count, windows, protocol)
+            batch = slab_scans(of_rank, random_slab(shared, protocol), count, windows, protocol)
             assert batch.op is not None
             return batch._replace(op=Linear(batch.op.geometry, self.backend))
         stack = random_stack(shared, protocol)
         kind = (
-            "patient" if self.slices and self.slices.count(split) and own.random() < 0.3 else "any"
+            "patient"
+            if self.slices and self.slices.count(split) and of_rank.random() < 0.3
+            else "any"
         )
-        apart = self._scans(own, kind, stack.plane, split, count * stack.image_shape[0])
+        apart = self._scans(of_rank, kind, stack.plane, split, count * stack.image_shape[0])
         truth, data = (each.unflatten(0, (count, -1)) for each in apart[:2] if each is not None)
         region = None if apart.region is None else apart.region.expand(stack.image_shape)
         return Batch(truth, data, Linear(stack, self.backend), region)
@@ -168,8 +179,8 @@ class VariedData(BatchStream):
         rays = RayTransform(fine_geometry, "native")(torch.from_numpy(fine)).numpy()
         levels = truth.abs().flatten(1).quantile(0.995, 1).tolist()
         data = [
-            detected(rng, own, geometry, level, protocol)
-            for own, level in zip(rays, levels, strict=True)
+            detected(rng, scan_rays, geometry, level, protocol)
+            for scan_rays, level in zip(rays, levels, strict=True)
         ]
         region = torch.from_numpy(geometry.field_of_view()) if is_cut_off else None
         op = Linear(geometry, self.backend)

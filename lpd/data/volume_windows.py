@@ -47,7 +47,7 @@ class VolumeWindows:
         """
         source = opened(self.files[rng.choice(len(self.files), p=self.shares)])
         is_volume = len(source.shape) == 3
-        wanted = np.array([shape[0] * thickness, *shape[1:]][not is_volume :])
+        wanted = np.array([shape[0] * thickness, *shape[1:]] if is_volume else shape[1:])
         order = np.arange(len(wanted))
         if min(source.shape) >= max(wanted):
             order = rng.permutation(order)

@@ -26,9 +26,13 @@ class _Part(NamedTuple):
 
 
 class VolumesData(SimulatedScans):
-    """A window has the geometry's shape, voxel for voxel. `range` is mapped to 0 and 1.
+    """Windows of TIFF, NIfTI, Zarr or `.npy` volumes, measured with `noise`, for networks in 3D.
+
+    A window has the geometry's shape, voxel for voxel. `range` is mapped to 0 and 1.
 
     Each file stays in one split. Fewer than three files are each split along their slices.
+
+    >>> data = lpd.VolumesData(cone, "volumes")  # doctest: +SKIP
     """
 
     has_volumes = True

@@ -49,9 +49,9 @@ def reconstruct_scan(
     as `["geometry"]["pixel_size"]` and `["slice_spacing"]`. `result.files` are the output, its PNG
     preview, its HTML page and the record. Without an `output` they are temporary.
 
-    >>> result = lpd.reconstruct_scan("scan", "volume.tif")  # after `lpd sample scan`
-    >>> result.volume[:].shape, result.record["model"][:7]
-    ((64, 96, 96), 'general')
+    >>> result = lpd.reconstruct_scan("scan", "volume.tif")
+    >>> result.volume[:].shape, round(result.record["slice_spacing"], 3)
+    ((64, 96, 96), 0.2)
     """
     scratch = None
     if output is None:

@@ -46,8 +46,8 @@ def connected(address: str) -> Iterator["Cluster"]:
     except ImportError as error:
         raise LpdError("--scheduler needs Dask: pip install '.[dask]' in lpd's folder.") from error
     # The client logs a traceback for each failure that it also raises.
-    own = [logging.getLogger(f"distributed.{name}") for name in ("client", "batched")]
-    levels = [logger.level for logger in own]
+    loggers = [logging.getLogger(f"distributed.{name}") for name in ("client", "batched")]
+    levels = [logger.level for logger in loggers]
     try:
         client: Any = Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -56,12 +56,12 @@ def connected(address: str) -> Iterator["Cluster"]:
             "`dask scheduler`, and give the address that it prints."
         ) from error
     try:
-        for logger in own:
+        for logger in loggers:
             logger.setLevel(logging.CRITICAL)
         with client:
             yield Cluster(client, address)
     finally:
-        for logger, level in zip(own, levels, strict=True):
+        for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
 
 
@@ -83,7 +83,7 @@ class Cluster:
     def computed(
         self, scan: Scan, work: Work, slabs: list[Slab], imports: dict[str, str]
     ) -> Iterator[Finished]:
-        """In order, and with few in flight, so that memory does not grow with the volume."""
+        """Yields the solved slabs in order. Few are in flight, so that memory stays bounded."""
         # Frames that must be decoded whole have been, once, into a file that only we can read.
         sends_rows = scan.source.stack.data.is_unpacked
         content = pickle.dumps((None if sends_rows else scan, work))
@@ -118,14 +118,15 @@ class Cluster:
             except TimeoutError:
                 workers = self._workers()
             # A paused worker ends what it is doing, and then starts nothing.
-            paused = [name for name, own in workers.items() if own["status"] == "paused"]
+            paused = [name for name, worker in workers.items() if worker["status"] == "paused"]
+            others = [name for name in workers if name not in paused]
             stuck = [n for n in paused if not workers[n]["metrics"]["task_counts"].get("executing")]
             all_stuck = all_stuck + 1 if workers and len(stuck) == len(workers) else 0
             if not workers:
                 log.warning("The cluster has no workers. Waiting for one: start `dask worker`.")
             elif all_stuck > 1:
                 raise LpdError(f"Dask has paused every worker for lack of memory. {_MORE_MEMORY}")
-            elif (others := [name for name in workers if name not in paused]) and any(
+            elif others and any(
                 future.key in keys for keys in self.client.processing(stuck).values()
             ):
                 log.warning("Dask has paused a worker for lack of memory. Another takes its slab.")

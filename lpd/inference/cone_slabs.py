@@ -42,10 +42,11 @@ class ConeSlabs(SliceBySlice):
         slabs, first = [], 0
 
         def slab(count: int) -> Slab:
-            own = slices[first : first + count]
-            return Slab(first, own, *self.needs(own))
+            its_slices = slices[first : first + count]
+            return Slab(first, its_slices, *self.needs(its_slices))
 
-        while left := len(slices) - first:
+        while first < len(slices):
+            left = len(slices) - first
             counts = range(1, min(left, self.thickness) + 1)
             step = abs(slices.step)
             count = bisect.bisect(counts, self.thickness, key=lambda n: len(self.crossed(slab(n))))
@@ -121,11 +122,13 @@ class ConeSlabs(SliceBySlice):
         return RayTransform(coarse, self.backend).forward(images * shares[:, None, None])
 
     def _fine(self, slab: Slab) -> range:
-        crossed, own = self.crossed(slab), span(slab.slices)
+        crossed, wanted = self.crossed(slab), span(slab.slices)
         if not self.is_coarse_outside(slab):
             return crossed
-        margin = (self.thickness - len(own)) // 2
-        return range(max(own.start - margin, crossed.start), min(own.stop + margin, crossed.stop))
+        margin = (self.thickness - len(wanted)) // 2
+        return range(
+            max(wanted.start - margin, crossed.start), min(wanted.stop + margin, crossed.stop)
+        )
 
     def _everything(self) -> tuple[range, range, range]:
         g = self.geometry
@@ -133,7 +136,7 @@ class ConeSlabs(SliceBySlice):
 
     @cached_property
     def _radius(self) -> float:
-        """From the grid's middle to the object's sides."""
+        """The distance from the grid's middle to the object's sides."""
         g = self.wide
         sides = np.array(self.wide.image_shape[1:]) * self.wide.pixel_size
         field = g.field_radius + math.hypot(*g.centre[:2])

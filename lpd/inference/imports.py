@@ -11,7 +11,7 @@ from lpd.common.errors import LpdError, first_line
 
 
 def import_all(names: Sequence[str], folder: Path, anew: bool = False) -> dict[str, str]:
-    """Returns each one's SHA-256. `folder` is the command's; `anew` runs a module again."""
+    """Imports the modules from `folder`, again if `anew`. Returns each one's SHA-256."""
     digests = {}
     for name in names:
         path = folder / Path(name).expanduser()

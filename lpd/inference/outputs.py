@@ -32,12 +32,15 @@ def to_store(
     store = VolumeStore(path, cuts.grid)
     with store.opened(job, anew):
         places = [range(slab.first, slab.first + len(slab.slices)) for slab in slabs]
-        done = {own.start: noted for own in places if (noted := store.done(own)) is not None}
+        notes = {place.start: store.done(place) for place in places}
+        done = {first: noted for first, noted in notes.items() if noted is not None}
         if done:
             log.info("Going on: %d of %d slabs are already there.", len(done), len(slabs))
         missing = compute([slab for slab in slabs if slab.first not in done])
         repairs = _written(missing, lambda result: store.write(*result[:3]), cuts)
-        for number in {n for own in places if own.start in done for n in own} & set(cuts.wanted):
+        for number in {n for place in places if place.start in done for n in place} & set(
+            cuts.wanted
+        ):
             cuts.add(number, store.array[number][None])
         store.finish()
     return [*done.values(), *repairs]

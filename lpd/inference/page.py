@@ -13,7 +13,7 @@ from lpd.scans.scan import Scan
 
 
 def fbp_copy(scan: Scan, slices: range, grid: Grid, rescaling: tuple[float, float]) -> PageCopy:
-    """Of those `slices` alone that the page shows."""
+    """FBP of only those `slices` that the page shows."""
     g = scan.geometry
     copy = PageCopy(grid, is_beside=True)
     wanted = copy.whole.kept[0]

@@ -64,7 +64,7 @@ class Written(NamedTuple):
 def reconstruct(request: Request) -> Written:
     output, address = request.output, request.scheduler
     preview, checked = beside(output, ".png"), beside(output, ".check.png")
-    for picture in [preview, checked][: 1 + request.check]:
+    for picture in [preview, checked] if request.check else [preview]:
         refuse_to_overwrite(picture, request.overwrite or is_preview(picture))
     begun: resuming.JobDescription = {}
     if request.is_resumable:
@@ -195,10 +195,10 @@ def _require_disk(request: Request, scan: Scan, slices: range, folder: Path) -> 
 def _thickness(
     request: Request, solver: Solver, slices: range, cluster: Cluster | None, begun: int
 ) -> int:
-    """Of slabs that fit in memory. A store keeps those that it was `begun` with."""
+    """How many slices a slab may hold. A store keeps the thickness that it was `begun` with."""
     free, where = (cluster.room(), "a worker") if cluster else (room.free_memory(), "this machine")
-    share = room.usual_share(solver.geometry)
-    if request.memory and (share := request.memory * 1e9) < free:
+    share = request.memory * 1e9 if request.memory else room.usual_share(solver.geometry)
+    if request.memory and share < free:
         free, where = share, "--memory"
     fitted = room.fitted(solver, slices, free, share, request.scan, where)
     if fitted.thickness < solver.thickness and not begun:
@@ -259,7 +259,7 @@ def _write(
     cluster: Cluster | None,
     begun: resuming.JobDescription,
 ) -> dict[str, Any]:
-    """Fills the preview's `cuts`. Returns what the `record` gains, with the solver's notes."""
+    """Solves and writes the slabs, and fills the preview's `cuts`. Returns more for the record."""
     places: set[Place] = set()
     notes: list[str] = []
     gained: dict[str, Any] = {}

@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 
 def wanted_slices(scan: Scan, wanted: slice, as_typed: str) -> range:
-    """Those of the result. A stack's scan holds no others; a cone's holds every row."""
+    """The result's slices. A stack's scan holds only these; a cone's holds every row."""
     if not scan.geometry.rays_cross_slices:
         return range(len(scan))
     count = scan.geometry.image_shape[0]
@@ -138,7 +138,7 @@ def sample(scan: Scan, neighbours: bool, count: int) -> tuple[Any, Geometry]:
 
 
 def tuned(choice: Classical, scan: Scan, neighbours: bool) -> Classical:
-    """With its setting chosen on this scan, unless that was given."""
+    """The method with its setting chosen on this scan, unless the setting was given."""
     if choice.is_tuned:
         return choice
     rows, geometry = sample(scan, neighbours, _WEIGHT_ROWS)

@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 @torch.no_grad()
 def foreseen_seconds(solver: Solver, slabs: list[Slab], device: str) -> float:
-    """For a job whose first slab is itself a long wait; otherwise 0."""
+    """The job's time, from short trials. It is 0 if the first slab will soon tell."""
     if not slabs or not isinstance(solver, SliceBySlice):
         return 0.0
     slab = slabs[len(slabs) // 3]

@@ -114,7 +114,7 @@ class Request:
 
     @property
     def peak_bytes_per_voxel(self) -> float:
-        """On disk. A store has a pyramid too, and 16 bits without a window are floats first."""
+        """Disk space. A store adds a pyramid; 16 bits with no window are floats first."""
         if self.is_resumable:
             return 4 * 8 / 7
         bits = self.sixteen_bits()

@@ -52,7 +52,7 @@ def axis_of(begun: JobDescription) -> tuple[float, float] | None:
 
 
 def thickness_of(begun: JobDescription) -> int:
-    """Of its slabs, or 0. Release 0.2.0 gave only its first slab's length, and split no cone."""
+    """The thickness of a store's slabs, or 0. Release 0.2.0 gave only the first's length."""
     first = re.search(r"range\(0, (\d+)\)\]$", str(begun.get("slices")))
     is_stack = begun.get("geometry", {}).get("beam") not in ("cone", "vectors")
     return int(begun.get("thickness") or (first[1] if first and is_stack else 0))

@@ -30,7 +30,8 @@ def free_memory() -> float:
     """The bytes that this process may still take."""
     limits = [float(psutil.virtual_memory().available)]
     process = psutil.Process()
-    if hasattr(psutil, "RLIMIT_AS") and (most := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+    most = process.rlimit(psutil.RLIMIT_AS)[0] if hasattr(psutil, "RLIMIT_AS") else 0
+    if most > 0:
         limits.append(most - process.memory_info().vms)
     for line in _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.exists() else []:
         _, controller, name = line.split(":", 2)
@@ -53,7 +54,7 @@ def usual_share(geometry: Geometry) -> float:
 def fitted(
     solver: Solver, slices: range, room: float, share: float, flags: ScanOptions, where: str
 ) -> Solver:
-    """With slabs thin enough for `room` bytes, which `where` has, and for the usual `share`."""
+    """The solver with slabs that fit the `room` bytes that `where` has, and the usual `share`."""
 
     def needed(geometry: Geometry, part: range) -> float:
         return replace(solver, geometry=geometry, thickness=1).peak(part)
@@ -74,7 +75,7 @@ def fitted(
 def require_disk(
     folder: Path, geometry: Geometry, numbers: range, flags: ScanOptions, held: int, voxel: float
 ) -> None:
-    """For slices with these `numbers`, at `voxel` bytes a voxel. A store `held` some already."""
+    """Refuses if these slices do not fit, at `voxel` bytes each. `held` are written already."""
     free = shutil.disk_usage(folder).free + held
     each = math.prod(geometry.image_shape[-2:]) * voxel
     if each * len(numbers) <= free:
@@ -88,7 +89,7 @@ def require_disk(
     count = int(free / each)
     if count:
         part = numbers[(len(numbers) - count) // 2 :][:count]
-        step = f":{part.step}" * (part.step != 1)
+        step = f":{part.step}" if part.step != 1 else ""
         advice.append(f"--slices {part.start}:{part.stop if part.stop >= 0 else ''}{step}")
     other = " or ".join(filter(None, advice))
     raise LpdError(
@@ -108,8 +109,9 @@ def _binning(g: Geometry, flags: ScanOptions, fits: Callable[[Geometry], bool]) 
         except LpdError:  # Rounding up has brought a corner to the source.
             break
         if is_enough:
-            grid = f" --size {g.image_shape[-1]}" * (flags.size is not None)
-            grid += f" --pixel-size {g.pixel_size:g}" * (flags.pixel_size is not None)
+            grid = f" --size {g.image_shape[-1]}" if flags.size is not None else ""
+            if flags.pixel_size is not None:
+                grid += f" --pixel-size {g.pixel_size:g}"
             return f"--bin {factor * (flags.bin or 1)}{grid}"
     return None
 

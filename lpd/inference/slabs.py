@@ -65,13 +65,12 @@ class Work:
             images = self.solver.solve(slab, data) if on_cpu else self._on_gpu(slab, data, device)
         gain, offset = self.rescaling
         images = images if (gain, offset) == (1, 0) else images * gain + offset
-        if not (images.sum().isfinite() or (finite := images.isfinite().flatten(1).all(1)).all()):
-            number = slab.slices[int(finite.int().argmin())]
-            raise LpdError(f"Slice {number} came out as NaN or infinity. Check its values' size.")
+        if not images.sum().isfinite():  # That is quick, but may only have overflowed.
+            _require_finite(images, slab.slices)
         return Finished(slab.first, images.numpy(), rows.repairs, self.place(), tuple(doubts))
 
     def _on_gpu(self, slab: Slab, data: Tensor, device: torch.device) -> Tensor:
-        """In parts that its free memory should hold, and in halves of those if it does not."""
+        """Solves the slab in parts that should fit the GPU, and halves them if they do not."""
         self.solver = self.solver.within(free_gpu_memory(device) / _GPU_APPETITE, slab.slices)
         while True:
             try:
@@ -86,13 +85,19 @@ class Work:
             self.solver = thinner
 
 
+def _require_finite(images: Tensor, numbers: range) -> None:
+    for number, image in zip(numbers, images, strict=True):
+        if not image.isfinite().all():
+            raise LpdError(f"Slice {number} came out as NaN or infinity. Check its values' size.")
+
+
 def _data_of(part: Slab, slab: Slab, data: Tensor) -> Tensor:
     first = part.views.start - slab.views.start
     return picked(data, slab.rows, part.rows)[:, first : first + len(part.views)]
 
 
 def computed_here(scan: Scan, work: Work, slabs: list[Slab]) -> Iterator[Finished]:
-    """In order. The next slab is read while one is solved."""
+    """Yields the solved slabs in order. The next slab is read while one is solved."""
     with ThreadPoolExecutor(1) as reader:
         reads = (reader.submit(read, scan, slab) for slab in slabs)
         ahead = next(reads, None)

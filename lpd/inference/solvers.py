@@ -86,7 +86,7 @@ class Solver:
         return grid
 
     def memory(self, slab: Slab) -> float:
-        """In bytes, at the peak."""
+        """The bytes that solving the slab takes at its peak."""
         voxels = self.held(slab) * math.prod(self.wide.image_shape[-2:])
         rays = len(slab.rows) * len(slab.views) * self.geometry.detector_count
         tile = min(voxels, TILE_VOXELS) * self.cost.tile_bytes
@@ -98,7 +98,7 @@ class Solver:
         return replace(self, thickness=int(self.thickness * share))
 
     def within(self, room: float, slices: range) -> Self:
-        """With slabs that fit in `room` bytes, or else with the thinnest."""
+        """The solver with slabs that fit in `room` bytes, or else with the thinnest."""
         solver = self
         while solver.peak(slices) > room and (thinner := solver.thinner(0.85)):
             solver = thinner
@@ -225,7 +225,7 @@ class WithNeighbours(SliceBySlice):
 
 
 class WholeCone(SliceBySlice):
-    """For a network that was trained for this very cone."""
+    """Solves a cone at once, for a network that was trained for this very geometry."""
 
     def least_thickness(self) -> int:
         return self.geometry.image_shape[0]
@@ -245,7 +245,7 @@ def span(slices: range) -> range:
 
 
 def picked(images: Tensor, held: range, wanted: range) -> Tensor:
-    """Of the slices or rows `held`, those `wanted`."""
+    """The `wanted` slices or rows, from `images` that hold those numbered `held`."""
     if wanted.step == 1:
         return images[wanted.start - held.start : wanted.stop - held.start]
     return images[[number - held.start for number in wanted]]

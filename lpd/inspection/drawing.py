@@ -6,7 +6,7 @@ _LEFT, _LENGTH, _MIDDLE, _REACH = 30.0, 340.0, 115.0, 80.0  # in the page's 400 
 
 
 def drawing(values: dict[str, Any], cells: int, unit: str = "mm") -> dict[str, Any]:
-    """Each direction has its own scale, or a long, narrow beam would be a line."""
+    """The scanner's outline. Each direction has its own scale, or a narrow beam would be a line."""
     width = cells * values["detector_spacing"]
     offset = values.get("detector_offset", 0.0)
     source = values.get("source_distance")

@@ -15,7 +15,7 @@ Facts = dict[str, str]
 
 
 def _mm(length: float) -> str:
-    """With all the digits that a file states, but not those of rounding."""
+    """The length as text, with all the digits that a file states but not those of rounding."""
     return f"{length + 0:.15g} mm"
 
 
@@ -28,8 +28,10 @@ def _distances(source: float, whole: float) -> Facts:
 
 
 def _detector(columns: int, rows: int, pitch: float, row_pitch: float, is_mm: bool = True) -> str:
-    size = f"{pitch:.6g}" + f" x {row_pitch:.6g}" * bool(abs(row_pitch / pitch - 1) > 1e-6)
-    return f"{columns} x {rows} pixels (columns x rows)" + f" of {size} mm" * is_mm
+    is_square = abs(row_pitch / pitch - 1) <= 1e-6
+    size = f"{pitch:.6g}" if is_square else f"{pitch:.6g} x {row_pitch:.6g}"
+    pixels = f"{columns} x {rows} pixels (columns x rows)"
+    return f"{pixels} of {size} mm" if is_mm else pixels
 
 
 def _views(degrees: Any) -> str:
@@ -85,7 +87,7 @@ def assumptions(scan: Scan, options: ScanOptions) -> list[str]:
 
 
 def of_scan(scan: Scan, options: ScanOptions) -> Facts:
-    """As it will be reconstructed: after the flags, and what the data tell."""
+    """The scan as it will be reconstructed: after the flags, and after what the data tell."""
     g: Any = scan.geometry
     stack = scan.source.stack
     facts = of_frames(scan.source.frames)
@@ -107,7 +109,9 @@ def of_scan(scan: Scan, options: ScanOptions) -> Facts:
     wanted = options.slice_range()
     slices = len(range(g.image_shape[0])[wanted]) if g.rays_cross_slices else len(scan)
     rows, columns = g.image_shape[-2:]
-    size = f"{columns} x {rows} pixels" + f" of {g.pixel_size:.6g} mm" * is_mm
+    size = f"{columns} x {rows} pixels"
+    if is_mm:
+        size += f" of {g.pixel_size:.6g} mm"
     if any(g.centre):
         facts["Centre"] = f"{', '.join(f'{each:.6g}' for each in g.centre)} mm"
     megabytes = 4e-6 * slices * rows * columns

@@ -114,7 +114,8 @@ def _window(values: Array) -> tuple[float, float]:
 
 
 def _uri(values: Array, window: tuple[float, float] | None = None) -> str:
-    low, high = window or _window(values := values.astype(np.float32))
+    values = values.astype(np.float32)
+    low, high = window or _window(values)
     image = Image.fromarray(
         np.nan_to_num(255 * ((values - low) / (high - low)).clip(0, 1)).astype("u1")
     )

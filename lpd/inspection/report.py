@@ -21,7 +21,8 @@ from lpd.scans.source import Source
 def inspect(source: Path, options: ScanOptions, command: str, page: Path | None) -> None:
     setup = scanners.find(source, has_orbit=options.feed is not None or bool(options.geometry))
     known = facts.of_setup(setup) if setup else {}
-    if setup and (obstacle := setup.obstacle(bool(series.find(setup)))):
+    obstacle = setup and setup.obstacle(bool(series.find(setup)))
+    if setup and obstacle:
         notes = [*setup.notes, Doubt(f"It cannot be reconstructed: {obstacle}.")]
         top = drawing(setup.geometry(), setup.columns)
         _tell(source, known, notes, "", page, {"drawing": top})

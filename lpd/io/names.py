@@ -12,7 +12,7 @@ ENDINGS = (".npy", ".tif", ".tiff", ".h5", ".hdf5", ".nii", ".nii.gz", ".mrc", "
 
 
 def ending(path: Path) -> str:
-    """Empty for a folder of slices."""
+    """The known ending that the name has. It is empty for a folder of slices."""
     return next((known for known in ENDINGS if path.name.lower().endswith(known)), "")
 
 
@@ -47,7 +47,7 @@ def names_a_model(name: str) -> bool:
 
 
 def may_name_a_method(name: str) -> bool:
-    """Of lpd's own, each of which has a file of its name."""
+    """Whether it can be one of lpd's methods, each of which has a file of its name."""
     return name.isidentifier() and (Path(__file__).parents[1] / f"methods/{name}.py").is_file()
 
 

@@ -29,6 +29,14 @@ class Method(Registered, nn.Module):
 
     It may also write `loss(self, op, g, truth)`, which gives one number and takes the place of the
     recipe's loss. `truth` is shaped like the images, or is None where the data have none.
+
+    >>> class Backprojection(lpd.Method):
+    ...     name = "backprojection"
+    ...
+    ...     def forward(self, op, g):
+    ...         return op.adjoint_derivative(op.blank_image(g), g)
+    >>> lpd.new_model(Backprojection(), geometry)(sinogram).shape
+    torch.Size([32, 32])
     """
 
     fits_any_geometry = False  # It needs neither training for a geometry nor the operator's norm.
@@ -51,6 +59,17 @@ class Tuned(Method):
 
     A subclass names a constructor argument as its `setting`, with None as that argument's default,
     gives a `first_guess`, and reads `self.value` in `forward`.
+
+    >>> class Smooth(lpd.Tuned):
+    ...     name, setting, first_guess, largest = "smooth", "cutoff", 0.5, 1.0
+    ...
+    ...     def __init__(self, cutoff=None):
+    ...         super().__init__()
+    ...
+    ...     def forward(self, op, g):
+    ...         return op.pseudo_inverse(g, "hann", self.value)
+    >>> Smooth().value, Smooth(cutoff=0.8).value
+    (0.5, 0.8)
     """
 
     setting: str
@@ -100,7 +119,20 @@ class Counted(Tuned):
 
 
 class Unrolled(Method):
-    """A fixed number of steps on a primal state `f`, whose channel 0 is the image, and `h`."""
+    """A fixed number of steps on a primal state `f`, whose channel 0 is the image, and `h`.
+
+    A subclass writes `start(op, g)` and `step(i, op, g, f, h)`, which each return `(f, h)`. `f` is
+    `(batch, channels, *image_shape)`, and `h` any tensor.
+
+    >>> class Descent(lpd.Unrolled):
+    ...     def start(self, op, g):
+    ...         return op.blank_image(g), g
+    ...
+    ...     def step(self, i, op, g, f, h):
+    ...         return f + op.adjoint_derivative(f, g - op(f)), h
+    >>> bool(lpd.psnr(lpd.new_model(Descent(50), geometry)(sinogram), truth) > 20)
+    True
+    """
 
     def __init__(self, iterations: int) -> None:
         super().__init__()
@@ -128,7 +160,7 @@ class Unrolled(Method):
 
 
 def fitted_arguments(kind: Any, arguments: dict[str, Any], geometry: Geometry) -> dict[str, Any]:
-    """With `dimensions`, for a method's class that takes it."""
+    """The constructor's arguments, with `dimensions` if the method's class takes that."""
     if "dimensions" not in inspect.signature(kind.__init__).parameters:
         return arguments
     if geometry.rays_cross_slices:
@@ -137,7 +169,7 @@ def fitted_arguments(kind: Any, arguments: dict[str, Any], geometry: Geometry) -
 
 
 def require_dimensions(method: Method, geometry: Geometry) -> None:
-    """Of lpd's own networks. The user's may mean something else by that argument."""
+    """Refuses a network of lpd's whose convolutions do not fit the geometry."""
     is_ours = type(method).__module__.startswith("lpd.")
     built_for = method.arguments.get("dimensions") if is_ours else None
     needed = 3 if geometry.rays_cross_slices else 2
@@ -164,7 +196,7 @@ def on_covering_grid(
         return solve(op, g)
     images = g.new_empty(len(g), 1, *op.geometry.image_shape)
     for shape, grid in {grid.image_shape: grid for grid in grids}.items():
-        chosen = [i for i, own in enumerate(grids) if own.image_shape == shape]
+        chosen = [i for i, each_grid in enumerate(grids) if each_grid.image_shape == shape]
         wide = op.on(grid)
         if op.scale == 1:  # The method has no use for the operator's norm.
             wide.scale = 1.0

@@ -13,7 +13,7 @@ _MOST_GROWTH = 2  # of the misfit
 
 @torch.no_grad()
 def warn_if_diverged(name: str, op: ForwardModel, g: Tensor, start: Tensor, result: Tensor) -> None:
-    """If the `result` explains the data far worse than both its `start` and an empty image."""
+    """Warns if `result` explains the data far worse than `start` and an empty image do."""
 
     def misfit(f: Tensor) -> Tensor:
         norms: Tensor = (op(f) - g).flatten(1).norm(dim=1)

@@ -17,7 +17,7 @@ FEWEST_VIEWS = 6
 def split_views(
     geometry: Geometry, one_in: int = 6, fold: int | None = None
 ) -> tuple[Array, Array]:
-    """Those to keep, and those to leave out. No view left out has its opposite among the rest."""
+    """The views to keep, and those to leave out. None left out has its opposite kept."""
     if len(geometry.angles) < FEWEST_VIEWS:
         raise LpdError(f"Leaving views out needs at least {FEWEST_VIEWS} of them.")
     folded = np.round(geometry.angles % geometry.period, 4) % round(geometry.period, 4)

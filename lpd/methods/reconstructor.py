@@ -13,9 +13,14 @@ from lpd.physics.geometry import Geometry
 
 
 class Reconstructor(nn.Module):
-    """Measurements `(..., *sinogram_shape)` to images `(..., *image_shape)`.
+    """A method joined to its forward model: the module that `load` and `new_model` return.
 
-    `record` says how the weights were made and what they scored.
+    It maps measurements `(..., *sinogram_shape)` to images `(..., *image_shape)`. A linear model
+    takes line integrals, and a Beer-Lambert model transmitted fractions. `geometry` says what it
+    expects, and `record` how its weights were made and what they scored.
+
+    >>> lpd.load("ellipses-primal-dual").geometry.sinogram_shape
+    (30, 182)
     """
 
     def __init__(self, method: Method, forward_model: ForwardModel) -> None:
@@ -33,7 +38,7 @@ class Reconstructor(nn.Module):
     def inputs(
         self, measurement: Tensor, op: ForwardModel | None = None
     ) -> tuple[ForwardModel, Tensor]:
-        """What the method is called with."""
+        """The forward model and the scaled data that the method is called with."""
         op = self._ready(op or self.forward_model)
         batch = as_batch(measurement, op.data_shape, "data")
         if op.geometry.is_stack and not self.method.uses_neighbours:
@@ -64,7 +69,13 @@ class Reconstructor(nn.Module):
 
 
 def new_model(method: str | Method, geometry: Geometry, **arguments: Any) -> Reconstructor:
-    """An untrained model for line integrals. `method` and `arguments` are as in the config."""
+    """An untrained model for line integrals. `method` and `arguments` are as in the config.
+
+    `method` may also be an instance of your own `Method`.
+
+    >>> lpd.new_model("primal_dual", geometry, iterations=5)(sinogram).shape
+    torch.Size([32, 32])
+    """
     op = Linear(geometry)
     if isinstance(method, str):
         arguments = fitted_arguments(Method.known.get(method, Method), arguments, geometry)

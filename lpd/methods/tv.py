@@ -83,7 +83,7 @@ class TV(Tuned):
 def minimise(
     op: ForwardModel, g: Tensor, weights: Tensor, iterations: int, positive: bool = False
 ) -> Tensor:
-    """Each sample has its own weight. `positive` allows no value below zero."""
+    """Plain PDHG. Each sample has its own weight; `positive` allows no value below zero."""
     f = f_bar = start = best_fbp(op, g)
     weights = weights.view(-1, *[1] * (f.ndim - 1))
     if isinstance(op, BeerLambert):
@@ -117,7 +117,7 @@ def converged(op: Linear, g: Tensor, weights: Tensor, positive: bool = False) ->
 
 
 class Converging:
-    """The same minimum. The data's dual step is a filter, so fine detail is fitted as fast as
+    """PDHG to convergence. The data's dual step is a filter, so fine detail is fitted as fast as
     coarse. Each `solve` goes on from the last, which makes a nearby weight quick.
     """
 
@@ -132,7 +132,7 @@ class Converging:
 
     @torch.no_grad()
     def solve(self, weights: Tensor, still: float = _STILL, most: int = _MOST_ITERATIONS) -> Tensor:
-        """Each sample stops by itself, when it is `still` or after the `most` iterations."""
+        """The images at these weights. Each stops when it is `still`, or after the `most` steps."""
         op, g, f, h = self.op, self.g, self.f, self.h.clone()
         bound = weights.view(-1, *[1] * (f.ndim - 1)) * op.scale / 2 * op.scale
         tau = _primal_step(self.start, bound, _LONGEST_STEP)
@@ -176,7 +176,8 @@ def _ramp(op: Linear, like: Tensor) -> Tensor:
 
 def _gradient_steps(op: ForwardModel, tau: Tensor) -> tuple[float, Tensor]:
     """The distance between samples along the first axis, and the dual step of the gradient."""
-    steps = (op.geometry.slice_in_pixels, 1.0, 1.0)[5 - tau.ndim :]
+    is_volume = tau.ndim == 5
+    steps = (op.geometry.slice_in_pixels, 1.0, 1.0) if is_volume else (1.0, 1.0)
     return steps[0], _DUAL_SHARE / sum(4 / step**2 for step in steps) / tau
 
 
@@ -194,7 +195,7 @@ def _least_squares(g: Tensor, sigma: Tensor) -> DualStep:
 
 
 def _kullback_leibler(g: Tensor, sigma: Tensor) -> DualStep:
-    """Each ray has its own `sigma`, which makes up for how few photons it carries."""
+    """The dual step for counts. Each ray's `sigma` makes up for how few photons it has."""
     g, sigma = g.clamp(min=0), sigma.clamp(max=1e12)
 
     def step(h: Tensor, projected: Tensor) -> Tensor:

@@ -40,6 +40,9 @@ def tv(
     The default weight is the one that best predicts views left out, on the busiest sinogram.
     Without `iterations` it runs until it has converged. TV is 3D for a stack or a cone.
     `positive` allows no value below zero.
+
+    >>> bool(lpd.psnr(lpd.tv(sinogram, geometry, weight=0.01), truth) > 30)
+    True
     """
     op = Linear(geometry)
     batch = as_batch(sinogram, op.data_shape, "a sinogram")
@@ -104,7 +107,7 @@ class _Judge:
         self.noise = float(noise.double().square().mean())
 
     def errors(self, images: Tensor) -> list[float]:
-        """In decibels."""
+        """Each image's error in predicting the views, in decibels."""
         missed = mirror_filtered(self.predictor(images), self.predictor.blur**-2) - self.wanted
         errors = missed.double().square().flatten(1).mean(1).clamp(min=1e-300)
         if not errors.isfinite().all():
@@ -123,7 +126,7 @@ class _Judge:
 
 
 def first_guess(sinogram: Array, g: Geometry) -> float:
-    """From the size of back-projected noise, which the TV term has to balance."""
+    """A weight from the size of back-projected noise, which the TV term has to balance."""
     noise = max(
         noise_level(sinogram, where_counted=True), 0.005 * float(np.abs(sinogram).mean()), 1e-30
     )

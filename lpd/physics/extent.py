@@ -95,7 +95,7 @@ def needed_margin(line_integrals: Array, geometry: Geometry) -> int:
 
 
 def _plate_reach(geometry: VolumeBeam) -> float:
-    """In pixels: how far from the grid's middle the rays cross its slices, within reason."""
+    """How many pixels from the grid's middle the rays cross its slices, within reason."""
     orbit = geometry.orbit.in_pixels(geometry.centre, geometry.pixel_size)
     corners = orbit.corners()
     rays = orbit.rays_to(corners)
@@ -119,7 +119,7 @@ def covering(line_integrals: Array, geometry: Geometry) -> Geometry:
 
 
 def widened(geometry: Geometry, wanted: tuple[int, ...]) -> Geometry:
-    """On a grid of that shape, or as near to it as the source allows."""
+    """The geometry on a grid of that shape, or as near to it as the source allows."""
     shape = list(wanted)
     for _ in range(4):
         try:

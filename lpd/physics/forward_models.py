@@ -24,6 +24,14 @@ class ForwardModel(Registered, nn.Module):
 
     A subclass sets `name` and writes `forward`, whose derivative should have a norm near one.
     The other methods have defaults that suit any linear operator.
+
+    >>> class Halving(lpd.ForwardModel):
+    ...     name = "halving"
+    ...
+    ...     def forward(self, f):
+    ...         return 2 * torch.nn.functional.avg_pool2d(f, 2)
+    >>> Halving(geometry).data_shape
+    (16, 16)
     """
 
     def __init__(self, geometry: Geometry, backend: str = "auto") -> None:
@@ -38,16 +46,18 @@ class ForwardModel(Registered, nn.Module):
 
     @cached_property
     def data_shape(self) -> tuple[int, ...]:
-        own = next(itertools.chain(self.parameters(), self.buffers()), torch.empty(0))
+        first_tensor = next(itertools.chain(self.parameters(), self.buffers()), torch.empty(0))
         return tuple(
-            self(torch.zeros(1, 1, *self.geometry.image_shape, device=own.device)).shape[2:]
+            self(torch.zeros(1, 1, *self.geometry.image_shape, device=first_tensor.device)).shape[
+                2:
+            ]
         )
 
     def forward(self, f: Tensor) -> Tensor:
         raise NotImplementedError
 
     def adjoint_derivative(self, f: Tensor, h: Tensor) -> Tensor:
-        """[dK(f)]* h."""
+        """The adjoint of the operator's derivative at `f`, applied to `h`."""
         result: Tensor = torch.func.vjp(self, f)[1](h)[0]
         return result
 
@@ -99,8 +109,8 @@ class Linear(ForwardModel):
         if self.geometry.is_stack:
             return self.of_one_slice.scale
         # Always that of the CPU's projector, so that it is the same on every backend and rank.
-        own = cpu_backend(self.geometry)
-        ray = self.ray if self.backend in ("auto", own) else RayTransform(self.geometry, own)
+        on_cpu = cpu_backend(self.geometry)
+        ray = self.ray if self.backend in ("auto", on_cpu) else RayTransform(self.geometry, on_cpu)
         # Power iteration. The leading singular vector is smooth and positive, so a few steps do.
         image = torch.ones(self.geometry.image_shape)
         for _ in range(6):

@@ -24,7 +24,13 @@ def attenuated(line_integrals: Tensor, mu: float) -> Tensor:
 
 @dataclass(frozen=True)
 class GaussianNoise:
-    """Added to the line integrals, with sigma = level * mean(abs(sinogram)) per sample."""
+    """Added to the line integrals, with sigma = level * mean(abs(sinogram)) per sample.
+
+    Call it on `(..., views, cells)`, with a `torch.Generator` if you like.
+
+    >>> lpd.GaussianNoise(level=0.05)(sinogram).shape
+    torch.Size([30, 46])
+    """
 
     level: float = 0.05
 
@@ -47,7 +53,14 @@ class GaussianNoise:
 
 @dataclass(frozen=True)
 class PoissonNoise:
-    """Photon counting, with `photons` per cell in the open beam and attenuation `mu` per mm."""
+    """Photon counting, with `photons` per cell in the open beam and attenuation `mu` per mm.
+
+    Call it on the line integrals of an image in units of `mu`, such as water at 1. It gives noisy
+    ones in the same units.
+
+    >>> lpd.PoissonNoise(photons=1e4, mu=1.0)(sinogram).shape
+    torch.Size([30, 46])
+    """
 
     photons: float = 1e4
     mu: float = 0.02

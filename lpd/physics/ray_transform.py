@@ -22,6 +22,13 @@ class RayTransform(nn.Module):
     """Line integrals in mm: `(..., *image_shape)` to `(..., *sinogram_shape)`.
 
     `backend` is auto, native, fourier, astra or tomosipo. Results stay on the input's device.
+
+    It is differentiable, and `adjoint(sinogram)` is its transpose. An image of attenuation per mm
+    gives line integrals without a unit.
+
+    >>> A = lpd.RayTransform(geometry)
+    >>> A(truth).shape, A.adjoint(A(truth)).shape
+    (torch.Size([30, 46]), torch.Size([32, 32]))
     """
 
     def __init__(self, geometry: Geometry, backend: str = "auto") -> None:

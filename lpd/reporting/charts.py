@@ -74,7 +74,7 @@ def _loss_name(result: Result) -> str:
 
 
 def noise_spectra(results: list[Result]) -> dict[str, Figure]:
-    """Of each row's first seed."""
+    """A chart of the noise power spectrum of each row's first seed."""
     if not any("nps" in result.first.metrics for result in results):
         return {}
     figure, axes = _figure("Cycles per mm", "Noise power (HU² mm²)")

@@ -17,7 +17,7 @@ def png(picture: Array) -> bytes:
 
 
 def zoom_region(truth: Array, window: Array) -> tuple[slice, slice]:
-    """Of the patches on a coarse grid, the one with the most fine detail inside the window."""
+    """The patch to enlarge: the one with the most fine detail inside the window."""
     inside = (truth > window[0]) & (truth < window[1])
     edges = np.hypot(*np.gradient(np.where(inside, truth, np.nan)))
     edges = np.nan_to_num(edges)
@@ -32,4 +32,4 @@ def zoom_region(truth: Array, window: Array) -> tuple[slice, slice]:
 
 def describe_window(window: Array, is_hounsfield: bool) -> str:
     low, high = (1000 * (window - 1)).round() if is_hounsfield else window
-    return f"[{low:g}, {high:g}]{' HU' * is_hounsfield}"
+    return f"[{low:g}, {high:g}] HU" if is_hounsfield else f"[{low:g}, {high:g}]"

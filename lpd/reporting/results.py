@@ -79,7 +79,7 @@ class Result:
     def label(self, separator: str = ", ", without: str = "") -> str:
         shown = {k: v for k, v in self.varied.items() if k != without and k not in self.implied}
         settings = [f"{key.removesuffix('.name')}={value}" for key, value in shown.items()]
-        folder = [f"in {self.first.name}"] * self.is_named_by_folder
+        folder = [f"in {self.first.name}"] if self.is_named_by_folder else []
         return separator.join([self.title, *settings, *folder])
 
     @property
@@ -91,7 +91,7 @@ class Result:
         return float(np.mean([np.nan if value is None else value for value in values]))
 
     def spread(self, name: str) -> float:
-        """Over the test images."""
+        """The score's deviation over the test images."""
         return self.mean(f"{name}_std")
 
     @property
@@ -176,7 +176,7 @@ def _try_out(run: Run) -> None:
 
 
 def _note_what_varies(results: list[Result]) -> None:
-    """Of the keys that somebody set, those whose values differ; the budget has its own column."""
+    """Notes the keys that somebody set and that differ. The budget has its own column."""
     keys = {run_folder.override_key(o) for r in results for o in r.first.overrides}
     named = {"geometry": "geometry.beam", "operator": "operator.backend"}
     for given in sorted(keys - {"method", "logger", "data.val_count", "data.workers"}):
@@ -223,5 +223,9 @@ def _tell_apart(results: list[Result]) -> None:
             differing = [k for k in keys if len({str(_value(r.first, k)) for r in alike}) > 1]
             for result in alike:
                 result.is_named_by_folder = last_resort
-                own = {key: _value(result.first, key) for key in differing if len(differing) <= 3}
-                result.varied |= {key: value for key, value in own.items() if value is not None}
+                its_values = {
+                    key: _value(result.first, key) for key in differing if len(differing) <= 3
+                }
+                result.varied |= {
+                    key: value for key, value in its_values.items() if value is not None
+                }

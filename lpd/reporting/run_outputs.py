@@ -16,12 +16,12 @@ from lpd.io.runs.colours import window_of
 from lpd.io.runs.run_folder import EXAMPLE_FILE, PICTURE_FILE
 
 
-def summary(metrics: dict[str, Any], own: Iterable[str] = ()) -> str:
-    """`own` names the user's metrics."""
+def summary(metrics: dict[str, Any], metric_names: Iterable[str] = ()) -> str:
+    """A run's scores in one line, with the user's metrics of these names."""
     if metrics["psnr"] is None:
         return f"{metrics['method']}: not tested"
     scores = [f"PSNR {metrics['psnr']:.2f} dB", f"SSIM {metrics['ssim']:.3f}"]
-    scores += [f"{name} {metrics[name]:.4g}" for name in own]
+    scores += [f"{name} {metrics[name]:.4g}" for name in metric_names]
     draws = metrics["test_draws"]
     count = counted(math.ceil(metrics["test_images"] / draws), "test image")
     if draws > 1:

@@ -21,7 +21,7 @@ class Table(NamedTuple):
 
 def records(results: list[Result]) -> list[dict[str, Any]]:
     """Rows with the same keys, and numbers as numbers; None where there is none."""
-    own = own_metrics(results)
+    metric_names = own_metrics(results)
     has_ct_scores = any("bias_hu" in result.first.metrics for result in results)
     rows = []
     for result in results:
@@ -29,7 +29,7 @@ def records(results: list[Result]) -> list[dict[str, Any]]:
         if result.paired:
             row |= dict(zip(_PAIRED, result.paired, strict=True))
             row["independent_units"] = result.units
-        for name in own:
+        for name in metric_names:
             row |= {name: result.mean(name), f"{name}_std": result.spread(name)}
         if has_ct_scores:
             row |= {name: result.mean(name) for name in _CT_SCORES}
@@ -62,13 +62,13 @@ def _is_nan(value: Any) -> bool:
 
 def comparison(results: list[Result]) -> Table:
     """Without the columns that no row has."""
-    own = own_metrics(results)
-    rows = [_cells(r, row, own) for r, row in zip(results, records(results), strict=True)]
+    metric_names = own_metrics(results)
+    rows = [_cells(r, row, metric_names) for r, row in zip(results, records(results), strict=True)]
     header = [name for name in (rows[0] if rows else ()) if any(row[name] for row in rows)]
     return Table(header, [[row[name] for name in header] for row in rows])
 
 
-def _cells(result: Result, row: dict[str, Any], own: list[str]) -> dict[str, str]:
+def _cells(result: Result, row: dict[str, Any], metric_names: list[str]) -> dict[str, str]:
     def number(name: str, style: str) -> str:
         return "" if row.get(name) is None else format(row[name], style)
 
@@ -92,7 +92,7 @@ def _cells(result: Result, row: dict[str, Any], own: list[str]) -> dict[str, str
         "Paper's PSNR": number("published_psnr", ".2f"),
         "Seeds' SD (dB)": number("psnr_seed_std", ".2f"),
         "SSIM": with_spread("ssim", ".3f"),
-        **{name: with_spread(name, ".4g", ".2g") for name in own},
+        **{name: with_spread(name, ".4g", ".2g") for name in metric_names},
         "Bias (HU)": number("bias_hu", ".1f"),
         "Noise (HU)": number("noise_hu", ".1f"),
         "d' [95%]": with_interval(

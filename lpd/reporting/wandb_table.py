@@ -21,8 +21,11 @@ def log_comparison(results: list[Result], folder: Path, logger: dict[str, Any]) 
         return list(map(wandb.Image, pictures))
 
     records = tables.records(results)
-    own = folder / "wandb" / "report"  # apart from the run's, if the folder is a single run
-    with wandb_run(logger, own, name="report", group=sweep_name(folder), job_type="report") as run:
+    # Apart from the run's own, if the folder is a single run.
+    report_folder = folder / "wandb" / "report"
+    with wandb_run(
+        logger, report_folder, name="report", group=sweep_name(folder), job_type="report"
+    ) as run:
         pairs = zip(records, results, strict=True)
         rows: Any = [[*record.values(), *images(result.first.example)] for record, result in pairs]
         columns: Any = [*records[0], "reconstruction", "error"]

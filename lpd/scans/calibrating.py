@@ -66,7 +66,7 @@ def calibrate(
 
 
 def plane_sinograms(chain: Chain, rays: Geometry, samples: list[Row], most: int) -> list[Array]:
-    """Of rows that make a slice each: the busiest, or a cone's nearest to its mid-plane."""
+    """Sinograms that make a slice each: the busiest, or those nearest a cone's mid-plane."""
     rows = [row.number for row in samples[:most]]
     if crosses_slices(rays):
         apart = (rays.detector_count // 50 + 1) * (np.arange(most) - most // 2)

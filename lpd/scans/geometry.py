@@ -22,7 +22,7 @@ def axis_column(geometry: Geometry) -> float:
 
 
 def centred(geometry: AnyGeometry, column: float) -> AnyGeometry:
-    """With the rotation axis at that column."""
+    """The geometry with its rotation axis at that column."""
     if math.isclose(column, axis_column(geometry), rel_tol=0, abs_tol=1e-9):
         return geometry
     if geometry.beam == "vectors":  # Its offset is a mean over the views, and no argument.
@@ -84,7 +84,7 @@ def _changed(geometry: Geometry, **wanted: Any) -> Geometry:
 
 
 def _seen_height(rays: VolumeBeam, width: float) -> float:
-    """Of a volume about the grid's middle that holds what the scan covers of the axis."""
+    """The height of a volume, about the grid's middle, that holds what the scan covers."""
     orbit = rays.orbit
     if abs(orbit.axis[2]) != 1:
         return width

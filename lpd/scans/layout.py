@@ -35,8 +35,8 @@ class Slices:
             file, held = self._unpacked
             shape = len(held), *self.shape[1:]
             mapped = np.memmap(file, self.array.dtype, "r", shape=shape)
-            own = slice(rows[0] - held.start, rows[-1] - held.start + 1, rows.step)
-            return np.array(mapped[own, views])
+            among_held = slice(rows[0] - held.start, rows[-1] - held.start + 1, rows.step)
+            return np.array(mapped[among_held, views])
         index = {"s": slice(rows.start, rows.stop, rows.step), "a": views, "d": slice(None)}
         values = np.asarray(self.array[tuple(map(index.get, self.layout))])
         layout = self.layout
@@ -77,7 +77,7 @@ class Slices:
         self._unpacked = file, rows
 
     def discard(self) -> None:
-        """What was unpacked."""
+        """Removes the file that the frames were unpacked into."""
         if self._unpacked:
             self._unpacked[0].close()
         self._unpacked = None
@@ -106,10 +106,10 @@ class StoredScan:
             return None
         shape = tuple(field.frames.shape)
         usual = [self.layout, self.layout.replace("a", ""), "asd", "ad", "sd", "d"]
-        own = [field.layout] if field.layout else usual
+        candidates = [field.layout] if field.layout else usual
         if field.layout and self.layout == "ads" != self.frames.layout:  # They lie as the views do.
-            own.insert(0, field.layout.translate(str.maketrans("sd", "ds")))
-        for layout in own:
+            candidates.insert(0, field.layout.translate(str.maketrans("sd", "ds")))
+        for layout in candidates:
             if len(layout) == len(shape) and "d" in layout and "?" not in layout and 0 not in shape:
                 found = Slices(field.frames, layout)
                 rows, count, cells = found.shape

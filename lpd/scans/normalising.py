@@ -89,7 +89,7 @@ def normalise(
 
 
 def _rows(source: Source, scan: Description, margin: int) -> tuple[range, range, list[int]]:
-    """Those that are asked for, those that estimates may look at, and a few of the latter."""
+    """The rows that are asked for, those that estimates may look at, and a few of the latter."""
     options, count = scan.options, source.stack.slices
     rows = range(count)[slice(None) if scan.rays.rays_cross_slices else options.slice_range()]
     if not rows:

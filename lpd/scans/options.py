@@ -142,7 +142,7 @@ class ScanOptions:
                 require_source(path, f"--{name} ")
 
     def angle_range(self) -> tuple[float, float] | None:
-        """Of `angles` as text; None for a file."""
+        """The first and last of `angles`, if they are FIRST:LAST; None for a file."""
         if Path(self.angles).is_file():
             return None
         try:
@@ -163,7 +163,7 @@ class ScanOptions:
         return self.number("axis", "a column number")
 
     def number(self, name: str, kind: str = "a number") -> float | None:
-        """Of an option that may also be auto."""
+        """The value of an option that may also be auto, for which it is None."""
         given = getattr(self, name)
         if given is None or (isinstance(given, str) and given == "auto"):
             return None

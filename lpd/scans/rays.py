@@ -131,7 +131,7 @@ def _of_vectors(values: Values, shape: tuple[int, int]) -> VolumeBeam:
 
 
 def about_its_middle(rays: VolumeBeam) -> VolumeBeam:
-    """With the grid in the middle of the travel. Else at the origin, unless no view sees that."""
+    """Centres the grid on the travel; else on the origin, unless no view sees that."""
     orbit = rays.orbit
     heights = orbit.middles[:, 2] if rays.travels and not rays.is_tilted else orbit.heights
     middle = round(float(heights.min() + heights.max()) / 2, 6)

@@ -19,13 +19,21 @@ def read_scan(path: str | Path, corrections: Sequence[FrameCorrection] = (), **f
     """Opens a file, folder or glob. The other keywords are `lpd reconstruct`'s flags for a scan.
 
     Read `notes` on the result: it says what was corrected, and what looks wrong.
+
+    It returns a `Scan`, whose slices are read and corrected when they are indexed.
+
+    >>> with lpd.read_scan("scan") as scan:
+    ...     lpd.fbp(scan[:], scan.geometry).shape
+    torch.Size([64, 96, 96])
     """
     steps = corrections if isinstance(corrections, Sequence) else [corrections]
     for step in steps:
         if not isinstance(step, FrameCorrection):
             raise LpdError(f"corrections must be instances of lpd.FrameCorrection, not {step!r}.")
-    own = [OwnStep(step) for step in steps]
-    return open_scan(Path(path).expanduser(), ScanOptions.from_keywords(flags), own=own)
+    users_steps = [OwnStep(step) for step in steps]
+    return open_scan(
+        Path(path).expanduser(), ScanOptions.from_keywords(flags), users_steps=users_steps
+    )
 
 
 def open_scan(
@@ -33,7 +41,7 @@ def open_scan(
     options: ScanOptions,
     model: ModelDefaults | None = None,
     scratch: Path | None = None,
-    own: Sequence[OwnStep] = (),
+    users_steps: Sequence[OwnStep] = (),
     kept_axis: tuple[float, float] | None = None,
 ) -> Scan:
     """Compressed frames are unpacked once into `scratch`, by default the temporary folder.
@@ -44,7 +52,7 @@ def open_scan(
     try:
         model = model or ModelDefaults()
         description = describe(source, options, model.geometry)
-        normalised = normalise(source, description, model, own)
+        normalised = normalise(source, description, model, users_steps)
         scan = Scan(description, normalised, calibrate(description, normalised, kept_axis))
         source.samples = {}
         return scan

@@ -19,10 +19,16 @@ from lpd.scans.steps import Repairs, Row, describe
 
 
 class Scan:
-    """What `lpd.read_scan` returns. `scan[i]` is `(angles, cells)`, and `scan[a:b]` a stack.
+    """A measured scan, as `read_scan` returns it: line integrals, and their `geometry`.
 
-    A cone beam's items are its detector rows, so `scan[:]` is what its geometry takes.
-    `scan[rows, first:stop]` reads only those views.
+    `scan[i]` is a float32 tensor `(angles, cells)`, and `scan[a:b]` a stack. A cone beam's items
+    are its detector rows, so `scan[:]` is what its geometry takes. `scan[rows, first:stop]` reads
+    only those views. `notes` has a line for whatever was found, corrected or doubted, and
+    `slice_spacing` is in mm. `close()` frees its files.
+
+    >>> scan = lpd.read_scan("scan", axis=50.2)
+    >>> len(scan), scan[0].shape, scan.geometry.beam
+    (64, torch.Size([90, 96]), 'cone')
     """
 
     def __init__(self, scan: Description, normalised: Normalised, calibrated: Calibrated) -> None:
@@ -69,7 +75,7 @@ class Scan:
 
     @property
     def repairs(self) -> dict[int, Repairs]:
-        """For each row that has been read."""
+        """What was repaired in each row that has been read."""
         by_row: dict[int, Repairs] = {}
         for key, repairs in self._repairs.items():
             row = int(key.partition("/")[0])
@@ -81,7 +87,7 @@ class Scan:
         return describe(self.repairs)
 
     def record(self, for_job: bool = False) -> dict[str, Any]:
-        """For the JSON record; `for_job` adds what else must match for a store to go on."""
+        """The scan's part of the JSON record. `for_job` adds what a resumed store must match."""
         values = self.geometry.to_dict()
         if "vectors" in values:  # They can be a million numbers. --save-geometry writes them.
             rounded = np.round(values["vectors"], 6) + 0.0
@@ -95,7 +101,7 @@ class Scan:
         return record
 
     def repairs_of(self, items: range, views: slice = slice(None)) -> dict[str, Repairs]:
-        """Of items that have been read, for `add_repairs` of a copy of this scan."""
+        """The repairs of items that have been read, for `add_repairs` of a copy of this scan."""
         rows = self.numbers[items.start * self.row_binning : items.stop * self.row_binning]
         keys = [_key(row, piece) for row in rows for piece, _, _ in self._pieces(views)]
         return {key: self._repairs[key] for key in keys}
@@ -135,7 +141,7 @@ class Scan:
         return f"<Scan of {self.source.frames.path}: {len(self)} x {views} views x {cells} cells>"
 
     def _pieces(self, views: slice) -> Iterator[tuple[int, Array, Array]]:
-        """Each that holds some of the `views`: its number, their places in it, and among them."""
+        """Each piece with some of the `views`: its number, their places in it, and among them."""
         wanted = self.views[views]
         for number, piece in enumerate(self._chain.pieces):
             held = range(len(self._chain.views))[piece]
@@ -176,5 +182,5 @@ class Scan:
 
 
 def _key(row: int, piece: int) -> str:
-    """As in a store's notes of its finished slabs."""
+    """The name of a row's piece in a store's notes of its finished slabs."""
     return f"{row}/{piece}" if piece else str(row)

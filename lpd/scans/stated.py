@@ -131,9 +131,12 @@ def with_detector_placed(values: Values, options: ScanOptions) -> Values:
 
 def given_values(options: ScanOptions) -> Values:
     """What the user states, for the readers."""
-    own: Values = {"raw": options.raw and RawFormat.parse(options.raw), "photons": options.photons}
-    own["states_the_axis_angle"] = options.number("roll") is not None or options.layout == "ads"
-    return stated_values(options, Frames(Path(), None)) | {k: v for k, v in own.items() if v}
+    flags: Values = {
+        "raw": options.raw and RawFormat.parse(options.raw),
+        "photons": options.photons,
+    }
+    flags["states_the_axis_angle"] = options.number("roll") is not None or options.layout == "ads"
+    return stated_values(options, Frames(Path(), None)) | {k: v for k, v in flags.items() if v}
 
 
 def _given_angles(options: ScanOptions) -> Any:
@@ -159,7 +162,7 @@ def view_count(values: Values) -> int | None:
 
 
 def expected_shape(values: Values, model: Geometry | None) -> tuple[int | None, int | None]:
-    """Views and cells."""
+    """The counts of views and of cells that are stated, as far as they are."""
     if model and not {"angles", "vectors"} & values.keys():
         return len(model.angles), model.detector_count
     return view_count(values), values.get("detector_count")
@@ -186,11 +189,11 @@ def completed(
             "\nDescribe the scan with --geometry FILE.yaml or --angles, then use --model general; "
             "or you will be given the python -m lpd.run command that trains a model for it."
         )
-    own = model.to_dict()
-    del own["detector_count"]
-    own["detector_spacing"] /= binning
+    trained_for = model.to_dict()
+    del trained_for["detector_count"]
+    trained_for["detector_spacing"] /= binning
     first, last = np.degrees(model.angles[[0, -1]])
-    shown = own | {"angles": f"{len(model.angles)} from {first:g} to {last:g} degrees"}
+    shown = trained_for | {"angles": f"{len(model.angles)} from {first:g} to {last:g} degrees"}
     assumed = [f"{key} {value}" for key, value in shown.items() if key not in values]
     if assumed:
         notes.append(
@@ -198,4 +201,4 @@ def completed(
                 f"Assuming the model's own geometry where none is given: {', '.join(assumed)}."
             )
         )
-    return own | values
+    return trained_for | values

@@ -33,7 +33,7 @@ class Repairs(NamedTuple):
     metal_rays: int = 0
 
     def and_those_of(self, other: "Repairs") -> "Repairs":
-        """With those of other views of the same row."""
+        """These repairs together with those of other views of the same row."""
         counts = (ours + theirs for ours, theirs in zip(self[1:], other[1:], strict=True))
         return Repairs(sorted({*self.dead_cells, *other.dead_cells}), *counts)
 
@@ -61,7 +61,18 @@ class Row:
 
 
 class FrameCorrection:
-    """Subclass it for a correction of your own: `lpd.read_scan(path, corrections=[Mine()])`."""
+    """A correction of your own, for `read_scan(path, corrections=[...])`.
+
+    A subclass writes `__call__(frames, rows)`, from and to float32 line integrals `(views, rows,
+    cells)`. `rows` is the range of detector rows that they hold. `margin` is how many rows it needs
+    on each side, and `note` what `scan.notes` says of it.
+
+    >>> class Positive(lpd.FrameCorrection):
+    ...     def __call__(self, frames, rows):
+    ...         return frames.clip(min=0)
+    >>> float(lpd.read_scan("scan", [Positive()], axis=50.2)[0].min())
+    0.0
+    """
 
     margin = 0  # rows that it needs above and below those that it corrects
     note = ""  # what it does, for `scan.notes`
@@ -127,13 +138,15 @@ Step = Callable[[Row], None] | RowsStep
 
 
 def corrected(source: Source, steps: Sequence[Step], rows: range, views: Array) -> Iterator[Row]:
-    """Each step draws the rows that it needs from those before it, so memory holds one block."""
+    """Yields corrected rows. Each step draws those that it needs, so memory holds one block."""
     if not steps:
         span = range(views[0], views[-1] + 1)
         for number, values, flats, darks in source.read(rows, span):
             chosen = values if len(views) == len(span) else values[views - span.start]
             yield Row(number, chosen, flats, darks, dead=np.zeros(source.stack.cells, bool))
-    elif not isinstance(step := steps[-1], RowsStep):
+        return
+    step = steps[-1]
+    if not isinstance(step, RowsStep):
         for row in corrected(source, steps[:-1], rows, views):
             with reading(source.frames.path):
                 step(row)
@@ -155,25 +168,25 @@ def corrected(source: Source, steps: Sequence[Step], rows: range, views: Array) 
 def describe(repairs: dict[int, Repairs]) -> list[str]:
     """One line for each kind of repair, over the slices that have been read."""
     notes = []
-    dead = [(row, cell) for row, own in sorted(repairs.items()) for cell in own.dead_cells]
+    dead = [(row, cell) for row, of_row in sorted(repairs.items()) for cell in of_row.dead_cells]
     if dead:
         cells = sorted({cell for _, cell in dead})
         notes.append(
             f"Filled in {counted(len(dead), 'dead or stuck cell')} from the neighbours: "
             f"column {listed(cells, 8)}."
         )
-    spots = sum(own.bright_spots for own in repairs.values())
+    spots = sum(of_row.bright_spots for of_row in repairs.values())
     if spots:
         notes.append(
             f"Replaced {counted(spots, 'reading')} in bright spots (zingers) from adjacent views."
         )
-    unlit = sum(own.starved for own in repairs.values())
+    unlit = sum(of_row.starved for of_row in repairs.values())
     if unlit:
         notes.append(
             f"Raised {counted(unlit, 'count')} at or below the dark level to the least that can be "
             "measured. What blocks those rays will read too low."
         )
-    rays = sum(own.metal_rays for own in repairs.values())
+    rays = sum(of_row.metal_rays for of_row in repairs.values())
     if rays:
         notes.append(
             f"Replaced {counted(rays, 'ray')} through metal from those beside them. The metal is "

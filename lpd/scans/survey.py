@@ -31,7 +31,7 @@ def remarks(
 def _flaws(
     scan: Description, normalised: Normalised, calibrated: Calibrated, is_cut_off: bool
 ) -> Iterator[str]:
-    """Those that lpd corrects only when it is asked to."""
+    """Notes on the flaws that lpd corrects only when it is asked to."""
     options, air, samples = scan.options, normalised.air, calibrated.samples
     rays, busiest, frames = calibrated.rays.plane, samples[0].values, calibrated.chain.source.frames
     if not options.rings and stripes.are_seen(
@@ -49,11 +49,9 @@ def _flaws(
             "--flux air",
         )
     is_circle = not scan.is_off_the_circle
-    is_shaky = (
-        is_circle
-        and options.shifts is None
-        and (size := shifts.jitter([row.values for row in samples], rays.angles))
-    )
+    can_shake = is_circle and options.shifts is None
+    size = shifts.jitter([row.values for row in samples], rays.angles) if can_shake else 0
+    is_shaky = bool(size)
     if is_shaky:
         text = f"The views jump sideways by about {size:.1f} cells, which blurs the image."
         yield Doubt(f"{text} --shifts auto estimates and undoes that.", "--shifts auto")

@@ -21,7 +21,7 @@ def _psnr(images: Tensor, truth: Tensor) -> Tensor:
 
 
 def _ssim(images: Tensor, truth: Tensor) -> Tensor:
-    """Of a volume: the mean over its slices, in the whole volume's range."""
+    """SSIM. For a volume it is the mean over the slices, in the whole volume's range."""
     if images.ndim == 3:
         return ssim(images, truth)
     spreads = [float(volume.max() - volume.min()) or 1.0 for volume in truth]
@@ -91,7 +91,7 @@ class ImageFunction:
         return values.reshape(-1)
 
     def try_out(self, shape: tuple[int, ...], needs_gradient: bool = False) -> None:
-        """On random images, so that a mistake shows before any training."""
+        """Calls it on random images, so that a mistake shows before any training."""
         seeded = torch.Generator().manual_seed(0)
         images, truth = torch.rand(2, _TRIAL_IMAGES, *shape, generator=seeded)
         try:

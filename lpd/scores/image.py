@@ -18,9 +18,12 @@ PAPER_DATA_RANGE = 2.0
 
 
 def psnr(images: Any, truth: Any, data_range: float | None = None) -> Tensor:
-    """In dB, for each image of `(..., rows, columns)`.
+    """The peak signal-to-noise ratio in dB, for each image of `(..., rows, columns)`.
 
     `data_range` is by default each true image's greatest value minus its least.
+
+    >>> round(float(lpd.psnr(truth + 0.0002, truth)))
+    40
     """
     images, truth, shape = _in_ranges(images, truth, data_range)
     return peak_signal_noise_ratio(
@@ -29,7 +32,13 @@ def psnr(images: Any, truth: Any, data_range: float | None = None) -> Tensor:
 
 
 def ssim(images: Any, truth: Any, data_range: float | None = None) -> Tensor:
-    """In windows of 7x7, for each image of `(..., rows, columns)`. `data_range` is as in `psnr`."""
+    """The structural similarity, in windows of 7x7, for each image of `(..., rows, columns)`.
+
+    `data_range` is as in `psnr`.
+
+    >>> float(lpd.ssim(truth, truth))
+    1.0
+    """
     images, truth, shape = _in_ranges(images, truth, data_range)
     if min(truth.shape[1:]) < WINDOW:
         return images.new_full(shape, torch.nan)  # No window fits, as with a few predicted views.

@@ -13,7 +13,7 @@ Spacing = tuple[float, float]  # between rows, and between columns
 
 
 def noise_power(draws: Array, spacing: Spacing) -> tuple[Array, Array]:
-    """Of patches `(draws, rows, columns)`: the radial frequencies, and the power at each.
+    """The radial frequencies and the power at each, from patches `(draws, rows, columns)`.
 
     Its integral over the plane of frequencies is the variance of a pixel (ICRU Report 87).
     """

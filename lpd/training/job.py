@@ -91,7 +91,7 @@ class Job:
 
 
 def _metrics(settings: Settings) -> dict[str, Any]:
-    """Each is a dotted name, or a `_target_` with arguments. Null takes one out."""
+    """The user's metrics: dotted names, or a `_target_` with arguments. Null takes one out."""
     given = settings.get("metrics") or {}
     if not isinstance(given, dict):
         raise LpdError(f"metrics={given} gives no name. Write +metrics.NAME=module.function.")

@@ -31,6 +31,10 @@ class ReconstructionModule(LightningModule):
     Keywords are the config's `recipe.*` keys, such as `lr`, `loss` and `optimizer`. `metrics`
     names more scores; they and a `loss` are functions of `(images, truth)` that give a number an
     image. It logs `train_loss`, and each score after `val_` or `test_`.
+
+    >>> model = lpd.new_model("primal_dual", geometry, iterations=2)
+    >>> module = lpd.ReconstructionModule(model, lr=0.001, optimizer="adam")
+    >>> Trainer(max_steps=100).fit(module, lpd.EllipsesData(geometry))  # doctest: +SKIP
     """
 
     def __init__(
@@ -180,7 +184,7 @@ class ReconstructionModule(LightningModule):
         self._report_scores("test")
 
     def _report_scores(self, split: str) -> None:
-        means = {f"{split}_{name}": float(np.mean(own)) for name, own in self.scores.items()}
+        means = {f"{split}_{name}": float(np.mean(values)) for name, values in self.scores.items()}
         if not self.trainer.sanity_checking:
             self._report(means, self.global_step)
         self.scores.clear()

@@ -61,9 +61,11 @@ class Soap(torch.optim.Optimizer):
         change = state["mean"] / ((state["square"] / (1 - beta2**step)).sqrt_() + group["eps"])
         for side in sides:
             change = _rotate(change, state[f"basis{side}"].mT, side)
-        for parameter, own in zip(alike, change, strict=True):
+        for parameter, its_change in zip(alike, change, strict=True):
             parameter.mul_(1 - group["lr"] * group["weight_decay"])
-            parameter.sub_(own.reshape(parameter.shape), alpha=group["lr"] / (1 - beta1**step))
+            parameter.sub_(
+                its_change.reshape(parameter.shape), alpha=group["lr"] / (1 - beta1**step)
+            )
 
         for side in sides:
             rows = gradient.movedim(side, 1)

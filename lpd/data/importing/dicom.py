@@ -9,10 +9,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pydicom
 from numpy.typing import NDArray
-from pydicom import Dataset, uid
-from pydicom.pixels import pixel_array
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
@@ -28,6 +25,7 @@ from lpd.data.importing.series import (
     require_axial,
 )
 from lpd.data.slice_store import MAX_SLICE_SIDE, as_spacing
+from lpd.io.reading.dicom_library import pydicom
 from lpd.io.reading.limits import check_loadable, check_stack, reading
 
 OnDamage = Callable[[Entry, LpdError], None]
@@ -74,7 +72,7 @@ class DicomIndex:
             yield replace(template, count=len(kept), slices=partial(self._slices, kept))
 
     def _slices(self, frames: list[_Frame]) -> Iterator[Array]:
-        opened, dataset = None, Dataset()
+        opened, dataset = None, pydicom.Dataset()
         for frame in frames:
             try:
                 with reading(str(frame.entry)):
@@ -94,7 +92,7 @@ def _is_repeat(frame: _Frame, previous: _Frame) -> bool:
     return frame.entry is not previous.entry and abs(frame.height - previous.height) < 1e-3
 
 
-def _read(entry: Entry, pixels: bool) -> Dataset:
+def _read(entry: Entry, pixels: bool) -> pydicom.Dataset:
     with entry.open() as file:
         start = file.read(132)
         # Without a preamble, a file starts with an element of group 2 or 8.
@@ -107,33 +105,40 @@ def _read(entry: Entry, pixels: bool) -> Dataset:
         dataset = pydicom.dcmread(file, force=True, stop_before_pixels=not pixels)
     if "TransferSyntaxUID" not in dataset.file_meta:
         implicit, little = dataset.original_encoding
-        explicit = uid.ExplicitVRLittleEndian if little else uid.ExplicitVRBigEndian
-        dataset.file_meta.TransferSyntaxUID = uid.ImplicitVRLittleEndian if implicit else explicit
+        explicit = pydicom.uid.ExplicitVRLittleEndian if little else pydicom.uid.ExplicitVRBigEndian
+        dataset.file_meta.TransferSyntaxUID = (
+            pydicom.uid.ImplicitVRLittleEndian if implicit else explicit
+        )
     return dataset
 
 
-def _require_ct_image(header: Dataset) -> None:
+def _require_ct_image(header: pydicom.Dataset) -> None:
     kind = header.get("SOPClassUID") or header.file_meta.get("MediaStorageSOPClassUID")
     modality = header.get("Modality")
-    if kind == uid.MediaStorageDirectoryStorage:
+    if kind == pydicom.uid.MediaStorageDirectoryStorage:
         raise Skip("an index file")
     if modality and modality != "CT":
         raise Skip(f"{modality}, not CT")
-    if kind == uid.RawDataStorage or "projections" in str(header.get("SeriesDescription")).lower():
+    if (
+        kind == pydicom.uid.RawDataStorage
+        or "projections" in str(header.get("SeriesDescription")).lower()
+    ):
         raise Skip("projection data, not images")
     if "Rows" not in header or "Columns" not in header:
-        if kind in (None, uid.CTImageStorage, uid.EnhancedCTImageStorage):
+        if kind in (None, pydicom.uid.CTImageStorage, pydicom.uid.EnhancedCTImageStorage):
             raise LpdError("it is damaged or truncated: its header ends before the image")
         raise Skip("not an image")
     flavour = str(header.get("ImageType", "")).upper()
     if any(word in flavour for word in ("LOCALIZER", "SURVIEW", "SCOUT", "TOPOGRAM")):
         raise Skip("a scout view (localizer)")
-    is_capture = kind == uid.SecondaryCaptureImageStorage and "RescaleIntercept" not in header
+    is_capture = (
+        kind == pydicom.uid.SecondaryCaptureImageStorage and "RescaleIntercept" not in header
+    )
     if is_capture or header.get("SamplesPerPixel", 1) != 1 or "SCREEN SAVE" in flavour:
         raise Skip("a screen capture")
 
 
-def _describe(entry: Entry, header: Dataset, shape: tuple[int, int]) -> Series:
+def _describe(entry: Entry, header: pydicom.Dataset, shape: tuple[int, int]) -> Series:
     name = str(header.get("PatientName", ""))
     path = entry.path
     thickness = _value(header, 0, "PixelMeasuresSequence", "SliceThickness")
@@ -154,12 +159,12 @@ def _describe(entry: Entry, header: Dataset, shape: tuple[int, int]) -> Series:
     )
 
 
-def _spacing(header: Dataset) -> tuple[float, float] | None:
+def _spacing(header: pydicom.Dataset) -> tuple[float, float] | None:
     spacing = as_spacing(_value(header, 0, "PixelMeasuresSequence", "PixelSpacing"))
     return (spacing[1], spacing[0]) if spacing and _is_turned(header, 0) else spacing
 
 
-def _person(header: Dataset) -> str:
+def _person(header: pydicom.Dataset) -> str:
     """Where an anonymiser has blanked the patient, only the study tells people apart."""
     names = [str(header.get(keyword) or "") for keyword in ("PatientName", "PatientID")]
     if all(re.fullmatch(r"(anon\w*|unknown|none|0*)", name, re.IGNORECASE) for name in names):
@@ -167,29 +172,29 @@ def _person(header: Dataset) -> str:
     return hashlib.sha256(repr(names).encode()).hexdigest()
 
 
-def _value(dataset: Dataset, frame: int, group: str, keyword: str) -> Any:
+def _value(dataset: pydicom.Dataset, frame: int, group: str, keyword: str) -> Any:
     """An attribute from the frame's functional group, the shared one, or the top level."""
-    own = dataset.get("PerFrameFunctionalGroupsSequence") or []
+    per_frame = dataset.get("PerFrameFunctionalGroupsSequence") or []
     shared = dataset.get("SharedFunctionalGroupsSequence") or []
-    for holder in [*own[frame : frame + 1], *shared]:
+    for holder in [*per_frame[frame : frame + 1], *shared]:
         for item in holder.get(group) or []:
             if item.get(keyword) is not None:
                 return item.get(keyword)
     return dataset.get(keyword)
 
 
-def _directions(dataset: Dataset, frame: int) -> NDArray[np.float64]:
-    """In which patient direction the column index grows, and the row index."""
+def _directions(dataset: pydicom.Dataset, frame: int) -> NDArray[np.float64]:
+    """The directions in the patient along which the column index and the row index grow."""
     cosines = _value(dataset, frame, "PlaneOrientationSequence", "ImageOrientationPatient")
     return np.array(cosines or _AXIAL, np.float64).reshape(2, 3)
 
 
-def _is_turned(dataset: Dataset, frame: int) -> bool:
+def _is_turned(dataset: pydicom.Dataset, frame: int) -> bool:
     across = _directions(dataset, frame)[0]
     return bool(abs(across[1]) > abs(across[0]))
 
 
-def _height(dataset: Dataset, frame: int) -> float | None:
+def _height(dataset: pydicom.Dataset, frame: int) -> float | None:
     normal = np.cross(*_directions(dataset, frame))
     require_axial(normal)
     position = _value(dataset, frame, "PlanePositionSequence", "ImagePositionPatient")
@@ -199,8 +204,8 @@ def _height(dataset: Dataset, frame: int) -> float | None:
     return float(np.array(position, np.float64) @ normal * np.sign(normal[2]))
 
 
-def _hounsfield(dataset: Dataset, frame: int) -> NDArray[np.int16]:
-    stored = pixel_array(dataset, index=frame)
+def _hounsfield(dataset: pydicom.Dataset, frame: int) -> NDArray[np.int16]:
+    stored = pydicom.pixels.pixel_array(dataset, index=frame)
     slope, intercept = (
         _value(dataset, frame, "PixelValueTransformationSequence", keyword)
         for keyword in ("RescaleSlope", "RescaleIntercept")

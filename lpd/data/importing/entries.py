@@ -26,7 +26,7 @@ class Entry:
 
     @property
     def file(self) -> Path:
-        """On disk: its own, or its zip."""
+        """The file on disk that holds the entry: itself, or its zip."""
         return Path(str(self.archive.filename) if self.archive else self.location)
 
     def __str__(self) -> str:

@@ -55,7 +55,7 @@ class Canvas:
         )
 
     def length(self, least: float, most: float) -> float:
-        """In pixels, between these shares of the radius."""
+        """A random length in pixels, between these shares of the radius."""
         return self.radius * log_uniform(self.rng, least, most)
 
     def count(self, least: int, most: int) -> int:

@@ -14,7 +14,7 @@ Rng = np.random.Generator
 
 
 def hard_angles(rng: Rng, side: int, whole_arc: float) -> Array:
-    """In radians, for an image `side` pixels wide. `whole_arc` would measure every line."""
+    """Difficult angles in radians, for an image `side` wide. `whole_arc` measures all lines."""
     kind = rng.choice(["clustered", "random", "tilts", "limited"], p=[0.25, 0.1, 0.35, 0.3])
     sparse_views = max(8, round(side * log_uniform(rng, 0.12, 0.8)))
     if kind == "clustered":

@@ -259,7 +259,7 @@ def medium(rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
 
 
 def _hardened(image: Array, loss: float) -> Array:
-    """As it looks if beam hardening takes `loss` from the thickest path: with a dense rim."""
+    """The object as it looks if beam hardening takes `loss` from its thickest path."""
     small = interpolate(from_numpy(image).float()[None, None], _SMALL_SCAN.image_shape, mode="area")
     rays = _SMALL_RAYS(small)
     depth = rays.abs() / (rays.abs().max() + 1e-12)

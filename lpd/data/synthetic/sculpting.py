@@ -170,18 +170,25 @@ def _cells(found: Array, zs: Array, ys: Array, xs: Array, points: Array) -> None
         near = np.argsort(across)[:32]
         for column in range(len(xs)):
             first = second = third = np.inf
-            own = other = last = near[0]
+            nearest = other = last = near[0]
             for n in near:
                 square = across[n] + (points[n, 2] - xs[column]) ** 2
                 if square < first:
-                    first, second, third, own, other, last = square, first, second, n, own, other
+                    first, second, third, nearest, other, last = (
+                        square,
+                        first,
+                        second,
+                        n,
+                        nearest,
+                        other,
+                    )
                 elif square < second:
                     second, third, other, last = square, second, n, other
                 elif square < third:
                     third, last = square, n
-            found[0, at, row, column] = own
-            found[1, at, row, column] = (second - first) / (2 * _apart(points, own, other))
-            found[2, at, row, column] = (third - first) / (2 * _apart(points, own, last))
+            found[0, at, row, column] = nearest
+            found[1, at, row, column] = (second - first) / (2 * _apart(points, nearest, other))
+            found[2, at, row, column] = (third - first) / (2 * _apart(points, nearest, last))
 
 
 @kernel(inline="always")

@@ -237,7 +237,7 @@ def random_solid(block: Block, has_ends: bool, is_plain: bool = False) -> Array:
 
 
 def _cracks(block: Block) -> Array:
-    """One where the object is whole."""
+    """A mask that is one where the object is whole, and falls in its cracks."""
     rng = block.rng
     count = round(log_uniform(block.rng, 1, 10))
     half_axes = block.radius * rng.uniform(0.15, 0.9, (count, 3))

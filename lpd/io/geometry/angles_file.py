@@ -68,19 +68,23 @@ def _numbered(text: str) -> tuple[Array, str] | None:
 
 
 def _cells(line: str, is_csv: bool) -> list[str]:
-    marks = ";" + ("\t" if re.search("[;\t]", line) else " ") + "," * is_csv
+    marks = ";\t" if re.search("[;\t]", line) else "; "
+    if is_csv:
+        marks += ","
     cells = re.split(f"[{marks}]", re.sub(r'^"?(\d+) *:', r"\1;", line.rstrip(",")))
     return [cell.strip(' "') for cell in cells if cell.strip(' "')] or [""]
 
 
 def _parse(text: str) -> tuple[Array, str | None]:
-    lines = {
-        number: line
-        for number, raw in enumerate(text.splitlines(), 1)
-        if (line := re.split(r"#|%|//", raw)[0].strip().strip("[]").strip()).strip(',;"\t ')
-    }
+    lines = {}
+    for number, raw in enumerate(text.splitlines(), 1):
+        without_comment = re.split(r"#|%|//", raw)[0]
+        line = without_comment.strip().strip("[]").strip()
+        if line.strip(',;"\t '):
+            lines[number] = line
     plain = [line for line in lines.values() if not re.search("[a-df-z]{2}", line, re.I)]
-    split = _splitter(plain or list(lines.values())[len(lines) > 1 :])
+    below_the_first = list(lines.values())[1:]
+    split = _splitter(plain or below_the_first or list(lines.values()))
     rows = {number: split(line) for number, line in lines.items()}
     starts = [n for n, row in rows.items() if _is_data(row, alone=len(rows) == 1)]
     first, named = _under_a_title(rows)
@@ -92,7 +96,7 @@ def _parse(text: str) -> tuple[Array, str | None]:
     if len(rows) == 1:
         ((number, row),) = rows.items()
         title = row[0] if not _NUMBER.fullmatch(row[0]) else ""
-        cells = [(number, cell) for cell in row[bool(title) :]]
+        cells = [(number, cell) for cell in (row[1:] if title else row)]
     else:
         titles = split(next((h for h in reversed(header) if h.strip(",;\t ")), "").lstrip("#% "))
         column = named if first else _column(list(rows.values()), titles)
@@ -103,7 +107,7 @@ def _parse(text: str) -> tuple[Array, str | None]:
         cells = [
             (number, cell)
             for number, row in rows.items()
-            for cell in (row if column is None else [*row, "", ""][column : column + 1] or [""])
+            for cell in (row if column is None else row[column : column + 1] or [""])
         ]
     for number, cell in cells:
         if not _NUMBER.fullmatch(cell):
@@ -148,7 +152,9 @@ def _splitter(lines: list[str]) -> Any:
             or re.search(r"\d,\d+ +-?\d", sample)
         )
     )
-    marks = [mark for mark in ";\t" if mark in sample] + [","] * ("," in sample and not is_decimal)
+    marks = [mark for mark in ";\t" if mark in sample]
+    if "," in sample and not is_decimal:
+        marks.append(",")
     delimiter = marks[0] if marks else " "
 
     def split(line: str) -> list[str]:

@@ -45,7 +45,7 @@ _NUMBERS = (
 
 
 def write_geometry(geometry: Geometry, path: Path) -> None:
-    """As YAML; or the vectors of a VectorBeam alone, if the name ends in .txt or .geom."""
+    """Writes YAML; or only a VectorBeam's vectors, if the name ends in .txt or .geom."""
     is_asked = path.suffix.lower() in _VECTOR_ENDINGS
     if is_asked and crosses_slices(geometry) and geometry.beam == "vectors":
         write_vectors(geometry.orbit, path)
@@ -60,7 +60,7 @@ def write_geometry(geometry: Geometry, path: Path) -> None:
 
 
 def geometry_from_config(values: dict[str, Any]) -> Geometry:
-    """From `geometry.*`, where listed angles are radians unless `angle_unit` says otherwise."""
+    """Builds `geometry.*`. Listed angles are radians unless `angle_unit` differs."""
     values = {key: value for key, value in values.items() if value is not None}
     _settle_angles(values, values.pop("angle_unit", None), "geometry.angle_unit=", "radians")
     return geometry_from_dict(values)

@@ -24,7 +24,7 @@ _TAGS["angle"] = "GantryAngle"
 
 
 def parse_rtk(text: str) -> dict[str, Any]:
-    """As the keys of a geometry, and `is_per_mm`."""
+    """The file's content as the keys of a geometry, and `is_per_mm`."""
     views = _Reader(text).views
     if not views:
         raise LpdError("It has no Projection.")

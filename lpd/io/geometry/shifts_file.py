@@ -21,7 +21,7 @@ _WANTED = "Write two numbers a view: the shift along the rows' numbering, then a
 
 
 def read_shifts(path: Path, views: int) -> Array:
-    """`(views, 2)`, from text or CSV."""
+    """Each view's two shifts as `(views, 2)`, from text or CSV."""
     with reading(path):
         if path.suffix.lower() in (".npy", ".npz", ".mat", ".xls", ".xlsx"):
             raise LpdError("it is not text. Save the shifts as text or CSV")
@@ -49,7 +49,8 @@ def _table(lines: list[str]) -> tuple[list[str], dict[int, list[float]]]:
             raise _no_shift(number, lines)
         cells = _cells(re.split("[#%]", line)[0])
         if cells and (rows or _NUMBER.fullmatch(cells[0])):
-            if len(cells) < 2 or len(cells) != (width := width or len(cells)):
+            width = width or len(cells)
+            if len(cells) < 2 or len(cells) != width:
                 raise _no_shift(number, lines)
             rows[number] = [
                 float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else np.nan
@@ -96,7 +97,7 @@ def _cells(line: str) -> list[str]:
 
 
 def _columns(table: Array, titles: list[str]) -> Array:
-    """By their titles; else two alone, or two after the views' numbers."""
+    """The shifts' columns: by their titles, or the only two, or the two after the view's number."""
     if table[0, 0] in (0, 1) and table.shape[1] > 2 and (np.diff(table[:, 0]) == 1).all():
         table, titles = table[:, 1:], titles[len(titles) == table.shape[1] :]
     if len(titles) == 2 * table.shape[1]:  # Two words a title, as in `shift x  shift y`.

@@ -29,7 +29,7 @@ def looks_like_vectors(text: str) -> bool:
 
 
 def parse_vectors(text: str) -> dict[str, Any]:
-    """As the keys of a geometry."""
+    """The file's content as the keys of a geometry."""
     views: list[list[float]] = []
     for number, line in enumerate(text.splitlines(), 1):
         odd = _FROM_A_SPREADSHEET.search(line.partition("# ")[0])

@@ -55,7 +55,7 @@ class PageCopy:
     def __init__(self, grid: Grid, is_beside: bool = False) -> None:
         """A copy that `is_beside` the result, as FBP's is, needs only the slices of its `whole`."""
         self.grid = grid
-        self.shape = (1, *grid.shape)[-3:]
+        self.shape = grid.volume_shape
         is_small = math.prod(self.shape) <= MOST_VOXELS
         cuts = [] if is_small else self._middle_cuts()
         cut_voxels = _voxels(*cuts)

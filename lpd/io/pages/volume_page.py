@@ -50,7 +50,7 @@ def write_volume_page(
         name=printable(output.name),
         size=_size(copy, is_mm),
         model=Path(record["model"]).name,
-        cuts=["Slice", "Row", "Column"][: 3 if copy.shape[0] > 1 else 1],
+        cuts=["Slice", "Row", "Column"] if copy.shape[0] > 1 else ["Slice"],
         layout=layout,
         clipped_voxels=record.get("clipped_voxels"),
         volumes=packed([copy, fbp] if fbp else [copy]),
@@ -91,9 +91,11 @@ def _lines(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]
 
 def _plain(value: Any) -> str:
     if isinstance(value, list | tuple):
-        return ", ".join(map(_plain, value[:8])) + f", ... ({len(value)})" * (len(value) > 8)
+        shown = ", ".join(map(_plain, value[:8]))
+        return f"{shown}, ... ({len(value)})" if len(value) > 8 else shown
     return f"{value:.7g}" if isinstance(value, float) else str(value)
 
 
 def _short(text: str) -> str:
-    return printable(text[:_MOST_LETTERS]) + "..." * (len(text) > _MOST_LETTERS)
+    shown = printable(text[:_MOST_LETTERS])
+    return f"{shown}..." if len(text) > _MOST_LETTERS else shown

@@ -120,7 +120,7 @@ class TiffStack:
 
 
 def _require_whole(file: tifffile.TiffFile) -> None:
-    """Of a file that was cut short, tifffile reads the pages that are left without a word."""
+    """Refuses a file that was cut short, whose first pages tifffile reads without a word."""
     handle = file.filehandle
     first = file.pages.first
     last = file.pages[-1]
@@ -130,7 +130,8 @@ def _require_whole(file: tifffile.TiffFile) -> None:
     is_cut = link != bytes(file.tiff.offsetsize) or ends.max(initial=0) > handle.size
     # These describe a whole stack in their first page, and may list no other.
     stated = (file.imagej_metadata or {}).get("images", 1)
-    if file.is_shaped and (shape := re.search(r'"shape": \[([\d, ]+)\]', first.description)):
+    shape = re.search(r'"shape": \[([\d, ]+)\]', first.description)
+    if file.is_shaped and shape:
         stated = math.prod(map(int, shape[1].split(","))) // max(first.size, 1)
     if isinstance(stated, int) and stated > len(file.pages) and first.is_contiguous:
         is_cut |= first.dataoffsets[0] + stated * first.nbytes > handle.size

@@ -46,7 +46,7 @@ def open_arrays(path: Path, files: ExitStack) -> dict[str, Lazy]:
         for _, shape, _ in scipy.io.whosmat(path):
             check_loadable(shape, 8)
         return dict(_flattened(scipy.io.loadmat(path, simplify_cells=True), ""))
-    hint = f". If it holds raw frames, pass {USAGE}" * (path.suffix.lower() in RAW_ENDINGS)
+    hint = f". If it holds raw frames, pass {USAGE}" if path.suffix.lower() in RAW_ENDINGS else ""
     raise LpdError(f"it is not a .npy, .npz, TIFF, HDF5 or MATLAB file{hint}")
 
 

@@ -72,14 +72,14 @@ class DicomFrames:
         self.dtype = np.dtype(np.float32)
 
     def __getitem__(self, index: Any) -> Any:
-        from pydicom.pixels import pixel_array
+        from lpd.io.reading.dicom_library import pydicom
 
         page, place = (index[0], index[1:]) if len(self.shape) == 3 else (None, index)
-        stored = pixel_array(self._read(pixels=True), index=page)[place]
+        stored = pydicom.pixels.pixel_array(self._read(pixels=True), index=page)[place]
         return stored * np.float32(self._slope) + np.float32(self._intercept)
 
     def _read(self, pixels: bool) -> Any:
-        import pydicom
+        from lpd.io.reading.dicom_library import pydicom
 
         # It warns of every untidy header, quoting values that may name a patient.
         warnings.filterwarnings("ignore", module="pydicom")

@@ -70,17 +70,17 @@ def files_behind(array: Any, depth: int = 0) -> list[Path]:
     """A virtual dataset reads as zeros where a part is missing, so that is an error here."""
     if not isinstance(array, h5py.Dataset):
         return []
-    own = Path(array.file.filename)
+    holder = Path(array.file.filename)
     if depth > _DEEPEST:
         raise LpdError(f"{array.name} is mapped from itself")
     parts = defaultdict(list)
     for source in array.virtual_sources() if array.is_virtual else ():
         if "%" not in source.file_name:  # Such a pattern stands for as many files as there are.
             parts[source.file_name].append(source)
-    paths, deeper = [own], []
+    paths, deeper = [holder], []
     for name, sources in sorted(parts.items()):
-        path = own if name == "." else own.parent / name
-        path = path if path.exists() else own.parent / path.name
+        path = holder if name == "." else holder.parent / name
+        path = path if path.exists() else holder.parent / path.name
         if not path.exists():
             raise LpdError(f"{array.name} is stored in {path}, which is missing. Put it there")
         deeper += _files_behind_part(array.name, path, sources, depth)
@@ -125,11 +125,11 @@ def files_holding(arrays: Iterable[Any]) -> list[Path]:
     for array in arrays:
         if not isinstance(array, h5py.Dataset):
             continue
-        own = Path(array.file.filename)
+        holder = Path(array.file.filename)
         names = [name for name, _, _ in array.external or ()]
         if array.is_virtual:
             names += [source.file_name for source in array.virtual_sources()]
-        paths |= {own, *(own.parent / name for name in names if name != ".")}
+        paths |= {holder, *(holder.parent / name for name in names if name != ".")}
     return sorted(paths)
 
 

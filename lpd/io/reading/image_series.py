@@ -29,7 +29,7 @@ _NUMBER = r"\d+(?:\.\d+)?"
 
 
 def image_files(source: Path, endings: tuple[str, ...] = IMAGE_ENDINGS) -> list[Path]:
-    """Those of a folder or a glob, in natural order."""
+    """The image files of a folder or a glob, in natural order."""
     if source.is_dir():
         found = list(source.iterdir())
     else:
@@ -57,7 +57,7 @@ def in_natural_order(paths: list[Path]) -> list[Path]:
     names = [str(path.with_suffix("")).lower() for path in paths]
     # A dash is a minus sign only if some of the names lack it, as when they hold angles.
     is_signed = len({len(re.findall(r"-\d", name)) for name in names}) > 1
-    number = re.compile(f"({'-?' * is_signed}{_NUMBER})")
+    number = re.compile(f"(-?{_NUMBER})" if is_signed else f"({_NUMBER})")
     keys = [[float(p) if i % 2 else p for i, p in enumerate(number.split(n))] for n in names]
     if len(set(map(tuple, keys))) < len(set(names)):  # 1.1 and 1.10: the dot is no decimal point
         keys = [

@@ -31,8 +31,8 @@ class SettingsFile:
             if heading:
                 section = _plain(heading[1])
                 self._sections.add(section)
-            elif is_setting and (value := value.strip().strip('"')):
-                self._values[f"{section}/{_plain(key)}"].append(value)
+            elif is_setting and value.strip().strip('"'):
+                self._values[f"{section}/{_plain(key)}"].append(value.strip().strip('"'))
         everything = [value for values in self._values.values() for value in values]
         points, commas = (
             sum(bool(re.fullmatch(rf"[-+]?\d+{mark}\d+", value)) for value in everything)
@@ -47,7 +47,7 @@ class SettingsFile:
         return _plain(key) in self._values
 
     def text(self, key: str) -> str:
-        """Empty if the file lacks it."""
+        """The setting's text, which is empty if the file lacks it."""
         values = list(dict.fromkeys(self._values.get(_plain(key), [""])))
         if len(values) > 1:
             raise LpdError(f"it gives {_named(key)} as both {values[0][:30]} and {values[1][:30]}")

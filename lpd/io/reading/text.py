@@ -20,7 +20,7 @@ def decode(raw: bytes) -> str:
 
 
 def read_typed(path: Path, most: int = MAX_BYTES) -> str:
-    """With the spaces, minus signs and quotes that word processors put in made plain."""
+    """The file's text, with a word processor's spaces, minus signs and quotes made plain."""
     with path.open("rb") as file:
         raw = file.read(most + 1)
     if len(raw) > most:

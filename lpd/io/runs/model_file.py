@@ -33,7 +33,12 @@ def described(model: Reconstructor) -> dict[str, Any]:
 
 
 def save(model: Reconstructor, path: str | Path) -> None:
-    """Writes what `lpd.load` returned, or a LightningModule's `model`, as one file."""
+    """Writes what `lpd.load` returned, or a LightningModule's `model`, as one file.
+
+    >>> lpd.save(lpd.new_model("primal_dual", geometry), "model.safetensors")
+    >>> lpd.load("model.safetensors").geometry == geometry
+    True
+    """
     model = getattr(model, "model", model)
     if not isinstance(model, Reconstructor):
         raise LpdError(
@@ -51,6 +56,10 @@ def load(
 
     `general` needs the scan's `geometry`. Other weights, moved to one, may need more training.
     Call `requires_grad_()` on the result to train it.
+
+    >>> model = lpd.load("general", geometry=geometry)
+    >>> bool(lpd.psnr(model(sinogram), truth) > lpd.psnr(lpd.fbp(sinogram, geometry), truth))
+    True
     """
     description, weights = read(name_or_path)
     if geometry is not None:

@@ -127,8 +127,8 @@ def read_config(folder: Path, name: str = CONFIG_FILE) -> tuple[dict[str, Any], 
         and isinstance(overrides, list)
         and all(isinstance(text, str) for text in overrides)
         and all(
-            isinstance(config.get(key), dict) and own <= config[key].keys()
-            for key, own in _NEEDED.items()
+            isinstance(config.get(key), dict) and needed <= config[key].keys()
+            for key, needed in _NEEDED.items()
         )
         and {"seed", "weights", "train", "compile", "recompute"} <= config.keys()
     )

@@ -23,11 +23,11 @@ def wandb_run(logger: dict[str, Any], folder: Path, **defaults: Any) -> Iterator
     id_file = folder / "wandb_id.txt"
     if not id_file.exists():
         write_text(id_file, uuid.uuid4().hex[:12])
-    own: dict[str, Any] = {"id": id_file.read_text().strip(), "dir": folder, "mode": mode}
+    identity: dict[str, Any] = {"id": id_file.read_text().strip(), "dir": folder, "mode": mode}
     if mode == "online":
-        own["resume"] = "allow"
+        identity["resume"] = "allow"
     try:
-        run = wandb.init(**defaults | own | options)
+        run = wandb.init(**defaults | identity | options)
     except (wandb.Error, TypeError) as error:
         raise LpdError(
             f"wandb did not start ({first_line(error)}). Check logger.* or set logger.offline=true."
@@ -43,7 +43,7 @@ def wandb_run(logger: dict[str, Any], folder: Path, **defaults: Any) -> Iterator
 
 
 def _mode(offline: bool | None) -> str:
-    """wandb's own settings come first. `wandb offline` and `wandb disabled` write those."""
+    """Online, offline or disabled. wandb's own settings count first."""
     from wandb.sdk import wandb_setup
     from wandb.sdk.lib import wbauth
 

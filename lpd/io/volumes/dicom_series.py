@@ -29,18 +29,18 @@ _UNKNOWN = (
 
 @contextmanager
 def dicom_series(folder: Path, grid: "Grid") -> Iterator[Callable[[int, Array], None]]:
-    """It takes 16-bit slabs. Columns run to the patient's left, rows to the back, slices up."""
-    from pydicom import Dataset, uid
+    """Yields a writer of 16-bit slabs. Columns run to the patient's left, rows to the back."""
+    from lpd.io.reading.dicom_library import pydicom
 
     count = math.prod(grid.shape[:-2])
     slope, lowest = grid.scaling
-    image, now = Dataset(), datetime.now()
+    image, now = pydicom.Dataset(), datetime.now()
     for keyword in _UNKNOWN:
         setattr(image, keyword, None)
-    image.SOPClassUID, image.Modality = uid.CTImageStorage, "CT"
+    image.SOPClassUID, image.Modality = pydicom.uid.CTImageStorage, "CT"
     image.ImageType = ["DERIVED", "SECONDARY", "AXIAL"]
     for keyword in ("StudyInstanceUID", "SeriesInstanceUID", "FrameOfReferenceUID"):
-        setattr(image, keyword, uid.generate_uid(None))
+        setattr(image, keyword, pydicom.uid.generate_uid(None))
     image.StudyDate, image.StudyTime = now.strftime("%Y%m%d"), now.strftime("%H%M%S")
     image.SeriesNumber, image.SeriesDescription = 1, "lpd: not for clinical use"
     image.SoftwareVersions = f"lpd {__version__}"

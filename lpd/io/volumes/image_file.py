@@ -36,6 +36,11 @@ class Grid(NamedTuple):
     goes_down: bool = False  # z falls with the slice
 
     @property
+    def volume_shape(self) -> tuple[int, ...]:
+        """An image counts as one slice."""
+        return self.shape if len(self.shape) == 3 else (1, *self.shape)
+
+    @property
     def slice_step(self) -> float:
         return -self.slice_spacing if self.goes_down else self.slice_spacing
 
@@ -133,7 +138,7 @@ def _nifti(path: Path, grid: Grid) -> Iterator[Write]:
     import nibabel
 
     header: Any = nibabel.Nifti1Header()
-    header.set_data_shape((*grid.shape[::-1], 1)[:3])
+    header.set_data_shape(grid.volume_shape[::-1])
     header.set_data_dtype(grid.dtype)
     if grid.window:
         header.set_slope_inter(*grid.scaling)
@@ -152,7 +157,7 @@ def _nifti(path: Path, grid: Grid) -> Iterator[Write]:
 def _mrc(path: Path, grid: Grid) -> Iterator[Write]:
     import mrcfile
 
-    shape = (1, *grid.shape)[-3:]
+    shape = grid.volume_shape
     with mrcfile.new_mmap(path, shape, mrc_mode=6 if grid.window else 2) as file:
         file.voxel_size = tuple(_ANGSTROMS * np.array([grid.pixel_size] * 2 + [grid.slice_spacing]))
         file.header.origin = tuple(_ANGSTROMS * np.array(grid.corner))
@@ -201,7 +206,8 @@ def image_writer(path: Path, grid: Grid, bits: SixteenBits | None = None) -> Ite
             with writer(partial, grid._replace(window=bits.window)) as write:
                 yield lambda first, slab: write(first, bits.integers(slab))
         else:
-            with (spool := Spool(partial.parent)).file:
+            spool = Spool(partial.parent)
+            with spool.file:
                 yield spool.add
                 bits.window = spool.window()
                 with writer(partial, grid._replace(window=bits.window)) as write:

@@ -30,7 +30,7 @@ class Cuts:
 
     def __init__(self, grid: Grid) -> None:
         self.grid, self.copy = grid, PageCopy(grid)
-        self.slices, self.rows, self.columns = (1, *grid.shape)[-3:]
+        self.slices, self.rows, self.columns = grid.volume_shape
         step = math.ceil(self.slices / _MOST_SLICES)
         self.shown = range(self.slices // 2 % step, self.slices, step)
         self.wanted = {*self.shown, *self.copy.wanted}
@@ -61,7 +61,7 @@ class Cuts:
 
 
 def save_panels(path: Path, pictures: dict[str, Any], aspects: list[float] | None = None) -> None:
-    """Side by side, in one window."""
+    """Saves the pictures side by side, with one window of greys."""
     low, high = np.percentile(np.concatenate([np.ravel(p) for p in pictures.values()]), [0.5, 99.5])
     sheet = Image.new("L", (len(pictures) * (_SIDE + _GAP) + _GAP, _TITLE + _SIDE + _GAP), "white")
     draw = ImageDraw.Draw(sheet)
@@ -81,7 +81,7 @@ def _grey(image: Array, low: float, high: float) -> Image.Image:
 
 
 def _fitted(picture: Image.Image, aspect: float) -> Image.Image:
-    """As large as a panel. `aspect` is a pixel's height over its width."""
+    """The picture resized to a panel. `aspect` is a pixel's height over its width."""
     width = picture.width
     height = picture.height * aspect
     zoom = _SIDE / max(width, height)

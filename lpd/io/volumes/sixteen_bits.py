@@ -43,7 +43,7 @@ class SixteenBits:
 
     def note(self) -> str:
         assert self.window
-        clipped = f"; {self.clipped} voxels beyond that are clipped" * (self.clipped > 0)
+        clipped = f"; {self.clipped} voxels beyond that are clipped" if self.clipped > 0 else ""
         return f"0 to {LARGEST} stand for {self.window[0]:g} to {self.window[1]:g}{clipped}."
 
 

@@ -104,7 +104,7 @@ def _folder(path: Path, slices: slice, shape: tuple[int, ...]) -> Any:
 
 
 def _dicom(path: Path, slices: slice, shape: tuple[int, ...]) -> Any:
-    import pydicom
+    from lpd.io.reading.dicom_library import pydicom
 
     files = _files(path, slices, shape, ".dcm")
     return [pydicom.dcmread(file).pixel_array.astype(np.int32) + 2**15 for file in files]

@@ -27,7 +27,7 @@ _CHUNK_SIDE = 2048
 
 
 def unfinished_job(path: Path) -> dict[str, Any] | None:
-    """What the store was started with."""
+    """The description of the job that began this store, if it is not finished."""
     try:
         job = dict(json.loads((path / _UNFINISHED / _JOB).read_text(encoding="utf-8")))
     except (OSError, ValueError, TypeError):
@@ -62,7 +62,7 @@ class VolumeStore:
         self.path = path
         self.grid = grid
         self.work = path / _UNFINISHED
-        self.shape = (1, *grid.shape)[-3:]
+        self.shape = grid.volume_shape
 
     @contextmanager
     def opened(self, job: dict[str, Any], overwrite: bool) -> Iterator[None]:
@@ -131,8 +131,8 @@ class VolumeStore:
                     {"type": "translation", "translation": self.grid.corner[::-1]},
                 ],
             }
-            own = {"format_version": VERSIONS["volume store"]}
-            attributes = {"multiscales": [image], "lpd": own}
+            ours = {"format_version": VERSIONS["volume store"]}
+            attributes = {"multiscales": [image], "lpd": ours}
             write_text(self.path / ".zattrs", json.dumps(attributes, indent=2))
             shutil.rmtree(self.work, ignore_errors=True)
 

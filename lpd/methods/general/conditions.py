@@ -97,7 +97,7 @@ def as_slices(images: Tensor, axis: int) -> Tensor:
 
 
 def _blended_rows(g: Tensor) -> Tensor:
-    """As much as FDK's interpolation does. The network has learned only in-plane aliasing."""
+    """Blends rows as FDK's interpolation does. The network knows only in-plane aliasing."""
     rows = pad(g, (0, 0, 0, 0, 1, 1), mode="replicate")
     return g + rows.diff(2, dim=-3) / 12
 

@@ -146,7 +146,7 @@ class General(Unrolled):
         return is_practising and bool(torch.rand(()) < _HURRIED_SHARE)
 
     def _pyramid_of(self, op: ForwardModel) -> Pyramid:
-        """That of the last geometry is kept, for a stack's next slice."""
+        """The operator's grids. Those of the last geometry are kept, for a stack's next slice."""
         key = op.geometry, op.backend
         if self._pyramid is None or self._pyramid[0] != key:
             self._pyramid = key, Pyramid(*key)

@@ -100,7 +100,8 @@ def volume_facts(geometry: Geometry, f: Tensor, residual: Tensor) -> Tensor:
     within = (down + across) / 2
     between = f.diff(dim=1).abs().mean((2, 3))
     unlike = [
-        ((between + 1e-3) / (within[:, own] + 1e-3)).log() for own in (slice(-1), slice(1, None))
+        ((between + 1e-3) / (within[:, neighbours] + 1e-3)).log()
+        for neighbours in (slice(-1), slice(1, None))
     ]
     none = f.new_zeros(len(f), 1)
     facts = [

@@ -93,7 +93,7 @@ class _Modulation(NamedTuple):
     shifts: tuple[Tensor, ...]
 
     def __call__(self, block: int, features: Tensor, z: int | None = None) -> Tensor:
-        """Of all slices, or of slice `z`."""
+        """Scales and shifts the features of all slices, or of slice `z`."""
         slices = slice(None) if z is None else slice(z, z + 1)
         gains, shifts = self.gains[block][slices], self.shifts[block][slices]
         if gains.dtype == torch.bfloat16:

@@ -151,7 +151,7 @@ class Proximal:
         return pixel_shuffle(image, 2)[..., :rows, :columns], memory
 
     def _seen(self, state: _State, depth: int, z: int | None = None) -> _Seen:
-        """Of all slices, or of slice `z`."""
+        """The network's inputs for all slices, or for slice `z`."""
         chosen = slice(None) if z is None else slice(z, z + 1)
         image, misfit = state.image[chosen], state.misfit[chosen]
         update, to_weighted = state.updates[chosen].tensor_split([_BLOCK], 1)
@@ -193,7 +193,7 @@ class Proximal:
 
 
 def _goes_by_slices(f: Tensor, depth: int) -> bool:
-    """On a CPU, one large volume is quicker so, unless gradients are wanted."""
+    """Whether to take a volume slice by slice, which is quicker for a large one on a CPU."""
     is_one_large_volume = 1 < depth == len(f) and f[0].numel() >= _LARGE_SLICE
     return is_one_large_volume and f.is_cpu and not torch.is_grad_enabled()
 

@@ -109,7 +109,7 @@ class Pyramid:
         self._finer_shapes = [grid.image_shape for grid in every[len(usable) :]]
 
     def at_full_size(self, image: Tensor) -> Tensor:
-        """From the finest level's grid to the geometry's."""
+        """Brings images from the finest level's grid to the geometry's."""
         for shape in self._finer_shapes:
             image = doubled(image, shape)
         return image
@@ -136,7 +136,7 @@ def first_image(level: Level, line_integrals: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _even_plate(level: Level, g: Tensor) -> Tensor:
-    """The best one. What few views see would otherwise stay empty, and the rest make up for it."""
+    """The even plate that fits best. Without it, what few views see would stay empty."""
     ones = g.new_ones(1, 1, *level.geometry.image_shape)
     lengths = level.project(ones)
     return ones * (g * lengths).sum(own_axes(g), keepdim=True) / lengths.square().sum()
@@ -147,7 +147,7 @@ def own_axes(batch: Tensor) -> tuple[int, ...]:
 
 
 def grids(geometry: Geometry) -> list[Geometry]:
-    """From `geometry` itself to the coarsest."""
+    """The pyramid's geometries, from `geometry` itself to the coarsest."""
     found = [geometry]
     while (side := max(found[-1].image_shape[-2:])) >= COARSEST_SIDE or (
         side > 1 and found[-1].cell_in_pixels > WIDEST_CELL
@@ -170,7 +170,7 @@ def merge_cells(sinogram: Tensor, count: int) -> Tensor:
 
 
 def doubled(image: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """On the next finer grid. An odd side has its pixels halfway between an even one's."""
+    """The images on the next finer grid. An odd side's pixels lie between an even one's."""
     if len(shape) == 3:
         if shape[0] != image.shape[2]:
             image = interpolate(image, scale_factor=(2, 1, 1), mode="trilinear")

@@ -46,7 +46,7 @@ class Safeguard:
         self._lift: Tensor | None = None
 
     def begin(self, task: Task, residual: Tensor) -> None:
-        """Before the first step on a grid."""
+        """Takes stock of the residual before the first step on a grid."""
         if not self.is_on:
             return
         self.task, level = task, task.level
@@ -144,6 +144,6 @@ class Safeguard:
 
 
 def _patch_means(images: Tensor) -> Tensor:
-    """Over 2x2 pixels of each slice."""
+    """The means over 2x2 pixels of each slice."""
     means = avg_pool2d(images.flatten(0, -3), 2, ceil_mode=True)
     return means.unflatten(0, images.shape[:-2])

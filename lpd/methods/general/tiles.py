@@ -46,12 +46,12 @@ def in_tiles(step: Step, *planes: Tensor, is_frugal: bool = False) -> tuple[Tens
         return plane[..., down, across]
 
     results = planes[0].new_empty(planes[0].shape), planes[-1].new_empty(planes[-1].shape)
-    for own in product(_spans(rows, widest), _spans(columns, widest)):
-        seen = [slice(max(span.start - _HALO, 0), span.stop + _HALO) for span in own]
+    for tile_spans in product(_spans(rows, widest), _spans(columns, widest)):
+        seen = [slice(max(span.start - _HALO, 0), span.stop + _HALO) for span in tile_spans]
         tiles = step(*(part(plane, *seen) for plane in planes))
         for scale, result, tile in zip((1, 2), results, tiles, strict=True):
-            top, left = (min(span.start, _HALO) // scale for span in own)
-            target = part(result, *own)
+            top, left = (min(span.start, _HALO) // scale for span in tile_spans)
+            target = part(result, *tile_spans)
             target.copy_(tile[..., top : top + target.shape[2], left : left + target.shape[3]])
     return results
 

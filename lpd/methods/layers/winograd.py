@@ -102,7 +102,7 @@ def _filled(values: Tensor | None, features: Tensor, fill: float) -> Array:
 
 @functools.cache
 def _weight_transform() -> Tensor:
-    """From the nine taps to the 36 points."""
+    """The matrix from a kernel's nine taps to the 36 points."""
     points = np.array([0, P, -P, Q, -Q])
     gaps = points[:, None] - points + np.eye(5)
     along_one_axis = np.vstack([np.vander(points, 3, True) / gaps.prod(1)[:, None], [0, 0, 1]])

@@ -34,7 +34,7 @@ _part = njit(error_model="numpy", forceinline=True, _nrt=False)
 
 @_part
 def _from_inputs(d0: Any, d1: Any, d2: Any, d3: Any, d4: Any, d5: Any) -> Any:
-    """B' d."""
+    """Transforms six pixels in a line: B' d."""
     even_p, odd_p, even_q, odd_q = d4 - 2 * d2, d3 - 2 * d1, d4 - 0.5 * d2, d3 - 0.5 * d1
     at_p = even_p + P * odd_p, even_p - P * odd_p
     at_q = even_q + Q * odd_q, even_q - Q * odd_q
@@ -43,7 +43,7 @@ def _from_inputs(d0: Any, d1: Any, d2: Any, d3: Any, d4: Any, d5: Any) -> Any:
 
 @_part
 def _to_outputs(source: Array, at: int, step: int) -> Any:
-    """A' m, of six vectors."""
+    """Four pixels of the result, from six points that lie `step` apart: A' m."""
     m1 = load(source, at + step)
     m2 = load(source, at + 2 * step)
     m3, m4 = load(source, at + 3 * step), load(source, at + 4 * step)
@@ -60,7 +60,7 @@ def _to_outputs(source: Array, at: int, step: int) -> Any:
 
 @_part
 def _from_outputs(y0: Any, y1: Any, y2: Any, y3: Any) -> Any:
-    """A y."""
+    """The transpose of `_to_outputs`: A y."""
     even_p, odd_p, even_q, odd_q = y0 + 0.5 * y2, y1 + 0.5 * y3, y0 + 2 * y2, y1 + 2 * y3
     return y0, even_p + P * odd_p, even_p - P * odd_p, even_q + Q * odd_q, even_q - Q * odd_q, y3
 
@@ -87,7 +87,7 @@ def _index(features: Array, sample: int, row: int, column: int) -> int:
 
 @_part
 def _pixel(features: Array, at: int, is_inside: bool, slope: Any) -> Any:
-    """After PReLU. Past the image's edge it is zero."""
+    """A pixel's vector of channels after PReLU. Past the image's edge it is zero."""
     if not is_inside:
         return lane_numbers(features) * 0
     value = load(features, at)
@@ -160,7 +160,7 @@ def _transform_gradients(dy: Array, tiles: range, chunk: Array, rows: Array) -> 
 def _write_outputs(
     chunk: Array, bias: Array, channel: int, tiles: range, y: Array, columns: Array
 ) -> None:
-    """One vector of channels."""
+    """Transforms a chunk's sums back into one vector of channels of `y`."""
     _, height, width, step = y.shape
     for tile in tiles:
         sample, top, left = _corner(y, tile)
@@ -220,7 +220,7 @@ def weight_gradient(x: Array, slopes: Array, dy: Array, sums: Array) -> None:
         seen = _scratch(x.shape[3] // WIDTH * _CHUNK)
         pulls = _scratch(vectors * _CHUNK)
         scratch = _scratch(POINTS * WIDTH)
-        own = sums[thread]
+        thread_sums = sums[thread]
         start, stop = _share(x, np.int64(thread), threads)
         for first in range(start, stop, _TILES):
             tiles = range(first, min(first + _TILES, stop))
@@ -232,7 +232,7 @@ def weight_gradient(x: Array, slopes: Array, dy: Array, sums: Array) -> None:
                     for channel in range(0, inputs, 8):
                         at = ((point * vectors + vector) * inputs + channel) * WIDTH
                         number = channel // WIDTH * _CHUNK + point * _POINT + channel % WIDTH
-                        _over_tiles(own, at, seen, number, pulls, pull, tiles.stop - first)
+                        _over_tiles(thread_sums, at, seen, number, pulls, pull, tiles.stop - first)
 
 
 @kernel(parallel=True, fastmath=True)
@@ -243,10 +243,10 @@ def through_prelu(x: Array, slopes: Array, dx: Array, sums: Array) -> None:
     """
     threads = len(sums)
     for thread in prange(threads):
-        own = np.zeros_like(slopes)
+        slope_sums = np.zeros_like(slopes)
         for pixel in range(len(x) * thread // threads, len(x) * (thread + 1) // threads):
             for channel in range(len(slopes)):
                 value, pull = x[pixel, channel], dx[pixel, channel]
-                own[channel] += min(value, np.float32(0)) * pull
+                slope_sums[channel] += min(value, np.float32(0)) * pull
                 dx[pixel, channel] = pull if value > 0 else pull * slopes[channel]
-        sums[thread] = own
+        sums[thread] = slope_sums

@@ -29,7 +29,7 @@ class Layout(NamedTuple):
 
 
 def layout(geometry: Geometry, first_position: float, spacing: float) -> Layout:
-    """For views sampled on a flat detector from `first_position` on."""
+    """Where each pixel falls in views that are sampled on a flat detector from `first_position`."""
     x, y = geometry.pixel_positions()
     maps = geometry.detector_map() / [spacing, spacing, 1, 1, spacing]
     maps[:, 4] += 1 - first_position / spacing
@@ -122,15 +122,15 @@ def _backproject_tile(
             for i in range(len(cells)):
                 starts[i] = np.int32(cells[i])
             for i in range(columns):
-                own = (row * _TILE_COLUMNS + i) * WIDTH
-                one = load(tile, own)
+                voxel = (row * _TILE_COLUMNS + i) * WIDTH
+                one = load(tile, voxel)
                 other = lane_numbers(tile) * 0
                 for k in range(_VIEWS_AT_ONCE):
                     entry = np.uint64(k * _TILE_COLUMNS + i)
                     start = first * pitch + np.int64(starts[entry])
                     one = one + load(views, start) * below[entry]
                     other = other + load(views, start + WIDTH) * above[entry]
-                store(tile, own, one + other)
+                store(tile, voxel, one + other)
     for lane in range(len(images)):
         for row in range(rows):
             for i in range(columns):

@@ -62,7 +62,7 @@ def helical_fbp(data: Tensor, geometry: VolumeBeam, filter: Filter) -> Tensor:
 
 
 def _filtered(views: Rebinned, geometry: VolumeBeam, filter: Filter) -> Rebinned:
-    """With the filter's tails, as far as the image's corners."""
+    """The filtered views, with the filter's tails as far as the image's corners."""
     first, second, last = views.distances[[0, 1, -1]]
     step = second - first
     count = len(views.distances)

@@ -78,7 +78,7 @@ def rebinned(data: Tensor, orbit: Orbit) -> Rebinned:
 
 
 def _even_distances(of_a_view: Array, reach: float) -> Array:
-    """As dense as the view's near the axis, and on its own there."""
+    """Evenly spaced distances from the axis, which match the view's own near the axis."""
     nearest = min(int(np.abs(of_a_view).argmin()), len(of_a_view) - 2)
     start = of_a_view[nearest]
     step = of_a_view[nearest + 1] - of_a_view[nearest]

@@ -42,6 +42,11 @@ def fbp(
     `filter` is ramp, shepp-logan, cosine, hamming or hann. `cutoff` is the highest frequency
     kept, as a share of the detector's Nyquist frequency. `truncated` continues each view past the
     detector's ends, for an object that is wider than it.
+
+    The result is attenuation per mm. A cone gets FDK, and a helix weighted FBP.
+
+    >>> round(float(lpd.fbp(sinogram, geometry, "ramp")[12:20, 12:20].mean()), 2)
+    0.02
     """
     require_geometry(geometry)
     check_filter(filter, cutoff)
@@ -120,7 +125,7 @@ def _of_slices(
 
 @lru_cache(maxsize=1)
 def _interpolator(geometry: Geometry, cells: int, maps: bytes) -> FourierProjector:
-    """Its transpose interpolates each view linearly, as `backproject` does."""
+    """A projector whose transpose interpolates each view linearly, as `backproject` does."""
     a, b, _, _, centre = np.frombuffer(maps).reshape(-1, 5).T
     centre = centre + a * geometry.centre[0] + b * geometry.centre[1]
     per_pixel = np.stack([-b * geometry.pixel_size, a * geometry.pixel_size, centre - 1], 1)

@@ -10,8 +10,8 @@ from lpd.physics.geometry import Geometry
 
 def ray_weights(geometry: Geometry, has_tails: bool) -> Array:
     """The angle that each ray stands for, shared among the rays that measure the same line."""
-    own, opposite = _cell_presence(geometry) if has_tails else (np.ones(1), np.ones(1))
-    is_halved = is_whole_turn(geometry) and np.any(own != opposite)
+    direct, opposite = _cell_presence(geometry) if has_tails else (np.ones(1), np.ones(1))
+    is_halved = is_whole_turn(geometry) and np.any(direct != opposite)
     if not (geometry.is_divergent or is_halved):
         return view_shares(geometry.angles, np.pi)[0][:, None]
     shares, start, arc = view_shares(geometry.angles, 2 * np.pi)
@@ -23,16 +23,18 @@ def ray_weights(geometry: Geometry, has_tails: bool) -> Array:
         return _rising(np.minimum(position, arc - position) / math.radians(15))
 
     if arc < 2 * np.pi:
-        own = own * presence(geometry.angles[:, None])
+        direct = direct * presence(geometry.angles[:, None])
         opposite = opposite * presence(geometry.angles[:, None] + np.pi - 2 * fan_angle)
-    weights: Array = shares[:, None] * np.cos(fan_angle) * (own + 1e-12) / (own + 1e-12 + opposite)
+    weights: Array = (
+        shares[:, None] * np.cos(fan_angle) * (direct + 1e-12) / (direct + 1e-12 + opposite)
+    )
     return weights
 
 
 def displaced_weights(geometry: Geometry) -> Array:
     """Per cell, in a whole turn: two where the opposite view misses the line, else about one."""
-    own, opposite = _cell_presence(geometry)
-    return 2 * own / (own + opposite) if is_whole_turn(geometry) else np.ones_like(own)
+    direct, opposite = _cell_presence(geometry)
+    return 2 * direct / (direct + opposite) if is_whole_turn(geometry) else np.ones_like(direct)
 
 
 def is_displaced(geometry: Geometry) -> bool:
@@ -45,7 +47,7 @@ def is_whole_turn(geometry: Geometry) -> bool:
 
 
 def _cell_presence(geometry: Geometry) -> tuple[Array, Array]:
-    """Of each cell and of its mirror image: one, falling to zero at the detector's nearer end."""
+    """Weights of each cell and its mirror image, which fall to zero at the nearer end."""
     positions = geometry.detector_positions()
     spacing = geometry.detector_spacing
     offset = geometry.detector_offset

@@ -60,7 +60,7 @@ class Geometry:
         centre: ArrayLike = (0, 0),
     ) -> None:
         if np.ndim(image_shape) != 1 or len(image_shape) != 2 + self.is_volume:
-            axes = "slices, " * self.is_volume + "rows, columns"
+            axes = "slices, rows, columns" if self.is_volume else "rows, columns"
             raise LpdError(f"image_shape must be ({axes}), not {image_shape!r}.")
         self.image_shape = tuple(
             whole_number("image_shape", side, most=MAX_IMAGE_SIDE) for side in image_shape
@@ -176,7 +176,7 @@ class Geometry:
         return self.centre[0] + across * self.pixel_size, self.centre[1] - down * self.pixel_size
 
     def fan_angles(self, positions: NDArray[np.float64] | None = None) -> NDArray[np.float64]:
-        """Of the rays to these places on the detector, by default its cells."""
+        """The angles of the rays to these places on the detector, by default to its cells."""
         return np.zeros(self.detector_count if positions is None else positions.shape)
 
     def cone_angles(self) -> NDArray[np.float64]:

@@ -19,7 +19,11 @@ def geometry_from_dict(values: dict[str, Any]) -> Geometry:
     if values.get("detector") == "flat":
         del values["detector"]
     every = inspect.signature(kind).parameters
-    keys = {key: own for key, own in every.items() if own.kind is not own.VAR_KEYWORD}
+    keys = {
+        key: parameter
+        for key, parameter in every.items()
+        if parameter.kind is not parameter.VAR_KEYWORD
+    }
     passes_on = len(keys) < len(every)  # A subclass's **keywords are its base's fields.
     known = {*keys, *(field.name for field in fields(kind) if passes_on)}
     known |= {"centre"} if passes_on else set()
@@ -27,7 +31,11 @@ def geometry_from_dict(values: dict[str, Any]) -> Geometry:
         if key not in known:
             hint = " Parallel rays take no curved one." if key == "detector" else suggest(key, keys)
             raise LpdError(f"{key} is not a key of a {kind.beam} beam.{hint}")
-    missing = [k for k, own in keys.items() if k not in values and own.default is own.empty]
+    missing = [
+        k
+        for k, parameter in keys.items()
+        if k not in values and parameter.default is parameter.empty
+    ]
     if missing:
         raise LpdError(f"{', '.join(missing)} must be given for a {kind.beam} beam.")
     return kind(**values)

@@ -31,6 +31,11 @@ class ConeBeam(VolumeBeam, DivergentBeam):
     across the axis, as in laminography. `slant` turns the detector about its middle column, with
     its higher cells away from the source. Both are degrees. A `curved` detector is a cylinder
     about the source.
+
+    Lengths are mm, and `angles` is a count over one turn or an array in radians.
+
+    >>> lpd.ConeBeam((16, 32, 32), 1.0, 40, (24, 48), 2.0, 100, 100).sinogram_shape
+    (24, 40, 48)
     """
 
     beam = projector = "cone"

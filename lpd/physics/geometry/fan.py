@@ -52,7 +52,8 @@ class DivergentBeam(Geometry):
         return True
 
     def _require_moderate_bend(self) -> None:
-        if self.is_curved and (angle := self.fan_angles(np.array(self.outer_edge))) > 1.4:
+        angle = self.fan_angles(np.array(self.outer_edge))
+        if self.is_curved and angle > 1.4:
             raise LpdError(
                 f"detector_spacing={self.detector_spacing:g} bends the curved detector to "
                 f"{np.degrees(angle):.0f} degrees from its middle ray. Give the spacing in mm "
@@ -118,6 +119,11 @@ class FanBeam(DivergentBeam):
 
     `angles` is a count (midpoints of [0, 2 pi)) or an array in radians. A `curved` detector is an
     arc about the source, and its spacing and offset are lengths along that arc.
+
+    Shapes and the other arguments are as for `ParallelBeam`.
+
+    >>> lpd.FanBeam((64, 64), 0.5, 60, 96, 1.0, 100, 100).magnification
+    2.0
     """
 
     beam = "fan"

@@ -32,7 +32,7 @@ class Orbit:
 
     @property
     def sources(self) -> Array:
-        """For parallel rays, their direction, in either sense."""
+        """Each view's source; for parallel rays, their direction in either sense."""
         return self.vectors[:, 0:3]
 
     @property
@@ -51,7 +51,7 @@ class Orbit:
         return replace(self, vectors=self.vectors[chosen])
 
     def flipped(self, rows: bool = False, cells: bool = False) -> Self:
-        """With the detector's rows or cells numbered from the other end."""
+        """The orbit with the detector's rows or cells numbered from the other end."""
         signs = np.repeat([1, 1, -1 if cells else 1, -1 if rows else 1], 3)
         return replace(self, vectors=self.vectors * signs)
 
@@ -64,7 +64,7 @@ class Orbit:
         return replace(self, vectors=vectors / pixel_size, radius=self.radius / pixel_size)
 
     def with_detector(self, shape: tuple[int, int], shift: Array, stretch: Array) -> Self:
-        """Its middle moves by `shift` pixels, and pixels grow by `stretch`: both (rows, cells)."""
+        """Another detector, moved by `shift` pixels that are `stretch` times as large."""
         middles, cell_steps = self._along_row(np.array([shift[1]]))
         vectors = np.hstack(
             [
@@ -108,12 +108,12 @@ class Orbit:
 
     @cached_property
     def directions(self) -> Array:
-        """Of the ray to the detector's middle."""
+        """The unit vector of each view's ray to the detector's middle."""
         return unit(-self.sources if self.is_parallel else self.middles - self.sources)
 
     @cached_property
     def normals(self) -> Array:
-        """Of the detector, pointing away from the source."""
+        """The detector's unit normal in each view, pointing away from the source."""
         normals = unit(np.cross(self.cell_steps, self.row_steps))
         return normals * np.sign(dot(normals, self.directions))[:, None]
 
@@ -156,7 +156,7 @@ class Orbit:
 
     @cached_property
     def angles(self) -> Array:
-        """Of the source about the axis, running on from turn to turn."""
+        """The source's angles about the axis, running on from turn to turn."""
         first = X if abs(self.axis[0]) < 0.9 else Y
         first = unit(first - (first @ self.axis) * self.axis)
         second = np.cross(self.axis, first)
@@ -205,7 +205,7 @@ class Orbit:
 
     @cached_property
     def heights(self) -> Array:
-        """Of the `aims`, along the axis but counted the way z counts."""
+        """The heights of the `aims` along the axis, counted the way z counts."""
         heights: Array = self.aims @ (self.axis if self.axis[2] >= 0 else -self.axis)
         return heights
 

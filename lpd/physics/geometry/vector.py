@@ -28,6 +28,10 @@ class VectorBeam(VolumeBeam):
     default about the source. `centre` is the volume's.
 
     `angles`, the spacings and the distances are those of the circle that is most like the orbit.
+
+    >>> vectors = [[x, 0, 200, 0, 0, -20, 1, 0, 0, 0, 1, 0] for x in range(-150, 151, 50)]
+    >>> lpd.VectorBeam((8, 32, 32), 1.0, vectors, detector_shape=(36, 64)).sinogram_shape
+    (36, 7, 64)
     """
 
     beam = "vectors"

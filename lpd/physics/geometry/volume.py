@@ -29,7 +29,7 @@ class VolumeBeam(Geometry):
         raise NotImplementedError
 
     def with_detector(self, shape: tuple[int, int], shift: Any = (0, 0), stretch: Any = 1) -> Self:
-        """Its middle moves by `shift` pixels, and pixels grow by `stretch`: both (rows, cells)."""
+        """Another detector, moved by `shift` and grown by `stretch`: pixels, as (rows, cells)."""
         raise NotImplementedError
 
     @property
@@ -215,7 +215,7 @@ class VolumeBeam(Geometry):
 
 
 def crosses_slices(geometry: Geometry) -> "TypeIs[VolumeBeam]":
-    """Its `rays_cross_slices`, in a form that tells a type checker what else it answers."""
+    """`geometry.rays_cross_slices`, in a form that tells a type checker its class."""
     return geometry.rays_cross_slices
 
 

@@ -17,7 +17,7 @@ _MOST_SLICES = 1024  # in one call, which CUDA's 3D textures limit
 
 
 def astra_orbit(geometry: Geometry, slices: int) -> Orbit:
-    """In pixels from the grid's centre, and with y growing with the row, as ASTRA has it in 3D.
+    """The rays in pixels from the grid's centre, with y growing with the row as in ASTRA.
 
     A 2D geometry gets a detector row for each of so many `slices`.
     """

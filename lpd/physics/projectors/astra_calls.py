@@ -36,7 +36,7 @@ def handed_to_astra(device: torch.device) -> Iterator[None]:
 
 
 def call_astra(apply: Callable[..., Any], source: Tensor, result: Tensor) -> None:
-    """`apply(source, out=result)`. ASTRA cannot use the GPU memory that torch keeps in reserve."""
+    """Calls `apply(source, out=result)`. If that fails, it frees torch's reserve and retries."""
     failure = _failure_of(apply, source, result)
     if failure and result.is_cuda:
         torch.cuda.empty_cache()
@@ -49,7 +49,7 @@ def call_astra(apply: Callable[..., Any], source: Tensor, result: Tensor) -> Non
 
 
 def _failure_of(apply: Callable[..., Any], source: Tensor, result: Tensor) -> str:
-    """In 2D, ASTRA only logs a failure, and returns as if all were well."""
+    """ASTRA's message if the call fails. In 2D it only logs that, and returns as usual."""
     from astra.log import AstraError
     from astra.log_c import log_getLastErrMsg
 

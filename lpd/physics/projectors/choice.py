@@ -66,7 +66,8 @@ def require_backend(backend: str, geometry: Geometry) -> None:
             "operator=tomosipo needs a CUDA GPU that both torch and ASTRA can use, and there is "
             "none. Use operator=auto or native (in Python, backend='auto')."
         )
-    if backend in INSTALL and (problem := import_problem(backend)):
+    problem = import_problem(backend) if backend in INSTALL else None
+    if problem:
         raise LpdError(
             f"operator={backend} cannot be imported ({problem}). "
             f"Run {INSTALL[backend]}, or use operator=native."
@@ -88,7 +89,7 @@ def resolve_backend(
 
 
 def projects_on_gpu(backend: str, device: torch.device, geometry: Geometry) -> bool:
-    """If so, the back-projection is only roughly the projection's transpose."""
+    """Whether ASTRA's CUDA pair is used, whose adjoint is only roughly the transpose."""
     chosen = resolve_backend(backend, device, geometry)
     if chosen == "astra":
         return _needs_3d(geometry) or (device.type == "cuda" and astra_has_cuda())

@@ -127,7 +127,7 @@ class ColumnProjector:
 
 @kernel(parallel=True)
 def _times_lengths(sums: Array, columns: Array, slopes: Array, rows: int) -> None:
-    """By the length of each ray's step."""
+    """Multiplies by the length of each ray's step."""
     number = sums.dtype.type
     for i in prange(len(columns)):
         values = sums[columns[i]]

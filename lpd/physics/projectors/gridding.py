@@ -52,14 +52,14 @@ class Gridding:
 
     def sample(self, image: Array) -> Array:
         wide = np.zeros((len(image), self.padded[1]), image.dtype)
-        for own, wrapped in _halves(self.shape[1]):
-            np.multiply(image[:, own], self.gains[:, own], out=wide[:, wrapped])
+        for in_image, wrapped in _halves(self.shape[1]):
+            np.multiply(image[:, in_image], self.gains[:, in_image], out=wide[:, wrapped])
         half = fft.rfft(wide)
         grid = np.zeros(self.grid_shape, self.factors.dtype)
         period = grid[:-_TAPS]
         values = np.empty_like(self.factors)
-        for own, wrapped in _halves(self.shape[0]):
-            period[wrapped, _MARGIN:-_MARGIN] = half[own]
+        for in_image, wrapped in _halves(self.shape[0]):
+            period[wrapped, _MARGIN:-_MARGIN] = half[in_image]
         grid[:, self.margins] = grid[:, self.mirrors].conj()
         period[:] = fft.fft(period, axis=0, overwrite_x=True)
         grid[-_TAPS:] = grid[:_TAPS]
@@ -76,8 +76,8 @@ class Gridding:
         grid[:, [_MARGIN, -_MARGIN - 1]] *= 2  # irfft counts all other columns twice.
         for rows, wrapped_rows in _halves(self.shape[0]):
             wide = fft.irfft(grid[wrapped_rows, _MARGIN:-_MARGIN], norm="forward")
-            for own, wrapped in _halves(self.shape[1]):
-                np.multiply(wide[:, wrapped], self.gains[rows, own], out=image[rows, own])
+            for in_image, wrapped in _halves(self.shape[1]):
+                np.multiply(wide[:, wrapped], self.gains[rows, in_image], out=image[rows, in_image])
 
 
 def _transform(frequencies: Array) -> Array:

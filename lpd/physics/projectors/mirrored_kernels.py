@@ -147,16 +147,16 @@ def backproject(upper: Array, lower: Array, traces: Array, sums: Array) -> None:
     bands = (rows + _BAND_ROWS - 1) // _BAND_ROWS
     for job in prange(batch * bands):
         image, band = divmod(np.int64(job), bands)
-        own = lanes[image]
+        image_lanes = lanes[image]
         values = sums[image]
         top = band * _BAND_ROWS
-        own[top : top + _BAND_ROWS].reshape(-1)[:] = 0
+        image_lanes[top : top + _BAND_ROWS].reshape(-1)[:] = 0
         for ray in range(len(traces)):
             first = max(traces[ray, 0], top)
             stop = min(traces[ray, 1], top + _BAND_ROWS)
             if first < stop:
                 trace = first, stop, traces[ray, 2], traces[ray, 3]
-                _scatter(own, values, ray, trace)  # type: ignore[call-arg]
+                _scatter(image_lanes, values, ray, trace)  # type: ignore[call-arg]
     for job in prange(batch * rows):
         image, row = divmod(np.int64(job), rows)
         _fold_row(lanes[image], row, upper[image, row], lower[image, row])

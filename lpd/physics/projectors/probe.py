@@ -50,7 +50,7 @@ def _small_plane(geometry: Geometry) -> Geometry:
 
 
 def _small_volume(geometry: Geometry) -> Geometry:
-    """With the same kind of rays, and no symmetry that could hide a swapped axis."""
+    """A small scan with the same kind of rays, and no symmetry that hides a swapped axis."""
     source, spacing = (150.0, 1.2) if geometry.is_divergent else (None, 0.6)
     detector = (56, 96), (1.2 * spacing, spacing), (3.0, 2.0)
     gantry = Gantry(*detector, source, 150.0, tilt=0.1, is_curved=geometry.is_curved)

@@ -75,8 +75,8 @@ def _project(
                     fraction = pixels.dtype.type(position & (FIXED_ONE - 1))
                     whole = whole + left
                     rise = rise + (load(pixels, at + across) - left) * fraction
-                own = rays[ray] * WIDTH
-                store(sums, own, load(sums, own) + (whole + rise * unit) * lengths[ray])
+                at_ray = rays[ray] * WIDTH
+                store(sums, at_ray, load(sums, at_ray) + (whole + rise * unit) * lengths[ray])
 
 
 @kernel(parallel=True)

@@ -89,7 +89,8 @@ def _add_to_corners(
 def _total(_: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         part = args[0]
-        while (count := part.type.count) > 1:
+        while part.type.count > 1:
+            count = part.type.count
             halves = range(count // 2), range(count // 2, count)
             part = builder.fadd(*(_picked(builder, (part, part), half) for half in halves))
         return builder.extract_element(part, _INDEX(0))
@@ -99,7 +100,7 @@ def _total(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def _prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Any index is safe."""
+    """Asks the cache for an element early. Any index is safe."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         data = context.make_array(signature.args[0])(context, builder, args[0]).data

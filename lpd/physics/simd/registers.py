@@ -101,12 +101,12 @@ def _permuted_avx2(builder: Any, kind: Any, start: Any, indices: Any) -> Any:
     half_kind, eight = ir.VectorType(kind.element, 8), ir.VectorType(_INDEX, 8)
 
     def half(first: int) -> Any:
-        own = builder.shuffle_vector(indices, indices, eight(list(range(first, first + 8))))
-        own = builder.sub(own, builder.shuffle_vector(indices, indices, eight([first] * 8)))
+        offsets = builder.shuffle_vector(indices, indices, eight(list(range(first, first + 8))))
+        offsets = builder.sub(offsets, builder.shuffle_vector(indices, indices, eight([first] * 8)))
         lowest = builder.gep(start, [builder.extract_element(indices, _INDEX(first))])
         sources = _two_loads(builder, half_kind, lowest)
-        low, high = (_call(builder, "llvm.x86.avx2.permps", each, own) for each in sources)
-        return builder.select(builder.icmp_signed("<", own, eight([8] * 8)), low, high)
+        low, high = (_call(builder, "llvm.x86.avx2.permps", each, offsets) for each in sources)
+        return builder.select(builder.icmp_signed("<", offsets, eight([8] * 8)), low, high)
 
     return builder.shuffle_vector(half(0), half(8), _INDICES(list(range(WIDTH))))
 

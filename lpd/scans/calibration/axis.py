@@ -125,7 +125,7 @@ def _matched(ahead: Array, behind: Array, seen: tuple[Array, Array], blur: float
     def paired(a: Array, b: Array) -> Array:
         """Sums a[view, c] * b[view, k - c], for each k."""
         first, second = (
-            fft.rfft((x * own).astype(float), size) for x, own in zip((a, b), seen, strict=True)
+            fft.rfft((x * mask).astype(float), size) for x, mask in zip((a, b), seen, strict=True)
         )
         total: Array = fft.irfft((first * second).sum(0), size)[: 2 * cells - 1]
         return total
@@ -151,7 +151,10 @@ def _sharpest(match: Callable[[float], Estimate], cells: int) -> Estimate:
     least, *more = (max(1.5, cells / 500) * factor for factor in _BLURS)
     found = match(least)
     for blur in more:
-        if found.mismatch > 0.4 and (other := match(blur)).mismatch < 0.7 * found.mismatch:
+        if not found.mismatch > 0.4:
+            break
+        other = match(blur)
+        if other.mismatch < 0.7 * found.mismatch:
             found = other
     return found
 

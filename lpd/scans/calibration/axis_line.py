@@ -13,7 +13,7 @@ _LEAST_DRIFT = 0.6  # cells, from the first row to the last
 
 
 def estimated(samples: dict[int, Array], geometry: Geometry) -> tuple[Axis, bool]:
-    """And whether it is sure. `samples` are sinograms by row."""
+    """The axis, and whether it is sure. `samples` are sinograms by row."""
     busiest = max(sinogram.std() for sinogram in samples.values())
     found = {
         row: estimate_axis(sinogram, geometry)
@@ -49,7 +49,7 @@ def estimate_note(column: float, is_sure: bool) -> str:
 
 
 def doubts(found: float | None, column: float, geometry: Geometry, is_given: bool) -> list[str]:
-    """For an axis that was assumed or given rather than estimated."""
+    """A note if the data contradict an axis that was assumed or given."""
     views, cells = geometry.sinogram_shape
     if found is None or abs(found - column) <= max(
         1 if is_given else 0.3, cells / 1000, 60 / views - 1

@@ -35,8 +35,10 @@ class Binned(NamedTuple):
         middle, column = (np.array([axis.middle, axis.column]) + 0.5) / factors - 0.5
         rows = range(len(self.values))
         stretch = self.row_factor / self.cell_factor
-        own = Axis(column, middle, axis.tilt * stretch), shifts / factors
-        alignment = Alignment(*own, (len(rows), self.values.shape[2]), aspect * stretch)
+        smaller_placement = Axis(column, middle, axis.tilt * stretch), shifts / factors
+        alignment = Alignment(
+            *smaller_placement, (len(rows), self.values.shape[2]), aspect * stretch
+        )
         return alignment.correct(
             [alignment.straightened(self.values[n], n) for n in rows], rows, rows
         )

@@ -19,7 +19,7 @@ def mismatches(sinograms: Sequence[Array], rays: Geometry) -> Array:
 
 
 def better(forward: Array, reverse: Array, is_whole: bool) -> int:
-    """From the `mismatches` of both: 1 or -1, and 0 if it is unclear."""
+    """The direction with the clearly smaller mismatch: 1 or -1, and 0 if neither."""
     if not is_whole:  # The two pair up other rays, so only the sums compare.
         forward, reverse = (
             np.nansum(each, 1, keepdims=True) / np.isfinite(each).sum(1, keepdims=True).clip(1)

@@ -16,7 +16,7 @@ _LEVEL = np.radians(3)
 
 
 def estimate(frames: Array, rays: VolumeBeam) -> tuple[float, bool]:
-    """From `(rows, views, cells)`; and whether it is sure."""
+    """The axis's column from `(rows, views, cells)`, and whether it is sure."""
     if rays.orbit.elevation > _LEVEL and not rays.travels:
         return _by_symmetry(frames, rays) if is_whole_turn(rays) else (axis_column(rays), False)
     for _ in range(2):  # A slanted detector turns about the axis's column.

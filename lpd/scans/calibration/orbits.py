@@ -195,7 +195,7 @@ class OrbitPlacement:
 
 
 def _clearly_better(stated: _Variant, others: Iterable[_Variant]) -> list[_Variant]:
-    """The best, with the fewest changes. There are several if they are mirror images."""
+    """The variants that fit best with the fewest changes. Mirror images tie."""
     better = [variant for variant in others if variant.misfit < _CLEARLY * stated.misfit]
     least = min((variant.misfit for variant in better), default=0)
     best = [variant for variant in better if variant.misfit <= 1.15 * least]

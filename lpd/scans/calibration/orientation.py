@@ -53,9 +53,9 @@ def lay_out(
             stack = StoredScan(frames, other)
             source.lay_out(stack)
     if stack.layout == "ads" != frames.layout and "row_spacing" in frames.geometry:
-        own = frames.geometry.get("detector_spacing"), frames.geometry["row_spacing"]
-        if own == (stated.get("detector_spacing"), stated.get("row_spacing")):
-            stated = stated | {"row_spacing": own[0], "detector_spacing": own[1]}
+        in_file = frames.geometry.get("detector_spacing"), frames.geometry["row_spacing"]
+        if in_file == (stated.get("detector_spacing"), stated.get("row_spacing")):
+            stated = stated | {"row_spacing": in_file[0], "detector_spacing": in_file[1]}
     return stated, notes
 
 
@@ -72,7 +72,9 @@ def is_transposed(stack: StoredScan, is_pre_log: bool) -> bool:
         if is_pre_log:
             pair = np.log(np.maximum(pair, 0.01 * np.percentile(pair[:, ::4, ::4], 99)).clip(1e-30))
         profiles.append((pair.mean(2), pair.mean(1)))
-    (along, jumps), (across, _) = (_changes(np.array(own)) for own in zip(*profiles, strict=True))
+    (along, jumps), (across, _) = (
+        _changes(np.array(profile)) for profile in zip(*profiles, strict=True)
+    )
     # Noise and a shaking stage change the next view as much as any other; rotation does not.
     is_smooth = along > 1.7 * jumps or stack.views < 36
     return bool(is_smooth and along > _CLEARLY * max(across, 1e-4 * np.abs(pair).mean()))
@@ -81,8 +83,8 @@ def is_transposed(stack: StoredScan, is_pre_log: bool) -> bool:
 def _changes(profiles: Array) -> tuple[float, float]:
     """How much a usual view's profile differs from the others', and from the next view's."""
     smooth = gaussian_filter1d(profiles, profiles.shape[2] / 32)
-    own, following = smooth.swapaxes(0, 1)
+    current, following = smooth.swapaxes(0, 1)
     # The deviation ignores a source that flickers.
-    from_all = (own - np.median(own, 0)).std(1)
-    from_next = (following - own).std(1) / np.sqrt(2)
+    from_all = (current - np.median(current, 0)).std(1)
+    from_next = (following - current).std(1) / np.sqrt(2)
     return float(np.median(from_all)), float(np.median(from_next))

@@ -49,7 +49,7 @@ class _Fit(NamedTuple):
 
 
 class Placement:
-    """For a circle, from a `chain` that gives line integrals."""
+    """Finds how the detector stood on a circle, from a `chain` that gives line integrals."""
 
     rays: Geometry
     axis: Axis
@@ -70,19 +70,19 @@ class Placement:
 
     @property
     def roll(self) -> float:
-        """In degrees."""
+        """The detector's roll in degrees."""
         return math.degrees(math.atan(self.axis.tilt / self.aspect))
 
     def steps(self, axis: Axis | None = None) -> list[Step]:
         return Alignment(axis or self.axis, self.shifts, self.shape, self.aspect).steps()
 
     def record(self) -> dict[str, Any]:
-        own = {
+        applied = {
             "direction": self.sign < 0 and "reverse",
             "roll": not self.is_kept and round(self.roll, 4),
             "shifts": self.shifts.any() and self.shifts.round(4).tolist(),
         }
-        return {key: value for key, value in own.items() if value}
+        return {key: value for key, value in applied.items() if value}
 
     def keep(self, column: float, tilt: float) -> None:
         """Takes the axis of a store's finished slabs, whose rows were only moved sideways."""
@@ -183,7 +183,7 @@ class Placement:
     def _rough_axis(
         self, samples: dict[int, Array], rays: Geometry, roll: float
     ) -> tuple[Axis, bool]:
-        """From single rows, once `roll` is undone in them; and whether it is sure."""
+        """The axis from single rows, once `roll` is undone in them; and whether it is sure."""
         if roll:
             upright = self._upright(samples, self._axis((self.shape[1] - 1) / 2, roll))
             samples = dict(zip(samples, upright, strict=True))

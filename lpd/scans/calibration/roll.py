@@ -24,7 +24,7 @@ _SHORT_CONE = 1.6
 
 
 class Line(NamedTuple):
-    """In the detector's own cells and radians. Errors are standard ones."""
+    """The axis on the detector, in its cells and radians, with standard errors."""
 
     column: float  # in the middle row
     roll: float
@@ -46,7 +46,7 @@ class Line(NamedTuple):
 def find_line(
     frames: Binned, rays: Geometry, aspect: float, column: float, roll: float | None
 ) -> Line | None:
-    """From a rough `column`. A `roll` in degrees is kept. None if no rays are opposite."""
+    """Refines a rough `column`, and the `roll` unless given. None if no rays are opposite."""
     roll = roll and float(np.radians(roll))
     pairs = _opposite_frames(frames, rays, column) if len(rays.angles) >= 8 else None
     if pairs is None:
@@ -74,11 +74,11 @@ def _opposite_frames(frames: Binned, rays: Geometry, column: float) -> Array | N
         views = np.r_[views, views[0]]
     weights = np.zeros((2, _SECTORS, len(rays.angles), len(fan)), np.float32)
     for side in (0, 1):
-        own = turn + side * np.pi + fan
+        opposite_angles = turn + side * np.pi + fan
         other = turn + (1 - side) * np.pi - fan
-        below, share, is_seen = _between(angles, own, 0 if is_whole else step)
+        below, share, is_seen = _between(angles, opposite_angles, 0 if is_whole else step)
         is_seen &= _between(angles, other, 0 if is_whole else step)[2]
-        sector, cell = np.indices(own.shape)
+        sector, cell = np.indices(opposite_angles.shape)
         for view, part in (below, 1 - share), (below + 1, share):
             np.add.at(weights[side], (sector * _SECTORS // half, views[view], cell), part * is_seen)
     if is_whole and rays.is_divergent:
@@ -101,7 +101,7 @@ def _between(angles: Array, wanted: Array, beyond: float) -> tuple[Array, Array,
 
 
 def _fitted(pairs: Array, frames: Binned, aspect: float, column: float, roll: float | None) -> Line:
-    """By Gauss-Newton steps, on ever sharper images.
+    """Fits the line by Gauss-Newton steps, on ever sharper images.
 
     `aspect` is the height of a detector row over the width of a cell.
     """
@@ -116,7 +116,7 @@ def _fitted(pairs: Array, frames: Binned, aspect: float, column: float, roll: fl
     mismatch = 1.0
 
     def with_derivatives(images: Array, widths: Array) -> list[Array]:
-        """By the line's column, and by its roll."""
+        """The images, and their derivatives by the line's column and by its roll."""
         by_cell = 2 * np.gradient(images, axis=2) / cell_size
         by_row = 2 * np.gradient(images, axis=1) / row_size
         return [images, by_cell, by_cell * heights - by_row * widths][: 1 + free]
@@ -149,7 +149,7 @@ def _fitted(pairs: Array, frames: Binned, aspect: float, column: float, roll: fl
             # Only what both sides show holds the line in place; their noise does not.
             shared = one[1:] * weights @ other[1:].T
             tile = np.broadcast_to(tiles[:, 1:], is_valid.shape)[is_valid]
-            votes = np.linalg.pinv(shared + shared.T) @ [np.bincount(tile, own) for own in pulls]
+            votes = np.linalg.pinv(shared + shared.T) @ [np.bincount(tile, pull) for pull in pulls]
             errors[:free] = np.where(shared.diagonal() > 0, np.sqrt(8 * (votes**2).sum(1)), np.inf)
             if roll is None:
                 errors[1] *= _for_few_tiles(np.bincount(tile, one[2] * weights * other[2]))
@@ -180,7 +180,7 @@ def _blurred(pairs: Array, blur: float) -> Array:
 
 
 def _sampled(images: Array, rows: Array, cells: Array) -> Array:
-    """Bilinear; NaN outside."""
+    """Interpolates bilinearly, and gives NaN outside."""
     height, width = images.shape[1:]
     is_inside = (rows > -0.5) & (rows < height - 0.5) & (cells >= 0) & (cells <= width - 1)
     rows, cells = rows.clip(0, height - 1), cells.clip(0, width - 1)

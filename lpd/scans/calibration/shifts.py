@@ -34,7 +34,7 @@ class Shifts(NamedTuple):
 
     @property
     def is_moving(self) -> Array:
-        """Each way, whether by more than the errors."""
+        """For each direction, whether the views move by more than the errors."""
         moves: Array = self.values.std(0) > np.maximum(0.12, 3 * self.errors)
         return moves
 
@@ -72,7 +72,8 @@ def estimate_shifts(frames: Binned, rays: Geometry, cone: tuple[float, float] | 
     if min(frames.values.shape[1:]) < 12:
         raise LpdError("--shifts auto needs at least 12 views of 12 cells. Give them in a file.")
     levels = [frames]
-    while (cells := levels[0].values.shape[2]) >= 1.5 * _COARSEST:
+    while levels[0].values.shape[2] >= 1.5 * _COARSEST:
+        cells = levels[0].values.shape[2]
         half = binned(
             lambda rows: levels[0].values[: len(rows)], levels[0].values.shape, math.ceil(cells / 2)
         )

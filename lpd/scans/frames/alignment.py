@@ -82,10 +82,10 @@ def _add_share(source: Array, starts: Array, climb: float, total: Array) -> None
         a, b = (-2 - starts[view]) / (climb + 1e-12), (2 - starts[view]) / (climb + 1e-12)
         first = int(min(max(min(a, b), 0), cells))
         stop = int(min(max(a + 1, b + 1, 0), cells))
-        own, out = source[view, first:stop], total[view, first:stop]
+        given, out = source[view, first:stop], total[view, first:stop]
         start = np.float32(starts[view] + climb * first)
         for i in range(len(out)):
-            out[i] += _cubic(start + np.float32(climb) * np.float32(i)) * own[i]
+            out[i] += _cubic(start + np.float32(climb) * np.float32(i)) * given[i]
 
 
 @kernel(inline="always")

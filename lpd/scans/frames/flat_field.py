@@ -43,12 +43,13 @@ def normalise(
         row.values -= dark
         row.values /= lit if shares is None else shares @ lit
         # Flats near one have been scaled, and no longer tell what a count is.
-        photons = photons or (level if (level := float(np.median(beams))) > 20 else None)
+        level = float(np.median(beams))
+        photons = photons or (level if level > 20 else None)
     row.one_count = 1 / photons if photons else None
 
 
 def find_drift(rows: Sequence[Row], views_before: Array | None, count: int) -> Drift | None:
-    """For `count` views, from stored rows. None if the beam stayed as it was, or nothing tells."""
+    """How the flats change over `count` views. None if they do not, or nothing tells."""
     flats = np.concatenate(
         [row.flats - _dark(row, True) for row in rows if row.flats is not None], 1
     )
@@ -70,7 +71,7 @@ def find_drift(rows: Sequence[Row], views_before: Array | None, count: int) -> D
     if np.percentile(np.abs(changes), 75) <= max(1.3 * noise, 5e-4 * levels.max()):
         return None
     places = (times - 0.5).clip(0, count - 1)
-    shares = [np.interp(np.arange(count), places, own) for own in np.eye(len(times))]
+    shares = [np.interp(np.arange(count), places, weights) for weights in np.eye(len(times))]
     return Drift(groups, np.array(shares, np.float32).T)
 
 

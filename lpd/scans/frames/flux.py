@@ -21,7 +21,7 @@ class Air(NamedTuple):
 
     @property
     def is_changing(self) -> bool:
-        """By more than the noise in the levels."""
+        """Whether the levels change by more than their noise."""
         return bool(self.levels.std() > self.error * (1.5 + 3 / np.sqrt(len(self.levels))) + 1e-4)
 
     @property
@@ -52,7 +52,7 @@ def describe(air: Air, photons: float | None) -> str:
 
 
 def joined(parts: Sequence[Air]) -> Air:
-    """Of views that follow each other."""
+    """One measurement of the air, from those of runs of views that follow each other."""
     levels, errors, contrasts, are_sure = zip(*parts, strict=True)
     return Air(np.concatenate(levels), float(np.mean(errors)), max(contrasts), all(are_sure))
 
@@ -62,7 +62,7 @@ def undo(row: Row, levels: Array) -> None:
 
 
 def measure(sinograms: Sequence[Array]) -> Air:
-    """From the ends of some rows. The beam may be uneven, and the object may pass over any cell."""
+    """The air's level in each view, from the rows' ends. The object may pass over any cell."""
     values = np.stack(sinograms, 1)
     views, rows, cells = values.shape
     width = max(1, round(cells / 50))

@@ -23,7 +23,7 @@ _VIEWS_AT_ONCE = 4  # so that their rows stay in the processor's cache
 
 
 def steps(alpha: float, pitches: tuple[float, float], cells: int) -> list[Step]:
-    """From line integrals to line integrals. `pitches` are those of the rows and of the cells."""
+    """Steps that filter line integrals. `pitches` are those of the rows and of the cells."""
     width = math.sqrt(alpha) / min(pitches)
     if width > cells / 2:
         raise LpdError(

@@ -13,7 +13,7 @@ _MANY = 0.02  # of the readings; a few hot pixels are no saturation
 
 
 def doubts(stored: Sequence[Row]) -> list[str]:
-    """From rows as the files hold them."""
+    """A note if the detector is saturated, from rows as the files hold them."""
     parts = {"views": [row.values for row in stored]}
     if stored[0].flats is not None:
         parts["flats"] = [row.flats for row in stored if row.flats is not None]

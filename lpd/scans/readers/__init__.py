@@ -112,7 +112,8 @@ def _open_field(
 ) -> tuple[Field | None, list[Path]]:
     if not sources:
         return None, []
-    if len(sources) == 1 and (path := sources[0]).is_file():
+    path = sources[0]
+    if len(sources) == 1 and path.is_file():
         if path.suffix.lower() in (*PICTURE_ENDINGS, *RAW_ENDINGS):
             return Field(ImageSeries([path], raw), "asd"), [path]
         if path.suffix.lower() in zeiss.ENDINGS:

@@ -106,7 +106,7 @@ class _Views:
 
 
 def _opened(path: Path, pixels: bool) -> Any:
-    import pydicom
+    from lpd.io.reading.dicom_library import pydicom
 
     # It warns of every untidy header, quoting values that may name a patient.
     warnings.filterwarnings("ignore", module="pydicom")

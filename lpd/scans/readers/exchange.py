@@ -32,7 +32,8 @@ def read(path: Path, arrays: dict[str, Lazy], name: str) -> Frames | None:
 
 def _layout(array: Lazy) -> str | None:
     axes = attribute(array, "axes")
-    if not axes or len(names := re.split(r"[:,]\s*", axes)) != len(array.shape):
+    names = re.split(r"[:,]\s*", axes or "")
+    if not axes or len(names) != len(array.shape):
         return None
     letters = {"theta": "a", "y": "s", "x": "d"}
     return "".join(letters.get(name.partition("_")[0], "?") for name in names)

@@ -41,7 +41,8 @@ def read(source: Path, taken: list[Path], raw: RawFormat | None, key: str | None
                 "greys bent for display, so densities may be off. Use the originals if you can."
             )
         )
-    counters = [int(found[-1]) for p in paths if (found := re.findall(r"\d+", p.stem))]
+    in_names = [re.findall(r"\d+", path.stem) for path in paths]
+    counters = [int(numbers[-1]) for numbers in in_names if numbers]
     steps = np.diff(counters)
     gaps = np.flatnonzero(steps > 1)
     if len(gaps) and (steps == 1).mean() > 0.8:
@@ -60,7 +61,8 @@ def _role(name: str) -> str | None:
 
 def _subfolders(source: Path) -> dict[Path, int]:
     folders = sorted(path for path in source.iterdir() if path.is_dir()) if source.is_dir() else []
-    return {folder: count for folder in folders if (count := len(frame_files(folder)))}
+    counts = {folder: len(frame_files(folder)) for folder in folders}
+    return {folder: count for folder, count in counts.items() if count}
 
 
 def _advice(source: Path, groups: dict[str, list[Path]]) -> str:

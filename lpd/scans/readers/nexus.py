@@ -49,15 +49,15 @@ def read(path: Path, arrays: dict[str, Lazy], name: str, diverges: bool) -> Fram
     """A beam that `diverges`, a fan or a cone, takes the pixel size at the detector."""
     data = arrays[name]
     entry = name.partition("/")[0] + "/" if "/" in name else ""
-    own = {key: array for key, array in arrays.items() if key.startswith(entry)}
-    keys = [key for key in own if key.endswith("image_key")]
-    if not keys and not any(key.endswith("sample/rotation_angle") for key in own):
+    of_entry = {key: array for key, array in arrays.items() if key.startswith(entry)}
+    keys = [key for key in of_entry if key.endswith("image_key")]
+    if not keys and not any(key.endswith("sample/rotation_angle") for key in of_entry):
         return None
     key = np.zeros(data.shape[0])
     if keys:
-        near = max(keys, key=lambda k: _is_beside(k, name, own))
+        near = max(keys, key=lambda k: _is_beside(k, name, of_entry))
         # The second key marks frames that were taken for alignment alone.
-        key = numbers(own.get(f"{near}_control", own[near]), 2**20)
+        key = numbers(of_entry.get(f"{near}_control", of_entry[near]), 2**20)
     if len(key) != data.shape[0]:
         raise LpdError(
             f"its image_key has {len(key)} entries, but {name} has {data.shape[0]} frames"
@@ -76,10 +76,10 @@ def read(path: Path, arrays: dict[str, Lazy], name: str, diverges: bool) -> Fram
     unused = len(key) - len(views) - len(flats) - len(darks)
     if unused:
         frames.notes.append(f"Left out {counted(unused, 'frame')} that image_key marks as invalid.")
-    _read_angles(frames, own, views, len(key))
-    _read_pixel_size(frames, own, diverges)
-    _read_translations(frames, own, views, len(key))
-    turned = [key for key, array in own.items() if _turns_frames(key, array)]
+    _read_angles(frames, of_entry, views, len(key))
+    _read_pixel_size(frames, of_entry, diverges)
+    _read_translations(frames, of_entry, views, len(key))
+    turned = [key for key, array in of_entry.items() if _turns_frames(key, array)]
     if turned:
         text = f"{turned[0]} says that the frames are flipped or turned. They are used as stored"
         frames.notes.append(Doubt(f"{text}, so the volume may be a mirror image."))
@@ -111,7 +111,10 @@ def _read_angles(frames: Frames, arrays: dict[str, Lazy], views: Array, count: i
                 or array.dtype.kind not in "iuf"
             ):
                 continue
-            if array.shape in ((count,), (len(views),)) and np.ptp(angles := numbers(array, 2**20)):
+            if array.shape not in ((count,), (len(views),)):
+                continue
+            angles = numbers(array, 2**20)
+            if np.ptp(angles):
                 frames.angles = angles[views] if len(angles) == count else angles
                 is_long = np.ptp(frames.angles) > 7
                 frames.angle_unit = attribute(array, "units") or ("degrees" if is_long else None)
@@ -154,7 +157,11 @@ def _read_translations(frames: Frames, arrays: dict[str, Lazy], views: Array, co
 def _read_pixel_size(frames: Frames, arrays: dict[str, Lazy], at_detector: bool) -> None:
     """Behind a lens, the detector's pixel may be ten times that at the sample."""
     for axis, key in [("x", "detector_spacing"), ("y", "row_spacing")]:
-        places = [f"sample/{axis}_pixel_size", f"/{axis}_magnified_pixel_size"] * (not at_detector)
+        places = (
+            [f"sample/{axis}_pixel_size", f"/{axis}_magnified_pixel_size"]
+            if not at_detector
+            else []
+        )
         places += [f"detector/{axis}_pixel_size", f"/{axis}_pixel_size"]
         for name in (name for place in places for name in arrays if name.endswith(place)):
             array = arrays[name]

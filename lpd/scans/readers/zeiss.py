@@ -109,7 +109,7 @@ def _references(file: Any) -> Field | None:
 
 
 def _geometry(file: Any, count: int, given: dict[str, Any], notes: list[str]) -> dict[str, Any]:
-    """Its pixel size is that at the sample."""
+    """The geometry's keys. The file's pixel size is that at the sample."""
     pixel = float(_values(file, "ImageInfo/PixelSize", "<f4")[0]) * _MM_PER_MICRON
     if not 0 < pixel < np.inf:
         raise LpdError(f"its PixelSize is {pixel / _MM_PER_MICRON:g}, but must be over 0")

@@ -32,7 +32,7 @@ def remove(row: Row, angles: Array) -> None:
 def _found(
     p: Array, order: Array, reaches: Array, least_margin: float, one_count: float
 ) -> list[tuple[int, int, int, int]]:
-    """Each one's view and cell, and the views on either side of it."""
+    """Each bright spot's view and cell, and the views on either side of it."""
     views, cells = p.shape
     spots = []
     for place in range(views):

@@ -18,7 +18,7 @@ _SHORTEST_RUN = 8  # views
 
 
 def fill(row: Row, is_pre_log: bool, searches: bool, has_fringes: bool) -> None:
-    """Unless it `searches`, only those that the flats or NaN give away."""
+    """Fills in dead cells. Unless it `searches`, only those that the flats or NaN give away."""
     values = row.values
     if not np.isfinite(values.sum()):
         _mark_not_finite(row)
@@ -27,7 +27,10 @@ def fill(row: Row, is_pre_log: bool, searches: bool, has_fringes: bool) -> None:
     floor = row.floor = faintest(values, row.one_count) if is_pre_log else None
     # A dark fringe is as narrow and unlit as a dead cell, so there only stillness tells.
     unlit = 4 * max(floor, row.one_count or 0) if floor and not has_fringes else -np.inf
-    if searches and (dead := _find(values, float(is_pre_log), unlit)).any():
+    if not searches:
+        return
+    dead = _find(values, float(is_pre_log), unlit)
+    if dead.any():
         interpolate_over(values, dead)
         row.dead |= dead.any(0)
 
@@ -85,17 +88,18 @@ def _find(values: Array, air: float, unlit: float) -> Array:
 
 
 def _deaf(some: Array, is_still: Array, air: float, margin: float) -> list[int]:
-    """Of the cells that hardly change, those that do not lie between their working neighbours."""
+    """The cells that hardly change, and do not lie between their working neighbours."""
     working = np.flatnonzero(~is_still)
     deaf = []
     for cell in np.flatnonzero(is_still):
         after = int(np.searchsorted(working, cell))
         sides = some[:, working[max(after - 1, 0) : after + 1]]
-        own = some[:, cell]
-        outside = np.maximum(sides.min(1) - own, own - sides.max(1)).clip(0).mean()
-        is_air = abs(own.mean() - air) < margin  # It may be a gap between the tracks of two beads.
+        readings = some[:, cell]
+        outside = np.maximum(sides.min(1) - readings, readings - sides.max(1)).clip(0).mean()
+        # It may be a gap between the tracks of two beads.
+        is_air = abs(readings.mean() - air) < margin
         is_out = outside > (_OF_A_GAP * margin if is_air else margin)
-        if is_out and (sides.shape[1] == 2 or abs(own.mean() - air) > 15 * margin):
+        if is_out and (sides.shape[1] == 2 or abs(readings.mean() - air) > 15 * margin):
             deaf.append(int(cell))
     return deaf
 
@@ -106,16 +110,16 @@ def _mark_unlit(values: Array, unlit: float, dead: Array) -> None:
     labels, _ = ndimage.label(values <= unlit, np.ones((3, 3)))
     specks = []
     for label, (rows, columns) in enumerate(ndimage.find_objects(labels), 1):
-        own = labels[rows, columns] == label
+        in_patch = labels[rows, columns] == label
         sides = [c for c in (columns.start - 1, columns.stop) if 0 <= c < cells]
         beside = np.median(values[rows][:, sides], 0) if sides else np.zeros(1)
-        is_strip = own.mean() > 0.98 and len(own) > 2 and own.shape[1] <= cells / 10
-        if beside.min() < 5 * unlit or not (own.shape[1] <= _NARROW or is_strip):
+        is_strip = in_patch.mean() > 0.98 and len(in_patch) > 2 and in_patch.shape[1] <= cells / 10
+        if beside.min() < 5 * unlit or not (in_patch.shape[1] <= _NARROW or is_strip):
             continue
         if _goes_on_as_a_shadow(values, rows, columns):
             continue
-        if len(own) > 2:
-            dead[rows, columns] |= own
+        if len(in_patch) > 2:
+            dead[rows, columns] |= in_patch
         elif beside.min() > 15 * unlit:  # Among a few dozen photons, one reading may be near none.
             specks.append((rows, columns))
     # With few views, the shadow of a thin wire falls apart into specks, one in each.

@@ -62,7 +62,8 @@ def estimate(sinograms: Sequence[Array], rays: Geometry) -> Hardening:
     data = data.reshape(len(data), *g.sinogram_shape, factor).mean(3)
     images = fbp(torch.from_numpy(np.stack([data, data**2], 1)), g).numpy()
     trends = np.concatenate([_trends(a, b, g.field_of_view()) for a, b in images], 1)
-    if (trends[1] != 0).sum() < 4 or (total := trends[1].sum()) <= 0:
+    total = trends[1].sum()
+    if (trends[1] != 0).sum() < 4 or total <= 0:
         return unknown
     coefficient = -trends[0].sum() / total
     error = np.sqrt(((trends[0] + coefficient * trends[1]) ** 2).sum()) / total

@@ -7,7 +7,7 @@ from lpd.scans.steps import Row
 
 
 def remove(row: Row, share: float) -> None:
-    """From transmitted fractions. `share` is the haze's part of the open beam."""
+    """Takes the haze out of transmitted fractions. `share` is its part of the open beam."""
     row.values -= np.float32(share)
     row.values /= np.float32(1 - share)
     row.floor = max(faintest(row.values, row.one_count), row.floor or 0)

@@ -50,8 +50,10 @@ def scan_of(values: dict[str, Any]) -> Scan | None:
     try:
         return read_scan(values["path"], **flags)
     except LpdError as error:
-        hint = "\nHere a flag such as --angle-unit X is written data.angle_unit=X." * (
-            "--" in str(error)
+        hint = (
+            "\nHere a flag such as --angle-unit X is written data.angle_unit=X."
+            if "--" in str(error)
+            else ""
         )
         raise LpdError(f"{error}{hint}") from error
 
@@ -84,20 +86,25 @@ def build_data(
 def _users_own(
     values: dict[str, Any], offered: dict[str, Any], overrides: list[str]
 ) -> LightningDataModule:
-    """It gets the keys that it names. The group's defaults are for another class, so no others."""
+    """Builds the user's DataModule with the keys that it names, and none of the group's rest."""
     parameters = inspect.signature(import_target("data", values)).parameters
     takes_any = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     typed = {override_key(text).removeprefix("data.") for text in overrides}
     inherits = "name" in values and values["name"] in _KINDS
-    own = {
+    class_arguments = {
         key: value
         for key, value in values.items()
         if key in parameters or key == "_target_" or (takes_any and (key in typed or not inherits))
     }
     for key in sorted(
-        (typed if inherits else values.keys()) & values.keys() - own.keys() - {"downscale", "name"}
+        (typed if inherits else values.keys())
+        & values.keys() - class_arguments.keys() - {"downscale", "name"}
     ):
         log.warning("Nothing reads data.%s: %s has no such argument.", key, values["_target_"])
-    extra = {key: value for key, value in offered.items() if key in parameters and key not in own}
-    data: LightningDataModule = instantiate("data", own, LightningDataModule, **extra)
+    extra = {
+        key: value
+        for key, value in offered.items()
+        if key in parameters and key not in class_arguments
+    }
+    data: LightningDataModule = instantiate("data", class_arguments, LightningDataModule, **extra)
     return data

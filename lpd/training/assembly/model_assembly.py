@@ -40,13 +40,17 @@ def _construct(kind: Any, values: dict[str, Any], geometry: Geometry, **extra: A
 def build_recipe(settings: Settings) -> Recipe:
     with section(settings, "recipe") as values:
         read_elsewhere = ("name", "steps", "batch_size", "precision", "compile")
-        own = {key: value for key, value in values.items() if key not in read_elsewhere}
+        for_recipe = {key: value for key, value in values.items() if key not in read_elsewhere}
         optimizer = settings.get("optimizer")
         if optimizer is not None:
             import_target("optimizer", optimizer)
-            own |= {key: optimizer[key] for key in ("lr", "weight_decay") if key in optimizer}
-            own["optimizer"] = partial(instantiate, "optimizer", optimizer, torch.optim.Optimizer)
-        return Recipe(**own)
+            for_recipe |= {
+                key: optimizer[key] for key in ("lr", "weight_decay") if key in optimizer
+            }
+            for_recipe["optimizer"] = partial(
+                instantiate, "optimizer", optimizer, torch.optim.Optimizer
+            )
+        return Recipe(**for_recipe)
 
 
 def build_model(settings: Settings, recipe: Recipe) -> Reconstructor:

@@ -17,7 +17,7 @@ class _Srun(SLURMEnvironment):
 
 
 def environments(devices: Any, nodes: int) -> list[Any]:
-    """For the Trainer's plugins. Lightning takes any job for srun's, and then starts no ranks."""
+    """Plugins for the Trainer. Lightning takes any job for srun's, and then starts no ranks."""
     if not SLURMEnvironment.detect():
         return []
     tasks = int(os.environ["SLURM_NTASKS"])

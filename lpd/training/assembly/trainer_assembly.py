@@ -29,7 +29,7 @@ _LIMITS = "limit_val_batches", "limit_test_batches"
 def build_trainer(
     settings: Settings, folder: Path, data: LightningDataModule, keeper: Callback, curves: Logger
 ) -> Trainer:
-    """With the user's callbacks and loggers beside our own two."""
+    """The Trainer, with the user's callbacks and loggers beside lpd's."""
     options = _checked(dict(settings["trainer"]))
     loggers = [curves]
     callbacks = [
@@ -56,7 +56,7 @@ def build_trainer(
     plugins = [AtomicCheckpointIO(), *(plugins if isinstance(plugins, list) else [plugins])]
     if not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
         plugins += slurm.environments(options["devices"], options.get("num_nodes", 1))
-    own: dict[str, Any] = {
+    lpd_options: dict[str, Any] = {
         "max_epochs": -1,
         "check_val_every_n_epoch": None,
         "num_sanity_val_steps": 0,
@@ -69,7 +69,7 @@ def build_trainer(
     }
     options["enable_checkpointing"] = True  # KeepLast always saves.
     with lightning_errors(ValueError, TypeError, RuntimeError):
-        return Trainer(**own | options)
+        return Trainer(**lpd_options | options)
 
 
 def _checked(options: dict[str, Any]) -> dict[str, Any]:

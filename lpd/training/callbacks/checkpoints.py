@@ -55,7 +55,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
 
 
 class KeepLast(Checkpoint):
-    """Also counts the training time of all the run's stretches."""
+    """Saves `last.ckpt`, and counts the training time of all the run's stretches."""
 
     def __init__(self, folder: Path, every_n_steps: int) -> None:
         self.folder = folder

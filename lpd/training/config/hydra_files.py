@@ -54,10 +54,10 @@ def _load_config(source: ConfigSource, config_path: str) -> ConfigResult:
 
 def _runnable(path: Path) -> dict[str, Any]:
     settings, overrides = read_config(path.parent, path.name)
-    own = yaml.safe_load((CONF / CONFIG_FILE).read_text(encoding="utf-8"))
+    packaged = yaml.safe_load((CONF / CONFIG_FILE).read_text(encoding="utf-8"))
     settings.pop("weights_record", None)
     fresh = _as_text(settings | {"out": None, "resume": None, SAVED_OVERRIDES: overrides})
-    return {"defaults": ["_self_", own["defaults"][-1]], **fresh, "hydra": own["hydra"]}
+    return {"defaults": ["_self_", packaged["defaults"][-1]], **fresh, "hydra": packaged["hydra"]}
 
 
 def _as_text(value: Any) -> Any:

@@ -94,7 +94,9 @@ def going_on(folder: Path, settings: Settings, overrides: list[str]) -> Settings
         stored, stored_overrides = read_config(folder)
     except LpdError:
         return None
-    free = {"out", "resume", *["geometry"] * (settings["data"].get("name") == "scan")}
+    free = {"out", "resume"}
+    if settings["data"].get("name") == "scan":
+        free.add("geometry")
     if str(settings["weights"]) in ALIASES:  # A later release may mean another model by that name.
         free |= {"weights_record", "method", "forward_model", "geometry"}
     old, new = (_flat({k: s[k] for k in s.keys() - free}) for s in (stored, settings))
@@ -111,8 +113,12 @@ def going_on(folder: Path, settings: Settings, overrides: list[str]) -> Settings
 
 def _flat(values: Settings, prefix: str = "") -> Settings:
     flat: Settings = {}
-    for key, own in values.items():
-        flat |= _flat(own, f"{prefix}{key}.") if isinstance(own, dict) else {f"{prefix}{key}": own}
+    for key, value in values.items():
+        flat |= (
+            _flat(value, f"{prefix}{key}.")
+            if isinstance(value, dict)
+            else {f"{prefix}{key}": value}
+        )
     return flat
 
 

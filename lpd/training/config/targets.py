@@ -16,7 +16,8 @@ _HYDRAS = ("_target_", "_partial_")
 
 def import_target(key: str, values: Any) -> Any:
     """The class or function that `values` name. `key` is their place in the settings."""
-    if not isinstance(values, dict) or not isinstance(target := values.get("_target_"), str):
+    target = values.get("_target_") if isinstance(values, dict) else None
+    if not isinstance(target, str):
         raise LpdError(
             f"{key} needs a _target_ that names a class, as in +{key}._target_=module.Class."
         )
@@ -34,9 +35,9 @@ def import_target(key: str, values: Any) -> Any:
 def instantiate(key: str, values: Any, kind: type | None = None, *args: Any, **extra: Any) -> Any:
     """Calls the target with its keys and `extra`. The result must be of `kind`."""
     make = import_target(key, values)
-    own = {k: with_targets(f"{key}.{k}", v) for k, v in values.items() if k not in _HYDRAS}
+    keywords = {k: with_targets(f"{key}.{k}", v) for k, v in values.items() if k not in _HYDRAS}
     try:
-        made = make(*args, **own | extra)
+        made = make(*args, **keywords | extra)
     except LpdError:
         raise
     except Exception as error:  # It is the user's class, or Lightning's: anything may be raised.
@@ -55,7 +56,7 @@ def with_targets(key: str, value: Any) -> Any:
 
 
 def build_callbacks(key: str, given: Any, folder: Path) -> list[Callback]:
-    """From one callback's settings, or a list or a mapping of those."""
+    """Callbacks from the settings of one, or from a list or a mapping of such settings."""
     entries = {key: given}
     if isinstance(given, dict) and "_target_" not in given:
         entries = {f"{key}.{name}": values for name, values in given.items()}

@@ -43,9 +43,8 @@ def warnings_for(settings: dict[str, Any], unresolved: str) -> list[str]:
             )
         else:
             nearest = _nearest(str(key), real)
-            messages.append(
-                f"Nothing reads the key {key}.{f' Did you mean {nearest}?' * bool(nearest)}"
-            )
+            hint = f" Did you mean {nearest}?" if nearest else ""
+            messages.append(f"Nothing reads the key {key}.{hint}")
     return messages
 
 

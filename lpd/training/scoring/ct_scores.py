@@ -120,7 +120,7 @@ class CtScores:
         with_lesion[top * refine :, left * refine :][: len(lesion), : len(lesion)] += lesion
 
         def errors(image: Array, stream: int) -> Array:
-            """Of each draw, in HU. Every method gets the same noise."""
+            """Each draw's error in HU. Every method gets the same noise."""
             seeds = np.random.default_rng([8, index, stream]).integers(2**32, size=self.draws)
             scanned = torch.from_numpy(image)[None].to(device)
             images = [model(data.simulate(scanned, [int(seed)], True)[1]).cpu() for seed in seeds]

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 
 @torch.no_grad()
 def validation_psnr(split: Split) -> float | None:
-    """Of the model as it is now, in float32. None if there are no validation data."""
+    """The model's PSNR as it is now, in float32. None if there are no validation data."""
     model, was_training = split.model, split.model.training
     model.eval()
     with torch.compiler.set_stance("force_eager"):

@@ -135,7 +135,7 @@ def _recorded(job: Job, module: ReconstructionModule) -> Recorder:
 
 
 def _tester(job: Job, recorder: Recorder, batches: int | None) -> Trainer:
-    """With the run's callbacks and loggers. Its other ranks have ended."""
+    """A Trainer on one device, with the run's callbacks and loggers."""
     trainer: Any = job.trainer
     callbacks = [each for each in trainer.callbacks if not isinstance(each, KeepLast)]
     return Trainer(

@@ -30,7 +30,7 @@ _AIR_PATCHES = 12  # along each side of a frame
 
 
 def find(source: Path, has_orbit: bool = False) -> Setup | None:
-    """Of a scanner's file, or of the one in a folder. A helix needs the user's orbit."""
+    """The set-up in a scanner's file, or in a folder's. A helix needs the user's orbit."""
     setup = _find(source)
     return replace(setup, trajectory="") if setup and has_orbit else setup
 

@@ -13,9 +13,9 @@ Series = dict[int, Path]
 
 
 def find(setup: Setup) -> Series:
-    """By number. They go by the name that the file states, or else by its own name."""
+    """The frames' files by number. They go by the name that the file states, or else by its own."""
     below = file_named(setup.path.parent, setup.subfolder)
-    folders = [below] * bool(below and below.is_dir()) + [setup.path.parent]
+    folders = [below, setup.path.parent] if below and below.is_dir() else [setup.path.parent]
     images = [_images(folder) for folder in folders if folder]
     for prefix in (setup.prefix, setup.path.stem):
         for paths in images:
@@ -61,7 +61,7 @@ def require_whole(series: Series, setup: Setup, count: int) -> None:
         number, path = min(series.items())
         stem = re.sub(rf"\d{{1,{len(str(max(number, missing[0])))}}}$", "", path.stem)
         digits = str(missing[0]).zfill(len(path.stem) - len(stem))
-        others = f" and {len(missing) - 1} more" * (len(missing) > 1)
+        others = f" and {len(missing) - 1} more" if len(missing) > 1 else ""
         raise LpdError(
             f"it states {counted(setup.views, 'view')}, but {stem}{digits}{path.suffix}{others} "
             f"{'are' if others else 'is'} missing. Copy the folder again, or give the angles of "
