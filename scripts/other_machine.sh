@@ -39,11 +39,23 @@ prepare_wine() {
     x86_64-w64-mingw32-ld --shared --entry=0 -o "$home/bcryptprimitives.dll" "$home/random.def"
 }
 
-# Python starts this wrapper for its child processes, which the kernel could not run by itself.
 prepare_aarch64() {
+    # qemu looks here first. torch would crash on the description of an x86 processor.
+    root=$home/root
+    mkdir -p "$root/proc"
+    ln -sfn /usr/aarch64-linux-gnu/lib "$root/lib"
+    for cpu in $(seq 0 $(($(nproc --all) - 1))); do
+        registers=$root/sys/devices/system/cpu/cpu$cpu/regs/identification
+        mkdir -p "$registers"
+        echo 0x00000000414fd0c1 >"$registers/midr_el1"
+        printf 'processor\t: %s\nFeatures\t: fp asimd atomics fphp asimdhp cpuid asimdrdm asimddp\n' "$cpu"
+        printf 'CPU implementer\t: 0x41\nCPU architecture: 8\nCPU variant\t: 0x4\n'
+        printf 'CPU part\t: 0xd0c\nCPU revision\t: 1\n\n'
+    done >"$root/proc/cpuinfo"
+    # Python starts this wrapper for its child processes, which the kernel could not run by itself.
     cat >"$home/bin/emulated" <<EOF
 #!/bin/sh
-exec qemu-aarch64 -cpu neoverse-n1 -L /usr/aarch64-linux-gnu -0 "$home/bin/emulated" "$home/bin/python" "\$@"
+exec qemu-aarch64 -cpu neoverse-n1 -L "$root" -0 "$home/bin/emulated" "$home/bin/python" "\$@"
 EOF
     chmod +x "$home/bin/emulated"
 }
