@@ -29,7 +29,9 @@ _over_channels = product_loop(
 _over_tiles = product_loop(
     Product(8, 4, row_step=1, term_step=WIDTH, group=_TILES, group_step=0, adds=True)
 )
-_part = njit(error_model="numpy", forceinline=True, _nrt=False)
+# Parts of the kernels are inlined, and count no references to their arrays.
+_PART_OPTIONS: dict[str, Any] = {"error_model": "numpy", "forceinline": True, "_nrt": False}
+_part = njit(**_PART_OPTIONS)
 
 
 @_part
