@@ -6,8 +6,9 @@ REPORT := $(BIN)/python -m lpd.report
 OUT ?= outputs/$@-$(STAMP)
 STAMP := $(shell date +%Y%m%d-%H%M%S)
 EXPERIMENTS := table1 table2 iterations memory start views dose
+MACHINES := test-python3.13 test-wine test-aarch64
 
-.PHONY: setup demo test test-gpu lint benchmarks quality $(EXPERIMENTS)
+.PHONY: setup demo test test-gpu $(MACHINES) lint benchmarks quality $(EXPERIMENTS)
 
 setup: .venv/installed
 
@@ -31,7 +32,11 @@ test: setup
 
 test-gpu: setup
 	$(BIN)/python -c "import astra, sys, torch; sys.exit(0 if torch.cuda.is_available() and astra.use_cuda() else 'torch and ASTRA need a CUDA GPU for these tests.')"
-	LPD_TEST_GPU=1 $(BIN)/pytest tests/physics/test_gpu_backends.py
+	LPD_TEST_GPU=1 $(BIN)/pytest tests/gpu
+	$(BIN)/python benchmarks/network.py gpu
+
+$(MACHINES): setup
+	scripts/other_machine.sh $(@:test-%=%)
 
 lint: setup
 	$(BIN)/ruff check .
@@ -44,7 +49,7 @@ lint: setup
 	touch $@
 
 benchmarks: .venv/peers
-	for name in projector stacks volumes sizes corrections cone network scaling; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in projector stacks volumes sizes corrections cone network scaling waiting; do $(BIN)/python benchmarks/$$name.py || exit; done
 	for part in speed length mayo; do $(BIN)/python benchmarks/any_orbit.py $$part || exit; done
 
 # LPD_TEST_DATA names the folder above measured/; docs/general.md says where to get those scans.

@@ -1,5 +1,10 @@
-"""The paper's network in lpd, beside plain eager float32 PyTorch on ASTRA's CPU projector."""
+"""The paper's network in lpd, beside plain eager float32 PyTorch on ASTRA's CPU projector.
 
+python network.py [float32 | gpu]. The first leaves bfloat16 out; the second times a step on both
+the GPU and the CPU.
+"""
+
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -52,6 +57,8 @@ class StepClock(Callback):
         self.ticks: list[float] = []
 
     def on_train_batch_end(self, *_: Any, **__: Any) -> None:
+        if torch.cuda.is_initialized():
+            torch.cuda.synchronize()
         self.ticks.append(time.perf_counter())
 
 
@@ -70,9 +77,9 @@ def plain_step() -> float:
     return seconds(step, budget=8)
 
 
-def lightning_step() -> tuple[float, float]:
+def lightning_step(*settings_to_time: str) -> tuple[float, float]:
     """A whole step, with fresh phantoms each time; and the data's part of it."""
-    overrides = ["trainer.precision=bf16-mixed", "compile=true", "trainer.max_steps=30"]
+    overrides = [*settings_to_time, "trainer.max_steps=30"]
     overrides += [
         "recipe.reuse=1",
         "trainer.limit_val_batches=0",
@@ -99,11 +106,9 @@ def reconstruction() -> tuple[float, float]:
     return seconds(lambda: plain(g), warm_up=False), seconds(lambda: ours(g), budget=8)
 
 
-if __name__ == "__main__":
-    before, after = reconstruction()
-    print(f"Reconstructing 512^2: plain {before:.1f} s, lpd {after:.2f} s ({before / after:.1f}x)")
+def beside_plain(*settings_to_time: str) -> None:
     # Taking turns keeps a drift in the machine's speed out of the ratio.
-    rounds = np.array([(plain_step(), *lightning_step()) for _ in range(ROUNDS)])
+    rounds = np.array([(plain_step(), *lightning_step(*settings_to_time)) for _ in range(ROUNDS)])
     before, after, data = np.median(rounds, axis=0)
     ratios = rounds[:, 0] / rounds[:, 1]
     print(
@@ -111,3 +116,20 @@ if __name__ == "__main__":
         f"{ratios.min():.1f}x to {ratios.max():.1f}x over {ROUNDS} rounds)"
     )
     print(f"Making and measuring the phantoms: {data / after:.1%} of that step")
+
+
+def main(case: str = "") -> None:
+    if case == "gpu":
+        for device in ("cuda", "cpu"):
+            step = lightning_step(f"trainer.accelerator={device}")[0]
+            print(f"The paper's training step on the {device} device: {step:.3f} s")
+    elif case == "float32":
+        beside_plain("trainer.accelerator=cpu", "trainer.precision=32-true")
+    else:
+        plain, ours = reconstruction()
+        print(f"Reconstructing 512^2: plain {plain:.1f} s, lpd {ours:.2f} s ({plain / ours:.1f}x)")
+        beside_plain("trainer.accelerator=cpu", "trainer.precision=bf16-mixed", "compile=true")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -35,6 +35,7 @@ prepare_wine() {
     export WINEPREFIX=$home-prefix WINEDEBUG=-all WINEDLLOVERRIDES='ucrtbase=n,b;mscoree=;mshtml='
     export KMP_AFFINITY=disabled WINEPATH="Z:$home;Z:$home/Library/bin"
     rm -f "$home/DLLs/_wmi.pyd"
+    echo 'import _winapi; del _winapi.CopyFile2' >"$packages/sitecustomize.py"
     printf 'LIBRARY bcryptprimitives\nEXPORTS\nProcessPrng=advapi32.SystemFunction036\n' >"$home/random.def"
     x86_64-w64-mingw32-ld --shared --entry=0 -o "$home/bcryptprimitives.dll" "$home/random.def"
 }
