@@ -6,6 +6,7 @@ import json
 import re
 import shlex
 import shutil
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,7 @@ from helpers import discs, parallel
 from PIL import Image
 
 from lpd import sample
-from lpd.io.pages import volume_page
+from lpd.io.pages import page_copy
 
 
 @pytest.fixture(scope="module")
@@ -76,24 +77,29 @@ def test_inspect_lists_defaults_as_assumed_and_gives_the_flag_for_a_doubt(cli):
 
 
 @pytest.mark.parametrize("flags", ["--slices 3:16", "--slices 20:41 --beam fan --mu 2"])
-@pytest.mark.parametrize("most", [10**6, 300])
+@pytest.mark.parametrize("most", [10**6, 3000])
 def test_the_page_beside_a_volume_holds_it_and_its_fbp(cli, scan, monkeypatch, flags, most):
-    monkeypatch.setattr(volume_page, "MOST_VOXELS", most)
+    monkeypatch.setattr(page_copy, "MOST_VOXELS", most)
+    monkeypatch.setattr(page_copy, "_FEWEST_VOXELS", 300)
     flags = [*flags.split(), "--size", 24, "--views", 12, "--axis", 50.2, "--direction", "forward"]
     cli("reconstruct", scan, "fbp.npy", "--model", "fbp", *flags)
     said = cli("reconstruct", scan, "tv.npy", "--model=tv", "--weight=1", "--iterations=2", *flags)
     page = Path("tv.html").read_text()
-    layout = json.loads(re.search("layout = (.*);", page)[1])
-    assert "tv.html" in said and ("reduced copy" in page) == (most == 300)
-    kept, (low, high) = tuple(slice(a, None, b) for a, b in layout["numbers"]), layout["range"]
-    for name, text in zip(["tv", "fbp"], re.findall('"volume">(.*)<', page), strict=True):
-        values = low + np.frombuffer(base64.b64decode(text), "<u2") * (high - low) / 65535
-        np.testing.assert_allclose(values, np.load(f"{name}.npy")[kept].ravel(), atol=1e-5)
+    assert "tv.html" in said and ("reduced copy" in page) == (most == 3000)
+    volumes = json.loads(re.search('id="volumes">(.*)</script>', page)[1])
+    for name, blocks in zip(["tv", "fbp"], volumes, strict=True):
+        assert len(blocks) == (4 if most == 3000 else 1)
+        for block in blocks:
+            kept = np.ix_(*(a["first"] + a["step"] * np.arange(a["count"]) for a in block["axes"]))
+            planes = np.frombuffer(zlib.decompress(base64.b64decode(block["data"])), "u1")
+            levels = np.cumsum([1, 256] @ planes.reshape(2, -1)) % 2 ** block["bits"]
+            values = block["low"] + levels * block["step"]
+            np.testing.assert_allclose(values, np.load(f"{name}.npy")[kept].ravel(), atol=1e-5)
 
 
 def test_the_sharpest_trial_on_the_page_is_at_the_true_axis(cli, scan):
     cli("inspect", scan, "--axis", sample.AXIS + 4, "--output", "scan.html")
-    pattern = r'base64,([^"]*)" alt="The slice with --axis ([\d.]+)'
+    pattern = r'base64,([^"]*)" alt="">\s.*\s.*--axis ([\d.]+)'
     trials = {
         float(column): np.asarray(Image.open(io.BytesIO(base64.b64decode(picture))), float)
         for picture, column in re.findall(pattern, Path("scan.html").read_text())

@@ -3,11 +3,12 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
+from numbers import Real
 from pathlib import Path
 from typing import Any, Self
 
 from lpd.common.atomic import refuse_to_overwrite
-from lpd.common.errors import LpdError, finite_number, one_of, positive_number
+from lpd.common.errors import LpdError, one_of, positive_number
 from lpd.io.names import ending, find_model, is_dicom_folder, may_name_a_method, output_path
 from lpd.io.volumes import slice_folder
 from lpd.io.volumes.dicom_series import HOUNSFIELD_WINDOW
@@ -87,8 +88,8 @@ class Request:
             positive_number("--water", self.water)
         if self.memory is not None:
             positive_number("--memory", self.memory)
-        if not 0 <= finite_number("--keep-detail", self.keep_detail) <= 1:
-            raise LpdError(f"--keep-detail must be a share from 0 to 1, not {self.keep_detail:g}.")
+        if not isinstance(self.keep_detail, Real) or not 0 <= self.keep_detail <= 1:
+            raise LpdError(f"--keep-detail must be a share from 0 to 1, not {self.keep_detail}.")
         if not (self.imports or may_name_a_method(self.model)):
             find_model(self.model)
 

@@ -103,7 +103,7 @@ class ReconstructionModule(LightningModule):
         if earlier:
             fading = 1 - self.global_step / self.steps
             loss = last + self.recipe.iterate_loss * fading * torch.stack(earlier).mean()
-        last_value, value = torch.stack([last, loss]).tolist()  # A GPU is waited for only here.
+        last_value, value = torch.stack([last, loss]).tolist()  # One wait for a GPU, not two.
         self._log_loss(last_value, batch_idx)
         if self.trainer.strategy.reduce_boolean_decision(not math.isfinite(value), all=False):
             raise LpdError(

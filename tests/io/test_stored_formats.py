@@ -17,6 +17,7 @@ import zarr
 import lpd
 from lpd.data.slice_store import SliceStore
 from lpd.io.geometry.geometry_file import read_geometry
+from lpd.io.pages.volume_page import page_path
 from lpd.io.runs.image_results import read_scores
 from lpd.io.runs.model_file import read
 from lpd.io.runs.run_folder import read_metrics
@@ -87,10 +88,14 @@ def test_a_records_command_makes_its_volume_again_in_the_same_files(cli, monkeyp
     assert record.keys() <= json.loads(Path(f"{stem}.json").read_text()).keys()
 
 
-def test_a_scans_page_is_known_as_ours(cli):
-    assert "Wrote" in cli(
-        "inspect", "written/discs.npz", "--layout=sad", "--output=written/scan.html"
-    )
+@pytest.mark.parametrize("page", ["written/scan.html", "pages-2/scan.html"])
+def test_a_scans_page_is_known_as_ours(cli, page):
+    cli("inspect", "written/discs.npz", "--layout=sad", f"--output={page}")
+    assert "written/discs.npz" in Path(page).read_text(encoding="utf-8").replace("\\", "/")
+
+
+def test_a_volumes_page_of_version_2_is_known_as_ours():
+    assert page_path(Path("pages-2/volume.tif")) == Path("pages-2/volume.html")
 
 
 def test_a_slice_store_opens():

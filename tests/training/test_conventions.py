@@ -247,9 +247,10 @@ def test_a_sweep_does_not_run_out_of_compiled_graphs(monkeypatch):
         return graph.forward
 
     monkeypatch.setattr(torch, "compile", lambda *a, **k: real(*a, **k | {"backend": counting}))
+    monkeypatch.setattr(speed, "use_fused_kernel", lambda _: False)
     for width in range(2, 12):
         model = lpd.new_model("primal", PARALLEL, iterations=1, width=width)
-        speed.compile_blocks(model, "32-true", "cpu")
+        speed.compile_blocks(model, "bf16-mixed", "cpu")
         before = len(graphs)
         model(torch.ones(PARALLEL.sinogram_shape))
         assert len(graphs) > before

@@ -85,13 +85,14 @@ def test_a_block_compiled_by_torch_has_the_same_gradients(monkeypatch):
     monkeypatch.setattr("torch._inductor.config.cpp.vec_isa_ok", False)  # Its probes take seconds.
     block, x = ConvBlock(2, 1, 4), torch.randn(1, 2, 8, 8)
     block.slopes.data.normal_()
+    monkeypatch.setattr(speed, "use_fused_kernel", lambda _: False)
 
     def gradients():
         result = block(x)
         return result.grad_fn.name(), torch.autograd.grad(result.sum(), list(block.parameters()))
 
     _, expected = gradients()
-    speed.compile_blocks(block, "32-true", "cpu")
+    speed.compile_blocks(block, "bf16-mixed", "cpu")  # In float32, a CPU compiles nothing.
     if not speed._compiler_works("cpu"):
         pytest.skip("needs a C++ compiler")
     name, compiled = gradients()
