@@ -121,7 +121,7 @@ READERS = {
 def test_a_truncated_file_is_named(name, share):
     content = Path(name).read_bytes()
     Path(name).write_bytes(content[: int(share * len(content))])
-    with pytest.raises(lpd.LpdError, match=f"{name}.*truncated"):
+    with pytest.raises(lpd.LpdError, match=f"{Path(name).name}.*truncated"):
         READERS[name](Path(name))
 
 

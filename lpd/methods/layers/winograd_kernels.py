@@ -13,7 +13,7 @@ import numpy as np
 from numba import njit, prange
 
 from lpd.common.array_type import Array
-from lpd.physics.simd.jit import kernel
+from lpd.physics.simd.jit import kernel, kernel_part
 from lpd.physics.simd.products import Product, product_loop
 from lpd.physics.simd.registers import WIDTH, lane_numbers, larger, load, smaller, store
 
@@ -29,12 +29,9 @@ _over_channels = product_loop(
 _over_tiles = product_loop(
     Product(8, 4, row_step=1, term_step=WIDTH, group=_TILES, group_step=0, adds=True)
 )
-# Parts of the kernels are inlined, and count no references to their arrays.
-_PART_OPTIONS: dict[str, Any] = {"error_model": "numpy", "forceinline": True, "_nrt": False}
-_part = njit(**_PART_OPTIONS)
 
 
-@_part
+@kernel_part
 def _from_inputs(d0: Any, d1: Any, d2: Any, d3: Any, d4: Any, d5: Any) -> Any:
     """Transforms six pixels in a line: B' d."""
     even_p, odd_p, even_q, odd_q = d4 - 2 * d2, d3 - 2 * d1, d4 - 0.5 * d2, d3 - 0.5 * d1
@@ -43,7 +40,7 @@ def _from_inputs(d0: Any, d1: Any, d2: Any, d3: Any, d4: Any, d5: Any) -> Any:
     return d0 + d4 - 2.5 * d2, at_p[0], at_p[1], at_q[0], at_q[1], d1 + d5 - 2.5 * d3
 
 
-@_part
+@kernel_part
 def _to_outputs(source: Array, at: int, step: int) -> Any:
     """Four pixels of the result, from six points that lie `step` apart: A' m."""
     m1 = load(source, at + step)
@@ -60,34 +57,34 @@ def _to_outputs(source: Array, at: int, step: int) -> Any:
     )
 
 
-@_part
+@kernel_part
 def _from_outputs(y0: Any, y1: Any, y2: Any, y3: Any) -> Any:
     """The transpose of `_to_outputs`: A y."""
     even_p, odd_p, even_q, odd_q = y0 + 0.5 * y2, y1 + 0.5 * y3, y0 + 2 * y2, y1 + 2 * y3
     return y0, even_p + P * odd_p, even_p - P * odd_p, even_q + Q * odd_q, even_q - Q * odd_q, y3
 
 
-@_part
+@kernel_part
 def _store_six(target: Array, at: int, step: int, values: Any) -> None:
     for i in range(6):
         store(target, at + i * step, values[i])
 
 
-@_part
+@kernel_part
 def _corner(features: Array, tile: int) -> tuple[int, int, int]:
     """The tile's sample, first row and first column."""
     down, across = (features.shape[1] + 3) // 4, (features.shape[2] + 3) // 4
     return tile // (down * across), tile // across % down * 4, tile % across * 4
 
 
-@_part
+@kernel_part
 def _index(features: Array, sample: int, row: int, column: int) -> int:
     _, rows, columns, channels = features.shape
     index: int = ((sample * rows + row) * columns + column) * channels
     return index
 
 
-@_part
+@kernel_part
 def _pixel(features: Array, at: int, is_inside: bool, slope: Any) -> Any:
     """A pixel's vector of channels after PReLU. Past the image's edge it is zero."""
     if not is_inside:
@@ -96,7 +93,7 @@ def _pixel(features: Array, at: int, is_inside: bool, slope: Any) -> Any:
     return larger(value, 0) + slope * smaller(value, 0)
 
 
-@_part
+@kernel_part
 def _transform_inputs(x: Array, slopes: Array, tiles: range, chunk: Array, rows: Array) -> None:
     _, height, width, step = x.shape
     for tile in tiles:
@@ -129,7 +126,7 @@ def _transform_inputs(x: Array, slopes: Array, tiles: range, chunk: Array, rows:
                 _store_six(chunk, place + j * _POINT, 6 * _POINT, column)
 
 
-@_part
+@kernel_part
 def _transform_gradients(dy: Array, tiles: range, chunk: Array, rows: Array) -> None:
     _, height, width, step = dy.shape
     zero = lane_numbers(dy) * 0
@@ -158,7 +155,7 @@ def _transform_gradients(dy: Array, tiles: range, chunk: Array, rows: Array) -> 
                 _store_six(chunk, place + j * _POINT, 6 * _POINT, column)
 
 
-@_part
+@kernel_part
 def _write_outputs(
     chunk: Array, bias: Array, channel: int, tiles: range, y: Array, columns: Array
 ) -> None:
@@ -185,7 +182,7 @@ def _scratch(size: int) -> Array:
     return room[-room.ctypes.data // 4 % WIDTH :]
 
 
-@_part
+@kernel_part
 def _share(features: Array, thread: int, threads: int) -> tuple[int, int]:
     """The first of a thread's tiles, and the first past them."""
     batch, height, width, _ = features.shape

@@ -5,6 +5,7 @@ the weighted mean of the half turns that see it. Rows near the detector's edges 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -23,7 +24,7 @@ from lpd.physics.geometry import ParallelBeam, VolumeBeam
 from lpd.physics.geometry.fan import farthest_corner
 from lpd.physics.geometry.orbit import centred
 from lpd.physics.simd.columns import add_sampled, blend, padded, whole_registers
-from lpd.physics.simd.jit import kernel
+from lpd.physics.simd.jit import kernel, kernel_part
 from lpd.physics.simd.registers import WIDTH, larger, load, store
 from lpd.physics.simd.threads import follow_torch_threads
 
@@ -160,31 +161,17 @@ def _backproject(
     cells: Array,
 ) -> None:
     height, width, depth = volume.shape
-    pitch, count = views.shape[2], heights.shape[1]
     down, across = -(-height // _TILE), -(-width // _TILE)
     for job in prange(down * across):
         top, left = int(np.int64(job) // across * _TILE), int(np.int64(job) % across * _TILE)
         column = np.zeros(padded(rows), views.dtype)
-        per_cell = 1 / cells[1]
         sums, totals = np.zeros(depth, views.dtype), np.zeros(depth, views.dtype)
+        scan = views, weights, rows, heights, cos, sin, cells
         for group in range(len(ends) - 1):
+            half_turns = order[ends[group] : ends[group + 1]]
             for j in range(top, min(top + _TILE, height)):
                 for i in range(left, min(left + _TILE, width)):
-                    for place in range(ends[group], ends[group + 1]):
-                        view = order[place]
-                        cell = (x[i] * cos[view] + y[j] * sin[view] - cells[0]) * per_cell + 1
-                        if not 0 < cell < count + 1:
-                            continue
-                        past = y[j] * cos[view] - x[i] * sin[view]
-                        near = min(max(int(cell - 0.5), 0), count - 1)
-                        step = 1 / (heights[view, near, 1] + heights[view, near, 3] * past)
-                        start = 1 - (heights[view, near, 0] + heights[view, near, 2] * past) * step
-                        if step <= 0 or start >= rows + 1 or start + step * (slices - 1) <= 0:
-                            continue
-                        at = (view * views.shape[1] + int(cell)) * pitch
-                        blend(column, views, at, at + pitch, cell - int(cell), 1.0, 0, pitch)
-                        add_sampled(sums, 0, slices, column, rows, start, step)
-                        add_sampled(totals, 0, slices, weights, rows, start, step)
+                    _sum_half_turns(sums, totals, column, slices, x[i], y[j], half_turns, scan)
                     for z in range(0, depth, WIDTH):
                         voxel = (j * width + i) * depth + z
                         total = load(totals, z)
@@ -192,6 +179,37 @@ def _backproject(
                         store(volume, voxel, load(volume, voxel) + mean)
                         store(sums, z, total * 0)
                         store(totals, z, total * 0)
+
+
+@kernel_part
+def _sum_half_turns(
+    sums: Array,
+    totals: Array,
+    column: Array,
+    slices: int,
+    x: float,
+    y: float,
+    half_turns: Array,
+    scan: Any,
+) -> None:
+    """For the voxels at (x, y): these views' weighted values, and the total of their weights."""
+    views, weights, rows, heights, cos, sin, cells = scan
+    pitch, count = views.shape[2], heights.shape[1]
+    per_cell = 1 / cells[1]
+    for view in half_turns:
+        cell = (x * cos[view] + y * sin[view] - cells[0]) * per_cell + 1
+        if not 0 < cell < count + 1:
+            continue
+        past = y * cos[view] - x * sin[view]
+        near = min(max(int(cell - 0.5), 0), count - 1)
+        step = 1 / (heights[view, near, 1] + heights[view, near, 3] * past)
+        start = 1 - (heights[view, near, 0] + heights[view, near, 2] * past) * step
+        if step <= 0 or start >= rows + 1 or start + step * (slices - 1) <= 0:
+            continue
+        at = (view * views.shape[1] + int(cell)) * pitch
+        blend(column, views, at, at + pitch, cell - int(cell), 1.0, 0, pitch)
+        add_sampled(sums, 0, slices, column, rows, start, step)
+        add_sampled(totals, 0, slices, weights, rows, start, step)
 
 
 def _with_torch(

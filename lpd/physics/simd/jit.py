@@ -35,3 +35,9 @@ def _jitted(function: Any, options: dict[str, Any]) -> Any:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # a read-only install, and no writable home
         return numba.njit(**options)(function)
+
+
+def kernel_part(function: Any) -> Any:
+    """For a kernel's inner loops. It is inlined, and counts no references to its arrays."""
+    options: dict[str, Any] = {"error_model": "numpy", "forceinline": True, "_nrt": False}
+    return numba.njit(**options)(function)
