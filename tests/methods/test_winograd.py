@@ -7,7 +7,7 @@ import pytest
 import torch
 from helpers import relative_error
 
-from lpd.methods.layers import winograd
+from lpd.methods.layers import conv_block, winograd
 from lpd.methods.layers.conv_block import ConvBlock
 
 
@@ -61,3 +61,12 @@ def test_forward_derivatives_still_work():
 def test_a_wrong_number_of_channels_is_refused():
     with pytest.raises(RuntimeError, match="channels"):
         ConvBlock(5, 5, 16)(torch.ones(1, 6, 8, 8))
+
+
+@torch.no_grad()
+def test_a_large_image_goes_through_in_strips(monkeypatch):
+    monkeypatch.setattr(conv_block, "STRIP_PIXELS", 100)
+    block, x, seen = ConvBlock(3, 2, 16), torch.randn(2, 3, 70, 9), []
+    by_winograd = block._by_winograd
+    monkeypatch.setattr(block, "_by_winograd", lambda x: seen.append(x.shape[2]) or by_winograd(x))
+    assert relative_error(block(x), block._plain(x)) < 1e-5 and max(seen) == 30

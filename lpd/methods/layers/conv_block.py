@@ -64,11 +64,12 @@ class ConvBlock(nn.Module):
             return self._plain(x).contiguous()
         if self.fused and torch.is_autocast_enabled("cpu"):
             return self._fused(x)
-        if winograd.suits(x, self.convs[0].weight):
-            return self._by_winograd(x)
         needs_gradient = torch.is_grad_enabled() and (
             x.requires_grad or any(weight.requires_grad for weight in self.parameters())
         )
+        is_small = x.numel() <= 4 * STRIP_PIXELS * x.shape[1]
+        if (needs_gradient or is_small) and winograd.suits(x, self.convs[0].weight):
+            return self._by_winograd(x)
         if needs_gradient or x.device.type != "cpu" or torch.compiler.is_compiling():
             return self._plain(x).contiguous(memory_format=_layout(x))
         return self._in_strips(x)
@@ -108,7 +109,9 @@ class ConvBlock(nn.Module):
         for first, top in product(range(0, batch, together), range(0, rows, height)):
             samples = slice(first, first + together)
             above = min(halo, top)
-            strip = self._plain(x[samples, :, top - above : top + height + halo])
+            part = x[samples, :, top - above : top + height + halo]
+            is_suited = winograd.suits(part, self.convs[0].weight)
+            strip = self._by_winograd(part) if is_suited else self._plain(part)
             y[samples, :, top : top + height] = strip[:, :, above : above + height]
         return y
 
