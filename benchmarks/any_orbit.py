@@ -166,7 +166,7 @@ def length() -> None:
                 )
 
 
-def mayo(turns: str = "4", models: str = "fbp,general", picture: str = "") -> None:
+def mayo(turns: str = "2", models: str = "fbp,general", picture: str = "") -> None:
     """A Siemens scanner's sizes, at pitch 0.6 with a flying focal spot."""
     sizes, count = (595, 1085.6, 1.28584, 2.18945), round(1152 * float(turns))
     angles, heights = np.arange(count) * np.pi / 576, (np.arange(count) - count / 2) / 1152 * 23
