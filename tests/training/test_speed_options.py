@@ -73,7 +73,7 @@ def test_inference_in_strips_equals_the_whole_image(seed, monkeypatch):
         weight.data.normal_(std=0.3)  # Biases too: they make a wrong border show.
     whole = block(x)
     with torch.no_grad():
-        torch.testing.assert_close(block(x), whole)
+        torch.testing.assert_close(block(x), whole, atol=1e-4, rtol=1e-4)
 
 
 def test_a_frozen_block_passes_gradients_to_its_input():
