@@ -9,10 +9,9 @@ from lpd.methods.tv import Converging
 from lpd.methods.tv_weight import first_guess
 from lpd.physics.forward_models import Linear
 from lpd.physics.geometry import Geometry
-from lpd.physics.preconditioner import Preconditioner
+from lpd.physics.preconditioner import DENSE, Preconditioner
 from lpd.physics.projectors.choice import cpu_backend
 
-_DENSE = 0.3  # the share of Fourier space that the views cover
 _DENSE_ITERATIONS, _SPARSE_ITERATIONS = 60, 200  # They leave a score about 0.1 dB from its last.
 _ROUGHLY, _MOST_STEPS = 3e-3, 8
 
@@ -48,5 +47,5 @@ def _solver(data: Tensor, geometry: Geometry) -> Converging:
 
 
 def _iterations(geometry: Geometry) -> int:
-    sparseness = max(_DENSE / Preconditioner(geometry).coverage, 1)
+    sparseness = max(DENSE / Preconditioner(geometry).coverage, 1)
     return round(min(_DENSE_ITERATIONS * sparseness, _SPARSE_ITERATIONS))

@@ -15,6 +15,7 @@ from lpd.common.array_type import Array
 from lpd.physics.fbp.weights import displaced_weights
 from lpd.physics.geometry import Geometry, crosses_slices
 
+DENSE = 0.3  # Views are dense if they cover more than this share of Fourier space.
 _KNOTS = 24
 _CACHED_CELLS = 2**17
 

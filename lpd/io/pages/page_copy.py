@@ -60,10 +60,11 @@ class PageCopy:
         cuts = [] if is_small else self._middle_cuts()
         cut_voxels = _voxels(*cuts)
         self.whole = Block(self._thinned(max(MOST_VOXELS - cut_voxels, _FEWEST_VOXELS)))
-        if is_beside:
-            has_room = cut_voxels + _FEWEST_VOXELS <= MOST_VOXELS
-            cuts = [cuts[0], *([self.whole.kept[0], *cut[1:]] for cut in cuts[1:])] if cuts else []
-            cuts = cuts if has_room else []
+        if is_beside and cut_voxels + _FEWEST_VOXELS > MOST_VOXELS:
+            cuts = []  # There is room for the result's alone.
+        elif is_beside:
+            for upright_cut in cuts[1:]:
+                upright_cut[0] = self.whole.kept[0]
         self.cuts = [Block(kept) for kept in cuts]
 
     @property

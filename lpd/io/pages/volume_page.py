@@ -30,7 +30,9 @@ def write_volume_page(
     is_mm: bool = True,
 ) -> Path:
     grid = copy.grid
-    length_unit = "mm" if is_mm else "cells"
+    length_unit, value_unit = ("mm", "per mm") if is_mm else ("cells", "per cell")
+    if grid.unit == "HU":
+        value_unit = "HU"
     black, white = np.percentile(copy.whole.values, [0.5, 99.5]).tolist()
     is_clipped = bool(record.get("clipped_voxels"))
     layout = {
@@ -38,7 +40,7 @@ def write_volume_page(
         "shape": copy.shape,
         "sizes": [grid.slice_spacing, grid.pixel_size, grid.pixel_size],
         "lengthUnit": length_unit,
-        "valueUnit": "HU" if grid.unit == "HU" else f"per {'mm' if is_mm else 'cell'}",
+        "valueUnit": value_unit,
         "firstWindow": (black, white if white > black else black + 1),
         "fileWindow": record["window"] if is_clipped else None,
     }

@@ -17,8 +17,9 @@ from lpd.io.volumes.slice_folder import slice_name
 if TYPE_CHECKING:
     from lpd.io.volumes.image_file import Grid
 
-_HALF = 2**15
-HOUNSFIELD_WINDOW = -_HALF, _HALF - 1  # Each stored number is then its own value in HU.
+HALF_RANGE = 2**15  # The files hold 16-bit levels less this, as signed numbers.
+# Each stored number is then its own value in HU.
+HOUNSFIELD_WINDOW = -HALF_RANGE, HALF_RANGE - 1
 # The standard wants these present, though nothing is known of them.
 _UNKNOWN = (
     *("PatientName", "PatientID", "PatientBirthDate", "PatientSex", "PatientPosition", "KVP"),
@@ -48,12 +49,12 @@ def dicom_series(folder: Path, grid: "Grid") -> Iterator[Callable[[int, Array], 
     image.PixelSpacing = [_decimal(grid.pixel_size)] * 2
     image.SliceThickness = _decimal(grid.slice_spacing)
     image.RescaleSlope = _decimal(slope)
-    image.RescaleIntercept = _decimal(lowest + _HALF * slope)
+    image.RescaleIntercept = _decimal(lowest + HALF_RANGE * slope)
     image.RescaleType = "HU" if grid.unit == "HU" else "US"
 
     def write(first: int, slab: Array) -> None:
         for number, values in enumerate(slab, first):
-            signed = (values.astype(np.int32) - _HALF).astype("<i2")
+            signed = (values.astype(np.int32) - HALF_RANGE).astype("<i2")
             image.set_pixel_data(signed, "MONOCHROME2", 16)  # It also gives the slice its own UID.
             image.InstanceNumber = number + 1
             height = grid.origin[2] + number * grid.slice_step

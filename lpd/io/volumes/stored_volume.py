@@ -10,6 +10,7 @@ import numpy as np
 from lpd.common.array_type import Array
 from lpd.io.names import ending, is_dicom_folder
 from lpd.io.reading.arrays import TiffStack
+from lpd.io.volumes.dicom_series import HALF_RANGE
 from lpd.io.volumes.image_file import Grid
 from lpd.io.volumes.slice_folder import slice_name
 
@@ -107,7 +108,7 @@ def _dicom(path: Path, slices: slice, shape: tuple[int, ...]) -> Any:
     from lpd.io.reading.dicom_library import pydicom
 
     files = _files(path, slices, shape, ".dcm")
-    return [pydicom.dcmread(file).pixel_array.astype(np.int32) + 2**15 for file in files]
+    return [pydicom.dcmread(file).pixel_array.astype(np.int32) + HALF_RANGE for file in files]
 
 
 _READERS: dict[str, Callable[[Path, slice, tuple[int, ...]], Any]] = {

@@ -13,7 +13,7 @@ from lpd.common.errors import LpdError
 from lpd.physics.extent import cropped, goes_on, is_plate
 from lpd.physics.fbp.weights import view_shares
 from lpd.physics.geometry import Geometry
-from lpd.physics.preconditioner import Preconditioner
+from lpd.physics.preconditioner import DENSE, Preconditioner
 from lpd.physics.ray_transform import RayTransform
 
 COARSEST_SIDE = 48  # A grid is halved until it is smaller.
@@ -21,7 +21,6 @@ COARSEST_SIDE = 48  # A grid is halved until it is smaller.
 NARROWEST_CELL, WIDEST_CELL = 0.66, 1.6
 _LARGE_SIDE, _LARGE_CONE_SIDE = 768, 192  # From here on, time counts for more than a tenth of a dB.
 _CROWDED = 3  # Views crowd together if their gaps are this many times narrower than usual.
-_DENSE = 0.3  # the share of Fourier space that the views cover
 
 
 class Level:
@@ -35,7 +34,7 @@ class Level:
         large_side = _LARGE_CONE_SIDE if geometry.rays_cross_slices else _LARGE_SIDE
         self.is_large = max(geometry.image_shape[-2:]) >= large_side
         # Then half the steps do, which counts on large grids, where most of the time goes.
-        self.is_dense = self.filter.coverage > _DENSE
+        self.is_dense = self.filter.coverage > DENSE
 
     @cached_property
     def view_weights(self) -> Array:
