@@ -7,7 +7,7 @@ test_patients: null
 slabs: 0.0 # the share of samples that are stacks or cones, for method.reach above 0
 volumes: null # files or folders of volumes, whose windows are a third of the slabs
 zingers: 0.0 # the share of scans that have some
-hard: 0.0 # the share with odd angles; it also brings few counts, both signs and wide objects
+hard: 0.0 # the share with odd angles; it also brings few counts, both signs, wide objects and laminography
 val_count: 64
 test_count: 128
 batch_size: 1

@@ -15,6 +15,7 @@ from lpd.common.errors import LpdError, share, whole_number
 from lpd.data.base import SPLITS, BatchStream, require_line_integrals
 from lpd.data.batch import Batch
 from lpd.data.mayo import PatientSlices
+from lpd.data.plates import plate_scans, random_laminography
 from lpd.data.slabs import random_slab, random_stack, slab_scans
 from lpd.data.synthetic.canvas import Canvas
 from lpd.data.synthetic.hardships import with_both_signs
@@ -41,6 +42,7 @@ from lpd.physics.ray_transform import RayTransform
 _SHARES = {"ideal": 0.19, "patient": 0.33, "cylinder": 0.19, "any": 0.29}
 _PROTOCOLS = {"ideal": SIMULATED, "patient": CLINICAL, "cylinder": INDUSTRIAL, "any": USUAL}
 _UNRELATED = 0.08  # the share of slabs whose slices have nothing in common
+_LAMINOGRAPHY = 0.4  # of slabs, as a share of `hard`
 _LARGEST_IDEAL = 128  # Its grid is four times as fine, which is slow.
 # A variance in square pixels, near that of FBP's interpolation. Asked for more than the cells
 # resolve, a network learns to sharpen, and then rings at the edges of real scans.
@@ -57,7 +59,7 @@ class VariedData(BatchStream):
     `slabs` is the share of samples that are stacks or cones, and `volumes` adds windows of the
     user's volumes to their objects, for training alone. `zingers` is the share of scans with some.
     `hard` is the share with clustered angles or a missing wedge; it also brings few counts, objects
-    of both signs, and objects far wider than the detector.
+    of both signs, objects far wider than the detector, and laminography.
 
     >>> batch = next(iter(lpd.VariedData(sides=[48]).train_dataloader()))
     >>> batch.truth.shape[-2:] == batch.op.geometry.image_shape
@@ -130,18 +132,20 @@ class VariedData(BatchStream):
 
     def _slabs(self, shared: Rng, of_rank: Rng, split: str, count: int) -> Batch:
         protocol = self._protocol(MICRO)
-        if shared.random() >= _UNRELATED:
-            windows = self.windows if split == "train" else None
+        if shared.random() < _UNRELATED:
+            return self._unrelated_slices(of_rank, random_stack(shared, protocol), split, count)
+        windows = self.windows if split == "train" else None
+        if protocol.is_hard(shared, _LAMINOGRAPHY):
+            batch = plate_scans(of_rank, random_laminography(shared), count, windows, protocol)
+        else:
             batch = slab_scans(of_rank, random_slab(shared, protocol), count, windows, protocol)
-            assert batch.op is not None
-            return batch._replace(op=Linear(batch.op.geometry, self.backend))
-        stack = random_stack(shared, protocol)
-        kind = (
-            "patient"
-            if self.slices and self.slices.count(split) and of_rank.random() < 0.3
-            else "any"
-        )
-        apart = self._scans(of_rank, kind, stack.plane, split, count * stack.image_shape[0])
+        assert batch.op is not None
+        return batch._replace(op=Linear(batch.op.geometry, self.backend))
+
+    def _unrelated_slices(self, rng: Rng, stack: Geometry, split: str, count: int) -> Batch:
+        has_patients = self.slices and self.slices.count(split)
+        kind = "patient" if has_patients and rng.random() < 0.3 else "any"
+        apart = self._scans(rng, kind, stack.plane, split, count * stack.image_shape[0])
         truth, data = (each.unflatten(0, (count, -1)) for each in apart[:2] if each is not None)
         region = None if apart.region is None else apart.region.expand(stack.image_shape)
         return Batch(truth, data, Linear(stack, self.backend), region)

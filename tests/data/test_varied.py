@@ -11,8 +11,10 @@ import zarr
 from helpers import discs, relative_error
 
 import lpd
+from lpd.data.plates import plate_scans, random_laminography
 from lpd.data.synthetic.hardships import with_both_signs
 from lpd.data.synthetic.objects import _hardened
+from lpd.data.synthetic.scanners import MICRO
 from lpd.data.varied import VariedData
 from lpd.data.volume_windows import VolumeWindows
 
@@ -124,3 +126,16 @@ def test_an_object_of_both_signs_stays_the_mean_of_its_finer_self(shape):
         fine = torch.rand([2 * side for side in shape])
         truth, fine = with_both_signs(np.random.default_rng(seed), means(fine), fine)
         assert torch.allclose(truth, means(fine), atol=1e-5)
+
+
+def test_plates_are_seen_at_a_tilt_and_their_data_are_of_their_truth():
+    quiet = MICRO._replace(noise=(1e-4, 2e-4, 3e-4), flaws=0)
+    scored_shares = []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        geometry = random_laminography(rng)
+        truth, data, _, region = plate_scans(rng, geometry, 1, None, quiet)[:4]
+        assert geometry.is_tilted
+        assert (lpd.RayTransform(geometry)(truth) - data).norm() < 0.06 * data.norm()
+        scored_shares.append(region.float().mean())
+    assert min(scored_shares) < 0.5 < 0.9 < max(scored_shares)  # wider than the view, and not
