@@ -10,7 +10,7 @@ from lpd.common.text_table import printable, text_table
 
 def write_report(folder: Path, to_wandb: bool, against: Path | None = None) -> None:
     from lpd.reporting import charts, figures, latex, page, pairing, setup, tables
-    from lpd.reporting.results import collect
+    from lpd.reporting.collecting import collect
     from lpd.reporting.wandb_table import log_comparison
 
     results, problems = collect(folder)

@@ -98,7 +98,9 @@ def _board() -> Array:
     rows = [[0.03, 0, 0, 0, 8, 8, 1.6]]
     for x, y in itertools.product(np.linspace(-4, 4, 5), repeat=2):
         z = 0.6 if round(x + y) % 4 else -0.6
-        rows += [[0.25, x, y, z, 0.55, 0.55, 0.55], [-0.25 * (x == y), x, y, z, 0.3, 0.3, 0.3]]
+        rows.append([0.25, x, y, z, 0.55, 0.55, 0.55])  # a ball of solder
+        if x == y:
+            rows.append([-0.25, x, y, z, 0.3, 0.3, 0.3])  # a void in it
     return np.array(rows)
 
 
@@ -141,7 +143,8 @@ def write_sample(folder: Path, sample: Sample = SAMPLES["circle"]) -> None:
         tifffile.imwrite(folder / name, np.rint(counts).astype("u2"), description="simulated")
 
     # The stage turns clockwise. On a circle, the last view repeats the first.
-    angles = -2 * np.pi * np.arange(VIEWS * sample.turns + (not sample.feed)) / VIEWS
+    count = VIEWS * sample.turns if sample.feed else VIEWS * sample.turns + 1
+    angles = -2 * np.pi * np.arange(count) / VIEWS
     for number, view in enumerate(zip(angles, helix_heights(angles, sample.feed), strict=True), 1):
         passed = np.exp(-line_integrals(sample, *view))
         photons = beam * passed.reshape(rows, 2, COLUMNS, 2).mean((1, 3))

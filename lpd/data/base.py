@@ -26,7 +26,10 @@ log = logging.getLogger(__name__)
 
 
 class BatchStream(LightningDataModule):
-    """`forward_model` may also be a geometry, which stands for its linear model."""
+    """The base of lpd's DataModules, which give `count`, `training_batch` and `held_out_batch`.
+
+    `forward_model` may also be a geometry, which stands for its linear model.
+    """
 
     window: tuple[float, float] | None = None  # for pictures, in image units
     unit = 1.0  # a typical large value of the images
@@ -51,9 +54,11 @@ class BatchStream(LightningDataModule):
         self.overfit_batches = 0
 
     def count(self, split: str) -> int:
+        """The samples in that split: `sys.maxsize` for a stream that never repeats."""
         raise NotImplementedError
 
     def training_batch(self, rank: int, ranks: int, number: int) -> Any:
+        """Batch `number` of process `rank`, out of `ranks` processes."""
         raise NotImplementedError
 
     def held_out_batch(self, split: str, indices: Sequence[int]) -> Any:
@@ -83,18 +88,19 @@ class BatchStream(LightningDataModule):
     def shuffled(self, position: int) -> int:
         """The index of the training sample that comes at this position, over all epochs."""
         epoch, index = divmod(position, self.count("train"))
-        return int(
-            np.random.default_rng([3, self.seed, epoch]).permutation(self.count("train"))[index]
-        )
+        order = np.random.default_rng([3, self.seed, epoch]).permutation(self.count("train"))
+        return int(order[index])
 
     def positions(self, rank: int, ranks: int, number: int) -> range:
+        """Where a batch's samples lie in the stream that all processes share."""
         first = (number // self.reuse * ranks + rank) * self.batch_size
         return range(first, first + self.batch_size)
 
     def train_dataloader(self) -> DataLoader[Any]:
         trainer = self.trainer
         rank, ranks = (trainer.global_rank, trainer.world_size) if trainer else (0, 1)
-        samples = self.count("train") if self.count("train") < 2**40 else _LONGEST_EPOCH
+        never_repeats = self.count("train") >= 2**40
+        samples = _LONGEST_EPOCH if never_repeats else self.count("train")
         length = math.ceil(samples / self.batch_size / ranks)
         numbers = _Steps(trainer) if self.is_endless else _Epoch(trainer, length)
         return self._loader(partial(self._numbered_batch, rank, ranks), numbers)
@@ -131,6 +137,8 @@ class BatchStream(LightningDataModule):
 
 
 class _PlainLoader(DataLoader[Any]):
+    """For loops without a Trainer: it passes each batch through `finish`."""
+
     def __init__(self, *args: Any, finish: Callable[[Any], Any], **options: Any) -> None:
         super().__init__(*args, **options)
         self.finish = finish
@@ -193,8 +201,8 @@ def evenly_spaced(count: int, wanted: int) -> list[int]:
     return [(2 * i + 1) * count // (2 * wanted) for i in range(wanted)]
 
 
-def thinned(splits: dict[str, list[Any]], val_count: int | None, test_count: int | None) -> None:
-    """Keeps that many evenly spaced samples; None keeps all."""
+def thin_out(splits: dict[str, list[Any]], val_count: int | None, test_count: int | None) -> None:
+    """Keeps that many evenly spaced samples, in place. None keeps all."""
     for split, count in [("val", val_count), ("test", test_count)]:
         if count is not None:
             kept = evenly_spaced(len(splits[split]), whole_number(f"{split}_count", count))
@@ -203,13 +211,20 @@ def thinned(splits: dict[str, list[Any]], val_count: int | None, test_count: int
 
 def split_in_order(items: list[Any], val_share: float, test_share: float) -> dict[str, list[Any]]:
     """The last for the test, and those before them for validation: neighbours are often alike."""
-    sizes: list[int] = []
-    for part in (share("test_share", test_share), share("val_share", val_share)):
-        left = len(items) - sum(sizes) - (val_share + test_share < 1)
-        sizes.append(max(0, min(max(round(part * len(items)), part > 0), left)))
-    test = len(items) - sizes[0]
-    val = len(items) - sum(sizes)
-    return {"train": items[:val], "val": items[val:test], "test": items[test:]}
+    test_share, val_share = share("test_share", test_share), share("val_share", val_share)
+    kept_for_training = 1 if val_share + test_share < 1 else 0
+
+    def taken(part: float, available: int) -> int:
+        wanted = max(round(part * len(items)), 1) if part > 0 else 0
+        return max(min(wanted, available - kept_for_training), 0)
+
+    first_test = len(items) - taken(test_share, len(items))
+    first_val = first_test - taken(val_share, first_test)
+    return {
+        "train": items[:first_val],
+        "val": items[first_val:first_test],
+        "test": items[first_test:],
+    }
 
 
 def say_split(split: str, names: Sequence[str], count: int, what: str) -> None:

@@ -13,6 +13,8 @@ from lpd.physics.forward_models import ForwardModel
 
 
 class Batch(NamedTuple):
+    """Images and their measurements, with what some DataModules add to them."""
+
     truth: Tensor
     measurement: Tensor
     op: ForwardModel | None = None  # in place of the model's own
@@ -56,10 +58,7 @@ def to_batch(given: Any, op: ForwardModel) -> Batch:
         given = given["image"], given["sinogram"]
     shapes = op.geometry.image_shape, op.data_shape
     if isinstance(given, tuple | list) and len(given) == 2 and all(map(torch.is_tensor, given)):
-        pair = [
-            (each[:, 0] if each.ndim == len(shapes[0]) + 2 and each.shape[1] == 1 else each).float()
-            for each in given
-        ]
+        pair = [_without_channel(tensor, len(shapes[0])).float() for tensor in given]
         for truth, measurement in (pair, pair[::-1]):
             if (truth.shape[1:], measurement.shape[1:]) == shapes:
                 return Batch(truth, measurement)
@@ -68,6 +67,11 @@ def to_batch(given: Any, op: ForwardModel) -> Batch:
         f"A batch must be (images, sinograms) of shapes (n, *{shapes[0]}) and (n, *{shapes[1]}), "
         f"as geometry.* says, not {given if isinstance(given, str) else type(given).__name__}."
     )
+
+
+def _without_channel(batch: Tensor, image_axes: int) -> Tensor:
+    has_one_channel = batch.ndim == image_axes + 2 and batch.shape[1] == 1
+    return batch[:, 0] if has_one_channel else batch
 
 
 def _coarsened(images: Tensor, shape: torch.Size) -> Tensor:

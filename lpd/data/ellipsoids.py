@@ -69,12 +69,13 @@ def random_ellipsoids(rng: np.random.Generator, shape: tuple[int, ...]) -> Array
     places = [np.linspace(-1, 1, 2 * side + 1, dtype=np.float32)[1::2] for side in shape]
     volume = np.zeros(shape, np.float32)
     for value, halves, centre, turn in zip(values, half_axes, centres, turns, strict=True):
+        # Only the voxels in the ellipsoid's bounding box are visited.
         reach = np.linalg.norm(turn * halves, axis=1)
-        ends = zip(places, centre - reach, centre + reach, strict=True)
-        box = tuple(slice(*np.searchsorted(axis, [low, high])) for axis, low, high in ends)
-        z, y, x = np.ix_(
-            *(axis[part] - at for axis, part, at in zip(places, box, centre, strict=True))
+        box = tuple(
+            slice(*np.searchsorted(places[axis], centre[axis] + [-reach[axis], reach[axis]]))
+            for axis in range(3)
         )
+        z, y, x = np.ix_(*(places[axis][box[axis]] - centre[axis] for axis in range(3)))
         distances = sum((a * z + b * y + c * x) ** 2 for a, b, c in (turn / halves).T)
         volume[box] += np.float32(value) * (distances < 1)
     return volume

@@ -10,7 +10,7 @@ import numpy as np
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
-from lpd.data.base import SPLITS, evenly_spaced, say_split, split_in_order, thinned
+from lpd.data.base import SPLITS, evenly_spaced, say_split, split_in_order, thin_out
 from lpd.data.simulated import SimulatedScans, noise_and_range, value_range
 from lpd.io.reading.image_series import IMAGE_ENDINGS, in_natural_order, open_image
 from lpd.io.reading.limits import check_stack, reading
@@ -64,10 +64,10 @@ class ImagesData(SimulatedScans):
         groups = _groups(Path(path))
         names = _split(groups, val_share, test_share)
         self.pages = {
-            s: [page for name in in_split for page in groups[name]] for s, in_split in names.items()
+            split: [page for name in names[split] for page in groups[name]] for split in SPLITS
         }
         self.folders = {page: name for name in names["test"] for page in groups[name]}
-        thinned(self.pages, val_count, test_count)
+        thin_out(self.pages, val_count, test_count)
         for split in SPLITS:
             say_split(split, names[split], self.count(split), "images")
         self.low, self.high = self._range(range)
@@ -81,9 +81,11 @@ class ImagesData(SimulatedScans):
 
     def patient(self, index: int) -> str:
         """The image's stack or subfolder, unless that is the folder of all test images."""
-        page = path, place_in_stack = self.pages["test"][index]
+        page = self.pages["test"][index]
+        path, place_in_stack = page
         folder = self.folders[page]
-        if "[" in folder or re.fullmatch(_SPLIT_NAMES["test"], folder.lower()):
+        is_of_the_only_stack = "[" in folder
+        if is_of_the_only_stack or re.fullmatch(_SPLIT_NAMES["test"], folder.lower()):
             return path.name if place_in_stack else ""
         return folder
 
@@ -101,13 +103,10 @@ class ImagesData(SimulatedScans):
         if given is not None:
             return value_range(given)
         pages = self.pages["train"] or self.pages["test"]
-        ends = [
-            (image.min(), image.max())
-            for image in (_read(pages[i]) for i in evenly_spaced(len(pages), 64))
-        ]
-        low = min(float(np.min(ends)), 0.0)
-        high = float(np.max(ends))
-        if not high > float(np.min(ends)):
+        images = (_read(pages[i]) for i in evenly_spaced(len(pages), 64))
+        ends = np.array([(image.min(), image.max()) for image in images])
+        low, high = min(float(ends.min()), 0.0), float(ends.max())
+        if not high > ends.min():
             raise LpdError(
                 f"The images, such as {pages[0][0]}, are blank: every value is {high:g}."
             )
@@ -117,10 +116,12 @@ class ImagesData(SimulatedScans):
 
 
 def _groups(root: Path) -> dict[str, list[Page]]:
+    """The pages that must stay in one split, by the name of their subfolder or file."""
     found = [p.relative_to(root) for p in root.rglob("*") if p.suffix.lower() in IMAGE_ENDINGS]
     files = [p for p in found if not any(part.startswith((".", "__MACOSX")) for part in p.parts)]
     if not files:
         raise LpdError(f"data.path={root} holds no images ({', '.join(IMAGE_ENDINGS)}).")
+    # Folders that hold nothing but another folder are passed through.
     while len({p.parts[0] for p in files}) == 1 and (root / files[0].parts[0]).is_dir():
         top = files[0].parts[0]
         root = root / top
@@ -142,6 +143,7 @@ def _groups(root: Path) -> dict[str, list[Page]]:
 def _split(
     groups: dict[str, list[Page]], val_share: float, test_share: float
 ) -> dict[str, list[str]]:
+    """By the subfolders' names if they are all train, val or test, and otherwise in order."""
     named = {
         split: [name for name in groups if re.fullmatch(pattern, name.lower())]
         for split, pattern in _SPLIT_NAMES.items()

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from lpd.common.errors import LpdError
-from lpd.data.base import as_forward_model, require_line_integrals, say_split, thinned
-from lpd.data.pairs import InFile, Pair, StoredPairs
+from lpd.data.base import as_forward_model, require_line_integrals, say_split, thin_out
+from lpd.data.pair_files import InFile, Pair
+from lpd.data.pairs import StoredPairs
 from lpd.io.reading.containers import open_arrays
 from lpd.io.reading.limits import reading
 from lpd.physics.forward_models import ForwardModel
@@ -44,15 +45,7 @@ class LodopabData(StoredPairs):
         **shared: Any,
     ) -> None:
         require_line_integrals(forward_model, "lodopab")
-        given, wanted = as_forward_model(forward_model).geometry.to_dict(), GEOMETRY.to_dict()
-        for key, value in wanted.items():
-            if given[key] != value and not (
-                isinstance(value, float) and math.isclose(given[key], value, rel_tol=1e-4)
-            ):
-                raise LpdError(
-                    f"data=lodopab is stored with {key} {value}. Leave geometry.* "
-                    "and data.downscale as they are."
-                )
+        _require_stored_geometry(as_forward_model(forward_model).geometry)
         files = {file.name: file for file in Path(path).rglob("*.hdf5")} if path else {}
         pairs = {split: _pairs(files, *_SPLITS[split]) for split in _SPLITS}
         if not any(pairs.values()):
@@ -61,7 +54,7 @@ class LodopabData(StoredPairs):
                 "Download LoDoPaB-CT from doi:10.5281/zenodo.3384092, and unzip it there."
             )
         found = {split: len(given) for split, given in pairs.items()}
-        thinned(pairs, val_count, test_count)
+        thin_out(pairs, val_count, test_count)
         # Images are stored as [x, y], and lengths are metres.
         super().__init__(forward_model, pairs, "rot90", 1000.0, **shared)
         for split, (_, total) in _SPLITS.items():
@@ -71,6 +64,17 @@ class LodopabData(StoredPairs):
 
     def test_set_name(self) -> str:
         return "LoDoPaB-CT's test split"
+
+
+def _require_stored_geometry(geometry: Geometry) -> None:
+    given = geometry.to_dict()
+    for key, stored in GEOMETRY.to_dict().items():
+        is_near = isinstance(stored, float) and math.isclose(given[key], stored, rel_tol=1e-4)
+        if given[key] != stored and not is_near:
+            raise LpdError(
+                f"data=lodopab is stored with {key} {stored}. Leave geometry.* "
+                "and data.downscale as they are."
+            )
 
 
 def _pairs(files: dict[str, Path], part: str, total: int) -> list[Pair]:

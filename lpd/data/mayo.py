@@ -9,7 +9,7 @@ import numpy as np
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError, share, suggest
 from lpd.common.words import listed
-from lpd.data.base import say_split, thinned
+from lpd.data.base import say_split, thin_out
 from lpd.data.simulated import SimulatedScans, dose_range
 from lpd.data.slice_store import SliceStore
 from lpd.data.synthetic.canvas import Canvas
@@ -23,6 +23,8 @@ log = logging.getLogger(__name__)
 
 
 class PatientSlices:
+    """A slice store's slices, split by patient."""
+
     def __init__(
         self,
         path: str | Path,
@@ -43,7 +45,7 @@ class PatientSlices:
             split: [(name, i) for name in names for i in range(self.store.counts[name])]
             for split, names in self.patients.items()
         }
-        thinned(self.slices, val_count, test_count)
+        thin_out(self.slices, val_count, test_count)
         for split, names in self.patients.items():
             say_split(split, names, self.count(split), "slices")
 
@@ -118,7 +120,7 @@ class MayoData(SimulatedScans):
         return self.slices.slices["test"][index][0]
 
     def spacing(self, split: str, index: int) -> tuple[float, float]:
-        """The mm in the patient between an image's rows, and its columns; else the geometry's."""
+        """The patient's mm between rows and between columns, or the geometry's if not stored."""
         extent = self.slices.store.extents.get(self.slices.slices[split][index][0])
         if extent is None:
             pixel = self.scanner.geometry.pixel_size * self.refine

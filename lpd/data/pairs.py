@@ -2,11 +2,9 @@
 
 import logging
 import math
-import re
 from collections.abc import Sequence
-from contextlib import ExitStack
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,54 +20,19 @@ from lpd.data.base import (
     require_line_integrals,
     say_split,
     split_in_order,
-    thinned,
+    thin_out,
 )
 from lpd.data.batch import Batch, ImagesAndSinograms
-from lpd.io.reading.arrays import require_numbers
-from lpd.io.reading.containers import open_arrays
-from lpd.io.reading.image_series import image_files, open_image
-from lpd.io.reading.limits import reading
+from lpd.data.pair_files import Pair, pairs_in_file, pairs_in_folders
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
 
 log = logging.getLogger(__name__)
 
 
-class Place(Protocol):
-    """Where one array of a pair is stored."""
-
-    def read(self) -> Array: ...
-
-
-class InFile:
-    def __init__(self, path: Path, key: str, index: int) -> None:
-        self.path, self.key, self.index = path, key, index
-
-    def read(self) -> Array:
-        with reading(self.path), ExitStack() as files:
-            return _finite(open_arrays(self.path, files)[self.key][self.index], f"{self}")
-
-    def __str__(self) -> str:
-        return f"{self.key}[{self.index}]"
-
-
-class _OwnFile:
-    def __init__(self, path: Path) -> None:
-        self.path = path
-
-    def read(self) -> Array:
-        image = open_image(self.path)
-        with reading(self.path):
-            return _finite(image[...], "it")
-
-    def __str__(self) -> str:
-        return self.path.name
-
-
-Pair = tuple[Place, Place]  # image, sinogram
-
-
 class StoredPairs(BatchStream):
+    """Reads each split's `pairs`, turns the images, and multiplies the sinograms by `scale`."""
+
     no_training_data = (
         "No pair is left to train on. Add some, or lower data.val_share and data.test_share."
     )
@@ -92,9 +55,8 @@ class StoredPairs(BatchStream):
         return len(self.pairs[split])
 
     def training_batch(self, rank: int, ranks: int, number: int) -> Batch:
-        return self.held_out_batch(
-            "train", list(map(self.shuffled, self.positions(rank, ranks, number)))
-        )
+        indices = [self.shuffled(position) for position in self.positions(rank, ranks, number)]
+        return self.held_out_batch("train", indices)
 
     def held_out_batch(self, split: str, indices: Sequence[int]) -> Batch:
         images, sinograms = zip(*(self._read(self.pairs[split][i]) for i in indices), strict=True)
@@ -111,7 +73,7 @@ class StoredPairs(BatchStream):
         image = pair_check.TURNS[self.turn](image) if image.ndim == 2 else image
         g = self.op.geometry
         if (image.shape, sinogram.shape) != (g.image_shape, g.sinogram_shape):
-            is_swapped = sinogram.shape[::-1] == g.sinogram_shape != sinogram.shape
+            is_swapped = sinogram.shape != g.sinogram_shape and sinogram.T.shape == g.sinogram_shape
             raise LpdError(
                 f"{pair[0]} has shape {image.shape} and {pair[1]} {sinogram.shape}, but the "
                 f"geometry has images of {g.image_shape} and sinograms of {g.sinogram_shape}. "
@@ -155,18 +117,14 @@ class PairsData(StoredPairs):
                 f"data.path={path} does not exist. Name an HDF5 file with `sinogram` and `image`, "
                 "or a folder with subfolders of those names."
             )
-        found = (
-            _in_file(Path(path)) if Path(path).is_file() else _in_folders(Path(path), image_path)
-        )
+        path = Path(path)
+        found = pairs_in_file(path) if path.is_file() else pairs_in_folders(path, image_path)
         pairs = split_in_order(found, val_share, test_share)
-        ends = {
-            s: [f"{in_split[0][0]} to {in_split[-1][0]}"] if in_split else []
-            for s, in_split in pairs.items()
-        }
-        thinned(pairs, val_count, test_count)
+        spans = {split: _first_to_last(pairs[split]) for split in SPLITS}
+        thin_out(pairs, val_count, test_count)
         super().__init__(forward_model, pairs, turn, scale, **shared)
         for split in SPLITS:
-            say_split(split, ends[split], self.count(split), "pairs")
+            say_split(split, spans[split], self.count(split), "pairs")
         split = next(split for split in SPLITS if self.count(split))
         images, sinograms, *_ = self.held_out_batch(split, evenly_spaced(self.count(split), 4))
         if check:
@@ -174,74 +132,12 @@ class PairsData(StoredPairs):
         self.unit = round_unit(float(np.percentile(images.abs(), 99)))
 
 
+def _first_to_last(pairs: list[Pair]) -> list[str]:
+    return [f"{pairs[0][0]} to {pairs[-1][0]}"] if pairs else []
+
+
 def round_unit(value: float) -> float:
-    """One where the images are already near that, so that weights transfer as they are."""
-    return 1.0 if 0.3 < value < 3 or not 0 < value < math.inf else float(f"{value:.2g}")
-
-
-def _finite(values: Any, what: str) -> Array:
-    array = np.asarray(values, np.float32)
-    if not np.isfinite(array).all():
-        raise LpdError(f"{what} holds NaN or infinity. Replace them, or remove that pair")
-    return array
-
-
-def _in_file(path: Path) -> list[Pair]:
-    with reading(path), ExitStack() as files:
-        arrays = open_arrays(path, files)
-        missing = [key for key in ("sinogram", "image") if key not in arrays]
-        if missing:
-            held = ", ".join(list(arrays)[:20]) or "one array"
-            raise LpdError(
-                f"it needs the datasets `sinogram` and `image`, but has no {missing[0]}. "
-                f"It holds {held}"
-            )
-        shapes = arrays["sinogram"].shape, arrays["image"].shape
-        for key in ("sinogram", "image"):
-            require_numbers(arrays[key].dtype)
-        if (
-            any(len(shape) != 3 for shape in shapes)
-            or not 0 < shapes[0][0] == shapes[1][0] <= 10**7
-        ):
-            raise LpdError(
-                f"sinogram has shape {shapes[0]} and image {shapes[1]}, not (n, angles, cells) and "
-                "(n, rows, columns) with one n"
-            )
-    return [(InFile(path, "image", i), InFile(path, "sinogram", i)) for i in range(shapes[0][0])]
-
-
-def _in_folders(path: Path, image_path: str | Path | None) -> list[Pair]:
-    folders = (
-        [Path(image_path), path]
-        if image_path
-        else [_subfolder(path, n) for n in ("image", "sinogram")]
-    )
-    for folder in folders:
-        if not folder.is_dir() or not image_files(folder):
-            raise LpdError(f"{folder} is not a folder of PNG, TIFF or .npy files.")
-    images, sinograms = map(image_files, folders)
-
-    def keyed(paths: list[Path], by_number: bool) -> dict[Any, Path]:
-        return {
-            tuple(map(int, re.findall(r"\d+", p.stem))) if by_number else p.stem: p for p in paths
-        }
-
-    for by_number in (False, True):
-        left, right = keyed(images, by_number), keyed(sinograms, by_number)
-        if left.keys() == right.keys() and len(left) == len(images) == len(sinograms):
-            return [(_OwnFile(left[key]), _OwnFile(right[key])) for key in left]
-    alone = [path for key, path in (left | right).items() if key not in left or key not in right]
-    raise LpdError(
-        f"{(alone or images)[0]} has no partner of its own: {len(images)} images, {len(sinograms)} "
-        "sinograms. The two files of a pair must share their name or their number."
-    )
-
-
-def _subfolder(path: Path, name: str) -> Path:
-    for folder in sorted(path.iterdir()):
-        if folder.is_dir() and folder.name.lower() in (name, f"{name}s"):
-            return folder
-    raise LpdError(
-        f"data.path={path} has no subfolder {name}. Give it `sinogram` and `image`, or name the "
-        "sinograms' folder with data.path and the images' with data.image_path."
-    )
+    """The images' unit, from a typical large value. Near one it is one, so weights transfer."""
+    if 0.3 < value < 3 or not 0 < value < math.inf:
+        return 1.0
+    return float(f"{value:.2g}")

@@ -4,7 +4,7 @@ import logging
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ from lpd.methods.left_out import Predictor, split_views
 from lpd.physics.extent import covering
 from lpd.physics.fbp.reconstruction import fbp
 from lpd.physics.forward_models import Linear
+from lpd.physics.geometry import Geometry
 from lpd.scans.reading import read_scan
 from lpd.scans.scan import Scan
 
@@ -27,6 +28,15 @@ _FEWEST_VIEWS = 15
 _MOST_KEPT_VALUES = 2**27
 _MOST_VOXELS = 2**20
 log = logging.getLogger(__name__)
+
+
+class _Fold(NamedTuple):
+    """Which views go in and which are predicted, with the operator of each set."""
+
+    given: Any
+    target: Any
+    op: Linear
+    predictor: Predictor
 
 
 class ScanData(BatchStream):
@@ -44,19 +54,12 @@ class ScanData(BatchStream):
     ) -> None:
         super().__init__(**shared)
         self.scan = scan if isinstance(scan, Scan) else read_scan(scan)
-        self.geometry = g = self.scan.geometry
+        self.geometry = self.scan.geometry
         self._kept: dict[int, Tensor] = {}
-        if g.rays_cross_slices:  # Its one sample is the volume, or the middle of a large one.
-            rows = max(int(_MOST_VOXELS / math.prod(g.image_shape[1:]) / g.row_in_pixels), 8)
-            if math.prod(g.image_shape) <= _MOST_VOXELS:
-                self._kept[0] = self.scan[:]
-            else:
-                index, g = g.middle_rows(rows)
-                self.geometry, self._kept[0] = g, self.scan[index]
-                log.info(
-                    "It trains on the middle %d slices; data.bin takes in more.", g.image_shape[0]
-                )
+        if self.geometry.rays_cross_slices:
+            self.geometry, self._kept[0] = _volume_or_its_middle(self.scan)
             self.batch_size = 1
+        g = self.geometry
         if len(g.angles) < _FEWEST_VIEWS:
             raise LpdError(f"data=scan needs at least {_FEWEST_VIEWS} views, not {len(g.angles)}.")
         for note in self.scan.notes:
@@ -66,11 +69,12 @@ class ScanData(BatchStream):
         self.wide = covering(busiest.numpy(), g)
         self.pool, self.validation = split_views(g, _VALIDATION_ONE_IN)
         count = 1 if g.rays_cross_slices else len(self.scan)
-        self.slices = {"train": list(range(count))} | {
-            split: evenly_spaced(count, whole_number(f"{split}_count", wanted))
-            for split, wanted in [("val", val_count), ("test", test_count)]
+        self.slices = {
+            "train": list(range(count)),
+            "val": evenly_spaced(count, whole_number("val_count", val_count)),
+            "test": evenly_spaced(count, whole_number("test_count", test_count)),
         }
-        self._operators: dict[int | None, tuple[Any, Any, Linear, Predictor]] = {}
+        self._folds: dict[int | None, _Fold] = {}
         what = "volume" if g.rays_cross_slices else "slices"
         say_split("train", [f"{len(self.pool)} views"], count, what)
         say_split("val and test", [f"{len(self.validation)} other views"], self.count("val"), what)
@@ -86,31 +90,28 @@ class ScanData(BatchStream):
 
     def training_batch(self, rank: int, ranks: int, number: int) -> Batch:
         fold = np.random.default_rng([7, self.seed, number, rank]).integers(_TARGET_ONE_IN)
-        return self._batch(list(map(self.shuffled, self.positions(rank, ranks, number))), int(fold))
+        slices = [self.shuffled(position) for position in self.positions(rank, ranks, number)]
+        return self._batch(slices, int(fold))
 
     def held_out_batch(self, split: str, indices: Sequence[int]) -> Batch:
         return self._batch([self.slices[split][i] for i in indices], None)
 
     def _batch(self, slices: list[int], fold: int | None) -> Batch:
-        if fold not in self._operators:
-            given, target = self.pool, self.validation
-            if fold is not None:
-                pool = self.geometry.views(self.pool)
-                given, target = (
-                    self.pool[part] for part in split_views(pool, _TARGET_ONE_IN, fold)
-                )
-            ours, theirs = (self.wide.views(v) for v in (given, target))
-            self._operators[fold] = (
-                given,
-                target,
-                Linear(ours, self.backend),
-                Predictor(theirs, self.backend),
-            )
-        given, target, op, predictor = self._operators[fold]
-        data = torch.stack(list(map(self._slice, slices)))
-        return Batch(
-            predictor.weighted(data[..., target, :]), data[..., given, :], op, probe=predictor
-        )
+        if fold not in self._folds:
+            self._folds[fold] = self._fold(fold)
+        given, target, op, predictor = self._folds[fold]
+        data = torch.stack([self._slice(index) for index in slices])
+        wanted = predictor.weighted(data[..., target, :])
+        return Batch(wanted, data[..., given, :], op, probe=predictor)
+
+    def _fold(self, number: int | None) -> _Fold:
+        """One way to split the training views. With None, they all predict the validation views."""
+        given, target = self.pool, self.validation
+        if number is not None:
+            in_pool = split_views(self.geometry.views(self.pool), _TARGET_ONE_IN, number)
+            given, target = (self.pool[views] for views in in_pool)
+        op = Linear(self.wide.views(given), self.backend)
+        return _Fold(given, target, op, Predictor(self.wide.views(target), self.backend))
 
     def _slice(self, index: int) -> Tensor:
         if index in self._kept:
@@ -119,3 +120,14 @@ class ScanData(BatchStream):
         if len(self._kept) * math.prod(sinogram.shape) < _MOST_KEPT_VALUES:
             self._kept[index] = sinogram
         return sinogram
+
+
+def _volume_or_its_middle(scan: Scan) -> tuple[Geometry, Tensor]:
+    """A cone's one training sample: its geometry and data."""
+    whole = scan.geometry
+    if math.prod(whole.image_shape) <= _MOST_VOXELS:
+        return whole, scan[:]
+    slices = _MOST_VOXELS / math.prod(whole.image_shape[1:])
+    index, middle = whole.middle_rows(max(int(slices / whole.row_in_pixels), 8))
+    log.info("It trains on the middle %d slices; data.bin takes in more.", middle.image_shape[0])
+    return middle, scan[index]

@@ -58,14 +58,18 @@ class SimulatedScans(BatchStream):
         raise NotImplementedError
 
     def training_batch(self, rank: int, ranks: int, number: int) -> tuple[Tensor, list[int]]:
+        """The arguments of `simulate`: images, and a seed for each one's noise."""
         rng = np.random.default_rng([0, self.seed, number // self.reuse, rank])
         images = [self.training_image(rng, at) for at in self.positions(rank, ranks, number)]
         return torch.from_numpy(np.stack(images)), rng.integers(2**62, size=len(images)).tolist()
 
     def held_out_batch(self, split: str, indices: Sequence[int]) -> tuple[Tensor, list[int], bool]:
-        places = [divmod(sample, self.count(split)) for sample in indices]
-        images = np.stack([self.held_out_image(split, index) for _, index in places])
-        return torch.from_numpy(images), [_seed(split, *place) for place in places], True
+        images, seeds = [], []
+        for sample in indices:
+            draw, index = divmod(sample, self.count(split))
+            images.append(self.held_out_image(split, index))
+            seeds.append(_seed(split, draw, index))
+        return torch.from_numpy(np.stack(images)), seeds, True
 
     def simulate(
         self, images: Tensor, seeds: Sequence[int] | Tensor, is_held_out: bool = False
@@ -97,7 +101,7 @@ class SimulatedScans(BatchStream):
         return self.simulate(*batch)
 
     def resized(self, values: Array) -> Array:
-        """To fill the grid that data are simulated on."""
+        """An image resampled to the grid that data are simulated on."""
         image = torch.from_numpy(values.copy())[None, None]
         rows, columns = (side * self.refine for side in self.shape)
         if values.shape[0] >= rows and values.shape[1] >= columns:

@@ -73,11 +73,11 @@ class SliceStore:
                 )
         self.counts = {name: shapes[name][0] for name in sorted(shapes)}
         # A slice's height and width in mm, where they are known.
-        self.extents = {
-            name: (shapes[name][1] * spacing[0], shapes[name][2] * spacing[1])
-            for name, stored in spacings.items()
-            if (spacing := as_spacing(stored)) is not None
-        }
+        self.extents: dict[str, tuple[float, float]] = {}
+        for name, (_, rows, columns) in shapes.items():
+            spacing = as_spacing(spacings[name])
+            if spacing is not None:
+                self.extents[name] = rows * spacing[0], columns * spacing[1]
 
     def lacks_spacing(self, patients: list[str]) -> bool:
         return any(name not in self.extents for name in patients)

@@ -213,7 +213,8 @@ def _target_blur(kind: str, cell: float) -> float:
     if kind == "ideal":
         return 0.0
     width = 1 if cell < NARROWEST_CELL else np.clip((cell - 0.75) / 0.25, 0, 1)
-    return float(CELL_BLUR * (width - (kind == "patient")))  # A slice has its scanner's blur.
+    already_blurred = 1 if kind == "patient" else 0  # A slice has its scanner's blur.
+    return float(CELL_BLUR * (width - already_blurred))
 
 
 def _softened(image: Array, variance: float) -> Array:

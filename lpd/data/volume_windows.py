@@ -48,22 +48,30 @@ class VolumeWindows:
         source = opened(self.files[rng.choice(len(self.files), p=self.shares)])
         is_volume = len(source.shape) == 3
         wanted = np.array([shape[0] * thickness, *shape[1:]] if is_volume else shape[1:])
-        order = np.arange(len(wanted))
+        order = np.arange(len(wanted))  # of the source's axes in the window
         if min(source.shape) >= max(wanted):
             order = rng.permutation(order)
         sides = np.array(source.shape)[order]
-        zoom = rng.choice([1, log_uniform(rng, 0.6, 2.2)], p=[0.6, 0.4])
-        if max(sides) > 4 * max(wanted) and rng.random() < 0.5:
-            zoom = log_uniform(rng, 1, 4)
-        size = np.clip(np.rint(wanted * min(zoom, *sides[-2:] / wanted[-2:])), 1, sides).astype(int)
+        size = _window_size(rng, wanted, sides)
         for _ in range(6):
             first = np.rint((sides - size) * rng.beta(1.4, 1.4, len(size))).astype(int)
             index = tuple(slice(first[at], first[at] + size[at]) for at in np.argsort(order))
             window = _densities(np.asarray(source[index], np.float32).transpose(order))
             if window.std() > 0.05 * np.abs(window).mean() and window.mean() > 0.05:  # not air
                 break
-        window = np.flip(window, tuple(np.flatnonzero(rng.random(len(size)) < 0.5)))
-        return _recoloured(rng, _resized(window.copy(), shape[not is_volume :]))
+        flipped_axes = np.flatnonzero(rng.random(len(size)) < 0.5)
+        window = np.flip(window, tuple(flipped_axes)).copy()
+        return _recoloured(rng, _resized(window, shape if is_volume else shape[1:]))
+
+
+def _window_size(rng: np.random.Generator, wanted: Array, sides: Array) -> Array:
+    """How many of the source's voxels to take: mostly as many as wanted, else at a random zoom."""
+    zoom = rng.choice([1, log_uniform(rng, 0.6, 2.2)], p=[0.6, 0.4])
+    if max(sides) > 4 * max(wanted) and rng.random() < 0.5:
+        zoom = log_uniform(rng, 1, 4)
+    zoom = min(zoom, *sides[-2:] / wanted[-2:])
+    size: Array = np.clip(np.rint(wanted * zoom), 1, sides).astype(int)
+    return size
 
 
 def volume_files(path: Path, key: str = "data.volumes") -> list[Path]:
@@ -97,7 +105,9 @@ def opened(path: Path) -> Lazy:
 
 
 def _weight(shape: tuple[int, ...]) -> float:
-    return _PICTURE_WEIGHT if len(shape) == 2 else _THIN_WEIGHT if min(shape) < 48 else 1.0
+    if len(shape) == 2:
+        return _PICTURE_WEIGHT
+    return _THIN_WEIGHT if min(shape) < 48 else 1.0
 
 
 def _densities(window: Array) -> Array:

@@ -121,7 +121,8 @@ def _split(files: list[Path], val_share: float, test_share: float) -> dict[str, 
     parts: dict[str, list[_Part]] = {split: [] for split in SPLITS}
     for file, slices in wholes:
         for split, numbers in split_in_order(list(slices), val_share, test_share).items():
-            parts[split] += [_Part(file, range(numbers[0], numbers[-1] + 1))] if numbers else []
+            if numbers:
+                parts[split].append(_Part(file, range(numbers[0], numbers[-1] + 1)))
     return parts
 
 

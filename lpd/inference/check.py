@@ -2,12 +2,12 @@
 
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from lpd.common.array_type import Array
 from lpd.common.errors import Diverged, Doubtful
 from lpd.common.text_table import text_table
 from lpd.inference import tv_rival
@@ -19,7 +19,6 @@ from lpd.physics.extent import covering, cropped
 from lpd.physics.fbp.reconstruction import fbp
 from lpd.physics.forward_models import as_measured
 from lpd.physics.geometry import Geometry
-from lpd.physics.noise import local_noise
 from lpd.physics.ray_transform import RayTransform
 
 RIVALS = "fbp", "tv"
@@ -43,56 +42,24 @@ def check(
 
     TV gets its best weight for these views, unless it is given one.
     """
-    # A view can be predicted only from an image of the whole object.
-    wide = covering(data.cpu().numpy(), whole)
-    kept, left_out = split_views(whole)
-    geometry = wide.views(kept)
-    given = data[..., kept, :]
-    predictor = Predictor(wide.views(left_out), backend)
-
-    def score(image: Tensor) -> float:
-        return float(predictor.decibels(image[None, None], data[..., left_out, :]))
-
-    inside = torch.from_numpy(wide.field_of_view() | truncated).to(data.device)
-    filtered = (fbp(given, geometry, *s, truncated=truncated) * inside for s in _FILTERS)
-    network = tested.build(geometry=geometry, backend=backend).to(data.device)
-    if tv_weight is None:
-        by_tv = tv_rival.at_its_best(given, geometry, score)
-    else:
-        by_tv = tv_rival.at_weight(
-            given, geometry, tv_weight * (len(kept) / len(whole.angles)) ** 0.5
-        )
+    trial = _Trial(data, whole, truncated, backend)
     name = Path(tested.name).name or tested.name
-    with warnings.catch_warnings():  # The score tells that, and the job itself will.
-        warnings.simplefilter("ignore", Diverged)
-        warnings.simplefilter("ignore", Doubtful)
-        result = network(as_measured(network.forward_model, given))
-    images = {
-        "FBP": max(filtered, key=score),
-        "TV": by_tv,
-        name: result,
-    }
-    scores = {label: round(score(image), 2) for label, image in images.items()}
-    labels = {label: label for label in scores} | ({"TV": "3D TV"} if whole.is_volume else {})
-
-    def cut(image: Tensor) -> Any:
-        image = cropped(image, whole.image_shape).cpu().numpy()
-        return image[len(image) // 2] if whole.is_volume else image
-
-    panels = {f"{labels[key]}: {scores[key]:.2f} dB": cut(image) for key, image in images.items()}
-    removed = unexplained(images[name], given, RayTransform(geometry, backend), truncated) * inside
-    grey = float(np.percentile(cut(images[name]), [0.5, 99.5]).mean())
-    save_panels(picture, panels | {"Taken away (grey is zero)": cut(removed) + grey})
-
-    rival = max(["FBP", "TV"], key=scores.__getitem__)
-    lead = scores[name] - scores[rival]
+    images = {"FBP": trial.best_fbp(), "TV": trial.tv(tv_weight), name: trial.result_of(tested)}
+    scores = {method: round(trial.score(image), 2) for method, image in images.items()}
+    labels = {"FBP": "FBP", "TV": "3D TV" if whole.is_volume else "TV", name: name}
     kind = "network" if tested.model else "method"
 
-    def ties_with(other: str) -> bool:
-        predictions = [predictor(images[each][None, None]) for each in (name, other)]
-        is_level = abs(scores[name] - scores[other]) < _LEAST_LEAD
-        return is_level or _is_a_tie(predictor, predictions, data[..., left_out, :])
+    panels = {f"{labels[key]}: {scores[key]:.2f} dB": trial.cut(images[key]) for key in images}
+    grey = float(np.percentile(trial.cut(images[name]), [0.5, 99.5]).mean())
+    panels["Taken away (grey is zero)"] = trial.cut(trial.taken_away(images[name])) + grey
+    save_panels(picture, panels)
 
+    def ties_with(other: str) -> bool:
+        is_level = abs(scores[name] - scores[other]) < _LEAST_LEAD
+        return is_level or trial.is_a_tie(images[name], images[other])
+
+    rival = "FBP" if scores["FBP"] >= scores["TV"] else "TV"
+    lead = scores[name] - scores[rival]
     if max(scores.values()) < _LEAST_DB:
         verdict = "The views are nearly all noise, so this cannot rank the methods."
     elif ties_with(rival):
@@ -110,7 +77,7 @@ def check(
             f"Look at both, and consider {flags}."
         )
     lines = [
-        f"How well {len(kept)} views{where} predict the {len(left_out)} left out:",
+        f"How well {len(trial.kept)} views{where} predict the {len(trial.left_out)} left out:",
         text_table(["Method", "dB"], [(labels[key], f"{dB:.2f}") for key, dB in scores.items()]),
         verdict,
         f"Noise in the views narrows these differences. The three side by side: {picture}",
@@ -120,11 +87,58 @@ def check(
     return scores
 
 
-def _is_a_tie(predictor: Predictor, predictions: list[Tensor], views: Tensor) -> bool:
-    """Whether the views' noise alone could have made the difference of two squared errors."""
-    first, second = (each.double() for each in predictions)
-    wanted = predictor.weighted(views)
-    difference = (first - wanted).square().sum() - (second - wanted).square().sum()
-    white = torch.randn(views.shape, generator=torch.Generator().manual_seed(0)).to(views)
-    noise = predictor.weighted(white * local_noise(views).square().mean().sqrt()).std()
-    return bool(difference.abs() <= _SIGMAS * 2 * noise * (first - second).norm())
+class _Trial:
+    """A scan whose views are split: methods get the `kept` ones, and are scored on the others."""
+
+    def __init__(self, data: Tensor, whole: Geometry, truncated: bool, backend: str) -> None:
+        self.whole, self.truncated, self.backend = whole, truncated, backend
+        # A view can be predicted only from an image of the whole object.
+        wide = covering(data.cpu().numpy(), whole)
+        self.kept, self.left_out = split_views(whole)
+        self.geometry = wide.views(self.kept)
+        self.given, self.hidden = data[..., self.kept, :], data[..., self.left_out, :]
+        self.predictor = Predictor(wide.views(self.left_out), backend)
+        self.inside = torch.from_numpy(wide.field_of_view() | truncated).to(data.device)
+
+    def score(self, image: Tensor) -> float:
+        return float(self.predictor.decibels(image[None, None], self.hidden))
+
+    def best_fbp(self) -> Tensor:
+        images = (
+            fbp(self.given, self.geometry, window, cutoff, truncated=self.truncated) * self.inside
+            for window, cutoff in _FILTERS
+        )
+        return max(images, key=self.score)
+
+    def tv(self, weight: float | None) -> Tensor:
+        """`weight` is for all the views. Without one, TV gets its best."""
+        if weight is None:
+            return tv_rival.at_its_best(self.given, self.geometry, self.score)
+        kept_share = len(self.kept) / len(self.whole.angles)
+        return tv_rival.at_weight(self.given, self.geometry, weight * kept_share**0.5)
+
+    def result_of(self, tested: Choice) -> Tensor:
+        network = tested.build(geometry=self.geometry, backend=self.backend).to(self.given.device)
+        with warnings.catch_warnings():  # The score tells that, and the job itself will.
+            warnings.simplefilter("ignore", Diverged)
+            warnings.simplefilter("ignore", Doubtful)
+            image: Tensor = network(as_measured(network.forward_model, self.given))
+        return image
+
+    def taken_away(self, image: Tensor) -> Tensor:
+        ray = RayTransform(self.geometry, self.backend)
+        return unexplained(image, self.given, ray, self.truncated) * self.inside
+
+    def cut(self, image: Tensor) -> Array:
+        """The part to show: the image on the scan's own grid, or a volume's middle slice."""
+        values = cropped(image, self.whole.image_shape).cpu().numpy()
+        shown: Array = values[len(values) // 2] if self.whole.is_volume else values
+        return shown
+
+    def is_a_tie(self, one: Tensor, other: Tensor) -> bool:
+        """Whether the views' noise alone could have made the difference of two images' scores."""
+        first, second = (self.predictor(image[None, None]).double() for image in (one, other))
+        wanted = self.predictor.weighted(self.hidden)
+        difference = (first - wanted).square().sum() - (second - wanted).square().sum()
+        noise = self.predictor.noise_like(self.hidden).std()
+        return bool(difference.abs() <= _SIGMAS * 2 * noise * (first - second).norm())

@@ -60,7 +60,9 @@ def of_setup(setup: Setup) -> Facts:
         setup.columns, setup.rows, setup.column_spacing, setup.row_spacing
     )
     facts["Views"] = f"{setup.views}, {abs(setup.step):.6g} degrees apart"
-    return facts | ({"White level": f"{setup.white_level:g}"} if setup.white_level else {})
+    if setup.white_level:
+        facts["White level"] = f"{setup.white_level:g}"
+    return facts
 
 
 def of_frames(frames: Frames) -> Facts:
@@ -68,7 +70,8 @@ def of_frames(frames: Frames) -> Facts:
     files = counted(len(set(frames.files)), "file")
     facts = {"Format": frames.format, "Data": f"{shape} values, read from {files}"}
     for name, field in [("Flats", frames.flats), ("Darks", frames.darks)]:
-        facts |= {name: " x ".join(map(str, field.frames.shape))} if field else {}
+        if field:
+            facts[name] = " x ".join(map(str, field.frames.shape))
     return facts
 
 
@@ -94,14 +97,16 @@ def of_scan(scan: Scan, options: ScanOptions) -> Facts:
     facts["Values"], facts["Beam"] = scan.units.kind.replace("-", " "), g.beam
     if g.beam == "vectors":
         facts["Beam"] = f"{'cone' if g.is_divergent else 'parallel'}, with vectors for each view"
-    facts |= {"White level": f"{scan.units.photons:g}"} if scan.units.photons else {}
+    if scan.units.photons:
+        facts["White level"] = f"{scan.units.photons:g}"
     if g.is_divergent:
         facts |= _distances(g.source_distance, g.source_distance + g.detector_distance)
     pitch = g.detector_spacing / scan.binning
     is_mm = "detector_spacing" in scan.stated
     row_pitch = g.row_spacing / scan.binning if g.rays_cross_slices else pitch
     facts["Detector"] = _detector(stack.cells, stack.slices, pitch, row_pitch, is_mm)
-    facts |= _orbit(g) if g.rays_cross_slices else {}
+    if g.rays_cross_slices:
+        facts |= _orbit(g)
     facts["Views"] = _views(np.degrees(g.angles))
     if len(g.angles) != stack.views:
         facts["Views"] += f", of the {stack.views} that are stored"

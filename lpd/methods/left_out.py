@@ -9,6 +9,7 @@ from lpd.common.errors import LpdError
 from lpd.methods.general.pyramid import Level
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
+from lpd.physics.noise import local_noise
 from lpd.physics.preconditioner import mirror_filtered
 
 FEWEST_VIEWS = 6
@@ -47,6 +48,11 @@ class Predictor(ForwardModel):
     def weighted(self, line_integrals: Tensor) -> Tensor:
         """Measured views, as `forward` gives them. Unblurred, they would reward sharpening."""
         return mirror_filtered(self.level.data(line_integrals), self.root_ramp * self.blur)
+
+    def noise_like(self, views: Tensor) -> Tensor:
+        """White noise as strong as that of these views, `weighted`. It is the same on each call."""
+        white = torch.randn(views.shape, generator=torch.Generator().manual_seed(0)).to(views)
+        return self.weighted(white * local_noise(views).square().mean().sqrt())
 
     def decibels(self, images: Tensor, line_integrals: Tensor) -> Tensor:
         """How far the views stand above the error of each image's prediction."""

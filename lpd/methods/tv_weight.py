@@ -16,7 +16,6 @@ from lpd.physics.batches import as_batch, unbatch
 from lpd.physics.extent import covering, noise_level
 from lpd.physics.forward_models import Linear
 from lpd.physics.geometry import Geometry
-from lpd.physics.noise import local_noise
 from lpd.physics.preconditioner import mirror_filtered
 from lpd.physics.projectors.choice import cpu_backend
 
@@ -102,9 +101,7 @@ class _Judge:
     def __init__(self, geometry: Geometry, views: Tensor) -> None:
         self.predictor = Predictor(geometry)
         self.wanted = self.predictor.weighted(views)
-        white = torch.randn(views.shape, generator=torch.Generator().manual_seed(0)).to(views)
-        noise = self.predictor.weighted(white * local_noise(views).square().mean().sqrt())
-        self.noise = float(noise.double().square().mean())
+        self.noise = float(self.predictor.noise_like(views).double().square().mean())
 
     def errors(self, images: Tensor) -> list[float]:
         """Each image's error in predicting the views, in decibels."""

@@ -6,6 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from lpd.reporting.labels import values_in_order
 from lpd.reporting.results import Result
 
 _DASHES = ("-", "--", ":", "-.")
@@ -52,15 +53,9 @@ def learning_curves(results: list[Result]) -> dict[str, Figure]:
     for (column, title), curves in lines.items():
         figure, axes = _figure("Step", title)
         for number, label, points in curves:
+            steps, values = zip(*points, strict=True)
             marker = "o" if len(points) < 25 else ""
-            axes.plot(
-                *zip(*points, strict=True),
-                label=label,
-                marker=marker,
-                lw=1.2,
-                ms=4,
-                **_style(number),
-            )
+            axes.plot(steps, values, label=label, marker=marker, lw=1.2, ms=4, **_style(number))
         if column == "train_loss" and all(y > 0 for *_, points in curves for _, y in points):
             axes.set_yscale("log")
         charts[title] = _with_legend(figure, axes)
@@ -97,21 +92,15 @@ def ablations(results: list[Result]) -> dict[str, Figure]:
         lines = {label: line for label, line in lines.items() if len(line) > 1}
         if not lines:
             continue
-        values = [result.varied[key] for line in lines.values() for result in line]
-        is_numeric = all(isinstance(value, int | float) for value in values)
-        ticks = list(dict.fromkeys(map(str, sorted(values) if is_numeric else values)))
+        ticks = values_in_order([result for line in lines.values() for result in line], key)
         figure, axes = _figure(key.removesuffix(".name"), "Test PSNR (dB)")
         for number, (label, line) in enumerate(lines.items()):
             points = [
                 (ticks.index(str(r.varied[key])), r.mean("psnr"), r.spread("psnr")) for r in line
             ]
-            axes.errorbar(
-                *zip(*sorted(points), strict=True),
-                label=label,
-                marker="o",
-                capsize=3,
-                **_style(number),
-            )
+            places, means, spreads = zip(*sorted(points), strict=True)
+            style = _style(number)
+            axes.errorbar(places, means, spreads, label=label, marker="o", capsize=3, **style)
         axes.set_xticks(range(len(ticks)), ticks, parse_math=False)
         charts[key] = _with_legend(figure, axes)
     return charts

@@ -17,9 +17,11 @@ _ESCAPES = {
     "*": "{*}",
     "±": r"$\pm$",
 }
-# In points, at \footnotesize. The widths of characters err on the wide side.
-_PAGE, _LEAST_LABEL, _WIDEST_LABEL, _WIDEST_COLUMN, _GAP = 340, 105, 170, 110, 8
-_NARROW, _USUAL, _WIDE = 2.9, 4.4, 7.5
+# Lengths are in points, at \footnotesize.
+_PAGE, _GAP = 340, 8
+_LEAST_LABEL, _WIDEST_LABEL = 105, 170
+_WIDEST_COLUMN = 110
+_NARROW, _USUAL, _WIDE = 2.9, 4.4, 7.5  # characters; these err on the wide side
 _LONGEST_WORD = 14
 
 
@@ -35,6 +37,7 @@ def as_latex(tables: list[Table], notes: list[str]) -> str:
 
 
 def _fitting_parts(table: Table) -> list[list[int]]:
+    """The columns after the first, in groups that fit the page beside it."""
     parts: list[list[int]] = []
     room = 0.0
     for column in range(1, len(table.header)):
@@ -62,9 +65,12 @@ def _tabular(table: Table, columns: list[int]) -> list[str]:
 
     return [
         r"\begin{tabular}{@{}l" + "r" * len(columns) + "@{}}",
-        *(r"\toprule", line(table.header), r"\midrule"),
+        r"\toprule",
+        line(table.header),
+        r"\midrule",
         *map(line, table.rows),
-        *(r"\bottomrule", r"\end{tabular}"),
+        r"\bottomrule",
+        r"\end{tabular}",
     ]
 
 
@@ -95,7 +101,7 @@ def _breakable(text: str) -> str:
 
 def _text(text: str) -> str:
     escaped = "".join(_ESCAPES.get(character) or _printable(character) for character in text)
-    return re.sub(r"(?<![\w-])-(?=\d)", "$-$", escaped)
+    return re.sub(r"(?<![\w-])-(?=\d)", "$-$", escaped)  # a true minus before a number
 
 
 def _printable(character: str) -> str:

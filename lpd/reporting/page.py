@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 from lpd.common.array_type import Array
 from lpd.io.runs import colours
 from lpd.reporting import charts, pictures, setup, tables
+from lpd.reporting.collecting import Problem
 from lpd.reporting.figures import Gallery, galleries
-from lpd.reporting.results import Problem, Result
+from lpd.reporting.results import Result
 
 
 def render(
@@ -28,9 +29,7 @@ def render(
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
-    environment.filters["uri"] = lambda png: (
-        f"data:image/png;base64,{base64.b64encode(png).decode()}"
-    )
+    environment.filters["uri"] = _data_uri
     return environment.get_template("report.html.j2").render(
         title=title,
         scores=tables.comparison(results),
@@ -48,6 +47,10 @@ def render(
     )
 
 
+def _data_uri(png: bytes) -> str:
+    return f"data:image/png;base64,{base64.b64encode(png).decode()}"
+
+
 def _gallery(gallery: Gallery) -> dict[str, Any]:
     results, truth, window, region = gallery
 
@@ -61,14 +64,10 @@ def _gallery(gallery: Gallery) -> dict[str, Any]:
         }
 
     cards = [card("Truth", "", truth)]
-    cards += [
-        card(
-            r.label(),
-            ", ".join(filter(None, [f"{r.mean('psnr'):.2f} dB", r.caveat])),
-            r.first.example["image"],
-        )
-        for r in results
-    ]
+    for result in results:
+        score = f"{result.mean('psnr'):.2f} dB"
+        note = f"{score}, {result.caveat}" if result.caveat else score
+        cards.append(card(result.label(), note, result.first.example["image"]))
     (rows, columns), (height, width) = region, truth.shape
     return {
         "window": gallery.window_in_words,

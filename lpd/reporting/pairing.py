@@ -11,7 +11,8 @@ from lpd.common.quoting import shell_override
 from lpd.common.words import counted
 from lpd.io.runs.image_results import read_scores
 from lpd.io.runs.run_folder import SCORES_FILE
-from lpd.reporting.results import Result, collect
+from lpd.reporting.collecting import collect
+from lpd.reporting.results import Result
 from lpd.scores.paired import paired_test
 
 Image = tuple[str, int]  # its patient, and its number
@@ -31,12 +32,18 @@ def compare(results: list[Result], root: Path, against: Path) -> str:
             )
         by_unit = defaultdict(list)
         for image in ours:
-            by_unit[image[0] or image].append(ours[image] - theirs[image])
+            by_unit[_independent_unit(image)].append(ours[image] - theirs[image])
         result.units = len(by_unit)
         result.paired = paired_test([fmean(each) for each in by_unit.values()])
         if result is baseline:
             result.paired = result.paired._replace(low=None, high=None, p_value=None)
     return f"Differences in PSNR are from {baseline.label()}. {_independence(baseline, theirs)}"
+
+
+def _independent_unit(image: Image) -> str | Image:
+    """The image's patient, or the image itself if it has none."""
+    patient, _ = image
+    return patient or image
 
 
 def _baseline(results: list[Result], root: Path, against: Path) -> Result:
@@ -82,7 +89,7 @@ def _test_set(result: Result) -> str:
 
 
 def _independence(baseline: Result, images: dict[Image, float]) -> str:
-    units = len({image[0] or image for image in images})
+    units = len({_independent_unit(image) for image in images})
     is_grouped = any(patient for patient, _ in images)
     kind = "patient" if baseline.first.config["data"].get("name") == "mayo" else "stack"
     if units == 1:

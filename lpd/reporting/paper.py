@@ -59,20 +59,28 @@ _GEOMETRIES = {
 
 
 def published(config: dict[str, Any], metrics: dict[str, Any]) -> Published | None:
-    """The recipe may differ; data, geometry and network may not."""
+    """The paper's scores, if the run has its data, geometry and network. The recipe may differ."""
     data = config["data"]
     figures = _PUBLISHED.get((data.get("name"), metrics["forward_model"], metrics["method"]))
     if figures is None or "_target_" in data:
         return None
-    defaults = inspect.signature(Method.known[metrics["method"]].__init__).parameters.values()
-    network = {p.name: p.default for p in defaults if p.default not in (None, p.empty)}
-    network.pop("dimensions", None)  # It follows the geometry, and older runs lack it.
-    for name in _LEFT_OPEN.get(metrics["method"], ()):
-        del network[name]
+    their_data = _DATA[data["name"]] | {"downscale": 1, "refine": 1}
     is_theirs = (
-        (_DATA[data["name"]] | {"downscale": 1, "refine": 1}).items() <= data.items()
-        and network.items() <= config["method"].items()
+        their_data.items() <= data.items()
+        and _their_network(metrics["method"]).items() <= config["method"].items()
         and geometry_from_config(config["geometry"]) == _GEOMETRIES[data["name"]]
         and metrics.get("test_patients", ["L286"]) == ["L286"]
     )
     return figures if is_theirs else None
+
+
+def _their_network(method: str) -> dict[str, Any]:
+    """The method's arguments as the paper has them, which are its defaults."""
+    parameters = inspect.signature(Method.known[method].__init__).parameters.values()
+    # `dimensions` follows the geometry, and older runs lack it.
+    free = ("dimensions", *_LEFT_OPEN.get(method, ()))
+    return {
+        parameter.name: parameter.default
+        for parameter in parameters
+        if parameter.default not in (None, parameter.empty) and parameter.name not in free
+    }

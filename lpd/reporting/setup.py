@@ -24,26 +24,30 @@ def caveat(config: dict[str, Any], metrics: dict[str, Any]) -> str:
     weights = ALIASES.get(config["weights"], config["weights"])
     if not config["train"] and weights in shipped_names():
         return "shipped weights"
-    stage: Any = metrics
-    steps = 0
-    while stage and stage.get("steps"):
-        steps = steps + stage["steps"]
-        stage = stage.get("started_from")
-    if 0 < steps < _SHORT_STEPS or (
-        config["weights"] is None and 0 < steps < config["recipe"]["steps"] / 10
-    ):
+    steps = sum(stage["steps"] for stage in _stages(metrics))
+    if steps == 0:
+        return "untrained" if metrics["parameters"] > 1 and not weights else ""
+    if steps < _SHORT_STEPS or (weights is None and steps < config["recipe"]["steps"] / 10):
         return f"short run: {steps:,} steps"
-    return "untrained" if not steps and metrics["parameters"] > 1 and not weights else ""
+    return ""
 
 
-def budget(stage: dict[str, Any] | None) -> str:
+def budget(metrics: dict[str, Any] | None) -> str:
     """Steps x batch, including the runs whose weights it started from."""
-    stages, minutes = [], 0.0
-    while stage and stage.get("steps"):
-        stages.append(f"{stage['steps']:,} x {stage['batch_size']}")
-        minutes += stage["train_minutes"]
-        stage = stage.get("started_from")
-    return f"{' + '.join(reversed(stages))}, {minutes:.1f} min" if stages else ""
+    stages = _stages(metrics)
+    if not stages:
+        return ""
+    sizes = " + ".join(f"{stage['steps']:,} x {stage['batch_size']}" for stage in reversed(stages))
+    return f"{sizes}, {sum(stage['train_minutes'] for stage in stages):.1f} min"
+
+
+def _stages(record: dict[str, Any] | None) -> list[dict[str, Any]]:
+    """The records of a run's training and of those that it went on from, the latest first."""
+    stages = []
+    while record and record.get("steps"):
+        stages.append(record)
+        record = record.get("started_from")
+    return stages
 
 
 def _data(data: dict[str, Any]) -> str:

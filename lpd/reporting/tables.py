@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from lpd.common.quoting import spreadsheet_text
 from lpd.reporting import setup
+from lpd.reporting.labels import values_in_order
 from lpd.reporting.paper import published
 from lpd.reporting.results import Result
 
@@ -21,7 +22,7 @@ class Table(NamedTuple):
 
 def records(results: list[Result]) -> list[dict[str, Any]]:
     """Rows with the same keys, and numbers as numbers; None where there is none."""
-    metric_names = own_metrics(results)
+    metric_names = user_metrics(results)
     has_ct_scores = any("bias_hu" in result.first.metrics for result in results)
     rows = []
     for result in results:
@@ -37,9 +38,13 @@ def records(results: list[Result]) -> list[dict[str, Any]]:
     return rows
 
 
-def own_metrics(results: list[Result]) -> list[str]:
-    named = (result.first.config.get("metrics") or {} for result in results)
-    return list(dict.fromkeys(name for each in named for name in each if each[name] is not None))
+def user_metrics(results: list[Result]) -> list[str]:
+    """The names under `metrics.*` in any row, in their order."""
+    names = []
+    for result in results:
+        metrics = result.first.config.get("metrics") or {}
+        names += [name for name, target in metrics.items() if target is not None]
+    return list(dict.fromkeys(names))
 
 
 def _record(result: Result) -> dict[str, Any]:
@@ -47,7 +52,7 @@ def _record(result: Result) -> dict[str, Any]:
     row: dict[str, Any] = {"method": result.label(), "seeds": result.seeds}
     for name in ("psnr", "ssim", "ssim_paper"):
         row |= {name: result.mean(name), f"{name}_std": result.spread(name)}
-    row |= {"published_psnr": paper and paper.psnr, "published_ssim": paper and paper.ssim}
+    row["published_psnr"], row["published_ssim"] = paper or (None, None)
     row |= {name: result.mean(name) for name in ("runtime_ms", "train_minutes")}
     row |= {name: result.first.metrics.get(name) for name in ("parameters", "steps", "batch_size")}
     row |= {"note": result.caveat, "folder": "; ".join(run.name for run in result.runs)}
@@ -61,8 +66,8 @@ def _is_nan(value: Any) -> bool:
 
 
 def comparison(results: list[Result]) -> Table:
-    """Without the columns that no row has."""
-    metric_names = own_metrics(results)
+    """The main table, without the columns that no row has."""
+    metric_names = user_metrics(results)
     rows = [_cells(r, row, metric_names) for r, row in zip(results, records(results), strict=True)]
     header = [name for name in (rows[0] if rows else ()) if any(row[name] for row in rows)]
     return Table(header, [[row[name] for name in header] for row in rows])
@@ -82,7 +87,8 @@ def _cells(result: Result, row: dict[str, Any], metric_names: list[str]) -> dict
         return f"{number(name, style)} [{number(low, style)}, {number(high, style)}]"
 
     remarks = [f"{row['seeds']} seeds"] if row["seeds"] > 1 else []
-    remarks += [row["note"]] if row["note"] else []
+    if row["note"]:
+        remarks.append(row["note"])
     p_value = row.get("p_value")
     return {
         "Method": row["method"] + (f" ({', '.join(remarks)})" if remarks else ""),
@@ -120,9 +126,7 @@ def grid(results: list[Result]) -> Table | None:
     members = [result for result in results if across in result.varied]
     cells = {(r.label(without=across), str(r.varied[across])): r for r in members}
     down = list(dict.fromkeys(label for label, _ in cells))
-    values = [result.varied[across] for result in members]
-    is_numeric = all(isinstance(value, int | float) for value in values)
-    columns = list(dict.fromkeys(map(str, sorted(values) if is_numeric else values)))
+    columns = values_in_order(members, across)
     is_filled = len(members) == len(cells) > len(down) * len(columns) / 2
     if min(len(down), len(columns)) < 2 or not is_filled:
         return None
@@ -137,8 +141,9 @@ def grid(results: list[Result]) -> Table | None:
 
 def as_csv(results: list[Result]) -> str:
     text = io.StringIO()
-    rows = records(results)
-    csv.writer(text).writerows(
-        [*map(list, rows[:1]), *(map(spreadsheet_text, row.values()) for row in rows)]
-    )
+    writer, rows = csv.writer(text), records(results)
+    if rows:
+        writer.writerow(rows[0].keys())
+    for row in rows:
+        writer.writerow(spreadsheet_text(value) for value in row.values())
     return text.getvalue()

@@ -22,6 +22,7 @@ class Chain:
     applied: Mapping[str, Any] = field(default_factory=dict)  # for the record
 
     def then(self, *steps: Step, **applied: Any) -> Self:
+        """With further steps, and with `applied` in its record."""
         return replace(self, steps=(*self.steps, *steps), applied={**self.applied, **applied})
 
     def saying(self, *notes: str) -> Self:

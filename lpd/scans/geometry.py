@@ -99,7 +99,8 @@ def kept_views(geometry: Geometry, wanted: int | None, keeps_repeat: bool = Fals
     angles = geometry.angles
     turns = abs(angles[-1] - angles[0]) / geometry.period
     is_repeat = round(turns) >= 1 and math.isclose(turns, round(turns), abs_tol=1e-5)
-    count = len(angles) - (is_repeat and not keeps_repeat and not geometry.travels)
+    drops_last = is_repeat and not keeps_repeat and not geometry.travels
+    count = len(angles) - 1 if drops_last else len(angles)
     wanted = count if wanted is None else whole_number("--views", wanted, most=count)
     return np.arange(wanted) * count // wanted
 

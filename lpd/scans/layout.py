@@ -21,7 +21,7 @@ _FEWEST_VIEWS = 8
 
 
 class Slices:
-    """Views, flats or darks."""
+    """An array of views, flats or darks, to be read slice by slice."""
 
     def __init__(self, array: Lazy, layout: str) -> None:
         self.array, self.layout = array, layout
@@ -31,7 +31,7 @@ class Slices:
 
     def read(self, rows: range, views: slice = slice(None)) -> Array:
         """`(slices, views, cells)`, in the file's own type."""
-        if self._unpacked and rows[0] in self._unpacked[1] and rows[-1] in self._unpacked[1]:
+        if self._unpacked and self._has_unpacked(rows):
             file, held = self._unpacked
             shape = len(held), *self.shape[1:]
             mapped = np.memmap(file, self.array.dtype, "r", shape=shape)
@@ -48,8 +48,12 @@ class Slices:
     def is_unpacked(self) -> bool:
         return bool(self._unpacked)
 
+    def _has_unpacked(self, rows: range) -> bool:
+        held = self._unpacked[1] if self._unpacked else range(0)
+        return rows[0] in held and rows[-1] in held
+
     def is_slow_by_rows(self, rows: range) -> bool:
-        if self._unpacked and rows[0] in self._unpacked[1] and rows[-1] in self._unpacked[1]:
+        if self._has_unpacked(rows):
             return False
         is_view_by_view = self.layout.startswith("a") and self.shape[0] > 1
         return is_view_by_view and reads_whole_frames(self.array)
@@ -84,6 +88,8 @@ class Slices:
 
 
 class StoredScan:
+    """A file's views in a `layout`, whose letters name its axes: slice, angle and detector."""
+
     def __init__(self, frames: Frames, layout: str) -> None:
         self.frames, self.layout = frames, layout
         shape = tuple(frames.data.shape)
@@ -101,13 +107,18 @@ class StoredScan:
                     f"it claims {self.views}x{self.cells} rays, over the limit of {MAX_RAYS}"
                 )
 
+    @property
+    def is_turned(self) -> bool:
+        """Whether its frames are read transposed, against what their file says."""
+        return self.layout == "ads" and self.frames.layout != "ads"
+
     def field(self, name: str, field: Field | None) -> Slices | None:
         if field is None:
             return None
         shape = tuple(field.frames.shape)
         usual = [self.layout, self.layout.replace("a", ""), "asd", "ad", "sd", "d"]
         candidates = [field.layout] if field.layout else usual
-        if field.layout and self.layout == "ads" != self.frames.layout:  # They lie as the views do.
+        if field.layout and self.is_turned:  # They lie as the views do.
             candidates.insert(0, field.layout.translate(str.maketrans("sd", "ds")))
         for layout in candidates:
             if len(layout) == len(shape) and "d" in layout and "?" not in layout and 0 not in shape:

@@ -17,7 +17,7 @@ from lpd.scans.description import Description
 from lpd.scans.frames import flat_field, flux, saturation
 from lpd.scans.sinograms import blocked_views, bright_spots, dead_cells, logarithm, scatter
 from lpd.scans.source import Source
-from lpd.scans.steps import OwnStep, PerView, Row
+from lpd.scans.steps import PerView, Row, UserStep
 from lpd.scans.units import ModelDefaults, Units, choose_units, require_transmitted
 
 _SAMPLES = 7
@@ -38,10 +38,10 @@ class Normalised:
 
 
 def normalise(
-    source: Source, scan: Description, model: ModelDefaults, users: Sequence[OwnStep]
+    source: Source, scan: Description, model: ModelDefaults, user_steps: Sequence[UserStep]
 ) -> Normalised:
     options, frames = scan.options, source.frames
-    rows, looked_at, sampled = _rows(source, scan, sum(step.margin for step in users))
+    rows, looked_at, sampled = _rows(source, scan, sum(step.margin for step in user_steps))
     stored = _stored_samples(source, sampled, scan.rays.travels)
     as_floats = (row.values.astype(np.float32) for row in stored)
     busiest = max(as_floats, key=lambda values: np.nan_to_num(values, posinf=0).std())
@@ -82,8 +82,8 @@ def normalise(
     air = flux.joined([flux.measure(repaired.sinograms(piece)) for piece in pieces])
     if options.flux:  # Bright spots are told by the views around them, which should be level.
         chain = _levelled(chain, air, units, is_white_found)
-    chain = chain.then(*spots, *users)
-    chain = chain.saying(*(step.correction.note or f"Applied {step.name}." for step in users))
+    chain = chain.then(*spots, *user_steps)
+    chain = chain.saying(*(step.correction.note or f"Applied {step.name}." for step in user_steps))
     sees_all_rows = len(looked_at) == source.stack.slices
     return Normalised(chain, rows, sees_all_rows, rays, shifts, units, air, transmitted)
 

@@ -15,7 +15,7 @@ _NO_GRID = (1, 1, 1), 1e-12
 
 
 def stored_rays(values: Values, rows: int, views: int, cells: int) -> Geometry:
-    """A slice's if the rows are apart from each other, and else a volume's."""
+    """The geometry of one slice if each row is a scan of its own, and else of the volume."""
     _require_shape(values, views, cells)
     whole: Geometry | None = values.get("whole")
     needs_rows: list[str] = [key for key in ("vectors", "heights") if key in values]

@@ -11,7 +11,7 @@ from lpd.scans.normalising import normalise
 from lpd.scans.options import ScanOptions
 from lpd.scans.scan import Scan
 from lpd.scans.source import Source
-from lpd.scans.steps import FrameCorrection, OwnStep
+from lpd.scans.steps import FrameCorrection, UserStep
 from lpd.scans.units import ModelDefaults
 
 
@@ -30,9 +30,9 @@ def read_scan(path: str | Path, corrections: Sequence[FrameCorrection] = (), **f
     for step in steps:
         if not isinstance(step, FrameCorrection):
             raise LpdError(f"corrections must be instances of lpd.FrameCorrection, not {step!r}.")
-    users_steps = [OwnStep(step) for step in steps]
+    user_steps = [UserStep(step) for step in steps]
     return open_scan(
-        Path(path).expanduser(), ScanOptions.from_keywords(flags), users_steps=users_steps
+        Path(path).expanduser(), ScanOptions.from_keywords(flags), user_steps=user_steps
     )
 
 
@@ -41,7 +41,7 @@ def open_scan(
     options: ScanOptions,
     model: ModelDefaults | None = None,
     scratch: Path | None = None,
-    users_steps: Sequence[OwnStep] = (),
+    user_steps: Sequence[UserStep] = (),
     kept_axis: tuple[float, float] | None = None,
 ) -> Scan:
     """Compressed frames are unpacked once into `scratch`, by default the temporary folder.
@@ -52,7 +52,7 @@ def open_scan(
     try:
         model = model or ModelDefaults()
         description = describe(source, options, model.geometry)
-        normalised = normalise(source, description, model, users_steps)
+        normalised = normalise(source, description, model, user_steps)
         scan = Scan(description, normalised, calibrate(description, normalised, kept_axis))
         source.samples = {}
         return scan

@@ -40,7 +40,7 @@ class Scan:
         rays, samples = calibrated.rays, calibrated.samples
         rows = whole_number("--bin-rows", scan.options.bin_rows, most=len(self.numbers))
         self.row_binning = self.binning if rays.rays_cross_slices else rows
-        # Of the lit ones.
+        # These count among the views that have a beam.
         self.views = geometry.kept_views(rays, scan.options.views, "whole" in scan.values)
 
         wanted = [row for row in samples if row.number in self.numbers]
@@ -79,7 +79,7 @@ class Scan:
         by_row: dict[int, Repairs] = {}
         for key, repairs in self._repairs.items():
             row = int(key.partition("/")[0])
-            by_row[row] = by_row[row].and_those_of(repairs) if row in by_row else repairs
+            by_row[row] = by_row[row].plus(repairs) if row in by_row else repairs
         return by_row
 
     @property

@@ -6,7 +6,7 @@ import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
@@ -20,8 +20,20 @@ from lpd.scans.stated import given_values
 Raw = tuple[int, Array, Array | None, Array | None]  # a row's number, views, flats and darks
 
 
+class _Place(NamedTuple):
+    """What it takes to open a scan's files."""
+
+    path: Path
+    key: str | None
+    flats: list[Path]
+    darks: list[Path]
+
+
 class Source:
-    """A copy in another process opens the files again for itself."""
+    """Reads rows of a scan's views, flats and darks.
+
+    A copy in another process opens the files again for itself.
+    """
 
     stack: StoredScan
     samples: dict[tuple[range, range], list[Raw]]  # rows and views that are read again and again
@@ -29,11 +41,10 @@ class Source:
     def __init__(self, path: Path, options: ScanOptions, scratch: Path | None) -> None:
         require_source(path)
         self._scratch = scratch
-        fields = [options.field_paths(name) for name in ("flats", "darks")]
-        whole = ([p.absolute() for p in paths] for paths in fields)
-        self._place: tuple[Any, ...] = (path.absolute(), options.key, *whole)
+        flats, darks = options.field_paths("flats"), options.field_paths("darks")
+        self._place = _Place(path.absolute(), options.key, _absolute(flats), _absolute(darks))
         self._given = given_values(options)
-        self._open(path, options.key, *fields)
+        self._open(path, options.key, flats, darks)
         # As they were before any value was read.
         self.inputs = ReadFiles([*self.frames.files, *self.frames.side_files, *options.tables()])
 
@@ -81,8 +92,8 @@ class Source:
         """Changes when a file does, or when another part of one is read."""
         stats = [(path.name, path.stat()) for path in self.frames.files]
         facts = [(name, stat.st_size, stat.st_mtime_ns) for name, stat in stats]
-        fields = [[path.name for path in paths] for paths in self._place[2:]]
-        text = repr([facts, self._place[1], fields, self.stack.layout])
+        fields = [[path.name for path in paths] for paths in (self._place.flats, self._place.darks)]
+        text = repr([facts, self._place.key, fields, self.stack.layout])
         text += str(self._given.get("raw", ""))
         return hashlib.sha256(text.encode()).hexdigest()
 
@@ -107,4 +118,8 @@ class Source:
         self._open(*self._place)
         self.lay_out(StoredScan(self.frames, state["layout"]))
         if self.fingerprint() != state["files"]:
-            raise LpdError(f"{self._place[0]} has changed since it was opened. Start again.")
+            raise LpdError(f"{self._place.path} has changed since it was opened. Start again.")
+
+
+def _absolute(paths: list[Path]) -> list[Path]:
+    return [path.absolute() for path in paths]

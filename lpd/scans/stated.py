@@ -76,7 +76,8 @@ def _values_of(geometry: Geometry, options: ScanOptions) -> Values:
 def _with_vectors(values: Values, options: ScanOptions) -> Values:
     """Flags may say what kind of rays and detector they are, and shift the detector."""
     fixed = ["angles", *DISTANCES, "source_detector_distance", *OF_THE_ORBIT]
-    fixed += [] if values.get("is_per_mm") else ["detector_spacing", "row_spacing"]
+    if not values.get("is_per_mm"):
+        fixed += ["detector_spacing", "row_spacing"]
     for name in fixed:
         if getattr(options, name) is not None:
             flag = f"--{name.replace('_', '-')}"

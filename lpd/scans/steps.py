@@ -32,7 +32,7 @@ class Repairs(NamedTuple):
     starved: int
     metal_rays: int = 0
 
-    def and_those_of(self, other: "Repairs") -> "Repairs":
+    def plus(self, other: "Repairs") -> "Repairs":
         """These repairs together with those of other views of the same row."""
         counts = (ours + theirs for ours, theirs in zip(self[1:], other[1:], strict=True))
         return Repairs(sorted({*self.dead_cells, *other.dead_cells}), *counts)
@@ -100,7 +100,7 @@ class RowsStep(ABC):
         return {key: value for key, value in vars(self).items() if key != "held"}
 
 
-class OwnStep(RowsStep):
+class UserStep(RowsStep):
     """Runs a user's correction, and checks what it returns."""
 
     def __init__(self, correction: FrameCorrection) -> None:

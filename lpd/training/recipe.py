@@ -90,14 +90,19 @@ class Recipe:
                 block.convs[-1].weight.data *= self.init_gain
 
     def make_optimizer(self, network: nn.Module) -> torch.optim.Optimizer:
-        groups: list[dict[str, Any]] = [
-            {"params": [], "relative_rate": 1.0, "weight_decay": self.weight_decay},
-            {"params": [], "relative_rate": self.bias_rate, "weight_decay": 0.0},
-            {"params": [], "relative_rate": self.slope_rate, "weight_decay": 0.0},
-        ]
+        weights, biases, slopes = [], [], []
         for name, parameter in network.named_parameters():
-            group = 0 if name.endswith("weight") else 1 if name.endswith("bias") else 2
-            groups[group]["params"].append(parameter)
+            if name.endswith("weight"):
+                weights.append(parameter)
+            elif name.endswith("bias"):
+                biases.append(parameter)
+            else:
+                slopes.append(parameter)
+        groups: list[dict[str, Any]] = [
+            {"params": weights, "relative_rate": 1.0, "weight_decay": self.weight_decay},
+            {"params": biases, "relative_rate": self.bias_rate, "weight_decay": 0.0},
+            {"params": slopes, "relative_rate": self.slope_rate, "weight_decay": 0.0},
+        ]
         if callable(self.optimizer):
             made: torch.optim.Optimizer = self.optimizer(
                 [g for g in groups if g["params"]], lr=self.lr

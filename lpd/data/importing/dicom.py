@@ -40,6 +40,8 @@ class _Frame(NamedTuple):
 
 
 class DicomIndex:
+    """Takes files one by one with `add`, and then gives their `series`."""
+
     def __init__(self, skipped: Skipped, on_damage: OnDamage) -> None:
         self.skipped, self.on_damage = skipped, on_damage
         self.groups: dict[tuple[Any, ...], tuple[Series, list[_Frame]]] = {}
@@ -56,8 +58,9 @@ class DicomIndex:
         number = int(header.get("InstanceNumber") or 0)
         frames = [_Frame(_height(header, i), number, entry, i) for i in range(count)]
         template = _describe(entry, header, shape[::-1] if _is_turned(header, 0) else shape)
-        traits = template.person, template.mayo_id, template.dose, template.shape
-        key = str(header.get("SeriesInstanceUID")), template.place, template.thickness, *traits
+        # Anonymisers may give many series one UID, so their other traits must agree too.
+        traits = template.place, template.thickness, template.person, template.mayo_id
+        key = str(header.get("SeriesInstanceUID")), *traits, template.dose, template.shape
         self.groups.setdefault(key, (template, []))[1].extend(frames)
 
     def series(self) -> Iterator[Series]:
@@ -119,10 +122,8 @@ def _require_ct_image(header: pydicom.Dataset) -> None:
         raise Skip("an index file")
     if modality and modality != "CT":
         raise Skip(f"{modality}, not CT")
-    if (
-        kind == pydicom.uid.RawDataStorage
-        or "projections" in str(header.get("SeriesDescription")).lower()
-    ):
+    description = str(header.get("SeriesDescription")).lower()
+    if kind == pydicom.uid.RawDataStorage or "projections" in description:
         raise Skip("projection data, not images")
     if "Rows" not in header or "Columns" not in header:
         if kind in (None, pydicom.uid.CTImageStorage, pydicom.uid.EnhancedCTImageStorage):
@@ -139,20 +140,23 @@ def _require_ct_image(header: pydicom.Dataset) -> None:
 
 
 def _describe(entry: Entry, header: pydicom.Dataset, shape: tuple[int, int]) -> Series:
-    name = str(header.get("PatientName", ""))
+    """A series with this file's traits, and no slices yet."""
     path = entry.path
-    thickness = _value(header, 0, "PixelMeasuresSequence", "SliceThickness")
-    mayo_id = mayo_names.patient(path, name)
+    mayo_id = mayo_names.patient(path, str(header.get("PatientName", "")))
     dose = mayo_names.dose(path, str(header.get("SeriesDescription", ""))) if mayo_id else None
+    thickness = None
+    if dose:  # Only Mayo's series are chosen by it.
+        stated = _value(header, 0, "PixelMeasuresSequence", "SliceThickness")
+        thickness = mayo_names.thickness(path) or float(stated or 0) or None
     return Series(
-        path.parent if path.parent.name else path.with_suffix(""),
-        0,
-        shape,
-        lambda: iter(()),
+        place=path.parent if path.parent.name else path.with_suffix(""),
+        count=0,
+        shape=shape,
+        slices=lambda: iter(()),
         person=_person(header),
         mayo_id=mayo_id if dose else None,
         dose=dose,
-        thickness=(mayo_names.thickness(path) or float(thickness or 0) or None) if dose else None,
+        thickness=thickness,
         is_sharp=mayo_names.is_sharp(path),
         is_derived="DERIVED" in header.get("ImageType", ""),
         spacing=_spacing(header),
@@ -211,19 +215,26 @@ def _hounsfield(dataset: pydicom.Dataset, frame: int) -> NDArray[np.int16]:
         for keyword in ("RescaleSlope", "RescaleIntercept")
     )
     hu = stored * np.float32(slope or 1) + np.float32(intercept or 0)
-    padding = dataset.get("PixelPaddingValue")
-    if padding is not None:
-        ends = [padding, dataset.get("PixelPaddingRangeLimit", padding)]
-        # Scanners write these with either signedness, whatever the pixels have.
-        ends = [int.from_bytes(e, "little") if isinstance(e, bytes) else e for e in ends]
-        low, high = np.sort(
-            np.array(ends).astype(np.int16 if stored.dtype.kind == "i" else np.uint16)
-        )
-        hu[(stored >= low) & (stored <= high)] = AIR_HU
+    if dataset.get("PixelPaddingValue") is not None:
+        hu[_is_padding(dataset, stored)] = AIR_HU
     across, down = _directions(dataset, frame)
     if _is_turned(dataset, frame):
         hu, across, down = hu.T, down, across
-    return as_stored(hu[:: 1 if down[1] >= 0 else -1, :: 1 if across[0] >= 0 else -1])
+    if down[1] < 0:
+        hu = np.flipud(hu)
+    if across[0] < 0:
+        hu = np.fliplr(hu)
+    return as_stored(hu)
+
+
+def _is_padding(dataset: pydicom.Dataset, stored: Array) -> Array:
+    ends = [dataset.PixelPaddingValue]
+    ends.append(dataset.get("PixelPaddingRangeLimit", ends[0]))
+    # Scanners write these with either signedness, whatever the pixels have.
+    ends = [int.from_bytes(end, "little") if isinstance(end, bytes) else end for end in ends]
+    low, high = np.sort(np.array(ends).astype(np.int16 if stored.dtype.kind == "i" else np.uint16))
+    is_padding: Array = (stored >= low) & (stored <= high)
+    return is_padding
 
 
 # pydicom warns of every untidy header, quoting values that may name a patient.

@@ -31,6 +31,26 @@ class Wanted:
 
 
 def choose(found: list[Series], wanted: Wanted, skipped: Skipped) -> dict[str, Series]:
+    """Each patient's longest original series, under a name that no other patient has."""
+    chosen: dict[str, Series] = {}
+    by_patient = _by_patient(found, wanted, skipped)
+    for (name, _), candidates in sorted(by_patient.items(), key=lambda item: item[0][0]):
+        best, *rest = sorted(candidates, key=lambda series: (series.is_derived, -series.count))
+        for series in rest:
+            skipped.add(series.place, "another series of a patient who is taken", series.count)
+        unique, number = name, 1
+        while unique in chosen:
+            number += 1
+            unique = f"{name}-{number}"
+        chosen[unique] = best
+    _warn_of_shared_headers(chosen)
+    return chosen
+
+
+def _by_patient(
+    found: list[Series], wanted: Wanted, skipped: Skipped
+) -> dict[tuple[str, str], list[Series]]:
+    """The wanted series, by their patient's name and the digest of their header."""
     has_3mm = {series.mayo_id for series in found if series.thickness == 3}
     by_patient: dict[tuple[str, str], list[Series]] = defaultdict(list)
     others = [series for series in found if not series.mayo_id]
@@ -45,30 +65,22 @@ def choose(found: list[Series], wanted: Wanted, skipped: Skipped) -> dict[str, S
     for series, name in zip(others, _folder_names(others), strict=True):
         # Series are one person's only if folder and header both say so.
         by_patient[name, series.person or str(id(series))].append(series)
+    return by_patient
 
-    chosen: dict[str, Series] = {}
-    first_with: dict[str, str] = {}
-    for (name, _), candidates in sorted(by_patient.items(), key=lambda item: item[0][0]):
-        best, *rest = sorted(candidates, key=lambda series: (series.is_derived, -series.count))
-        for series in rest:
-            skipped.add(series.place, "another series of a patient who is taken", series.count)
-        unique, number = name, 1
-        while unique in chosen:
-            number = number + 1
-            unique = f"{name}-{number}"
-        chosen[unique] = best
-        if (
-            best.person
-            and not best.mayo_id
-            and first_with.setdefault(best.person, unique) != unique
-        ):
+
+def _warn_of_shared_headers(chosen: dict[str, Series]) -> None:
+    first_name_of: dict[str, str] = {}
+    for name, series in chosen.items():
+        if not series.person or series.mayo_id:
+            continue
+        first = first_name_of.setdefault(series.person, name)
+        if first != name:
             log.warning(
                 "%s and %s have the same patient header. If they are one person, keep them in "
                 "the same split.",
-                first_with[best.person],
-                unique,
+                first,
+                name,
             )
-    return chosen
 
 
 def _folder_names(found: list[Series]) -> list[str]:
@@ -85,25 +97,28 @@ def _folder_names(found: list[Series]) -> list[str]:
     ]
     places = [series.place.parts for series in found]
     shared = _common_length(places)
-    under: dict[tuple[str, ...], set[str]] = defaultdict(set)
+    owners_under: dict[tuple[str, ...], set[str]] = defaultdict(set)
     for parts, owner in zip(places, owners, strict=True):
         for depth in range(len(parts) + 1):
-            under[parts[:depth]].add(owner)
+            owners_under[parts[:depth]].add(owner)
 
-    prefixes = []
-    for parts in places:
-        depths = range(min(shared + 1, len(parts)), len(parts) + 1)
-        prefixes.append(
-            parts[: next((d for d in depths if len(under[parts[:d]]) == 1), len(parts))]
-        )
-    uses = Counter(prefix[-1] for prefix in set(prefixes))
-    return [
-        _as_key(prefix[-1] if uses[prefix[-1]] == 1 else "-".join(prefix[shared:] or prefix[-1:]))
-        for prefix in prefixes
-    ]
+    def private_folder(parts: tuple[str, ...]) -> tuple[str, ...]:
+        for depth in range(shared + 1, len(parts)):
+            if len(owners_under[parts[:depth]]) == 1:
+                return parts[:depth]
+        return parts
+
+    folders = [private_folder(parts) for parts in places]
+    uses = Counter(folder[-1] for folder in set(folders))
+    names = []
+    for folder in folders:
+        needs_its_parents = uses[folder[-1]] > 1 and len(folder) > shared
+        names.append(_as_key("-".join(folder[shared:]) if needs_its_parents else folder[-1]))
+    return names
 
 
 def _common_length(places: list[tuple[str, ...]]) -> int:
+    """How many leading folders all places share."""
     columns = list(zip(*places, strict=False))
     return next((i for i, names in enumerate(columns) if len(set(names)) > 1), len(columns))
 

@@ -37,9 +37,8 @@ class _Nifti:
             raise LpdError(f"it has shape {image.shape}. Save one 3D volume per file")
         orientation = nibabel.io_orientation(image.affine)  # towards right, front and head
         self.axes = [int(np.flatnonzero(orientation[:, 0] == i)[0]) for i in (2, 1, 0)]
-        self.steps = [
-            int(orientation[axis, 1]) * s for axis, s in zip(self.axes, (1, -1, -1), strict=True)
-        ]
+        upward, forward, rightward = (int(orientation[axis, 1]) for axis in self.axes)
+        self.steps = [upward, -forward, -rightward]
         self.shape = tuple(sizes[axis] for axis in self.axes)
         in_mm = {"meter": 1e3, "micron": 1e-3}.get(image.header.get_xyzt_units()[0], 1)
         self.spacing = as_spacing(in_mm * nibabel.affines.voxel_sizes(image.affine)[self.axes[1:]])
@@ -93,11 +92,8 @@ class VolumeIndex:
             count, rows, columns = (1, *volume.shape)[-3:]
             check_stack((count, rows, columns), MAX_SLICE_SIDE)
             is_stack = len(volume.shape) == 3
-            if (
-                is_stack
-                and isinstance(volume, NpyArray | TiffStack)
-                and count == rows > 2 * columns
-            ):
+            has_slices_last = count == rows > 2 * columns and not isinstance(volume, _Nifti)
+            if is_stack and has_slices_last:
                 raise LpdError(f"it has shape {volume.shape}. Put the slice axis first")
             _require_hounsfield(volume, count, self.to_hu)
         spacing = volume.spacing if isinstance(volume, _Nifti) else None
@@ -109,13 +105,21 @@ class VolumeIndex:
 
     def series(self) -> Iterator[Series]:
         for template, entries in self.groups.values():
-            entries.sort(key=lambda entry: re.sub(r"\d+", lambda m: m[0].zfill(20), entry.name))
+            entries.sort(key=_with_padded_numbers)
             count = template.count * len(entries)
             yield replace(template, count=count, slices=partial(_slices, entries, self.to_hu))
 
 
+def _with_padded_numbers(entry: Entry) -> str:
+    """Its name, in a form that sorts 9 before 10."""
+    return re.sub(r"\d+", lambda number: number[0].zfill(20), entry.name)
+
+
 def _in_hu(plane: Array, to_hu: Rescale | None) -> Array:
-    return plane if to_hu is None else plane.astype(np.float32) * to_hu[0] + to_hu[1]
+    if to_hu is None:
+        return plane
+    scale, offset = to_hu
+    return plane.astype(np.float32) * scale + offset
 
 
 def _require_hounsfield(volume: Lazy, count: int, to_hu: Rescale | None) -> None:

@@ -47,7 +47,7 @@ class Canvas:
         place = np.sqrt(rng.random(count)) * np.exp(1j * rng.uniform(0, 7, count))
         place *= np.maximum(reach * self.radius - size, 0)
         is_polygon = rng.random(count) < rng.choice([0, 0.4, 0.9])
-        corners = is_polygon * rng.choice([3, 4, 4, 5, 6], count)
+        corners = np.where(is_polygon, rng.choice([3, 4, 4, 5, 6], count), 0)
         size = size * np.where(is_polygon, 0.75, 1)
         angles = rng.uniform(0, 7, count if self.chance(0.85) else 1) + np.zeros(count)
         return np.column_stack(

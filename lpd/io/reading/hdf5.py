@@ -84,7 +84,8 @@ def files_behind(array: Any, depth: int = 0) -> list[Path]:
         if not path.exists():
             raise LpdError(f"{array.name} is stored in {path}, which is missing. Put it there")
         deeper += _files_behind_part(array.name, path, sources, depth)
-        paths += [] if name == "." else [path]
+        if name != ".":
+            paths.append(path)
     return [*paths, *sorted(set(deeper) - set(paths))]
 
 

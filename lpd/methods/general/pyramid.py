@@ -148,14 +148,17 @@ def own_axes(batch: Tensor) -> tuple[int, ...]:
 def grids(geometry: Geometry) -> list[Geometry]:
     """The pyramid's geometries, from `geometry` itself to the coarsest."""
     found = [geometry]
-    while (side := max(found[-1].image_shape[-2:])) >= COARSEST_SIDE or (
-        side > 1 and found[-1].cell_in_pixels > WIDEST_CELL
-    ):
+    while _can_be_coarser(found[-1]):
         try:
             found.append(found[-1].coarser())
         except LpdError:  # Rounding up has brought a corner to the source.
             break
     return found
+
+
+def _can_be_coarser(grid: Geometry) -> bool:
+    side = max(grid.image_shape[-2:])
+    return side >= COARSEST_SIDE or (side > 1 and grid.cell_in_pixels > WIDEST_CELL)
 
 
 def merge_cells(sinogram: Tensor, count: int) -> Tensor:

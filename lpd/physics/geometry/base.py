@@ -59,7 +59,7 @@ class Geometry:
         *,
         centre: ArrayLike = (0, 0),
     ) -> None:
-        if np.ndim(image_shape) != 1 or len(image_shape) != 2 + self.is_volume:
+        if np.ndim(image_shape) != 1 or len(image_shape) != (3 if self.is_volume else 2):
             axes = "slices, rows, columns" if self.is_volume else "rows, columns"
             raise LpdError(f"image_shape must be ({axes}), not {image_shape!r}.")
         self.image_shape = tuple(

@@ -26,10 +26,11 @@ _EDGE = 6  # half columns at each end that overlap too little to tell
 class Estimate(NamedTuple):
     column: float
     is_sure: bool
-    mismatch: float
+    mismatch: float  # 0 is perfect, and 1 unrelated
 
 
 def estimate_axis(sinogram: Array, geometry: Geometry) -> Estimate:
+    """By opposite rays if the arc has enough; else by its two ends, or the centre of mass."""
     angles, views = along_the_arc(geometry.angles, sinogram - stripes.offsets(sinogram))
     if angles[-1] - angles[0] < np.pi / 2 or min(views.shape) < 4 or not np.ptp(sinogram) > 0:
         raise LpdError("These data cannot tell where the axis is. Give it with --axis COLUMN.")
@@ -66,23 +67,30 @@ def _slopes_at_the_ends(views: Array) -> bool:
 
 def along_the_arc(angles: Array, sinogram: Array) -> tuple[Array, Array]:
     """Sorted from the end of the widest gap on, with views that nearly coincide averaged."""
+    along = from_the_arcs_start(angles)
+    order = np.argsort(along, kind="stable")
+    gaps = np.diff(along[order])
+    is_gap = gaps > 1e-5
+    step = np.median(gaps[is_gap]) if is_gap.any() else 1.0
+    angles_per_group = max(1, int(np.pi / _MOST_VIEWS / step))
+    group_starts = np.flatnonzero(np.r_[True, is_gap])[::angles_per_group]
+    counts = np.diff(group_starts, append=len(order))
+    means = np.add.reduceat(sinogram[order], group_starts) / counts[:, None]
+    return np.add.reduceat(along[order], group_starts) / counts, means.astype(np.float32)
+
+
+def from_the_arcs_start(angles: Array) -> Array:
+    """The angles within one turn, counted from the end of their widest gap."""
     folded = angles % (2 * np.pi)
     ordered = np.sort(folded)
-    start = ordered[(np.diff(ordered, append=ordered[0] + 2 * np.pi).argmax() + 1) % len(angles)]
-    along = (folded - start) % (2 * np.pi)
-    order = np.argsort(along, kind="stable")
-    d = np.diff(along[order])
-    gaps = d[d > 1e-5]
-    step = np.median(gaps) if len(gaps) else 1.0
-    together = max(1, int(np.pi / _MOST_VIEWS / step))
-    distinct = np.flatnonzero(np.r_[True, np.diff(along[order]) > 1e-5])[::together]
-    counts = np.diff(distinct, append=len(order))
-    means = np.add.reduceat(sinogram[order], distinct) / counts[:, None]
-    return np.add.reduceat(along[order], distinct) / counts, means.astype(np.float32)
+    gaps = np.diff(ordered, append=ordered[0] + 2 * np.pi)
+    start = ordered[(gaps.argmax() + 1) % len(angles)]
+    along: Array = (folded - start) % (2 * np.pi)
+    return along
 
 
 def resampled(views: Array, angles: Array, wanted: Array) -> tuple[Array, Array]:
-    """At angles that may differ from cell to cell; and where the scan has views nearby."""
+    """The views at `wanted` angles, which may differ by cell; and which the scan covers."""
     step = np.median(np.diff(angles))
     closed = np.r_[angles, angles[0] + 2 * np.pi]
     wanted = (wanted - angles[0] + 1e-6) % (2 * np.pi) + angles[0]
@@ -95,7 +103,7 @@ def resampled(views: Array, angles: Array, wanted: Array) -> tuple[Array, Array]
 
 
 def _lowest(mismatch: Array, near: int | None = None, reach: int = 0) -> tuple[float, float]:
-    """The column, between the half columns by a parabola, and its score."""
+    """The column with the least mismatch, refined by a parabola, and that mismatch."""
     first = _EDGE
     stop = len(mismatch) - _EDGE
     if near is not None:
@@ -110,6 +118,7 @@ def _lowest(mismatch: Array, near: int | None = None, reach: int = 0) -> tuple[f
 
 
 def _has_rival(mismatch: Array, column: float, blur: float) -> bool:
+    """Whether another dip, away from `column`, is nearly as deep."""
     inner = mismatch[_EDGE:-_EDGE]
     is_dip = (inner < mismatch[_EDGE - 1 : -_EDGE - 1]) & (inner <= mismatch[_EDGE + 1 : 1 - _EDGE])
     is_apart = np.abs((np.arange(len(inner)) + _EDGE) / 2 - column) > 2 * blur
@@ -160,6 +169,7 @@ def _sharpest(match: Callable[[float], Estimate], cells: int) -> Estimate:
 
 
 def _by_opposite_rays(views: Array, angles: Array, geometry: Geometry) -> Estimate:
+    """Well over half a turn: the rays of one half turn against those of the other."""
     cells = views.shape[1]
     half = max(2, round(np.pi / np.median(np.diff(angles))))
     turn = angles[0] + np.arange(2 * half)[:, None] * np.pi / half
@@ -176,9 +186,11 @@ def _by_opposite_rays(views: Array, angles: Array, geometry: Geometry) -> Estima
 def _by_ends(views: Array, angles: Array) -> Estimate:
     """Half a turn of an object wider than the detector: its two ends, extrapolated to meet."""
     seam = (angles[0] + np.pi + angles[-1]) / 2
-    seen = (np.ones((1, views.shape[1])),) * 2
+    every_cell = np.ones((1, views.shape[1]))
+    seen = every_cell, every_cell
     found = []
-    for count in sorted({2, *(max(2, len(views) // share) for share in (60, 30, 15))}):
+    views_fitted = {2} | {max(2, len(views) // share) for share in (60, 30, 15)}
+    for count in sorted(views_fitted):
         first = np.polyfit(angles[:count] + np.pi - seam, views[:count], 1)[1:]
         last = np.polyfit(angles[-count:] - seam, views[-count:], 1)[1:]
         found.append(_sharpest(partial(_matched, first, last, seen), views.shape[1]))

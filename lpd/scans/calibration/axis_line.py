@@ -1,5 +1,7 @@
 """The rotation axis over the detector's rows, from a few sinograms."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from lpd.common.array_type import Array
@@ -10,6 +12,12 @@ from lpd.scans.steps import Axis
 
 _CHANCE = 0.002
 _LEAST_DRIFT = 0.6  # cells, from the first row to the last
+
+
+class _Trend(NamedTuple):
+    tilt: float  # columns a row
+    at_row_zero: float
+    scatter: float  # of the columns about the line
 
 
 def estimated(samples: dict[int, Array], geometry: Geometry) -> tuple[Axis, bool]:
@@ -26,20 +34,29 @@ def estimated(samples: dict[int, Array], geometry: Geometry) -> tuple[Axis, bool
     rows = np.array(list(sure or busy))
     columns = np.array([found[row].column for row in rows])
     axis = Axis(round(float(np.median(columns)), 2))
-    scatter = np.median(np.abs(columns - axis.column))
-    if len(rows) >= 4 and np.ptp(columns) > _LEAST_DRIFT / 2:
-        from scipy.stats import linregress, theilslopes  # slow to import, and seldom needed
-
-        tilt, at_zero = theilslopes(columns, rows, method="joint")[:2]
-        off_the_line = np.median(np.abs(columns - at_zero - tilt * rows))
-        # Among a handful of rows, half can lie on a line by chance.
-        is_a_trend = linregress(rows, columns).pvalue < _CHANCE
-        if is_a_trend and abs(tilt) * np.ptp(rows) > max(_LEAST_DRIFT, 10 * off_the_line):
-            middle = (min(samples) + max(samples)) / 2
-            axis = Axis(round(float(at_zero + tilt * middle), 2), middle, round(float(tilt), 6))
-            scatter = off_the_line
+    scatter = float(np.median(np.abs(columns - axis.column)))
+    trend = _trend(rows, columns)
+    if trend is not None:
+        middle = (min(samples) + max(samples)) / 2
+        axis = Axis(round(trend.at_row_zero + trend.tilt * middle, 2), middle, round(trend.tilt, 6))
+        scatter = trend.scatter
     is_agreed = len(rows) >= 4 and scatter < 0.2 and found[rows[0]].mismatch < 1
     return axis, bool(scatter <= 0.75 and (sure or is_agreed))
+
+
+def _trend(rows: Array, columns: Array) -> _Trend | None:
+    """The line through the rows' columns, if they drift by clearly more than they scatter."""
+    if len(rows) < 4 or not np.ptp(columns) > _LEAST_DRIFT / 2:
+        return None
+    from scipy.stats import linregress, theilslopes  # slow to import, and seldom needed
+
+    tilt, at_row_zero = theilslopes(columns, rows, method="joint")[:2]
+    scatter = np.median(np.abs(columns - at_row_zero - tilt * rows))
+    # Among a handful of rows, half can lie on a line by chance.
+    is_significant = linregress(rows, columns).pvalue < _CHANCE
+    if is_significant and abs(tilt) * np.ptp(rows) > max(_LEAST_DRIFT, 10 * scatter):
+        return _Trend(float(tilt), float(at_row_zero), float(scatter))
+    return None
 
 
 def estimate_note(column: float, is_sure: bool) -> str:
@@ -51,9 +68,8 @@ def estimate_note(column: float, is_sure: bool) -> str:
 def doubts(found: float | None, column: float, geometry: Geometry, is_given: bool) -> list[str]:
     """A note if the data contradict an axis that was assumed or given."""
     views, cells = geometry.sinogram_shape
-    if found is None or abs(found - column) <= max(
-        1 if is_given else 0.3, cells / 1000, 60 / views - 1
-    ):
+    tolerance = max(1 if is_given else 0.3, cells / 1000, 60 / views - 1)
+    if found is None or abs(found - column) <= tolerance:
         return []
     flags = f"--axis {found:.1f}"
     text = (

@@ -35,13 +35,18 @@ class Binned(NamedTuple):
         middle, column = (np.array([axis.middle, axis.column]) + 0.5) / factors - 0.5
         rows = range(len(self.values))
         stretch = self.row_factor / self.cell_factor
-        smaller_placement = Axis(column, middle, axis.tilt * stretch), shifts / factors
-        alignment = Alignment(
-            *smaller_placement, (len(rows), self.values.shape[2]), aspect * stretch
-        )
-        return alignment.correct(
-            [alignment.straightened(self.values[n], n) for n in rows], rows, rows
-        )
+        binned_axis = Axis(column, middle, axis.tilt * stretch)
+        shape = len(rows), self.values.shape[2]
+        alignment = Alignment(binned_axis, shifts / factors, shape, aspect * stretch)
+        straight = [alignment.straightened(self.values[row], row) for row in rows]
+        return alignment.correct(straight, rows, rows)
+
+    def halved(self) -> "Binned":
+        """The same scan with about half the cells."""
+        side = math.ceil(self.values.shape[2] / 2)
+        half = binned(lambda rows: self.values[: len(rows)], self.values.shape, side)
+        row_factor = half.row_factor * self.row_factor
+        return Binned(half.values, self.shape, row_factor, half.cell_factor * self.cell_factor)
 
     def bands(self, axis: Axis, aspect: float) -> list[Array]:
         """Means over many rows, in which it matters less that a cone's opposite rays climb."""
@@ -57,7 +62,7 @@ def binned(
     side: int,
     is_thinned: bool = False,
 ) -> Binned:
-    """To frames of at most about `side` a side. `read` gives the sinograms of some rows.
+    """Bins to frames of at most about `side` a side. `read` gives the sinograms of some rows.
 
     If it `is_thinned`, each bin's middle row stands for it, so a large scan is not read whole.
     """
@@ -66,7 +71,7 @@ def binned(
     factor = max(math.ceil(cells / side), math.ceil(math.sqrt(excess)))
     row_factor = max(min(factor, rows // _FEWEST_ROWS), math.ceil(rows / (2 * side)))
     if is_thinned:
-        row_factor = max(row_factor, rows // _THINNED_ROWS) | 1
+        row_factor = max(row_factor, rows // _THINNED_ROWS) | 1  # odd, to have a middle
     factor = min(max(factor, math.ceil(excess / row_factor)), cells)
     values = np.zeros((rows // row_factor, views, cells // factor), np.float32)
     wanted = range(len(values) * row_factor)

@@ -21,20 +21,22 @@ def mismatches(sinograms: Sequence[Array], rays: Geometry) -> Array:
 def better(forward: Array, reverse: Array, is_whole: bool) -> int:
     """The direction with the clearly smaller mismatch: 1 or -1, and 0 if neither."""
     if not is_whole:  # The two pair up other rays, so only the sums compare.
-        forward, reverse = (
-            np.nansum(each, 1, keepdims=True) / np.isfinite(each).sum(1, keepdims=True).clip(1)
-            for each in (forward, reverse)
-        )
+        forward, reverse = _mean_over_sectors(forward), _mean_over_sectors(reverse)
     forward, reverse = np.nan_to_num([forward, reverse])
     level = np.minimum(forward.mean(1), reverse.mean(1))[:, None] + 1e-6
-    leads = ((reverse - forward) / np.sqrt(level * (forward + reverse + 1e-6)))[
-        forward * reverse > 0
-    ]
+    leads = (reverse - forward) / np.sqrt(level * (forward + reverse + 1e-6))
+    leads = leads[forward * reverse > 0]  # the sectors that have opposite rays
     if not len(leads):
         return 0
     agreement = leads.sum() / np.sqrt(leads @ leads + 1e-30)
-    is_clear = abs(leads.mean()) > (0.05 if is_whole and abs(agreement) > 3 else 0.5)
-    return int(np.sign(agreement)) * bool(is_clear)
+    least_lead = 0.05 if is_whole and abs(agreement) > 3 else 0.5
+    return int(np.sign(agreement)) if abs(leads.mean()) > least_lead else 0
+
+
+def _mean_over_sectors(mismatch: Array) -> Array:
+    counts = np.isfinite(mismatch).sum(1, keepdims=True).clip(1)
+    means: Array = np.nansum(mismatch, 1, keepdims=True) / counts
+    return means
 
 
 def _mismatch(sinogram: Array, rays: Geometry) -> Array:
@@ -59,7 +61,6 @@ def _mismatch(sinogram: Array, rays: Geometry) -> Array:
     is_paired = (seen[:half] & seen[half:, ::-1]).reshape(_SECTORS, -1)
     squares = ((parallel[:half] - parallel[half:, ::-1]) ** 2).reshape(_SECTORS, -1)
     counts = is_paired.sum(1)
-    means: Array = (squares * is_paired).sum(1) / np.where(
-        counts > len(offsets) / 2, counts, np.nan
-    )
+    counts = np.where(counts > len(offsets) / 2, counts, np.nan)
+    means: Array = (squares * is_paired).sum(1) / counts
     return means

@@ -1,5 +1,7 @@
 """The rotation axis's column, for orbits on which no row sees one slice from opposite sides."""
 
+from contextlib import suppress
+
 import numpy as np
 from scipy.ndimage import map_coordinates
 
@@ -26,14 +28,14 @@ def estimate(frames: Array, rays: VolumeBeam) -> tuple[float, bool]:
 
 
 def _by_slices(frames: Array, rays: VolumeBeam) -> tuple[float, bool]:
+    """The median over a few heights, each taken as the sinogram of a circle."""
     orbit, found = rays.orbit, []
     spread = 0.15 * (np.ptp(orbit.heights) if rays.travels else orbit.seen_height)
     for height in orbit.heights.mean() + np.linspace(-spread, spread, _SLICES):
         views, sinogram = _sinogram_at(frames, rays, height)
-        try:
-            found += [estimate_axis(sinogram, rays.plane.views(views))] if sinogram.any() else []
-        except LpdError:  # Too few views see it.
-            continue
+        if sinogram.any():
+            with suppress(LpdError):  # Too few views see it.
+                found.append(estimate_axis(sinogram, rays.plane.views(views)))
     columns = [each.column for each in found if each.is_sure] or [each.column for each in found]
     if not columns:
         return axis_column(rays), False
@@ -62,7 +64,8 @@ def _sinogram_at(frames: Array, rays: VolumeBeam, height: float) -> tuple[Array,
 def _by_symmetry(frames: Array, rays: VolumeBeam) -> tuple[float, bool]:
     """The mean of a whole turn's views is that of a round object, so it is its own mirror image."""
     mean = np.tensordot(view_shares(rays.angles, 2 * np.pi)[0], frames, (0, 1))
-    count, faint = mean.shape[1], 0.01 * mean.var(1).mean() + 1e-30  # Air is symmetric too.
+    count = mean.shape[1]
+    faint = 0.01 * mean.var(1).mean() + 1e-30  # It keeps air, which is symmetric too, from winning.
     doubled = np.arange(count // 4, 2 * count - count // 4 - 1)  # twice the column
     mismatches = np.ones(len(doubled))
     for number, twice in enumerate(doubled):

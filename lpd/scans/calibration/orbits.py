@@ -46,10 +46,12 @@ class _Variant(NamedTuple):
 
 
 class OrbitPlacement:
+    """Finds the orbit's signs and its axis, from a `chain` that gives line integrals."""
+
     def __init__(self, chain: Chain, scan: Description, rays: VolumeBeam, known: Known) -> None:
         self.chain, self.scan, self.known, self.options = chain, scan, known, scan.options
         self.frames = chain.source.frames
-        self.notes = list[str]()
+        self.notes: list[str] = []
         self.is_reversed = self.options.direction == "reverse"
         if self.is_reversed and "vectors" in scan.values:
             raise LpdError("The geometry has a vector for each view, so leave out --direction.")
@@ -57,7 +59,8 @@ class OrbitPlacement:
         self.axis = self._axis(axis_column(stated))
         self.views, self.band, self.bands = self._read_bands(stated)
         chosen = self._chosen(stated)
-        self.is_reversed ^= "direction" in chosen.changes
+        if "direction" in chosen.changes:
+            self.is_reversed = not self.is_reversed
         self.axis = self._axis(self._column(chosen))
         self.rays = centred(chosen.rays, self.axis.column)
 
@@ -68,13 +71,14 @@ class OrbitPlacement:
         ).steps()
 
     def record(self) -> dict[str, Any]:
-        shifts = self.known.shifts
-        applied = {
-            "direction": self.is_reversed and "reverse",
-            "roll": self.options.number("roll"),
-            "shifts": shifts.any() and shifts.round(4).tolist(),
-        }
-        return {key: value for key, value in applied.items() if value}
+        applied: dict[str, Any] = {}
+        if self.is_reversed:
+            applied["direction"] = "reverse"
+        if self.options.number("roll"):
+            applied["roll"] = self.options.number("roll")
+        if self.known.shifts.any():
+            applied["shifts"] = self.known.shifts.round(4).tolist()
+        return applied
 
     @property
     def _aspect(self) -> float:
@@ -96,7 +100,8 @@ class OrbitPlacement:
         chain = self.chain.then(*self.steps())
         pieces = self.chain.pieces
         first = max(min(pieces.index(chain.sampled_piece), len(pieces) - 2), 0)
-        span = range(len(rays.angles))[pieces[first].start : pieces[first : first + 2][-1].stop]
+        last = min(first + 1, len(pieces) - 1)
+        span = range(len(rays.angles))[pieces[first].start : pieces[last].stop]
         step = math.ceil(len(span) / _MOST_VIEWS)
         band = math.ceil(rays.detector_rows / _BANDS)
         bands = np.zeros((rays.detector_rows // band, len(span[::step]), rays.detector_count), "f")
@@ -106,6 +111,7 @@ class OrbitPlacement:
         return slice(span.start, span.stop, step), band, bands
 
     def _tried(self, variant: _Variant) -> _Variant:
+        """The variant with its axis and its misfit."""
         rays = reduced(variant.rays, self.views, 1, self.band)
         column = axis_column(variant.rays)
         is_sure = False
@@ -116,6 +122,7 @@ class OrbitPlacement:
         return variant._replace(column=column, is_sure=is_sure, misfit=misfit(self.bands, rays))
 
     def _chosen(self, rays: VolumeBeam) -> _Variant:
+        """The best variant among those that nobody ruled out. A better one gets a note."""
         stated = self._tried(_Variant(rays, {}))
         if stated.misfit < _GOOD:
             return stated
@@ -153,7 +160,8 @@ class OrbitPlacement:
     def _other_signs(self) -> Iterator[_Variant]:
         values = self.scan.values
         keys = [key for key in ("feed", "heights", "tilt", "slant") if np.any(values.get(key, 0))]
-        keys += ["direction"] if self.known.rays.is_divergent else []
+        if self.known.rays.is_divergent:
+            keys.append("direction")
         for count in range(1, len(keys) + 1):
             for flipped in itertools.combinations(keys, count):
                 changes = {key: -values[key] for key in flipped if key != "direction"}
@@ -176,10 +184,11 @@ class OrbitPlacement:
             yield _Variant(rays, {key: _flag(key, size)})
 
     def _other_vectors(self, rays: VolumeBeam) -> Iterator[_Variant]:
-        for flips in sorted(itertools.product([False, True], repeat=3), key=sum)[1:]:
-            vectors = rays.orbit.flipped(cells=flips[1], rows=flips[2]).vectors
-            changed = rays.replace(vectors=vectors[::-1] if flips[0] else vectors)
-            yield _Variant(changed, dict(itertools.compress(_FLIPS.items(), flips)))
+        for count in range(1, len(_FLIPS) + 1):
+            for flips in reversed(list(itertools.combinations(_FLIPS, count))):
+                vectors = rays.orbit.flipped(cells="cells" in flips, rows="rows" in flips).vectors
+                changed = rays.replace(vectors=vectors[::-1] if "order" in flips else vectors)
+                yield _Variant(changed, {flip: _FLIPS[flip] for flip in flips})
 
     def _column(self, chosen: _Variant) -> float:
         stated = axis_column(chosen.rays)

@@ -27,9 +27,8 @@ def lay_out(
     frames = source.frames
     views, cells = expected_shape(stated, model)
     kind = options.input or frames.kind
-    is_raw = kind == "counts" or (
-        not kind and bool(options.photons or options.darks or options.flux)
-    )
+    has_flags_of_counts = bool(options.photons or options.darks or options.flux)
+    is_raw = kind == "counts" if kind else has_flags_of_counts
     stack = open_stack(frames, options.layout, views, cells, is_raw)
     notes: list[str] = []
     source.lay_out(stack)
@@ -41,18 +40,15 @@ def lay_out(
     if can_tell and is_transposed(stack, is_raw or kind == "transmitted"):
         other, lines = ("ads", "rows") if stack.layout == "asd" else ("asd", "columns")
         text = f"By the data, the rotation axis runs along the frames' {lines}"
-        if (
-            options.layout
-            or "source_distance" in frames.geometry
-            or cells not in (None, stack.slices)
-        ):
+        is_stated = options.layout or "source_distance" in frames.geometry
+        if is_stated or cells not in (None, stack.slices):
             notes.append(Doubt(f"{text}. If so, pass --layout {other}", f"--layout {other}"))
         else:
             notes.append(f"{text}, as with --layout {other}.")
             stack.data.discard()
             stack = StoredScan(frames, other)
             source.lay_out(stack)
-    if stack.layout == "ads" != frames.layout and "row_spacing" in frames.geometry:
+    if stack.is_turned and "row_spacing" in frames.geometry:  # The two spacings change places.
         in_file = frames.geometry.get("detector_spacing"), frames.geometry["row_spacing"]
         if in_file == (stated.get("detector_spacing"), stated.get("row_spacing")):
             stated = stated | {"row_spacing": in_file[0], "detector_spacing": in_file[1]}
@@ -63,18 +59,19 @@ def is_transposed(stack: StoredScan, is_pre_log: bool) -> bool:
     """Whether the object plainly moves along what the stack takes for the axis."""
     if min(stack.slices, stack.cells) < _SMALLEST or stack.views < 8:
         return False
-    profiles = []
+    along_axis, across_axis = [], []
     # Uneven steps, so that an object with six like sides does not seem to stand still.
-    for view in np.unique((np.arange(_VIEWS) * 0.618 % 1 * (stack.views - 1)).astype(int)).tolist():
+    shares_of_scan = np.arange(_VIEWS) * 0.618 % 1
+    for view in np.unique((shares_of_scan * (stack.views - 1)).astype(int)).tolist():
         with reading(stack.frames.path):
             pair = stack.data.read(range(stack.slices), slice(view, view + 2)).swapaxes(0, 1)
         pair = np.nan_to_num(pair.astype(np.float32), posinf=0, neginf=0)
         if is_pre_log:
             pair = np.log(np.maximum(pair, 0.01 * np.percentile(pair[:, ::4, ::4], 99)).clip(1e-30))
-        profiles.append((pair.mean(2), pair.mean(1)))
-    (along, jumps), (across, _) = (
-        _changes(np.array(profile)) for profile in zip(*profiles, strict=True)
-    )
+        along_axis.append(pair.mean(2))
+        across_axis.append(pair.mean(1))
+    along, jumps = _changes(np.array(along_axis))
+    across, _ = _changes(np.array(across_axis))
     # Noise and a shaking stage change the next view as much as any other; rotation does not.
     is_smooth = along > 1.7 * jumps or stack.views < 36
     return bool(is_smooth and along > _CLEARLY * max(across, 1e-4 * np.abs(pair).mean()))

@@ -77,12 +77,14 @@ class Placement:
         return Alignment(axis or self.axis, self.shifts, self.shape, self.aspect).steps()
 
     def record(self) -> dict[str, Any]:
-        applied = {
-            "direction": self.sign < 0 and "reverse",
-            "roll": not self.is_kept and round(self.roll, 4),
-            "shifts": self.shifts.any() and self.shifts.round(4).tolist(),
-        }
-        return {key: value for key, value in applied.items() if value}
+        applied: dict[str, Any] = {}
+        if self.sign < 0:
+            applied["direction"] = "reverse"
+        if round(self.roll, 4) and not self.is_kept:
+            applied["roll"] = round(self.roll, 4)
+        if self.shifts.any():
+            applied["shifts"] = self.shifts.round(4).tolist()
+        return applied
 
     def keep(self, column: float, tilt: float) -> None:
         """Takes the axis of a store's finished slabs, whose rows were only moved sideways."""
@@ -92,7 +94,7 @@ class Placement:
         self.notes = [f"The store was begun with the axis at column {column:g}, and keeps that."]
 
     def _settle(self) -> None:
-        """All but the shifts, from views that have those undone."""
+        """Finds the direction, the axis and the roll, with the shifts so far undone."""
         self.notes = []
         chain = self.chain.then(*self.steps(Axis(0.0)))
         rows = chain.sample()
@@ -100,15 +102,18 @@ class Placement:
         has_frames = self.known.has_frames and min(self.shape) >= _SMALLEST
         frames = self._binned(chain, 384, is_thinned=True) if has_frames else None
         rays = self.known.rays
-        fits = {1: self._fit(samples, frames, rays)}
-        fits[-1] = fits[1]._replace(rays=turning_the_other_way(rays))
-        found = 0
+        forward = self._fit(samples, frames, rays)
+        reverse = forward._replace(rays=turning_the_other_way(rays))
+        found = 0  # Parallel rays fit both directions alike.
         if rays.is_divergent:
-            fits[-1] = self._fit(samples, frames, fits[-1].rays)
-            scores = (self._mismatches(samples, frames, fit) for fit in fits.values())
-            found = direction.better(next(scores), next(scores), is_whole_turn(rays))
+            reverse = self._fit(samples, frames, reverse.rays)
+            found = direction.better(
+                self._mismatches(samples, frames, forward),
+                self._mismatches(samples, frames, reverse),
+                is_whole_turn(rays),
+            )
         self.sign = self._direction(found)
-        fit = fits[self.sign]
+        fit = forward if self.sign > 0 else reverse
         self.axis = self._with_roll(self._column(fit), fit)
         if self.axis.tilt and self.options.number("roll") is None:
             self.axis = self.axis._replace(turns_rows=not self._is_one_slice(samples))
@@ -119,17 +124,17 @@ class Placement:
         axis, is_sure = self._rough_axis(samples, rays, given or 0.0)
         column = axis.column_in((self.shape[0] - 1) / 2)
         roll = math.degrees(math.atan(axis.tilt / self.aspect)) if given is None else given
-        line = frames and find_line(frames, rays, self.aspect, column, given)
-        if not (frames and line and line.is_sure(frames)):
+        line = None if frames is None else find_line(frames, rays, self.aspect, column, given)
+        if frames is None or line is None or not line.is_sure(frames):
             return _Fit(rays, column, roll, is_sure, tells_roll=bool(roll))
         tells_roll = line.tells_roll(self.shape)
         if tells_roll:
-            roll = math.degrees(line.roll) * line.is_rolled(self.shape)
+            roll = math.degrees(line.roll) if line.is_rolled(self.shape) else 0.0
         # Single rows have all their cells, and so are finer than binned frames where both agree.
         if roll and given is None and frames.cell_factor > 2:
             column = self._rough_axis(samples, rays, roll)[0].column
         elif roll or axis.tilt:
-            column = math.inf
+            column = math.inf  # The rows' own estimate was made with another roll.
         is_same = abs(line.column - column) < max(0.15, 0.05 * frames.cell_factor)
         return _Fit(rays, column if is_same else round(line.column, 2), roll, True, tells_roll)
 
@@ -199,6 +204,7 @@ class Placement:
         return (Axis(found.column), True) if found.is_sure else stated
 
     def _direction(self, found: int) -> int:
+        """The angles' sign, from the flag and from what the data show: 1, -1, or 0 if unsure."""
         wanted = self.options.direction
         wanted = wanted or ("auto" if self.source.frames.direction_is_unknown else "forward")
         sign = -1 if wanted == "reverse" else 1
@@ -225,7 +231,8 @@ class Placement:
         seen = round(fit.roll, 3)
         is_sure = fit.tells_roll
         is_free = self.known.axis in ("unknown", "likely") or self.options.roll == "auto"
-        roll = given if given is not None else seen * is_free
+        estimated = seen if is_free else 0.0
+        roll = estimated if given is None else given
         if roll:
             origin = "" if given else ", as the data show; --roll sets it"
             text = f"The axis is tilted in the frames by a roll of {roll:g} degrees"
@@ -248,7 +255,7 @@ class Placement:
         offset = self.known.row_offset
         cone = None if offset is None else (self.known.row_spacing, offset)
         for _ in range(2):  # Steadier views may show another direction or roll.
-            before = self.sign, self.roll
+            sign_before, roll_before = self.sign, self.roll
             frames = self._binned(self.chain.then(*self.steps()), 192, is_thinned=False)
             found = estimate_shifts(frames, self.rays, cone)
             if not found.is_moving.any():
@@ -259,7 +266,7 @@ class Placement:
             if self.known.axis in ("unknown", "likely"):
                 self.shifts[:, 1] -= self.shifts[:, 1].mean()
             self._settle()
-            if self.sign == before[0] and abs(self.roll - before[1]) < 0.2:
+            if self.sign == sign_before and abs(self.roll - roll_before) < 0.2:
                 break
         most = np.abs(self.shifts).max()
         note = f"Undid shifts of the views of up to {most:.2f} cells, as the data show"

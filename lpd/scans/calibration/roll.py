@@ -13,6 +13,7 @@ from scipy.special import stdtrit
 from lpd.common.array_type import Array
 from lpd.physics.fbp.weights import is_whole_turn
 from lpd.physics.geometry import Geometry
+from lpd.scans.calibration.axis import from_the_arcs_start
 from lpd.scans.calibration.binned import Binned
 
 _SECTORS = 6
@@ -47,7 +48,7 @@ def find_line(
     frames: Binned, rays: Geometry, aspect: float, column: float, roll: float | None
 ) -> Line | None:
     """Refines a rough `column`, and the `roll` unless given. None if no rays are opposite."""
-    roll = roll and float(np.radians(roll))
+    roll = None if roll is None else float(np.radians(roll))
     pairs = _opposite_frames(frames, rays, column) if len(rays.angles) >= 8 else None
     if pairs is None:
         return None
@@ -60,10 +61,7 @@ def find_line(
 
 def _opposite_frames(frames: Binned, rays: Geometry, column: float) -> Array | None:
     """`(2, pairs, rows, cells)`: means over sectors of a half turn, and over the opposite rays."""
-    folded = rays.angles % (2 * np.pi)
-    ordered = np.sort(folded)
-    start = ordered[(np.diff(ordered, append=ordered[0] + 2 * np.pi).argmax() + 1) % len(folded)]
-    angles, views = np.unique(np.round((folded - start) % (2 * np.pi), 5), return_index=True)
+    angles, views = np.unique(np.round(from_the_arcs_start(rays.angles), 5), return_index=True)
     step = float(np.median(np.diff(angles)))
     half = max(2, round(np.pi / step))
     turn = (np.arange(half)[:, None] - 0.5) * np.pi / half
@@ -109,8 +107,9 @@ def _fitted(pairs: Array, frames: Binned, aspect: float, column: float, roll: fl
     row_size = frames.row_factor * aspect
     cell_size = frames.cell_factor
     heights = (frames.rows() - (frames.shape[0] - 1) / 2)[:, None] * aspect
-    tiles = np.add.outer(*(np.arange(n) * _TILES // n * k for n, k in [(rows, _TILES), (cells, 1)]))
-    free = 1 + (roll is None)
+    tile_rows, tile_columns = np.arange(rows) * _TILES // rows, np.arange(cells) * _TILES // cells
+    tiles = tile_rows[:, None] * _TILES + tile_columns
+    free = 2 if roll is None else 1  # the unknowns: the column, and maybe the roll
     line = np.array([column, roll or 0.0])
     errors = np.array([np.inf, np.inf if roll is None else 0])
     mismatch = 1.0
@@ -141,6 +140,7 @@ def _fitted(pairs: Array, frames: Binned, aspect: float, column: float, roll: fl
             one, other = terms[:, :, is_valid].astype(float)
             error = one[0] - other[0]
             basis = (one[1:] + other[1:]) / 2
+            # Cauchy's weights, so that outliers count little.
             usual = np.sqrt(np.average(error**2, weights=basis[0] ** 2 + 1e-30))
             weights = 1 / (1 + (error / (2 * usual + 1e-30)) ** 2)
             pulls = basis * weights * error

@@ -18,11 +18,11 @@ from lpd.physics.extent import is_cut_off
 from lpd.physics.fbp.reconstruction import fbp
 from lpd.physics.geometry import ConeBeam, Geometry
 from lpd.physics.ray_transform import RayTransform
-from lpd.scans.calibration.binned import Binned, binned
+from lpd.scans.calibration.binned import Binned
 from lpd.scans.steps import Axis
 
 _COARSEST = 48  # cells
-_ROUNDS = 24, 4  # at most, on the coarsest grid and on each finer one
+_FIRST_ROUNDS, _LATER_ROUNDS = 24, 4  # at most, on the coarsest grid and on each finer one
 _MEMORY = 5  # earlier rounds from which the next is extrapolated
 
 
@@ -60,7 +60,9 @@ def jitter(sinograms: Sequence[Array], angles: Array) -> float:
         slopes = np.gradient(edges[:, 1:] + edges[:, :-1], axis=2) / 4
         moves = (np.diff(edges, axis=1) * slopes).sum((0, 2)) / ((slopes**2).sum((0, 2)) + 1e-30)
         jumps.append(np.diff(moves, 3) / np.sqrt(70))  # without the object's own, smooth motion
-    size, noise = (0.74 * float(np.median(np.abs(jumps[0] + s * jumps[1]))) for s in (1, -1))
+    even, odd = jumps
+    size = 0.74 * float(np.median(np.abs(even + odd)))
+    noise = 0.74 * float(np.median(np.abs(even - odd)))
     return size if size > max(0.2, 3 * noise) else 0.0
 
 
@@ -73,15 +75,11 @@ def estimate_shifts(frames: Binned, rays: Geometry, cone: tuple[float, float] | 
         raise LpdError("--shifts auto needs at least 12 views of 12 cells. Give them in a file.")
     levels = [frames]
     while levels[0].values.shape[2] >= 1.5 * _COARSEST:
-        cells = levels[0].values.shape[2]
-        half = binned(
-            lambda rows: levels[0].values[: len(rows)], levels[0].values.shape, math.ceil(cells / 2)
-        )
-        factors = (getattr(half, key) * getattr(levels[0], key) for key in Binned._fields[2:])
-        levels.insert(0, Binned(half.values, frames.shape, *factors))
+        levels.insert(0, levels[0].halved())
     found = Shifts(np.zeros((len(rays.angles), 2)), np.full(2, np.inf), 1.0)
-    for number, level in enumerate(levels):
-        found = _matched(level, rays, cone, found.values, _ROUNDS[number > 0])
+    for level in levels:
+        rounds = _FIRST_ROUNDS if level is levels[0] else _LATER_ROUNDS
+        found = _matched(level, rays, cone, found.values, rounds)
     return found
 
 
@@ -117,6 +115,7 @@ def _matched(
 def _coarse(
     frames: Binned, rays: Geometry, cone: tuple[float, float] | None, extra: int
 ) -> Geometry:
+    """The geometry of the binned frames, with `extra` rows above and below a cone's."""
     rows, _, cells = frames.values.shape
     left_over = rays.detector_count - cells * frames.cell_factor
     g = rays.replace(
@@ -157,7 +156,7 @@ def _registered(views: Array, targets: Array, truncated: bool) -> tuple[Array, A
     slopes = np.stack(
         [np.gradient(mean, axis=0) if len(mean) > 1 else 0 * mean, np.gradient(mean, axis=2)]
     )
-    edge = 2 + 2 * truncated
+    edge = 4 if truncated else 2
     slopes = slopes[..., edge:-edge]
     errors = (views - targets)[..., edge:-edge]
     normal = np.einsum("irvc,jrvc->vij", slopes, slopes).astype(float)
@@ -167,15 +166,16 @@ def _registered(views: Array, targets: Array, truncated: bool) -> tuple[Array, A
     error = np.sqrt(
         np.median(4 * np.pi * errors.var((0, 2))[:, None] / normal[:, [0, 1], [0, 1]], 0)
     )
-    if (
-        len(views) < 2
-        or np.diff(views, axis=0).var() < 1.3 * np.diff(views - targets, axis=0).var()
-    ):
+    has_detail_along_axis = len(views) > 1 and (
+        np.diff(views, axis=0).var() >= 1.3 * np.diff(views - targets, axis=0).var()
+    )
+    if not has_detail_along_axis:
         steps[:, 0], error[0] = 0, np.inf  # The rows differ by their noise alone.
     return steps.clip(-2, 2), error, float(errors.var() / (2 * views.var() + 1e-30))
 
 
 def _without_a_move(steps: Array, rays: Geometry) -> Array:
+    """The steps without the part that a move of the whole object would explain."""
     turning = np.stack([np.cos(rays.angles), np.sin(rays.angles), np.ones(len(steps))], 1)
     sideways = turning[:, :2] @ np.linalg.lstsq(turning, steps[:, 1])[0][:2]
     return steps - np.stack([np.full(len(steps), steps[:, 0].mean()), sideways], 1)

@@ -49,8 +49,9 @@ def build_trainer(
     elif not isinstance(given, bool):
         raise LpdError("trainer.logger must be true, false or have a _target_. See logger=.")
     options = {key: targets.with_targets(f"trainer.{key}", value) for key, value in options.items()}
-    if isinstance(data, BatchStream) and (batches := options.pop("overfit_batches", 0)):
+    if isinstance(data, BatchStream) and options.get("overfit_batches"):
         # Lightning would cut the endless stream into epochs, each with new samples.
+        batches = options.pop("overfit_batches")
         data.overfit_batches = whole_number("trainer.overfit_batches", batches)
     plugins = options.pop("plugins", None) or []
     plugins = [AtomicCheckpointIO(), *(plugins if isinstance(plugins, list) else [plugins])]

@@ -120,19 +120,21 @@ def _views(setup: Setup, angles: Any) -> list[Path]:
     if obstacle:
         raise LpdError(obstacle)
     paths = [found[number] for number in sorted(found)]
+    numbered = max(found, default=0) - min(found, default=0) + 1  # from the first to the last
     count = setup.views
     if angles is None:
-        count -= setup.last_is_spare and len(paths) == count - 1
+        if setup.last_is_spare and len(paths) == count - 1:
+            count -= 1
     elif isinstance(angles, slice):
         # FIRST:LAST may or may not take in a last frame that repeats the first.
         steps = np.degrees(abs(angles.stop - angles.start)) / abs(setup.step)
         is_spare = abs(steps - (len(paths) - 2)) < 0.5 and len(paths) >= setup.views
-        count = max(found) - min(found) + 1 - is_spare
-        if len(paths) == max(found) - min(found) + 1:
+        count = numbered - 1 if is_spare else numbered
+        if len(paths) == numbered:
             return paths[:count]
     else:
         listed = len(angles) if np.ndim(angles) else angles
-        is_spare = len(paths) == listed + 1 == max(found) - min(found) + 1 >= setup.views
+        is_spare = len(paths) == listed + 1 == numbered >= setup.views
         return paths[:-1] if is_spare else paths
     series.require_whole(found, setup, count)
     return paths[:count]

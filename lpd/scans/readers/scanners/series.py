@@ -44,7 +44,8 @@ def _numbered(paths: list[Path], prefix: str, views: int) -> Series:
     ending = max(by_ending, key=lambda e: (len(by_ending[e]), e == ".tif"), default="")
     found = by_ending[ending]
     # part10_0001 and part100001 are not frames of part1.
-    width = min((len(digits) for digits, _ in found if digits[0] == "0" != digits), default=0)
+    padded = [digits for digits, _ in found if digits.startswith("0") and digits != "0"]
+    width = min(map(len, padded), default=0)
     return {
         int(digits): path
         for digits, path in found
