@@ -34,6 +34,16 @@ SCANS: dict[str, tuple[str, dict[str, Any], int]] = {
     ),
     "dendrites": ("dendrites.mat", {"layout": "da", "input": "line-integrals", "axis": "auto"}, 4),
 }
+CYLINDER: dict[str, Any] = {
+    "angles": "0:-358",
+    "beam": "cone",
+    "source_distance": 308.7,
+    "detector_distance": 149,
+    "detector_spacing": 0.3703,
+    "photons": 48000,
+    "layout": "ads",
+    "rings": True,
+}
 
 
 class Case(NamedTuple):

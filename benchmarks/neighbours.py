@@ -11,7 +11,7 @@ import tifffile
 import torch
 from general import by_svmbir
 from matplotlib.figure import Figure
-from measured import FOLDER, SCANS, Case, left_out, thinned
+from measured import CYLINDER, FOLDER, SCANS, Case, left_out, thinned
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
@@ -21,16 +21,6 @@ from lpd.common.devices import keep_freed_memory
 SLICES, SIDE, ENDS = 16, 128, 3
 DISC = 0.95  # of the image's width
 DOSES = {"noisy": (192, 0.22), "sparse": (32, 0.04)}  # views, and sigma over their number's root
-CYLINDER: dict[str, Any] = {
-    "angles": "0:-358",
-    "beam": "cone",
-    "source_distance": 308.7,
-    "detector_distance": 149,
-    "detector_spacing": 0.3703,
-    "photons": 48000,
-    "layout": "ads",
-    "rings": True,
-}
 
 
 def simulated(name: str, dose: str) -> Case:

@@ -110,7 +110,7 @@ def test_hard_scans_have_each_hardship():
     data = lpd.VariedData(sides=[48], hard=1.0)
     batches = [data.training_batch(0, 1, number) for number in range(30)]
     gaps = [np.diff(np.sort(batch.op.geometry.angles)) for batch in batches]
-    assert any(np.percentile(own, 90) > 5 * np.median(own) for own in gaps)  # clustered
+    assert any(np.percentile(each, 90) > 5 * np.median(each) for each in gaps)  # clustered
     assert any(batch.truth.min() < -0.5 * batch.truth.max() for batch in batches)
     assert any(batch.op.geometry.field_radius < 0.32 * len(batch.truth[0]) for batch in batches)
     assert any(len(b.measurement.unique()) < b.measurement.numel() / 10 for b in batches)

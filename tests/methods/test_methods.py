@@ -145,8 +145,10 @@ def test_tv_finds_the_minimum_that_lbfgs_finds(kind):
 
 @pytest.mark.parametrize("kind", [Linear, BeerLambert])
 @pytest.mark.parametrize("iterations", [20, None])
-def test_tv_of_empty_data_is_finite(kind, iterations):
-    assert TV(iterations=iterations)(kind(FAN), torch.zeros(1, 1, 24, 36)).isfinite().all()
+def test_tv_of_empty_data_is_empty(kind, iterations):
+    op = kind(FAN)
+    nothing = op(torch.zeros(1, 1, *FAN.image_shape))
+    assert TV(iterations=iterations)(op, nothing).abs().max() < 1e-6
 
 
 @pytest.mark.parametrize("seed", range(6))

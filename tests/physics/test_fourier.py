@@ -1,5 +1,7 @@
 """The Fourier projector and FBP, against sums, closed forms and ASTRA."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 import torch
@@ -17,13 +19,32 @@ LARGE = lpd.ParallelBeam((385, 400), 0.5, UNEVEN, 420, 0.55, 3.3)
 @pytest.mark.parametrize("seed", range(8))
 def test_gridding_gives_the_fourier_sum(seed):
     rng = np.random.default_rng(seed)
-    shape = tuple(rng.integers(1, 50, 2))
-    image, steps = rng.standard_normal(shape), rng.uniform(-0.1, 0.1, (5, 2))
+    shape, count = tuple(rng.integers(1, 50, 2)), (1, 7)[seed % 2]
+    images, steps = rng.standard_normal((count, *shape)), rng.uniform(-0.1, 0.1, (5, 2))
     places = np.indices(shape).T - np.array(shape) // 2
     turns = (places @ steps.T)[..., None] * np.arange(30)
-    expected = np.einsum("cr,crlp->lp", image.T, np.exp(-2j * np.pi * turns))
-    found = Gridding(shape, steps, np.ones((5, 30), complex)).sample(image)
+    expected = np.einsum("irc,crlp->lpi", images, np.exp(-2j * np.pi * turns))
+    gridding = Gridding(shape, steps, np.ones((5, 30), complex), period=58)
+    with ThreadPoolExecutor(1) as pool:
+        found = gridding.sample(gridding.grid_of(images, pool), slice(None))[..., :count]
     assert np.linalg.norm(found - expected) < 1e-3 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("seed", range(0, 12, 2))
+def test_slices_side_by_side_are_as_each_alone_on_any_number_of_threads(seed, monkeypatch):
+    monkeypatch.setattr("lpd.physics.projectors.gridding._CACHED_VALUES", 2**11)
+    g = random_geometry(seed)
+    g = g.replace(detector_spacing=g.detector_spacing * [1, 0.3, 2.5][seed % 3])
+    ray, count = lpd.RayTransform(g, "fourier"), 8 + seed // 2
+    for apply, shape in ((ray, g.image_shape), (ray.adjoint, g.sinogram_shape)):
+        stack = torch.randn(count, *shape).double()
+        stack[2] = torch.nan
+        together = apply(stack)
+        alone = torch.stack([apply(each) for each in stack])
+        torch.testing.assert_close(together, alone, equal_nan=True)
+        with monkeypatch.context() as patch:
+            patch.setattr(torch, "get_num_threads", lambda: 3)
+            np.testing.assert_array_equal(apply(stack), together)
 
 
 @pytest.mark.parametrize("seed", range(0, 24, 2))

@@ -64,11 +64,14 @@ def filter_sinogram(
 
     if sinogram.requires_grad or sinogram.device.type != "cpu":
         return filtered(sinogram * weights)
-    result = sinogram.new_empty(*sinogram.shape[:-1], before + cells + after)
-    at_once = max(1, _CACHED_CELLS // size)
-    parts = (each.flatten(0, -2).split(at_once) for each in (sinogram * weights, result))
-    for views, out in zip(*parts, strict=True):
-        out.copy_(filtered(views))
+    # NumPy asks for huge pages, which cost less to touch for the first time than torch's.
+    shape = *sinogram.shape[:-1], before + cells + after
+    result = torch.from_numpy(np.empty(shape, response.numpy().dtype))
+    weights = weights.expand(sinogram.shape[-2:])
+    at_once = max(1, _CACHED_CELLS // (size * max(math.prod(sinogram.shape[:-2]), 1)))
+    parts = (each.split(at_once, -2) for each in (sinogram, weights, result))
+    for views, their_weights, out in zip(*parts, strict=True):
+        out.copy_(filtered(views * their_weights))
     return result
 
 

@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any, Self
 
 import numpy as np
@@ -13,7 +12,8 @@ from torch import Tensor
 
 from lpd.common.array_type import Array
 from lpd.physics.geometry import Geometry
-from lpd.physics.projectors.gridding import Gridding
+from lpd.physics.projectors.gridding import Gridding, blocks, lanes_for
+from lpd.physics.projectors.gridding_kernels import LANES
 
 # Below these, tracing rays is about as fast.
 _LEAST_SIDE, _FEWEST_VIEWS = 384, 96
@@ -69,28 +69,27 @@ class FourierProjector:
     def backproject(self, sinograms: Tensor) -> Tensor:
         return self._each(self._backproject, sinograms, self.shape)
 
-    def _project(self, gridding: Gridding, image: Array, views: Array) -> None:
-        spectra = gridding.sample(image)
-        period = self.period
-        half = self.period // 2
-        # Frequencies that are too high for the cells fold onto lower ones.
-        for first in range(period, spectra.shape[1], period):
-            higher = spectra[:, first : first + period]
-            spectra[:, : higher.shape[1]] += higher
-        mirrored = spectra[:, half:period][:, ::-1].conj()
-        spectra[:, half + 1 - mirrored.shape[1] : half + 1] += mirrored
-        spectra[:, 0] *= 2
-        views[:] = fft.irfft(spectra[:, : half + 1], period)[:, : self.cells]
+    def _project(self, gridding: Gridding, images: Array, views: Array, pool: Executor) -> None:
+        grid = gridding.grid_of(images, pool)
 
-    def _backproject(self, gridding: Gridding, views: Array, image: Array) -> None:
-        spectra = fft.rfft(views, self.period, norm="forward")
-        points = gridding.factors.shape[1]
-        missing = points - spectra.shape[1]
-        if missing > 0:
-            spectra = np.hstack([spectra, spectra[:, -2:0:-1][:, :missing].conj()])
-        if points > self.period:
-            spectra = spectra.take(np.arange(points), 1, mode="wrap")
-        gridding.spread(spectra, image)
+        def transform(lines: slice) -> None:
+            spectra = gridding.sample(grid, lines)
+            spectra[:, [0, -1]] *= 2  # irfft counts all other frequencies twice.
+            periods = fft.irfft(np.moveaxis(spectra, -1, 0)[: len(images)])
+            views[:, lines] = periods[..., : self.cells]
+
+        list(pool.map(transform, blocks(len(self.maps), grid.shape[2] * self.period)))
+
+    def _backproject(self, gridding: Gridding, views: Array, images: Array, pool: Executor) -> None:
+        lanes = lanes_for(len(views))
+        spectra = np.zeros((len(self.maps), self.period // 2 + 1, lanes), gridding.dtype)
+
+        def transform(lines: slice) -> None:
+            side_by_side = np.moveaxis(views[:, lines], 0, -1)
+            spectra[lines, :, : len(views)] = fft.rfft(side_by_side, self.period, 1, "forward")
+
+        list(pool.map(transform, blocks(len(self.maps), lanes * self.period)))
+        gridding.spread(spectra, images, pool)
 
     def _each(self, apply: Callable[..., None], batch: Tensor, shape: tuple[int, ...]) -> Tensor:
         source = batch.cpu().numpy()
@@ -98,7 +97,8 @@ class FourierProjector:
         if source.dtype not in self._griddings:
             self._griddings[source.dtype] = self._gridding(source.dtype)
         with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-            list(pool.map(partial(apply, self._griddings[source.dtype]), source, result))
+            for group in _groups(len(source)):
+                apply(self._griddings[source.dtype], source[group], result[group], pool)
         return torch.from_numpy(result).to(batch.device)
 
     def _gridding(self, dtype: Any) -> Gridding:
@@ -110,4 +110,11 @@ class FourierProjector:
         sizes *= np.reshape(self.areas, (-1, 1))
         sizes[:, 0] /= 2  # All other frequencies stand for their negatives too.
         factors = sizes * (np.cos(phases) + 1j * np.sin(phases))
-        return Gridding(self.shape, self.maps[:, :2] / self.period, factors)
+        return Gridding(self.shape, self.maps[:, :2] / self.period, factors, self.period)
+
+
+def _groups(count: int) -> list[slice]:
+    """Slices go side by side in a vector's lanes, unless too few are left to pay for that."""
+    together = count if count % LANES > LANES // 2 else count - count % LANES
+    groups = [slice(first, first + LANES) for first in range(0, together, LANES)]
+    return groups + [slice(alone, alone + 1) for alone in range(together, count)]

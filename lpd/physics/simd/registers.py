@@ -78,6 +78,15 @@ def _floor(_: Any, vector: Any) -> Any:
     return vector(vector), emit
 
 
+@intrinsic
+def _swap_pairs(_: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        partners = _INDICES([lane ^ 1 for lane in range(WIDTH)])
+        return builder.shuffle_vector(args[0], args[0], partners)
+
+    return vector(vector), emit
+
+
 def _gathered(builder: Any, kind: Any, start: Any, indices: Any) -> Any:
     result = kind(None)
     for lane in map(_INDEX, range(WIDTH)):
@@ -171,6 +180,7 @@ load: Any = _load
 store: Any = _store
 lane_numbers: Any = _lane_numbers
 floor: Any = _floor
+swap_pairs: Any = _swap_pairs
 # For offsets below 32 that rise by under 16 within each half. LLVM does not find these by itself.
 pick_near = _picker({"+avx512f": _permuted_avx512, "+avx2": _permuted_avx2})
 pick_far = _picker({})
