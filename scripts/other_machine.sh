@@ -32,7 +32,7 @@ under_wine() {
 
 # Wine 8 lacks a few things that Windows 10 has.
 prepare_wine() {
-    export WINEPREFIX=$home-prefix WINEDEBUG=-all WINEDLLOVERRIDES='ucrtbase=n,b;mscoree=;mshtml='
+    export WINEPREFIX=$home-prefix WINEDEBUG=-all WINEDLLOVERRIDES='ucrtbase=n,b;mscoree=;mshtml=;winedbg.exe='
     export KMP_AFFINITY=disabled WINEPATH="Z:$home;Z:$home/Library/bin"
     rm -f "$home/DLLs/_wmi.pyd"
     echo 'import _winapi; del _winapi.CopyFile2' >"$packages/sitecustomize.py"

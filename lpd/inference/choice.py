@@ -89,8 +89,7 @@ class Trained:
     def cost(self, geometry: Geometry) -> Cost:
         if not self.method.overlap:
             return NETWORK
-        finest = Level(geometry, "native")
-        is_hurried = finest.is_large and finest.is_dense
+        is_hurried = Level(geometry, "native").allows_hurry
         return TILED_COST._replace(step_share=0.6 if is_hurried else 1)
 
 

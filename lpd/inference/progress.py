@@ -15,7 +15,9 @@ from lpd.common.devices import choose_device
 from lpd.common.words import duration
 from lpd.inference.slabs import Finished
 from lpd.inference.solvers import Slab, SliceBySlice, Solver
-from lpd.physics.geometry import ConeBeam
+from lpd.physics.geometry import ConeBeam, Geometry
+from lpd.physics.projectors.choice import resolve_backend
+from lpd.physics.projectors.gridding_kernels import LANES
 from lpd.physics.ray_transform import RayTransform
 
 LONG_SECONDS = 10
@@ -38,18 +40,27 @@ def foreseen_seconds(solver: Solver, slabs: list[Slab], device: str) -> float:
     passes = solver.cost.passes
     if voxels * (passes * len(g.angles) + _STEPS_A_VOXEL) < _LONG_STEPS:
         return 0.0
-    # A cone's projections cost the same for each view.
-    some = g.views(slice(None, None, 8)) if g.rays_cross_slices else g
-    ray = RayTransform(some, solver.backend)
-    x = torch.ones(g.image_shape, device=where)
-    seconds = passes * _seconds(lambda: ray.adjoint(ray(x))) * len(g.angles) / len(some.angles)
+    seconds = passes * _projection_seconds(g, solver.backend, where)
     if solver.cost.sweeps:
-        seconds += passes * _seconds(lambda: reduce(torch.Tensor.mul_, [x] * solver.cost.sweeps))
+        factors = [torch.ones(g.image_shape, device=where)] * solver.cost.sweeps
+        seconds += passes * _seconds(lambda: reduce(torch.Tensor.mul_, factors))
     elif solver.fits_any_geometry:
         small = _SMALL_CONE if g.rays_cross_slices else _SMALL_CONE.plane.stacked(_SMALL[0])
         data = RayTransform(small, "native")(torch.rand(_SMALL)).to(where)
         seconds += _seconds(lambda: solver.solved(small, data, False)) * voxels / math.prod(_SMALL)
     return seconds * solver.cost.step_share * sum(map(solver.held, slabs)) / solver.held(slab)
+
+
+def _projection_seconds(geometry: Geometry, backend: str, device: torch.device) -> float:
+    """Of a projection and its transpose, from a part of them whose time is in proportion."""
+    part = geometry
+    if geometry.rays_cross_slices:
+        part = geometry.views(slice(None, None, 8))
+    elif geometry.is_stack and resolve_backend(backend, device, geometry) == "fourier":
+        part = geometry.plane.stacked(min(geometry.image_shape[0], LANES))
+    ray, x = RayTransform(part, backend), torch.ones(part.image_shape, device=device)
+    share = math.prod(part.sinogram_shape) / math.prod(geometry.sinogram_shape)
+    return _seconds(lambda: ray.adjoint(ray(x))) / share
 
 
 def _seconds(call: Callable[[], torch.Tensor]) -> float:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lpd.common.devices import cuda_problem
 from lpd.common.errors import first_line
-from lpd.methods.layers import fused_conv
+from lpd.methods.layers import bfloat16
 from lpd.methods.layers.conv_block import ConvBlock
 from lpd.physics.fbp.reconstruction import fbp
 from lpd.physics.geometry import ParallelBeam
@@ -70,7 +70,7 @@ def _projector_and_why() -> str:
 def _convolutions_and_why() -> str:
     if _device() == "cuda":
         return "torch's, on the GPU."
-    if fused_conv.is_available():
+    if bfloat16.is_available():
         return "lpd's bfloat16 kernel for large jobs and bf16-mixed; else Winograd's, in float32."
     if torch.cpu.get_capabilities().get("avx512_bf16"):
         return "Winograd's, in float32. With a C compiler (cc, or $CC), this CPU can use bfloat16."

@@ -88,6 +88,17 @@ def test_a_large_grid_with_dense_views_takes_half_the_steps(monkeypatch):
     assert counts == [[24, 24, 48, 48], [24, 24, 48]]
 
 
+@pytest.mark.parametrize(("brisk", "views", "steps"), [(0, 99, 4), (1, 99, 2), (1, 8, 4)])
+@pytest.mark.filterwarnings("ignore:The network")  # It is untrained.
+def test_a_brisk_model_hurries_on_the_grids_before_such_a_one(monkeypatch, brisk, views, steps):
+    monkeypatch.setattr(pyramid, "_LARGE_SIDE", 96)
+    g = lpd.ParallelBeam((96, 96), 1, views, 96, 1).stacked(2)
+    model = lpd.new_model("general", g, iterations=4, width=4, reach=1, brisk=brisk).eval()
+    with torch.no_grad():
+        sides = [f.shape[-1] for f, _ in model.iterates(torch.zeros(g.sinogram_shape))]
+    assert (sides.count(24), sides.count(48)) == (4, steps)
+
+
 def test_it_trains_on_slabs(train):
     options = ["method=general", "method.width=4", "method.iterations=1", "method.reach=1"]
     options += ["data=varied", "data.sides=[32]", "data.slabs=1", "data.val_count=1"]

@@ -6,14 +6,14 @@ import torch
 from helpers import relative_error
 from torch.nn.functional import conv2d, prelu
 
-from lpd.methods.layers import conv_block, fused_conv
+from lpd.methods.layers import bfloat16, conv_block, fused_conv
 from lpd.methods.layers.conv_block import ConvBlock
 from lpd.training.assembly import speed
 
 
 @pytest.fixture
 def kernel():
-    if not fused_conv.is_available():
+    if not bfloat16.is_available():
         pytest.skip("needs AVX-512 BF16 and a C compiler")
 
 
@@ -109,7 +109,7 @@ def test_without_bfloat16_hardware_it_says_so(monkeypatch, warnings):
 def test_without_a_compiler_it_says_so(monkeypatch, warnings):
     monkeypatch.setenv("CC", "no-such-compiler")
     monkeypatch.setenv("CXX", "no-such-compiler")
-    monkeypatch.setattr(fused_conv, "_library", fused_conv._library.__wrapped__)
+    monkeypatch.setattr(bfloat16, "_library", bfloat16._library.__wrapped__)
     monkeypatch.setattr(speed, "_compiler_works", speed._compiler_works.__wrapped__)
     block = ConvBlock(2, 1, 4)
     speed.compile_blocks(block, "bf16-mixed", "cpu")

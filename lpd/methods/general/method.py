@@ -45,19 +45,22 @@ class General(Unrolled):
         weighted: bool = False,
         reach: int = 0,
         one_geometry: bool = False,
+        brisk: bool = False,
     ) -> None:
         """`iterations` are taken on each grid. `weighted` tells the network which rays to trust.
 
         `reach` is how many slices away one layer looks. With 0 the network sees one slice, and a
         cone gets the mean of its results on three cuts through the volume. `one_geometry` marks
         weights that were specialised, so that `lpd reconstruct` refuses other scans.
+
+        A large grid with dense views takes half the steps. With `brisk`, so do those before it.
         """
         super().__init__(iterations)
         self.weighted = bool(weighted)
         self.reach = whole_number("reach", reach, least=0, most=16)
         self.uses_neighbours = self.reach > 0
         self.overlap = math.ceil(self.reach / 2)
-        self.one_geometry = bool(one_geometry)
+        self.one_geometry, self.brisk = bool(one_geometry), bool(brisk)
         self.proximal = Proximal(
             self.iterations,
             checked_channels("memory_channels", memory_channels),
@@ -140,9 +143,12 @@ class General(Unrolled):
         """Whether every other step is left out. Training practises that on small images."""
         if not self.uses_neighbours or level is pyramid.levels[0]:
             return False
-        if level.is_large and level.is_dense:
+        finest = pyramid.levels[-1]
+        # A cone's coarser grids take too little of its time to matter.
+        follows_finest = self.brisk and not level.geometry.rays_cross_slices
+        if level.allows_hurry or (follows_finest and finest.allows_hurry):
             return True
-        is_practising = self.training and torch.is_grad_enabled() and level is pyramid.levels[-1]
+        is_practising = self.training and torch.is_grad_enabled() and level is finest
         return is_practising and bool(torch.rand(()) < _HURRIED_SHARE)
 
     def _pyramid_of(self, op: ForwardModel) -> Pyramid:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate, linear
 
+from lpd.methods.layers import fused_features
 from lpd.physics.geometry import Geometry
 
 DIRECTIONS = ("to_above", "to_below", "to_far", "to_near_update")
@@ -77,6 +78,8 @@ class SliceMixer(nn.Module):
 
 def _weighted_sum(weights: list[Tensor], slices: list[Tensor]) -> Tensor:
     """Each of `slices`, `(1, channels, rows, columns)`, times a matrix along its channels."""
+    if fused_features.suit(*slices) and slices[0].shape[1] % 4 == 0:
+        return fused_features.mixed(torch.cat(weights, 1), slices)
     total = torch.empty_like(slices[0])
     flat = total[0].flatten(1)
     parts = [each[0].flatten(1) for each in slices]

@@ -140,12 +140,12 @@ class Proximal:
 
         if _goes_by_slices(f, depth):
             seen, seen_again = tee(self._seen(state, depth, z) for z in range(depth))
-            outputs = self.network.by_slices(map(self._stacked, seen), conditions, trust)
+            outputs = self.network.by_slices(map(self._in_order, seen), conditions, trust)
             results = map(self._moved, seen_again, outputs)
             image, memory = (_joined(parts) for parts in zip(*results, strict=True))
         else:
             sight = self._seen(state, depth)
-            y = self.network(self._stacked(sight), conditions, depth, trust)
+            y = self.network(torch.cat(self._in_order(sight), 1), conditions, depth, trust)
             image, memory = self._moved(sight, y)
         rows, columns = f.shape[2:]
         return pixel_shuffle(image, 2)[..., :rows, :columns], memory
@@ -177,8 +177,8 @@ class Proximal:
             units |= dict.fromkeys(DIRECTIONS, unit) | {"to_near_update": 2 * misfit}
         return _Seen(seen, units, 4 * unit)
 
-    def _stacked(self, seen: _Seen) -> Tensor:
-        return torch.cat([seen.inputs[name] for name in self.inputs], 1)
+    def _in_order(self, seen: _Seen) -> list[Tensor]:
+        return [seen.inputs[name] for name in self.inputs]
 
     def _moved(self, seen: _Seen, y: Tensor) -> tuple[Tensor, Tensor]:
         """The image and the memory, after the network's outputs `y`."""

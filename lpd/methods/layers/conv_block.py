@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import conv2d, prelu
 
 from lpd.common.errors import whole_number
-from lpd.methods.layers import fused_conv, winograd
+from lpd.methods.layers import bfloat16, fused_conv, winograd
 from lpd.methods.layers.conv3d import Conv3d
 
 STRIP_PIXELS = 2**16
@@ -60,6 +60,11 @@ class ConvBlock(nn.Module):
 
     def forward(self, *parts: Tensor) -> Tensor:
         x = torch.cat(parts, dim=1) if len(parts) > 1 else parts[0]
+        channels = self.convs[0].in_channels
+        if x.ndim < 4 or x.shape[1] != channels:
+            raise RuntimeError(
+                f"This block takes (batch, {channels} channels, ...), not {tuple(x.shape)}."
+            )
         if x.ndim == 5:
             return self._plain(x).contiguous()
         if self.fused and torch.is_autocast_enabled("cpu"):
@@ -82,8 +87,6 @@ class ConvBlock(nn.Module):
         return x
 
     def _by_winograd(self, x: Tensor) -> Tensor:
-        if x.shape[1] != self.convs[0].in_channels:
-            return self._plain(x)  # torch says what is wrong.
         y = winograd.to_vectors(x)
         for slopes, conv in zip([None, *self.slopes], self.convs, strict=True):
             y = winograd.prelu_conv(y, slopes, conv.weight, conv.bias)
@@ -120,8 +123,8 @@ def use_fused_kernel(network: nn.Module) -> bool:
     """Lets the blocks use it under CPU autocast, if this machine can build and run it."""
     for block in network.modules():
         if isinstance(block, ConvBlock):
-            block.fused = fused_conv.is_available()
-    return fused_conv.is_available()
+            block.fused = bfloat16.is_available()
+    return bfloat16.is_available()
 
 
 def _layout(x: Tensor) -> torch.memory_format:

@@ -1,24 +1,15 @@
 // y = conv3x3(prelu(x)) + bias and its gradients, for CPUs with AVX-512 BF16.
 //
 // General libraries put channels in the vector lanes, which wastes most lanes on layers with 5 to
-// 7 channels. Here the lanes are pixels. Tensors are contiguous NCHW, in float32 or bfloat16.
+// 7 channels. Here the lanes are pixels.
 // Each tile is staged once, with padding, PReLU and rounding applied; sums are float32.
-#include <immintrin.h>
-#include <omp.h>
-#include <stdint.h>
-#include <stdlib.h>
-#include <string.h>
-
-#define INLINE static inline __attribute__((always_inline))
-#define UNROLL _Pragma("GCC unroll 32")
+#include "bfloat16.h"
 
 enum { ROWS = 32, COLUMNS = 64, PAIR_ROW = 80, PLANE_ROW = 96, PLANE = (ROWS + 2) * PLANE_ROW };
 
-typedef struct { void *data; int64_t is_float, batch, channels, height, width; } Tensor;
 // A row of a tile fills 4, 2 or 1 `vectors`; narrower tiles are summed 2 or 4 rows at a time.
 typedef struct { int sample, top, left, rows, vectors; } Tile;
 
-INLINE int min(int a, int b) { return a < b ? a : b; }
 INLINE int tiles_across(const Tensor *t) { return (t->width + COLUMNS - 1) / COLUMNS; }
 INLINE int tiles_down(const Tensor *t) { return (t->height + ROWS - 1) / ROWS; }
 INLINE int tile_count(const Tensor *t) { return t->batch * tiles_down(t) * tiles_across(t); }
@@ -28,28 +19,6 @@ INLINE Tile tile_at(const Tensor *t, int index) {
     int left = index % across * COLUMNS, width = t->width - left;
     int vectors = width > 32 ? 4 : width > 16 ? 2 : 1;
     return (Tile){index / across / down, top, left, min(ROWS, t->height - top), vectors};
-}
-
-INLINE int64_t offset(const Tensor *t, int sample, int channel, int row, int column) {
-    return ((sample * t->channels + channel) * t->height + row) * t->width + column;
-}
-
-// Which of the 16 columns from `column` on lie inside the image.
-INLINE __mmask16 inside(const Tensor *t, int column) {
-    __m512i lanes = _mm512_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15);
-    lanes = _mm512_add_epi32(lanes, _mm512_set1_epi32(column));
-    return _mm512_cmplt_epu32_mask(lanes, _mm512_set1_epi32(t->width));
-}
-
-INLINE __m512 load(const Tensor *t, int64_t at, __mmask16 mask) {
-    if (t->is_float) return _mm512_maskz_loadu_ps(mask, (float *)t->data + at);
-    __m256i halves = _mm256_maskz_loadu_epi16(mask, (uint16_t *)t->data + at);
-    return _mm512_castsi512_ps(_mm512_slli_epi32(_mm512_cvtepu16_epi32(halves), 16));
-}
-
-INLINE void store(const Tensor *t, int64_t at, __mmask16 mask, __m512 v) {
-    if (t->is_float) _mm512_mask_storeu_ps((float *)t->data + at, mask, v);
-    else _mm256_mask_storeu_epi16((uint16_t *)t->data + at, mask, (__m256i)_mm512_cvtneps_pbh(v));
 }
 
 // A tile's rows are too short for the hardware to see them coming. Prefetching never faults.
@@ -64,10 +33,6 @@ INLINE __mmask16 not_positive(__m512 v) {
 
 INLINE __m512 prelu(__m512 v, __m512 slope) {
     return _mm512_mask_mul_ps(v, not_positive(v), v, slope);
-}
-
-INLINE __m512 dot(__m512 sum, __m512i a, __m512i b) {
-    return _mm512_dpbf16_ps(sum, (__m512bh)a, (__m512bh)b);
 }
 
 // Stages a tile and its border as [row][channel pair][column], two channels to a 32-bit word.
