@@ -12,6 +12,7 @@ quick_tests=(
     tests/inference/test_reconstruct_scan.py
     tests/methods/test_winograd.py
     tests/physics/test_ray_transform.py
+    tests/physics/test_fourier.py
 )
 
 case $machine in

@@ -21,7 +21,7 @@ from lpd.physics.simd.lanes import aligned_zeros
 
 _PADDING = 1.25
 _BETA = math.pi * math.sqrt((TAPS * (1 - 0.5 / _PADDING)) ** 2 - 0.8)
-_CACHED_VALUES = 2**17
+_CACHED_VALUES = 2**19
 
 
 class Gridding:
