@@ -10,7 +10,6 @@ import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, NoReturn
 
 from lpd import __version__
@@ -77,19 +76,12 @@ def quick_imports() -> Iterator[None]:
     if "torch" in sys.modules:  # This process is somebody else's.
         yield
         return
-    _ask_for_huge_pages()
     gc.disable()
     try:
         yield
     finally:
         gc.freeze()
         gc.enable()
-
-
-def _ask_for_huge_pages() -> None:
-    """Large tensors then cost less to touch for the first time. torch reads this as it starts."""
-    if Path("/sys/kernel/mm/transparent_hugepage").is_dir():
-        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 
 
 def main() -> None:

@@ -9,8 +9,8 @@ from lpd.common.atomic import refuse_to_overwrite
 from lpd.common.errors import LpdError
 from lpd.common.quoting import command_line
 from lpd.io.pages import is_page
-from lpd.scan_flags import INPUT_HELP, add_scan_flags, parsed, take_scan_options
-from lpd.scans.options import require_source
+from lpd.scan_flags import INPUT_HELP, add_scan_flags, parsed
+from lpd.scans.options import ScanOptions, require_source
 
 
 def _parser() -> Parser:
@@ -36,7 +36,7 @@ def _reconstruct_command(words: list[str]) -> str:
 def main() -> None:
     given = parsed(_parser())
     with plain_errors():
-        options = take_scan_options(given)
+        options = ScanOptions.taken_from(given)
         source = given["source"]
         page = given.get("output")
         require_source(source)

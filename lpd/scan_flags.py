@@ -1,14 +1,13 @@
 """The flags that describe a scan, for `lpd reconstruct` and `lpd inspect`."""
 
 import argparse
-import dataclasses
 import re
 import sys
 from pathlib import Path
 from typing import Any
 
 from lpd.cli import Parser
-from lpd.scans.options import CHOICES, ScanOptions
+from lpd.scans.options import CHOICES
 
 INPUT_HELP = (
     "a Nikon, Waygate, SkyScan or Zeiss folder or file; HDF5, NeXus, MRC, TIFF, MATLAB, .npy or "
@@ -86,12 +85,6 @@ def parsed(parser: argparse.ArgumentParser) -> dict[str, Any]:
     """The arguments that were given."""
     arguments = vars(parser.parse_args(_with_negatives_joined(sys.argv[1:])))
     return {key: value for key, value in arguments.items() if value is not None}
-
-
-def take_scan_options(given: dict[str, Any]) -> ScanOptions:
-    """The options of the scan among the `given` flags, from which it removes them."""
-    names = [field.name for field in dataclasses.fields(ScanOptions)]
-    return ScanOptions(**{name: given.pop(name) for name in names if name in given})
 
 
 def _with_negatives_joined(words: list[str]) -> list[str]:

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from hydra import compose, initialize_config_dir
@@ -75,6 +76,17 @@ def cli(monkeypatch, capsys):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         __import__(f"lpd.{name}", fromlist=["main"]).main()
         return capsys.readouterr().out
+
+    return call
+
+
+@pytest.fixture
+def fbp(cli):
+    """`lpd reconstruct` by FBP. It gives the volume, if that is .npy, and what was printed."""
+
+    def call(source, flags="", output="out.npy"):
+        said = cli("reconstruct", source, output, "--overwrite", "--model", "fbp", *flags.split())
+        return np.load(output) if output.endswith(".npy") else None, said
 
     return call
 

@@ -48,7 +48,7 @@ class Request:
     ) -> Self:
         """Flags that belong neither to the job nor to the scan are the method's settings."""
         given = {name: value for name, value in flags.items() if value is not None}
-        scan = {name: given.pop(name) for name in flag_names(ScanOptions) if name in given}
+        scan = ScanOptions.taken_from(given)
         job = {name: given.pop(name) for name in flag_names(cls) if name in given}
         if job.get("water") == "auto":
             job |= {"water": None, "reads_water": True}
@@ -63,7 +63,7 @@ class Request:
             names = [job["imports"]] if is_path(job["imports"]) else job["imports"]
             job["imports"] = [str(name) for name in names]
         paths = Path(source).expanduser(), output_path(os.fspath(output)).expanduser()
-        return cls(*paths, ScanOptions(**scan), command, settings=given, **job)
+        return cls(*paths, scan, command, settings=given, **job)
 
     def __post_init__(self) -> None:
         one_of("--device", self.device, ("auto", "cpu", "cuda"))

@@ -93,6 +93,12 @@ class ScanOptions:
                 raise LpdError(f"{key} is not an option of a scan.{hint}")
         return cls(**{key: value for key, value in keywords.items() if value is not None})
 
+    @classmethod
+    def taken_from(cls, flags: dict[str, Any]) -> Self:
+        """The scan's options among the `flags`, from which it removes them."""
+        names = [field.name for field in dataclasses.fields(cls)]
+        return cls(**{name: flags.pop(name) for name in names if name in flags})
+
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             flag = f"--{name.replace('_', '-')}"

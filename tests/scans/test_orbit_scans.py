@@ -1,7 +1,6 @@
-"""Helices, laminography and geometry files, from their files to their volumes."""
+"""Helices and laminography, from their files to their volumes."""
 
 import json
-import struct
 from pathlib import Path
 
 import h5py
@@ -21,15 +20,12 @@ from orbits import (
     ROD,
     TURN,
     WHITE,
-    as_parallel,
     circle,
-    ct_pd_frames,
     error,
     helix,
     integrals,
     is_as_fbp,
     picture,
-    write_ct_pd,
     write_frames,
 )
 
@@ -37,21 +33,11 @@ import lpd
 from lpd import sample
 from lpd.inference import slabs
 from lpd.inference.solvers import VolumeFbp
-from lpd.io.geometry.geometry_file import read_geometry, read_geometry_values, to_radians
+from lpd.io.geometry.geometry_file import to_radians
 
 CONE = f"--source-distance 100 --detector-distance 100 --detector-spacing 2 --photons {WHITE}"
 HELIX = f"{CONE} --angles 0:1435"
 DEGREES, RISE = helix(9)
-SIZES = 100, 200, 2, 2
-
-
-@pytest.fixture
-def fbp(cli):
-    def call(source, flags="", output="out.npy"):
-        said = cli("reconstruct", source, output, "--overwrite", "--model", "fbp", *flags.split())
-        return np.load(output) if output.endswith(".npy") else None, said
-
-    return call
 
 
 @pytest.mark.parametrize("sense", [1, -1])
@@ -192,108 +178,6 @@ def test_check_ranks_methods_on_a_helix(cli):
     assert min(scores["general"], scores["TV"]) > scores["FBP"] > 3
 
 
-@pytest.mark.parametrize("kind", ["cone", "parallel", "curved"])
-def test_astras_vectors_as_text(fbp, kind):
-    vectors = circle(source=1e5) if kind == "parallel" else circle(z=np.sin(TURN), aside=0.0)
-    write_frames(integrals(BALL, vectors, 28, is_curved=kind == "curved"))
-    table = (as_parallel(vectors) if kind == "parallel" else vectors).reshape(-1, 12)
-    np.savetxt("scan.geom", np.c_[table, [200] * 72] if kind == "curved" else table)
-    flags = f"--photons {WHITE} --geometry"
-    volume, _ = fbp("views", f"{flags} scan.geom --save-geometry saved.yaml")
-    assert is_as_fbp(volume, BALL) and read_geometry(Path("saved.yaml")).beam == "vectors"
-    np.testing.assert_array_equal(
-        fbp("views", f"{flags} saved.yaml --save-geometry s.txt")[0], volume
-    )
-    np.testing.assert_allclose(np.loadtxt("s.txt"), np.loadtxt("scan.geom"), atol=1e-9)
-
-
-def test_vectors_in_the_wrong_order_are_told(fbp):
-    vectors = circle(TURN[:50])
-    write_frames(integrals(BEADS, vectors, 28))
-    np.savetxt("scan.geom", vectors[::-1].reshape(-1, 12))
-    said = fbp("views", f"--photons {WHITE} --geometry scan.geom")[1]
-    assert "the step to the next cell negated, or with the views in reverse order." in said
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "# cone_vec\r\n0 -90.5 0 0 90 0 1 0 0 0 0 1.5\r\n\r\n",
-        "\ufeffsrcX,srcY,srcZ,dX,dY,dZ,uX,uY,uZ,vX,vY,vZ\n0,-90.5,0,0,90,0,1,0,0,0,0,1.5",
-        "0;-90,5;0;0;90;0;1;0;0;0;0;1,5",
-        "[[0., -9.05E+01, 0, 0, 90, 0, 1, 0, 0, 0, 0, 1.5]]",
-    ],
-)
-def test_vectors_however_they_are_saved(text):
-    Path("v.txt").write_text(text, "utf-8")
-    vectors = read_geometry_values(Path("v.txt"))["vectors"]
-    assert vectors.tolist() == [[0, -90.5, 0, 0, 90, 0, 1, 0, 0, 0, 0, 1.5]]
-
-
-def rtk_xml(projections, shared=""):
-    near, far = "SourceToIsocenterDistance", "SourceToDetectorDistance"
-    views = "".join(
-        "<Projection>" + "".join(f"<{k}>{v}</{k}>" for k, v in tags.items()) + "</Projection>\n"
-        for tags in projections
-    )
-    return (
-        '<?xml version="1.0"?>\n<!DOCTYPE RTKGEOMETRY>\n<RTKThreeDCircularGeometry version="3">\n'
-        f"<{near}>100</{near}><{far}>200</{far}>{shared}\n{views}</RTKThreeDCircularGeometry>"
-    )
-
-
-def test_rtks_xml(fbp):
-    write_frames(integrals(BALL, circle(aside=1.5), 28))
-    offset = "<ProjectionOffsetX>3</ProjectionOffsetX>"
-    Path("g.xml").write_text(rtk_xml([{"GantryAngle": angle} for angle in TURN], offset))
-    volume, _ = fbp("views", f"--photons {WHITE} --geometry g.xml --detector-spacing 2 --size 40")
-    assert is_as_fbp(volume, BALL)
-
-
-def test_xml_that_rtk_itself_wrote():
-    pytest.importorskip("itk")
-    from itk import RTK
-
-    theirs, rng = RTK.ThreeDCircularProjectionGeometry.New(), np.random.default_rng(0)
-    for angle in TURN[::9]:
-        theirs.AddProjection(100.0, 200.0, angle, *rng.uniform(-9, 9, 6).tolist())
-    RTK.write_geometry(theirs, "g.xml")
-    sources = read_geometry_values(Path("g.xml"))["vectors"][:, :3]  # Its matrices are checked too.
-    expected = np.array([list(theirs.GetSourcePosition(view))[:3] for view in range(8)])
-    np.testing.assert_allclose(sources, expected[:, [0, 2, 1]] * [1, -1, 1], atol=1e-6)
-
-
-ONE_VIEW = rtk_xml([{"GantryAngle": 0}])
-
-
-@pytest.mark.parametrize(
-    ("text", "flags", "cause"),
-    [
-        ("0 -90 0 0 90 0 1 0 0 0 0 1\n" * 9, "", "72 views, but the geometry has vectors for 9"),
-        ("0 -90 0 0 90 0 1 0 0 0 0\n", "", "line 1 has 11 numbers"),
-        ("0 -90 0 0 90 0 1 0 0 0 0 1\n0 x", "", "line 2 has 'x'"),
-        ("0 -9 0 0 90 0 1 0 0 0 0 1\n" * 72, "--size 40 --pixel-size 1", "source is inside"),
-        ("0 -90 0 0 90 0 1 0 0 0 0 1\n" * 72, "--tilt 5", "leave out --tilt"),
-        ("0 (90) 0 0 90 0 1 0 0 0 0 1", "", r"has '.90.'. Write a plain number"),
-        ("0 -1,200.5 0 0 90 0 1 0 0 0 0 1", "", "no separator of thousands"),
-        (ONE_VIEW, "", "no pixel size"),
-        (ONE_VIEW[:-9], "", "not whole XML"),
-        (ONE_VIEW.replace("Gantry", "Gantri"), "", "line 5 has <GantriAngle>.*GantryAngle"),
-        (ONE_VIEW.replace(">0<", ">0,5<"), "", "GantryAngle that is not 1 plain number"),
-        (ONE_VIEW.replace("GEOMETRY>", 'GEOMETRY [<!ENTITY a "1">]>'), "", "declares an entity"),
-        (ONE_VIEW.replace(">0<", "><Angle>0</Angle><"), "", "limit of 3 deep"),
-        (rtk_xml([{"Angle": 9, "Matrix": "-200 0 0 0 0 -200 0 0 0 0 1 -100"}]), "", "Matrix of"),
-        pytest.param(rtk_xml([{}] * 65537), "", "limit of 65536 projections", id="long"),
-        pytest.param(ONE_VIEW + " " * 2**25, "", "limit of 32 MiB", id="large"),
-    ],
-)
-def test_bad_geometry_files_are_refused(fbp, text, flags, cause):
-    np.save("scan.npy", integrals(BALL, circle(), 4))
-    Path("g.txt").write_text(text)
-    with pytest.raises(SystemExit, match=cause):
-        fbp("scan.npy", f"--geometry g.txt {flags}")
-
-
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
@@ -309,47 +193,6 @@ def test_bad_flags_are_refused(fbp, flags, cause):
     write_frames(integrals(ROD, circle(DEGREES, RISE), 12))
     with pytest.raises(SystemExit, match=cause):
         fbp("views", f"{HELIX} {flags}")
-
-
-def mayo(feed=9, changes=None, views=288):
-    angles, z = np.radians(100 - DEGREES[:views]), helix(feed)[1][:views]
-    spots = np.outer(np.arange(views) % 2, [0.01, -1.5, 4]) + np.array([0, -1, 0])
-    frames = ct_pd_frames(ROD, angles, z, spots, 21.625, SIZES, (CELLS, 12))
-    write_ct_pd("mayo", frames, angles, z - 300, spots, 21.625, SIZES, changes)
-
-
-@pytest.mark.parametrize("feed", [9, -12])
-def test_mayos_projections_give_hounsfield_units_in_the_patients_place(fbp, feed):
-    mayo(feed)
-    volume, _ = fbp("mayo", "--water auto --size 40 --pixel-size 1")
-    assert is_as_fbp((volume / 1000 + 1) * MU, ROD, height=16)
-    origin = json.loads(Path("out.json").read_text())["origin"]
-    assert origin == pytest.approx([-19.5, 19.5, -300 - (len(volume) - 1) / 2], abs=1e-3)
-
-
-def test_the_projector_follows_mayos_flying_spot():
-    mayo()
-    with lpd.read_scan("mayo", size=40, pixel_size=1) as scan:
-        g = scan.geometry.replace(image_shape=(64, 40, 40))
-        assert relative_error(lpd.RayTransform(g)(picture(ROD, g.image_shape)), scan[:]) < 0.022
-        np.testing.assert_array_equal(scan[2:4, 100:200], scan[:][2:4, 100:200])
-
-
-@pytest.mark.parametrize(
-    ("changes", "cause"),
-    [
-        ({0x70311002: None}, r"lacks the tag .7031,1002., the view's place along the axis"),
-        ({0x7033100C: None}, "focal spot's shift along the axis"),
-        ({0x70311033: struct.pack("<f", 3)}, "central column and row, is damaged"),
-        ({0x7029100B: b"SPHERICAL "}, "its detector is SPHERICAL"),
-        ({0x70391009: b"NO"}, "no logarithm"),
-        ({0x70291011: struct.pack("<H", 41)}, "41 columns"),
-    ],
-)
-def test_damaged_projections_are_refused(fbp, changes, cause):
-    mayo(changes=changes, views=8)
-    with pytest.raises(SystemExit, match=cause):
-        fbp("mayo")
 
 
 def test_outputs_carry_the_origin_of_a_region(fbp):
