@@ -94,5 +94,5 @@ def test_fbp_is_as_true_as_pixel_by_pixel_and_has_no_cupping(offset):
     by_pixels = lpd.fbp(torch.tensor(sinogram, requires_grad=True), g, "ramp").detach()
     assert relative_error(image, by_pixels) < 0.01
     assert psnr_inside(image, truth, g) > psnr_inside(by_pixels, truth, g) - 0.1
-    centre, rim = image[172:212, 172:212].mean(), image[182:202, 30:50].mean()
+    centre, rim = image[172:212, 172:212].mean().item(), image[182:202, 30:50].mean().item()
     assert centre == pytest.approx(1, abs=1e-3) and rim == pytest.approx(1, abs=2e-3)
