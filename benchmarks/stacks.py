@@ -57,10 +57,14 @@ def filtered_backprojection(side: int) -> None:
         "lpd": partial(lpd.fbp, y, g, "ramp"),
         "finufft": partial(FinufftFbp(g), y.numpy()),
     }
+    print(f"FBP, {side}^2 x {views}")
     for name, call in calls.items():
         decibels = -10 * np.log10(np.square(np.asarray(call())[0] - truth)[inside].mean())
-        time = seconds(call, 4, warm_up=False) / 16
-        print(f"FBP, {side}^2 x {views}, {name}: {time:.3f} s, {decibels:.1f} dB", flush=True)
+        print(f"  {name}: {decibels:.1f} dB")
+    # They take turns, so that a slow spell of the machine falls on both.
+    rounds = [[seconds(call, 0.7, warm_up=False) / 16 for call in calls.values()] for _ in range(5)]
+    ours, theirs = np.median(rounds, 0)
+    print(f"  {ours:.4f} s against {theirs:.4f} s ({theirs / ours:.2f}x)", flush=True)
 
 
 def projector() -> None:

@@ -19,7 +19,7 @@ from lpd.physics.extent import needed_margin, widened
 from lpd.physics.geometry import Geometry
 from lpd.scans.scan import Scan
 
-# For fewer pixels, building the bfloat16 kernel takes longer than it saves.
+# For fewer pixels, bfloat16 saves too little time to be worth its rounding and its first build.
 _BFLOAT16_PIXELS = 2**21
 _WEIGHT_ROWS = _WIDTH_ROWS = 12
 _WIDTH_VIEWS = 1024

@@ -53,13 +53,16 @@ def filter_sinogram(
     size = 2 * (len(response) - 1)
     fade = torch.linspace(0, math.pi / 2, continued + 2)[1:-1].cos().square().to(sinogram)
     front = max(before, continued)
+    zeros = front - continued, size - front - cells - continued
+    # Each gain stands twice, for a real and an imaginary part: a complex product is slower.
+    gains = torch.stack([response, response], -1) / size
 
     def filtered(views: Tensor) -> Tensor:
         if continued:
             first, last = views[..., :3].mean(-1, True), views[..., -3:].mean(-1, True)
             views = torch.cat([first * fade.flip(0), views, last * fade], -1)
-        spectrum = torch.fft.rfft(pad(views, (front - continued, 0)), size)
-        whole: Tensor = torch.fft.irfft(spectrum * response, size)
+        spectrum = torch.view_as_real(torch.fft.rfft(pad(views, zeros))).mul_(gains)
+        whole: Tensor = torch.fft.irfft(torch.view_as_complex(spectrum), size, norm="forward")
         return whole[..., front - before : front + cells + after]
 
     if sinogram.requires_grad or sinogram.device.type != "cpu":
