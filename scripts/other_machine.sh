@@ -7,13 +7,20 @@ cd "$(dirname "$0")/.."
 machine=$1
 home=$PWD/outputs/machines/$machine
 quick_tests=(
-    tests/test_other_machines.py
     tests/io/test_stored_formats.py
-    tests/inference/test_reconstruct_scan.py
     tests/methods/test_winograd.py
-    tests/physics/test_ray_transform.py
     tests/physics/test_fourier.py
 )
+if [ "$machine" = aarch64 ]; then
+    bin=4 downscale=8 # At the usual sizes, emulation would take hours.
+else
+    bin=1 downscale=4
+    quick_tests+=(
+        tests/test_other_machines.py
+        tests/inference/test_reconstruct_scan.py
+        tests/physics/test_ray_transform.py
+    )
+fi
 
 case $machine in
 python3.13) conda=linux-64 version=3.13 wheels=x86_64-manylinux_2_28 python=("$home/bin/python") ;;
@@ -73,8 +80,8 @@ job=$(mktemp -d)
     cd "$job"
     "${python[@]}" -m lpd.doctor
     "${python[@]}" -m lpd.sample scan
-    "${python[@]}" -m lpd.reconstruct scan volume.tif
-    "${python[@]}" -m lpd.run method=primal_dual data.downscale=4 trainer.max_steps=2 \
+    "${python[@]}" -m lpd.reconstruct scan volume.tif --bin $bin
+    "${python[@]}" -m lpd.run method=primal_dual data.downscale=$downscale trainer.max_steps=2 \
         data.val_count=2 data.test_count=2 compile=false out=run
     "${python[@]}" -m lpd.report run
 )
