@@ -16,6 +16,13 @@ def _at_any_size(monkeypatch):
     monkeypatch.setattr(winograd, "_FEWEST_PIXELS", 1)
 
 
+def is_near_a_kink(block, x):
+    """There, rounding decides which of the PReLU's slopes the gradient gets."""
+    first = block.convs[0](x)
+    second = block.convs[1](torch.prelu(first, block.slopes[0]))
+    return min(first.abs().min(), second.abs().min()) < 1e-5
+
+
 def random_case(seed):
     rng = np.random.default_rng(seed)
     inputs, outputs, width = (int(n) for n in rng.choice([1, 5, 16, 23, 32, 50], 3))
@@ -24,6 +31,8 @@ def random_case(seed):
         if not name.endswith("weight"):
             parameter.data.normal_()
     x = torch.randn(rng.integers(1, 4), inputs, *rng.integers(1, 30, 2))
+    while is_near_a_kink(block, x):
+        x.normal_()
     x = x.contiguous(memory_format=torch.channels_last) if seed % 2 else x
     return block, x, copy.deepcopy(block).double()
 

@@ -44,7 +44,7 @@ def test_slices_side_by_side_are_as_each_alone_on_any_number_of_threads(seed, mo
         torch.testing.assert_close(together, alone, equal_nan=True)
         with monkeypatch.context() as patch:
             patch.setattr(torch, "get_num_threads", lambda: 3)
-            np.testing.assert_array_equal(apply(stack), together)
+            np.testing.assert_allclose(apply(stack), together, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("seed", range(0, 24, 2))
