@@ -102,7 +102,9 @@ class TiffStack:
 
     def __getitem__(self, index: Any) -> Any:
         if self._start is not None:
-            return np.array(np.memmap(self.path, self._stored, "r", self._start, self.shape)[index])
+            # Given a Path, NumPy resolves its links, which takes longer than reading a row.
+            mapped = np.memmap(str(self.path), self._stored, "r", self._start, self.shape)
+            return np.array(mapped[index])
         if len(self.shape) == 2:
             return tifffile.imread(self.path)[index]
         index = index if isinstance(index, tuple) else (index,)

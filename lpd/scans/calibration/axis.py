@@ -126,30 +126,41 @@ def _has_rival(mismatch: Array, column: float, blur: float) -> bool:
     return bool(rival - best < 0.1 * (1 - best))
 
 
+class _Spectra(NamedTuple):
+    """Of some views along their cells, with zeros where they were not seen."""
+
+    seen: Array
+    level: Array
+    squared_level: Array
+    slope: Array
+    squared_slope: Array
+
+
 def _matched(ahead: Array, behind: Array, seen: tuple[Array, Array], blur: float) -> Estimate:
     """The column about which the views `behind` mirror those `ahead`, where both were seen."""
     cells = ahead.shape[1]
     size = fft.next_fast_len(2 * cells, real=True)
 
-    def paired(a: Array, b: Array) -> Array:
-        """Sums a[view, c] * b[view, k - c], for each k."""
-        first, second = (
-            fft.rfft((x * mask).astype(float), size) for x, mask in zip((a, b), seen, strict=True)
-        )
+    def spectra(views: Array, mask: Array) -> _Spectra:
+        level = gaussian_filter1d(views - ahead.mean(), blur, mode="nearest")
+        slope = np.gradient(level, axis=1)
+        terms = np.ones(1), level, level**2, slope, slope**2
+        return _Spectra(*(fft.rfft((term * mask).astype(float), size) for term in terms))
+
+    def paired(first: Array, second: Array) -> Array:
+        """From the spectra of a and b, the sum of a[view, c] * b[view, k - c], for each k."""
         total: Array = fft.irfft((first * second).sum(0), size)[: 2 * cells - 1]
         return total
 
-    one = np.ones(1)
-    a, b = (gaussian_filter1d(x - ahead.mean(), blur, mode="nearest") for x in (ahead, behind))
-    slope_a, slope_b = np.gradient(a, axis=1), np.gradient(b, axis=1)
-    energy = paired(slope_a**2, one) + paired(one, slope_b**2)
-    by_slope = 1 + 2 * paired(slope_a, slope_b) / (energy + 1e-3 * energy.max() + 1e-30)
+    a, b = spectra(ahead, seen[0]), spectra(behind, seen[1])
+    energy = paired(a.squared_slope, b.seen) + paired(a.seen, b.squared_slope)
+    by_slope = 1 + 2 * paired(a.slope, b.slope) / (energy + 1e-3 * energy.max() + 1e-30)
     # Levels tell a small overlap from a chance match; slopes ignore the beam's drift.
-    power = paired(a**2, one) + paired(one, b**2)
-    sums = paired(a, one) + paired(one, b)
-    spread = (power - sums**2 / (2 * paired(one, one).clip(1))).clip(0)
+    power = paired(a.squared_level, b.seen) + paired(a.seen, b.squared_level)
+    sums = paired(a.level, b.seen) + paired(a.seen, b.level)
+    spread = (power - sums**2 / (2 * paired(a.seen, b.seen).clip(1))).clip(0)
     slack = 1e-4 * spread.max() + 1e-30
-    by_level = (power - 2 * paired(a, b) + slack) / (spread + slack)
+    by_level = (power - 2 * paired(a.level, b.level) + slack) / (spread + slack)
     both = (by_slope + by_level.clip(0, 1)) / 2
     column, mismatch = _lowest(by_slope, round(2 * _lowest(both)[0]), round(4 * blur))
     return Estimate(column, mismatch < 0.6 and not _has_rival(both, column, blur), mismatch)
