@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 RUN := $(BIN)/python -m lpd.run
+PYTEST := $(BIN)/pytest --quiet --numprocesses=2 --dist=worksteal
 REPORT := $(BIN)/python -m lpd.report
 # Each call writes to a new folder. ARGS adds overrides: make table2 ARGS=data.path=scans.h5
 OUT ?= outputs/$@-$(STAMP)
@@ -8,7 +9,7 @@ STAMP := $(shell date +%Y%m%d-%H%M%S)
 EXPERIMENTS := table1 table2 iterations memory start views dose
 MACHINES := test-python3.13 test-wine test-aarch64
 
-.PHONY: setup demo test test-gpu $(MACHINES) lint benchmarks quality $(EXPERIMENTS)
+.PHONY: setup demo test test-slow test-gpu $(MACHINES) lint benchmarks quality $(EXPERIMENTS)
 
 setup: .venv/installed
 
@@ -28,7 +29,10 @@ demo: setup
 	$(REPORT) $(OUT)
 
 test: setup
-	$(BIN)/pytest --quiet --numprocesses=2 --dist=worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: setup
+	$(PYTEST) -m slow
 
 test-gpu: setup
 	$(BIN)/python -c "import astra, sys, torch; sys.exit(0 if torch.cuda.is_available() and astra.use_cuda() else 'torch and ASTRA need a CUDA GPU for these tests.')"

@@ -17,6 +17,7 @@ def code_block(language, page="extending"):
     return re.search(f"```{language}\n(.*?)```", text, re.DOTALL)[1]
 
 
+@pytest.mark.slow
 def test_the_command_that_trains_a_users_operator_and_method(command, monkeypatch):
     Path("docs").symlink_to(ROOT / "docs")
     setting, _, _, _, *arguments = shlex.split(code_block("sh"))
@@ -47,6 +48,7 @@ def test_the_cone_example():
     assert (names["result"] - names["volume"]).norm() < 0.3 * names["volume"].norm()
 
 
+@pytest.mark.slow
 def test_the_notebook_example():
     names = runpy.run_path(str(ROOT / "docs/examples/notebook.py"))
     errors = names["errors"]
@@ -54,6 +56,7 @@ def test_the_notebook_example():
     assert max(errors["TV"], errors["trained here"], errors["general"]) < errors["FBP"]
 
 
+@pytest.mark.slow
 def test_the_tomosynthesis_example():
     names = runpy.run_path(str(ROOT / "docs/examples/tomosynthesis.py"))
     assert names["after"] > names["before"] + 1

@@ -76,6 +76,7 @@ def test_inspect_lists_defaults_as_assumed_and_gives_the_flag_for_a_doubt(cli):
     assert parts(*flags.split())[1:] == ("- Nothing.", "- Nothing.")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", ["--slices 3:16", "--slices 20:41 --beam fan --mu 2"])
 @pytest.mark.parametrize("most", [10**6, 3000])
 def test_the_page_beside_a_volume_holds_it_and_its_fbp(cli, scan, monkeypatch, flags, most):

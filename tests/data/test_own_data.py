@@ -127,6 +127,7 @@ def test_a_partial_lodopab_download(said):
     assert "partial download" in said.text
 
 
+@pytest.mark.slow
 def test_lodopabs_conventions_on_its_real_pair(real_data, train):
     pair = np.load(real_data / "lodopab/sample.npz")
     write_lodopab("test_000", pair["ground_truth"], pair["observation"])
@@ -144,6 +145,7 @@ def write_noisy_stack():
     return torch.tensor(np.stack(truths))
 
 
+@pytest.mark.slow
 def test_a_scan_alone_trains_a_network_that_makes_better_images(train, cli):
     truths = write_noisy_stack()
     options = [*SMALL, "method.width=8", "data=scan", "data.path=s.h5", "data.axis=11.5"]
@@ -163,6 +165,7 @@ def test_a_scan_alone_trains_a_network_that_makes_better_images(train, cli):
     assert ours > fbps + 0.5
 
 
+@pytest.mark.slow
 def test_without_a_gain_the_starting_weights_are_kept(train, said):
     write_noisy_stack()
     options = ["weights=general", "data=scan", "data.path=s.h5", "data.val_count=2"]
@@ -196,6 +199,7 @@ class Squares(pl.LightningDataModule):
 """
 
 
+@pytest.mark.slow
 def test_a_users_own_datamodule(train, cli, monkeypatch):
     Path("mine.py").write_text(OWN_MODULE)
     monkeypatch.syspath_prepend(".")

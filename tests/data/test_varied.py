@@ -97,6 +97,7 @@ def test_volumes_that_cannot_be_used_are_named():
         VariedData(volumes="small.npy")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["fork", "spawn"])
 def test_workers_project_as_their_parent_does(start):
     data = VariedData(sides=[32], val_count=1, workers=1)

@@ -91,6 +91,7 @@ def test_a_failure_is_tried_again_and_then_raised(stand_in, g):
     assert isinstance(raised.value, torch.OutOfMemoryError)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "settings"),
     [
@@ -122,6 +123,7 @@ class Unmatched(Linear):
         return super().adjoint_derivative(f, h).roll(1, -1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("iterations", [1000, None])
 def test_tv_says_when_it_diverges(iterations):
     tv, sinogram = lpd.Method.known["tv"](0.002, iterations), torch.tensor(discs(WIDE_FAN, 15)[1])

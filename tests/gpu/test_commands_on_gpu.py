@@ -53,6 +53,7 @@ def test_every_method_is_run():
     assert ours == RUNS.keys()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", RUNS)
 def test_a_run_on_the_gpu_scores_as_on_the_cpu(gpu, train, said, method):
     options = [f"method={method}", *RUNS[method]]
@@ -117,6 +118,7 @@ def test_the_check_runs_on_the_gpu(gpu, cli):
     assert scores["general"] > scores["FBP"] > 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["fbp", "sirt --iterations 3"])
 @pytest.mark.parametrize("orbit", ["cone", "helix"])
 def test_a_volume_is_reconstructed_as_on_the_cpu(gpu, cli, model, orbit):

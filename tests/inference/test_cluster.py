@@ -62,6 +62,7 @@ def fbp_on(cli, local):
     return cli(*LINE, "--model", "fbp", "--scheduler", local.scheduler_address)
 
 
+@pytest.mark.slow
 def test_workers_import_a_users_method_and_one_may_be_killed(cli, monkeypatch, solved):
     Path("mine.py").write_text(OWN_METHOD.format(2))
     monkeypatch.setattr(lpd.Method, "known", dict(lpd.Method.known))
@@ -111,6 +112,7 @@ def test_compressed_frames_are_decoded_once(cli, threads, monkeypatch):
     assert sum(taken) == len(DEGREES) and fbp_error() < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 2])
 def test_paused_workers_do_not_make_it_wait(cli, threads, monkeypatch, count):
     submit, victims = cluster.Cluster._submit, list(threads.workers.values())[:count]
@@ -145,6 +147,7 @@ def impatient():
         yield
 
 
+@pytest.mark.slow
 def test_a_lost_scheduler_is_named(cli, impatient, threads, monkeypatch):
     result = cluster.Cluster._result
 
@@ -165,6 +168,7 @@ def test_workers_with_too_little_memory_are_refused(cli, threads):
         fbp_on(cli, threads)
 
 
+@pytest.mark.slow
 def test_edf_frames_with_metal_and_haze_give_the_same_hounsfield_units_on_workers(cli, threads):
     pin = discs(G, 18, [(80, 0.2, 0, 0.1)])[1]
     Path("views").mkdir()
@@ -180,6 +184,7 @@ def test_edf_frames_with_metal_and_haze_give_the_same_hounsfield_units_on_worker
     assert "through metal" in said and np.median(np.abs(here[-1] - without_metal)) < 50
 
 
+@pytest.mark.slow
 def test_workers_take_the_slabs_of_a_helix(cli, threads):
     degrees, z = helix(18, turns=8, views=36)
     np.save("helix.npy", integrals(ROD, circle(degrees, z), 24))

@@ -37,6 +37,7 @@ def slabs_of(g, thickness=0, cost=NETWORK):
     return ConeSlabs(g, cost, False, partial(lpd.load, "general"), thickness=thickness)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "memory"), [(TV, 0.0029), (["--model", "general-2"], 0.004)])
 def test_slabs_give_the_whole_volume_whose_ends_do_not_glow(cli, solved, model, memory):
     whole, _ = volume(cli, *model)
@@ -50,6 +51,7 @@ def test_slabs_give_the_whole_volume_whose_ends_do_not_glow(cli, solved, model, 
         assert each[[0, -1], 10:14, 10:14].mean() == pytest.approx(1, abs=0.06)
 
 
+@pytest.mark.slow
 def test_with_less_memory_the_rest_is_coarse_and_it_says_so(cli):
     wanted = ["--slices", "58:46:-2"]
     whole, _ = volume(cli, *TV, *wanted)
@@ -97,6 +99,7 @@ def test_slabs_cover_what_is_asked_and_hold_all_that_their_rays_meet(seed):
         assert not seen[slab.rows.start : slab.rows.stop].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("side", "height", "most"), [(128, 1024, 1.7e9), (1024, 1024, 11.5e9)])
 def test_memory_is_bounded_unasked(side, height, most):
     g = lpd.ConeBeam((height, side, side), 1.0, 720, (height, side), 2.0, 2560, 2560)

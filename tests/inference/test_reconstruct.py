@@ -181,6 +181,7 @@ def test_a_users_picture_is_not_replaced_by_the_preview(cli):
         cli("reconstruct", "in.npy", "out.npy", *FLAGS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("forward_model", ["linear", "beer_lambert"])
 def test_the_refusal_gives_a_command_that_trains_a_fitting_model(reconstruct, train, forward_model):
     sinogram = blob(FAN)[1]
@@ -250,6 +251,7 @@ def test_help_does_not_wait_for_torch(name):
     assert name in result.stdout and " torch\n" not in result.stderr
 
 
+@pytest.mark.slow
 def test_helsinki_matches_the_organisers_image(reconstruct, real_data):
     folder, pixel = real_data / "measured", 0.148322
     expected = scipy.io.loadmat(folder / "htc2022_ta_full_recon_fbp.mat")["reconFullFbp"] / pixel

@@ -77,6 +77,7 @@ def test_ome_zarr_opens_with_its_voxel_sizes(cli):
         cli("reconstruct", "scan.h5", "mine.zarr", *FLAGS, "--overwrite")
 
 
+@pytest.mark.slow
 def test_after_sigkill_only_the_missing_slabs_are_done(cli, solved):
     program = """
 import os, signal, lpd.io.volumes.zarr_store as store, lpd.reconstruct
@@ -154,6 +155,7 @@ def test_a_cone_through_the_command(cli):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "seconds"), [("general-2", 44), ("general", 14)])
 def test_a_long_first_slab_is_foretold(cli, monkeypatch, model, seconds):
     """Each trial takes a second: ten for a slab of 16, or twelve for 64 with their neighbours."""

@@ -304,6 +304,7 @@ def test_any_volume_is_reduced_to_a_copy_that_has_its_middle(seed):
         assert all(side // 2 in kept for side, kept in zip(shape, block.kept, strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(63, 200, 200), (400, 800, 800), (2048, 2048, 2048)])
 def test_a_page_of_pure_noise_is_under_15_mb(shape):
     rng = np.random.default_rng(0)

@@ -47,6 +47,7 @@ def test_a_tiff_states_its_sizes_as_imagej_does(write):
     assert tifffile.imread("one.tif").shape == (1, 24, 24)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(
     not (IMAGEJ.exists() and shutil.which("javac")), reason="needs ImageJ and a JDK"
 )

@@ -92,6 +92,7 @@ def test_each_takes_a_cone(name):
     assert relative_error(lpd.new_model(name, g, iterations=QUICK[name])(views), truth) < 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "setting"), [("cgls", "iterations"), ("pwls", "weight")])
 def test_a_run_tunes_on_validation_data(train, name, setting):
     keys = [f"method={name}", "data.downscale=4", "data.val_count=2", "data.test_count=1"]

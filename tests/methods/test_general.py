@@ -142,6 +142,7 @@ def test_a_model_of_one_geometry_says_what_it_assumes_and_can_be_forced(cli):
     assert psnr_inside(np.load("out.npy"), truth, g) > assumed + 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("views", "noise"), [(30, 0.01), (60, 0.05), (200, 0.2)])
 def test_tvs_default_weight_is_near_the_best(views, noise):
     g = lpd.ParallelBeam((48, 48), 0.3, views, 48, 0.3)
@@ -165,6 +166,7 @@ def test_the_noise_of_photons_grows_as_attenuation_does(mu):
     assert float(noise_growth(even, local_noise(even))) < 0.002
 
 
+@pytest.mark.slow
 def test_it_trains_resumes_and_reports_like_any_method(train, cli):
     options = ["method=general", "method.width=4", "method.iterations=2", "data=varied"]
     options += ["data.sides=[32]", "data.val_count=2", "data.test_count=2", "recipe=general"]
@@ -189,6 +191,7 @@ def test_specialised_weights_assume_their_geometry_and_refuse_another(cli):
         cli(*line, "--angles", "0:87")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::lpd.common.errors.Diverged")
 @pytest.mark.parametrize("name", ["15 views", "limited", "fan"])
 def test_slices_with_no_object_are_not_taken_for_divergence(name):

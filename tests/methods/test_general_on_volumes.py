@@ -57,6 +57,7 @@ def test_unrelated_neighbours_do_no_harm():
     assert score(joined, truth) > score(apart, truth) - 0.2
 
 
+@pytest.mark.slow
 def test_a_cone_is_ahead_of_tv():
     g = lpd.ConeBeam((32,) * 3, 1.0, 20, (40, 40), 2.0, 80, 80)
     truth, clean = ellipsoids(g)

@@ -122,6 +122,7 @@ def test_with_proximals_for_networks_the_scheme_is_classical_pdhg(kind):
         assert relative_error(learned_h.ravel(), h) < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Linear, BeerLambert])
 def test_tv_finds_the_minimum_that_lbfgs_finds(kind):
     op, weight = kind(FAN), 3.0
@@ -151,6 +152,7 @@ def test_tv_of_empty_data_is_empty(kind, iterations):
     assert TV(iterations=iterations)(op, nothing).abs().max() < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_without_a_count_each_sample_stops_early_at_tvs_minimum(seed):
     op = Linear(random_geometry(seed).replace(angles=40))

@@ -99,6 +99,7 @@ def test_a_brisk_model_hurries_on_the_grids_before_such_a_one(monkeypatch, brisk
     assert (sides.count(24), sides.count(48)) == (4, steps)
 
 
+@pytest.mark.slow
 def test_it_trains_on_slabs(train):
     options = ["method=general", "method.width=4", "method.iterations=1", "method.reach=1"]
     options += ["data=varied", "data.sides=[32]", "data.slabs=1", "data.val_count=1"]

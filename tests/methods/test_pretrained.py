@@ -36,6 +36,7 @@ def test_an_ellipse_model_scores_what_it_records(name):
         assert score > PAPER_PSNR[name]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HUMAN_MODELS)
 def test_a_human_model_is_far_ahead_of_fbp(name):
     """On a phantom with soft-tissue contrast, since no scan is distributed."""

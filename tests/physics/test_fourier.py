@@ -86,6 +86,7 @@ def test_auto_takes_it_for_large_dense_parallel_scans_alone():
         lpd.RayTransform(FAN, "fourier")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offset", [0, 3.3])
 def test_fbp_is_as_true_as_pixel_by_pixel_and_has_no_cupping(offset):
     g = lpd.ParallelBeam((384, 384), 1, 200, 384, 1, offset)

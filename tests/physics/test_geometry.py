@@ -65,6 +65,7 @@ def test_only_slices_are_stacked():
         PARALLEL.stacked(2, spacing=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spacing", [1.0, 2.5])
 def test_tv_shrinks_a_step_between_slices_as_the_closed_form_says(spacing):
     """One pixel a slice, seen by four rays: 4 (f - y)^2 each, and weight |step| / spacing."""
@@ -90,6 +91,7 @@ def test_tv_gains_from_neighbours_and_can_stay_positive():
     assert (positive - truth).norm() < (solid - truth).norm()
 
 
+@pytest.mark.slow
 def test_the_manuals_own_geometry_works_with_every_method(capsys, tmp_path):
     example = runpy.run_path(str(ROOT / "docs/examples/vector_beam.py"))
     steady, shaky = (

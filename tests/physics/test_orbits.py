@@ -201,6 +201,7 @@ def test_the_native_projector_obeys_a_fans_vectors_as_astra_does():
     assert relative_error(lpd.RayTransform(g)(x), lpd.RayTransform(g, "astra")(x)) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["helix", "slant", "rolled", "tilted helix"])
 def test_rtk_projects_the_same(name):
     pytest.importorskip("itk")
@@ -211,6 +212,7 @@ def test_rtk_projects_the_same(name):
     assert relative_error(lpd.RayTransform(g)(truth), Rtk(g).project(truth)) < 0.005
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["helix", "laminography"])
 def test_tv_and_the_general_network_beat_fbp_on_an_object_that_leaves_the_grid(name):
     if name == "helix":

@@ -133,6 +133,7 @@ def test_a_curved_detector_matches_the_closed_form():
     assert relative_error(lpd.fbp(sinogram, g.replace(detector="flat"), "ramp"), image) > 0.02
 
 
+@pytest.mark.slow
 def test_a_cpu_without_wide_vectors_gives_the_same_results(tmp_path):
     program = """
 import sys, torch, lpd

@@ -34,6 +34,7 @@ def assert_is_the_paired_test(row, ours, theirs):
     )
 
 
+@pytest.mark.slow
 def test_images_are_paired_after_their_draws_and_seeds_are_averaged(train, cli):
     train("runs/fbp", *FBP, "method.cutoff=1", "data.draws=2")
     for seed in (0, 1):
@@ -50,6 +51,7 @@ def test_images_are_paired_after_their_draws_and_seeds_are_averaged(train, cli):
     assert float(network["psnr_std"]) == pytest.approx(np.mean(spreads))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("patients", ["[b,c,=d]", "[b]"])
 def test_a_patient_counts_once(train, cli, patients):
     write_store("s.h5", ("a", "b", "c", "=d"))
@@ -66,6 +68,7 @@ def test_a_patient_counts_once(train, cli, patients):
         assert "3 patients are taken" in said and rows("runs/1/scores.csv")[-1]["patient"] == "'=d"
 
 
+@pytest.mark.slow
 def test_a_default_is_named_only_beside_a_row_of_its_method_that_differs(train, cli):
     train("runs/a", *FBP, "method.cutoff=1")
     train("runs/b", *FBP, "method.cutoff=1", "forward_model=beer_lambert")
@@ -89,6 +92,7 @@ def test_other_test_images_are_not_paired(train, cli, change):
     assert not Path("runs/report.csv").exists()
 
 
+@pytest.mark.slow
 def test_seeds_that_change_nothing_are_no_replicates(train, cli):
     for seed in range(3):
         metrics = train(f"runs/{seed}", *FBP, "method.cutoff=1", f"seed={seed}")
@@ -109,6 +113,7 @@ def assert_it_fits_an_article(path):
     assert done.returncode == 0 and b"Overfull" not in done.stdout, done.stdout[-900:]
 
 
+@pytest.mark.slow
 def test_a_sweep_over_two_keys_gives_a_grid_and_figures(train, cli):
     psnr = {}
     for views in (160, 80):

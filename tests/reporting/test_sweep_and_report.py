@@ -47,11 +47,13 @@ def sweep(tmp_path_factory, command):
     return folder
 
 
+@pytest.mark.slow
 def test_a_job_is_untouched_by_those_before_it(sweep, train):
     train("alone", *TINY)
     assert same_weights(sweep / "2", "alone")
 
 
+@pytest.mark.slow
 def test_each_job_has_its_own_wandb_run_in_the_sweeps_group(sweep):
     (first, keys), (second, _) = wandb_run(sweep / "0"), wandb_run(sweep / "2")
     assert first[0].run_id != second[0].run_id
@@ -62,6 +64,7 @@ def test_each_job_has_its_own_wandb_run_in_the_sweeps_group(sweep):
     assert config["method"]["iterations"] == 2
 
 
+@pytest.mark.slow
 def test_wandb_gets_the_table_of_scores_and_the_model(sweep):
     (table,) = (sweep / "2/wandb").glob("offline-run-*/files/media/table/scores*.json")
     logged = [row[3] for row in json.loads(table.read_text())["data"]]
@@ -72,6 +75,7 @@ def test_wandb_gets_the_table_of_scores_and_the_model(sweep):
     assert Path(entry.local_path).read_bytes() == (sweep / "2/model.safetensors").read_bytes()
 
 
+@pytest.mark.slow
 def test_tensorboard_gets_a_picture_at_each_validation(train):
     events = pytest.importorskip("tensorboard.backend.event_processing.event_accumulator")
     train("run", *TINY, "logger=tensorboard", "trainer.val_check_interval=2", draws=True)
@@ -83,6 +87,7 @@ def test_tensorboard_gets_a_picture_at_each_validation(train):
     assert np.array_equal(first[:, :16], last[:, :16]) and not np.array_equal(first, last)
 
 
+@pytest.mark.slow
 def test_a_resumed_run_continues_its_wandb_run(sweep, train):
     shutil.copytree(sweep / "0", "run", symlinks=True)
     train("run", "resume=run", "trainer.max_steps=6", draws=True)
@@ -90,6 +95,7 @@ def test_a_resumed_run_continues_its_wandb_run(sweep, train):
     assert len(runs) >= 2 and len({run.run_id for run in runs}) == 1
 
 
+@pytest.mark.slow
 def test_the_report_holds_results_failures_and_unfinished_jobs(sweep, cli):
     shutil.copytree(sweep, "runs", symlinks=True)
     shutil.copytree("runs/0", "runs/<script>", symlinks=True)
@@ -118,6 +124,7 @@ def test_the_report_holds_results_failures_and_unfinished_jobs(sweep, cli):
     assert logged["psnr"] == psnr and "image" in str(logged["reconstruction"]).lower()
 
 
+@pytest.mark.slow
 def test_seeds_merge_and_the_papers_figure_needs_the_papers_set_up(train, cli):
     options = ["method=fbp", "method.cutoff=1", "data.test_count=2"]
     for name, change in [("a", "seed=0"), ("b", "seed=1"), ("c", "geometry.angles=20")]:
@@ -154,6 +161,7 @@ def test_text_is_not_a_formula():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "preset", sorted((CONF / "experiment").glob("*.yaml")), ids=lambda p: p.stem
 )

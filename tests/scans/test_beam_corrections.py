@@ -111,6 +111,7 @@ def test_paganin_inverts_the_fringes(alpha, pitches):
     assert error(lpd.read_scan("s.npy", paganin=alpha, **flags), STRAIGHT) < 0.01
 
 
+@pytest.mark.slow
 def test_all_corrections_in_slabs_on_resuming_and_on_dask(cli, monkeypatch):
     np.savetxt("shifts.txt", shifts := jitter(2, HALF))
     data = views(degrees=HALF, roll=2, shifts=shifts, cone=False) + HALF[:, None, None] / 900

@@ -244,6 +244,7 @@ def containers(frames):
     return "views", "pages.tif", "arrays.npz"
 
 
+@pytest.mark.slow
 def test_the_same_frames_give_the_same_scan_in_any_container():
     frames = np.uint16(WHITE * np.exp(-views(axis=29.2, roll=2)))
     first, *others = (
@@ -253,6 +254,7 @@ def test_the_same_frames_give_the_same_scan_in_any_container():
     assert all(scan.geometry == first.geometry and scan[:].equal(first[:]) for scan in others)
 
 
+@pytest.mark.slow
 def test_the_steel_wire_in_any_container(real_data):
     wire = real_data / "measured/steel-wire"
     frames = np.array([tifffile.imread(path) for path in sorted(wire.glob("tiffs/*"))])
@@ -263,6 +265,7 @@ def test_the_steel_wire_in_any_container(real_data):
     assert all(scan.geometry == first.geometry and scan[:].equal(first[:]) for scan in others)
 
 
+@pytest.mark.slow
 def test_the_cylinder_from_its_distances_alone(real_data):
     flags = {
         "source_distance": 308.7,

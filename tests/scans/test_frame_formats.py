@@ -128,6 +128,7 @@ def test_a_damaged_mrc_file_is_named(damage, message):
         lpd.read_scan(path)
 
 
+@pytest.mark.slow
 def test_a_random_mrc_header_gives_a_plain_error_or_frames_that_can_be_read():
     path, rng, refused = write_mrc(), np.random.default_rng(0), 0
     whole = path.read_bytes()

@@ -31,6 +31,7 @@ def mayo(feed=9, changes=None, views=288):
     write_ct_pd("mayo", frames, angles, z - 300, spots, 21.625, SIZES, changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feed", [9, -12])
 def test_mayos_projections_give_hounsfield_units_in_the_patients_place(fbp, feed):
     mayo(feed)
@@ -40,6 +41,7 @@ def test_mayos_projections_give_hounsfield_units_in_the_patients_place(fbp, feed
     assert origin == pytest.approx([-19.5, 19.5, -300 - (len(volume) - 1) / 2], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_the_projector_follows_mayos_flying_spot():
     mayo()
     with lpd.read_scan("mayo", size=40, pixel_size=1) as scan:

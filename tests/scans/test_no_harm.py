@@ -43,6 +43,7 @@ def test_rare_counts_are_no_dead_cells():
     assert np.array_equal(scan[:], counts) and "cannot be told" in str(scan.notes)
 
 
+@pytest.mark.slow
 def test_tvs_own_weight_smooths_a_map_of_few_counts():
     g = parallel(np.arange(0, 180, 12.0), 64)
     truth, rate = discs(g, 14, [(1, 0, 0, 1)], mu=0.1)

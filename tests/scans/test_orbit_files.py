@@ -19,6 +19,7 @@ from orbits import (
 from lpd.io.geometry.geometry_file import read_geometry, read_geometry_values
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["cone", "parallel", "curved"])
 def test_astras_vectors_as_text(fbp, kind):
     vectors = circle(source=1e5) if kind == "parallel" else circle(z=np.sin(TURN), aside=0.0)
@@ -34,6 +35,7 @@ def test_astras_vectors_as_text(fbp, kind):
     np.testing.assert_allclose(np.loadtxt("s.txt"), np.loadtxt("scan.geom"), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_vectors_in_the_wrong_order_are_told(fbp):
     vectors = circle(TURN[:50])
     write_frames(integrals(BEADS, vectors, 28))
@@ -69,6 +71,7 @@ def rtk_xml(projections, shared=""):
     )
 
 
+@pytest.mark.slow
 def test_rtks_xml(fbp):
     write_frames(integrals(BALL, circle(aside=1.5), 28))
     offset = "<ProjectionOffsetX>3</ProjectionOffsetX>"

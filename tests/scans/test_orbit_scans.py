@@ -40,6 +40,7 @@ HELIX = f"{CONE} --angles 0:1435"
 DEGREES, RISE = helix(9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sense", [1, -1])
 def test_a_helix_and_its_axis(fbp, sense):
     write_frames(integrals(ROD, circle(sense * DEGREES, RISE, aside=-1.6), 12))
@@ -48,6 +49,7 @@ def test_a_helix_and_its_axis(fbp, sense):
     assert "pitch of 0.7" in said and 34 <= len(volume) <= 42 and is_as_fbp(volume, ROD)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "advice"),
     [("--feed -9", "--feed 9"), ("--feed 7.2", "--feed 9"), ("--beam cone", "--feed MM")],
@@ -57,11 +59,13 @@ def test_a_wrong_or_missing_feed_is_told(fbp, flags, advice):
     assert advice in fbp("views", f"{HELIX} {flags}")[1]
 
 
+@pytest.mark.slow
 def test_angles_of_one_turn_for_a_helix_of_four_are_told(fbp):
     write_frames(integrals(BEADS, circle(DEGREES, RISE), 12))
     assert "of the data unexplained" in fbp("views", f"{CONE} --angles 288 --feed 9")[1]
 
 
+@pytest.mark.slow
 def test_a_long_scan_is_read_in_turns_with_its_repairs(fbp, monkeypatch):
     degrees, z = helix(9, turns=8)
     data = integrals(ROD, circle(degrees, z), 12)
@@ -84,6 +88,7 @@ def test_a_long_scan_is_read_in_turns_with_its_repairs(fbp, monkeypatch):
     assert relative_error(in_slabs, whole) < 2e-3
 
 
+@pytest.mark.slow
 def test_an_iterative_method_on_a_helix_in_slabs_that_resume(cli, monkeypatch):
     degrees, z = helix(9, turns=8, views=36)
     write_frames(integrals(ROD, circle(degrees, z), 12))
@@ -133,6 +138,7 @@ def test_a_stage_that_moves_in_an_unknown_unit_is_not_passed_over(fbp):
     assert "its unit or the pixel size is missing" in fbp("scan.nxs")[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("orbit", ["helix", "laminography"])
 def test_the_samples_reconstruct_with_the_command_that_is_printed(cli, orbit):
     command = cli("sample", "scan", "--orbit", orbit).split("Next: lpd ")[1].split()
@@ -146,6 +152,7 @@ def test_the_samples_reconstruct_with_the_command_that_is_printed(cli, orbit):
     assert Path("scan.html").read_text().count("--axis 4") >= 2
 
 
+@pytest.mark.slow
 def test_nikons_helix_needs_a_feed_and_its_tilt_may_have_either_sign(fbp):
     Path("helix").mkdir()
     Path("helix/a.xtekhelixct").write_text(sample.settings(sample.SAMPLES["helix"]))
@@ -161,6 +168,7 @@ def test_nikons_helix_needs_a_feed_and_its_tilt_may_have_either_sign(fbp):
     assert "tilt is the other way" in said and error(volume, BEADS, height=8) < 0.13
 
 
+@pytest.mark.slow
 def test_a_slanted_detector_with_its_axis_aside(fbp):
     write_frames(integrals(BALL, circle(slant=-15, aside=2), 28))
     volume, said = fbp("views", f"{CONE} --angles 0:355 --slant -15")
@@ -168,6 +176,7 @@ def test_a_slanted_detector_with_its_axis_aside(fbp):
     assert is_as_fbp(volume, BALL) and "unexplained" not in said
 
 
+@pytest.mark.slow
 def test_check_ranks_methods_on_a_helix(cli):
     degrees, z = helix(9, turns=4, views=48)
     data = integrals(ROD, circle(degrees, z), 12)
@@ -195,6 +204,7 @@ def test_bad_flags_are_refused(fbp, flags, cause):
         fbp("views", f"{HELIX} {flags}")
 
 
+@pytest.mark.slow
 def test_outputs_carry_the_origin_of_a_region(fbp):
     write_frames(integrals(BALL, circle(), 28))
     flags = (

@@ -144,6 +144,7 @@ def test_running_out_of_memory_names_recompute(train, monkeypatch):
         train("out", *TINY)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGUSR2])
 def test_a_requeued_command_carries_on(train, monkeypatch, number):
     requeued = []
@@ -239,6 +240,7 @@ def test_bfloat16_needs_onednn(monkeypatch):
     assert speed.usable_precision("bf16-mixed", "cpu") == "32-true"
 
 
+@pytest.mark.slow
 def test_a_sweep_does_not_run_out_of_compiled_graphs(monkeypatch):
     graphs, real = [], torch.compile
 
@@ -280,6 +282,7 @@ def report_rows(cli):
     return list(csv.DictReader(Path("runs/report.csv").read_text().splitlines())), printed
 
 
+@pytest.mark.slow
 def test_only_seeds_merge_and_every_row_has_its_own_label(train, cli):
     for number in (1, 2):
         train(f"runs/{number}", *TINY, f"+trainer.accumulate_grad_batches={number}")
@@ -298,6 +301,7 @@ def test_only_seeds_merge_and_every_row_has_its_own_label(train, cli):
     assert "short run: 4 steps" in printed and "fan, 20x20, 10 views over 360°" in printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "content"),
     [

@@ -48,6 +48,7 @@ def test_each_has_its_closed_form(stored, pixel, said):
     assert found["detectability_low"] < 0.9 * ideal < found["detectability_high"] < 1.05 * ideal
 
 
+@pytest.mark.slow
 def test_a_run_has_them_and_more_photons_show_the_lesion_better(train, cli):
     keys = ["method=fbp", "method.cutoff=1", "data=mayo", f"data.path={store((2, 2))}"]
     keys += [

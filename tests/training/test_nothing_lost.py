@@ -48,6 +48,7 @@ def losses(folder):
     return [(r["step"], r["train_loss"]) for r in read_curves(Path(folder)) if "train_loss" in r]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "step", "options"),
     [
@@ -70,6 +71,7 @@ def test_a_signal_saves_and_the_resumed_run_ends_the_same(
     assert same_weights("whole", "cut") and losses("whole") == losses("cut")
 
 
+@pytest.mark.slow
 def test_sigkill_in_the_middle_of_a_checkpoint_write(train):
     script = """
 import os, pathlib
@@ -95,6 +97,7 @@ run.main()
     assert not list(Path("cut").glob(".partial*"))
 
 
+@pytest.mark.slow
 def test_sigkill_before_the_first_checkpoint(train, cli):
     options = [*LONGER, "trainer.max_steps=60", "checkpoint.every_n_steps=1000"]
     process = subprocess.Popen([sys.executable, "-m", "lpd.run", *options, "out=cut"])

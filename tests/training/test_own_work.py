@@ -66,6 +66,7 @@ def test_a_loss_of_ones_own_trains_as_the_same_built_in_one(train, loss):
     assert ours == pytest.approx(theirs, 1e-4) and ours != pytest.approx(other, 0.1)
 
 
+@pytest.mark.slow
 def test_own_metrics_reach_the_curves_the_scores_and_the_report(train, cli):
     own = ["+metrics.mae=own_work.mae", "+metrics.worst=own_work.in_numpy"]
     own += ["+metrics.rmse._target_=torchmetrics.MeanSquaredError", "+metrics.rmse.squared=false"]
@@ -129,6 +130,7 @@ def test_a_methods_own_objective_takes_the_recipes_place(train):
         train("wrong", *GAIN, "+method.is_scalar=false")
 
 
+@pytest.mark.slow
 def test_the_best_weights_are_tested_only_when_asked(train):
     keys = [*GAIN, "trainer.val_check_interval=2"]  # On its way to 3, the gain passes 1.
     last, best = train("last", *keys), train("best", *keys, "test_weights=best")
@@ -145,6 +147,7 @@ def test_a_users_test_hooks_fire(train, own):
     assert own.Hooks.calls == ["start", 1, 1, pytest.approx(metrics["psnr"])]
 
 
+@pytest.mark.slow
 def test_noise2inverse_learns_without_the_truth():
     g = lpd.ParallelBeam((24, 24), 1, 64, 34, 1)
     data = lpd.EllipsesData(g, noise_level=2, batch_size=4, test_set="held_out")
@@ -204,6 +207,7 @@ def test_a_run_keeps_off_a_users_file_of_a_results_name(train):
     assert Path("run/scores.csv").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_optuna_maximises_the_validation_score(command):
     pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
     import yaml

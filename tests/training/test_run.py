@@ -67,6 +67,7 @@ def test_a_saved_model_scores_as_its_run_did(train, method):
     assert (again["method"], again["psnr"], again["steps"]) == (method, trained["psnr"], 4)
 
 
+@pytest.mark.slow
 def test_the_unet_trains_with_the_fast_recipe(train):
     options = [*TINY_DATA, "method=unet", "method.width=8", "recipe=fast", "recipe.warmup_steps=0"]
     options += ["data.test_set=held_out", "data.test_count=16", "data.noise_level=0.5"]

@@ -21,6 +21,7 @@ class Spy(lpd.Method):
 """
 
 
+@pytest.mark.slow
 def test_ddp_ranks_draw_different_data_and_score_as_one_process(command, train, monkeypatch):
     Path("spy.py").write_text(SPY)
     monkeypatch.syspath_prepend(".")
@@ -44,6 +45,7 @@ def test_ddp_inside_a_local_sweep_is_refused(cli):
         cli("run", "-m", *TINY, *DDP, "seed=0")
 
 
+@pytest.mark.slow
 def test_a_sweep_through_submitit(command, train):
     pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
     result = command("run", "-m", "hydra/launcher=submitit_local", *TINY, "seed=2", "out=sweep")

@@ -81,6 +81,7 @@ def test_a_frozen_block_passes_gradients_to_its_input():
     assert torch.autograd.gradcheck(block, x.requires_grad_())
 
 
+@pytest.mark.slow
 def test_a_block_compiled_by_torch_has_the_same_gradients(monkeypatch):
     monkeypatch.setattr("torch._inductor.config.cpp.vec_isa_ok", False)  # Its probes take seconds.
     block, x = ConvBlock(2, 1, 4), torch.randn(1, 2, 8, 8)

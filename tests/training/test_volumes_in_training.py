@@ -64,6 +64,7 @@ def test_each_network_learns_a_volume_and_is_stored(name):
     torch.testing.assert_close(loaded(data), model(data))
 
 
+@pytest.mark.slow
 def test_a_run_scores_whole_volumes_as_scikit_image_does_and_its_model_takes_a_scan(train, cli):
     mine = f"+metrics.apart={__name__}.slices_apart"
     metrics = train("runs/a", *HELIX, *SMALL, "save_predictions=true", mine)
@@ -109,6 +110,7 @@ def test_no_voxel_of_the_users_volumes_is_in_two_splits(files):
     torch.testing.assert_close(views, lpd.RayTransform(CONE)(truth))
 
 
+@pytest.mark.slow
 def test_a_measured_cone_trains_a_network_without_truth(train):
     np.save("scan.npy", integrals(BALL, circle(), 16))
     scan = "path=scan.npy beam=cone source_distance=100 detector_distance=100 detector_spacing=2"
