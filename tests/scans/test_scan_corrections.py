@@ -69,6 +69,21 @@ def test_dead_and_stuck_cells(views, cells, reading, is_noisy):
     assert loss(*scanned(counts, axis=61.3, no_repair=True)[:2]) > 0.5
 
 
+def test_a_cell_with_a_false_offset_is_not_taken_for_the_shadow_of_a_pin():
+    counts = np.random.default_rng(1).poisson(COUNTS).astype(float)
+    counts[:, 80] = 3 * (counts[:, 80] - np.percentile(counts[:, 80], 25)).clip(0)
+    data, g, notes = scanned(counts)
+    assert "column 80." in notes
+    assert loss(data, g) < 0.5
+
+
+def test_the_two_failing_cells_of_a_real_neutron_scan(real_data):
+    flags = {"angles": "0:360", "layout": "ad", "photons": 46900}
+    with lpd.read_scan(real_data / "measured/neutron-360.tif", **flags) as scan:
+        scan[:]
+        assert "column 314, 346." in " ".join(scan.notes)
+
+
 def test_a_column_of_nan_is_a_dead_cell():
     sinogram = np.where(np.arange(128) == 50, np.nan, SINOGRAM)
     assert relative_error(read(sinogram, G)[0], SINOGRAM) < 0.002

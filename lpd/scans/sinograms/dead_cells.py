@@ -12,6 +12,7 @@ from lpd.scans.sinograms.logarithm import faintest
 from lpd.scans.steps import Row
 
 _NARROW = 4  # cells
+_DARK = 0.6  # of the light around a line
 _FEW_LEVELS = 30
 _OF_A_GAP = 10  # times further out of line, for a cell that reads as air does
 _SHORTEST_RUN = 8  # views
@@ -134,13 +135,31 @@ def _goes_on_as_a_shadow(values: Array, rows: slice, columns: slice) -> bool:
     others = [view for view in (rows.start - 1, rows.stop) if 0 <= view < views]
     reach = 2 + math.ceil(math.pi * cells / views)
     near = slice(max(columns.start - reach, 0), columns.stop + reach)
+    has_moved = False
     for view in others:
-        around = ndimage.grey_closing(values[view], 2 * _NARROW + 1, mode="mirror")
-        is_dark = (values[view] < 0.6 * around)[near]
+        around = _without_dark_lines(values[view])
         is_always_dark = np.ptp(values[:: max(1, views // 16), near], axis=0) < 0.1 * around[near]
-        if not (is_dark & ~is_always_dark).any():
+        is_dark = np.zeros(cells, bool)
+        is_dark[near] = (values[view] < _DARK * around)[near] & ~is_always_dark
+        if not is_dark.any():
             return False
-    return bool(others)
+        has_moved |= is_dark.sum() > is_dark[columns].sum()
+    # A cell with a false offset also fades to nothing, but its line never leaves it.
+    return bool(others) and (has_moved or _ever_darkens_a_neighbour(values, columns))
+
+
+def _ever_darkens_a_neighbour(values: Array, columns: slice) -> bool:
+    """Whether any view has a narrow dark line in a cell next to these columns."""
+    first = max(columns.start - 3 * _NARROW, 0)
+    strip = values[:, first : columns.stop + 3 * _NARROW]
+    is_dark = strip < _DARK * _without_dark_lines(strip)
+    sides = [c - first for c in (columns.start - 1, columns.stop) if 0 <= c < values.shape[1]]
+    return bool(is_dark[:, sides].any())
+
+
+def _without_dark_lines(values: Array) -> Array:
+    filled: Array = ndimage.grey_closing(values, 2 * _NARROW + 1, mode="mirror", axes=-1)
+    return filled
 
 
 @kernel()
