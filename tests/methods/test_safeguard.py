@@ -4,7 +4,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from helpers import discs, parallel, relative_error
+from cone import few_views
+from helpers import discs, ellipsoids, parallel, relative_error
 from safety import outcome
 
 import lpd
@@ -94,3 +95,18 @@ def test_it_leaves_an_ordinary_scan_alone(model, noise):
     network = lpd.load(model, geometry=EVEN)
     with torch.no_grad():  # The safeguard is off in training.
         assert torch.equal(network.eval()(sinogram), network.train()(sinogram))
+
+
+def test_ringing_along_a_cones_axis_is_no_negative_feature():
+    case = few_views()
+    network = lpd.load("general-3", geometry=case.geometry)
+    with torch.no_grad():
+        assert torch.equal(network.eval()(case.sinogram), network.train()(case.sinogram))
+
+
+def test_a_negative_grain_in_a_cone_keeps_its_value():
+    g = lpd.ConeBeam((32,) * 3, 1.0, 60, (40, 40), 2.0, 100, 100)
+    table = [(-1, (0.1, 0.4, 0.2), (0.2,) * 3), (1, (0, -0.3, -0.3), (0.35,) * 3)]
+    truth, views = ellipsoids(g, table)
+    volume = lpd.load("general", geometry=g)(views)
+    assert float(volume[truth == -1].mean()) == pytest.approx(-1, rel=0.1)

@@ -91,8 +91,8 @@ class Safeguard:
         """
         if not self.is_on or progress < 0.5:
             return self._lift
-        pull = _patch_means(u)
-        wanted = _patch_means(f + u)
+        pull = self._patch_means(u)
+        wanted = self._patch_means(f + u)
         axes = own_axes(f)
         sigma = 1.25 * pull.abs().mean(axes, keepdim=True)
         threshold = (_NEGATIVE_SIGMAS * sigma).clamp(min=_NEGATIVE)
@@ -142,8 +142,9 @@ class Safeguard:
         norm: Tensor = vector_norm(values.detach(), dim=self.axes, keepdim=True)
         return norm / math.sqrt(count)
 
-
-def _patch_means(images: Tensor) -> Tensor:
-    """The means over 2x2 pixels of each slice."""
-    means = avg_pool2d(images.flatten(0, -3), 2, ceil_mode=True)
-    return means.unflatten(0, images.shape[:-2])
+    def _patch_means(self, images: Tensor) -> Tensor:
+        """Means over 2x2 pixels, or 2x2x2 in a cone, which thin out the ringing at an edge."""
+        means = avg_pool2d(images.flatten(0, -3), 2, ceil_mode=True).unflatten(0, images.shape[:-2])
+        if self.task.level.geometry.rays_cross_slices and means.shape[-3] > 1:
+            return (means[..., 1:, :, :] + means[..., :-1, :, :]) / 2
+        return means
