@@ -104,7 +104,7 @@ def test_it_is_the_commands_default_and_the_check_ranks_the_methods(cli):
     truth, g = save_scan()
     printed = cli("reconstruct", "scan.npz", "out.npy", "--check")
     record = json.loads(Path("out.json").read_text())
-    assert record["model"] == "general-3" and psnr_inside(np.load("out.npy"), truth, g) > 35
+    assert record["model"] == "general-4" and psnr_inside(np.load("out.npy"), truth, g) > 35
     assert record["check"]["general"] > record["check"]["FBP"] + 1 and "left out" in printed
     width, height = Image.open("out.check.png").size
     assert width > 2 * height
