@@ -110,3 +110,14 @@ def test_a_negative_grain_in_a_cone_keeps_its_value():
     truth, views = ellipsoids(g, table)
     volume = lpd.load("general", geometry=g)(views)
     assert float(volume[truth == -1].mean()) == pytest.approx(-1, rel=0.1)
+
+
+@pytest.mark.filterwarnings("error::lpd.common.errors.Doubtful")
+@pytest.mark.filterwarnings("error::lpd.common.errors.Diverged")
+@pytest.mark.parametrize("filled", [0, 2])
+def test_blank_slices_are_blank_and_draw_no_warning(filled):
+    truth, sinogram = discs(EVEN, 28)
+    stack = np.zeros((5, *sinogram.shape), "f")
+    stack[:filled] = sinogram
+    volume = lpd.load("general", geometry=EVEN.stacked(5))(stack)
+    assert volume[filled:].abs().max() < 0.01 * truth.max()

@@ -108,9 +108,13 @@ class Safeguard:
         if not self.is_on:
             return
         g = self.task.g
-        allowed = torch.stack(self.allowed)
+        has_data = self._rms(g) > 0  # On a blank slice, any step at all raises the misfit.
+        if not has_data.any():
+            return
+        allowed = torch.stack(self.allowed)[:, has_data]
         misfit, size = (vector_norm(each, dim=own_axes(g)) for each in (residual, g))
         is_wild = len(allowed) > 2 and not allowed.any()
+        was_held_back = (allowed.float().mean(0) < 0.5).any()
         if is_wild or not (misfit <= _DIVERGED * size)[size > 0].all():
             warnings.warn(
                 "The network diverged: its steps lead away from the data. Use another model, such "
@@ -118,7 +122,7 @@ class Safeguard:
                 Diverged,
                 stacklevel=2,
             )
-        elif (allowed.float().mean(0) < 0.5).any() or self._leaves_structure(residual):
+        elif was_held_back or self._leaves_structure(residual, has_data):
             warnings.warn(
                 "The network's result leaves much of the data unexplained, so it may be worse "
                 "than FBP's. Compare it with --model tv or --model fbp, or pass --keep-detail 1.",
@@ -126,11 +130,11 @@ class Safeguard:
                 stacklevel=2,
             )
 
-    def _leaves_structure(self, residual: Tensor) -> bool:
+    def _leaves_structure(self, residual: Tensor, has_data: Tensor) -> bool:
         """Whether a few plain steps halve a large residual. They cannot if the scan is flawed."""
         level = self.task.level
         before = self._rms(residual)
-        is_large = before > self.harmless
+        is_large = has_data & (before > self.harmless)
         if not is_large.any():
             return False
         for _ in range(_PLAIN_STEPS):
