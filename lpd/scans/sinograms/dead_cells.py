@@ -158,8 +158,9 @@ def _ever_darkens_a_neighbour(values: Array, columns: slice) -> bool:
 
 
 def _without_dark_lines(values: Array) -> Array:
-    filled: Array = ndimage.grey_closing(values, 2 * _NARROW + 1, mode="mirror", axes=-1)
-    return filled
+    """Of one view, or of each."""
+    filled: Array = ndimage.grey_closing(np.atleast_2d(values), (1, 2 * _NARROW + 1), mode="mirror")
+    return filled.reshape(values.shape)
 
 
 @kernel()
