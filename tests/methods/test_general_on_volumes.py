@@ -45,16 +45,20 @@ def test_neighbours_lift_a_stack_above_3d_tv():
     assert joined > apart + 2 and joined > best_tv(sinograms, g, truth) + 1.5
 
 
-def test_unrelated_neighbours_do_little_harm():
+@pytest.mark.parametrize(
+    ("model", "slice_model", "margin"),
+    [("general-3", "general-2", 0.2), ("general", "general", 0.35)],
+)
+def test_unrelated_neighbours_do_little_harm(model, slice_model, margin):
     rng = np.random.default_rng(0)
     truth, clean = stack_of(
         [DISCS[0], *rng.uniform([-0.5, -0.4, -0.4, 0.1], [1, 0.4, 0.4, 0.3], (4, 4))]
         for _ in range(8)
     )
     sinograms = noisy(clean, 0.03)
-    joined = lpd.load("general", geometry=PLANE.stacked(8))(sinograms)
-    apart = lpd.load("general", geometry=PLANE)(sinograms)
-    assert score(joined, truth) > score(apart, truth) - 0.35
+    joined = lpd.load(model, geometry=PLANE.stacked(8))(sinograms)
+    apart = lpd.load(slice_model, geometry=PLANE)(sinograms)
+    assert score(joined, truth) > score(apart, truth) - margin
 
 
 @pytest.mark.slow
