@@ -9,6 +9,11 @@ from torch import Tensor
 from lpd.common.errors import LpdError
 
 
+def is_under_torch_func() -> bool:
+    """Within vmap, grad or jvp, tensors have no memory that NumPy or a kernel could read."""
+    return torch._C._are_functorch_transforms_active()
+
+
 def as_tensor(array: Any, what: str = "an array") -> Tensor:
     if isinstance(array, Tensor):
         return array

@@ -185,3 +185,22 @@ def test_recomputing_gives_the_same_gradients_and_keeps_less(name):
     (plain, much), (redone, little) = gradients_and_kept(False), gradients_and_kept(True)
     torch.testing.assert_close(redone, plain)
     assert little < much / 5
+
+
+@pytest.mark.parametrize("name", sorted({*PAPER_PARAMETERS, "primal_dual_fbp"} - {"unet"}))
+def test_vmap_gives_each_samples_own_gradient(name):
+    torch.manual_seed(0)
+    op, method = Linear(FAN), lpd.Method.build(name, SMALL[name])
+    data = noisy_data(op, 2)
+    weights = {key: 0.1 * torch.randn_like(value) for key, value in method.named_parameters()}
+
+    def loss(weights, sample):
+        return torch.func.functional_call(method, weights, (op, sample[None])).square().mean()
+
+    together = torch.func.vmap(torch.func.grad(loss), in_dims=(None, 0))(weights, data)
+    leaves = [value.requires_grad_() for value in weights.values()]
+    for index, sample in enumerate(data):
+        alone = torch.autograd.grad(loss(weights, sample), leaves, materialize_grads=True)
+        expected = torch.cat([value.flatten() for value in alone])
+        found = torch.cat([value[index].flatten() for value in together.values()])
+        assert relative_error(found, expected) < 1e-4

@@ -10,6 +10,7 @@ from torch.nn.functional import conv2d, prelu
 from lpd.common.errors import whole_number
 from lpd.methods.layers import bfloat16, fused_conv, winograd
 from lpd.methods.layers.conv3d import Conv3d
+from lpd.physics.batches import is_under_torch_func
 
 STRIP_PIXELS = 2**16
 
@@ -26,6 +27,8 @@ def xavier_conv(
 
 
 def channels_last(x: Tensor) -> Tensor:
+    if is_under_torch_func():  # vmap knows only the default layout.
+        return x
     return x.contiguous(
         memory_format=torch.channels_last if x.ndim == 4 else torch.channels_last_3d
     )
@@ -65,7 +68,7 @@ class ConvBlock(nn.Module):
             raise RuntimeError(
                 f"This block takes (batch, {channels} channels, ...), not {tuple(x.shape)}."
             )
-        if x.ndim == 5:
+        if x.ndim == 5 or is_under_torch_func():
             return self._plain(x).contiguous()
         if self.fused and torch.is_autocast_enabled("cpu"):
             return self._fused(x)

@@ -11,6 +11,7 @@ from torch.nn.functional import conv2d, pad, prelu
 from lpd.common.array_type import Array
 from lpd.methods.layers import winograd_kernels as kernels
 from lpd.methods.layers.winograd_kernels import POINTS, P, Q
+from lpd.physics.batches import is_under_torch_func
 from lpd.physics.simd.registers import WIDTH
 from lpd.physics.simd.threads import follow_torch_threads
 
@@ -21,8 +22,7 @@ def suits(x: Tensor, weight: Tensor) -> bool:
     """Whatever follows or rewrites torch's operations cannot see into the kernels."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or torch.is_autocast_enabled("cpu"):
         return False
-    is_transformed = torch._C._are_functorch_transforms_active()
-    if is_transformed or torch.autograd.forward_ad._current_level >= 0:
+    if is_under_torch_func() or torch.autograd.forward_ad._current_level >= 0:
         return False
     is_plain = type(x) is Tensor and x.is_cpu and x.dtype == weight.dtype == torch.float32
     return is_plain and x.ndim == 4 and x.numel() >= _FEWEST_PIXELS * x.shape[1]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from lpd.physics.batches import is_under_torch_func
 from lpd.physics.fbp.weights import ray_weights
 from lpd.physics.fbp.windows import WINDOWS, check_filter
 from lpd.physics.geometry import Geometry
@@ -65,7 +66,7 @@ def filter_sinogram(
         whole: Tensor = torch.fft.irfft(torch.view_as_complex(spectrum), size, norm="forward")
         return whole[..., front - before : front + cells + after]
 
-    if sinogram.requires_grad or sinogram.device.type != "cpu":
+    if sinogram.requires_grad or sinogram.device.type != "cpu" or is_under_torch_func():
         return filtered(sinogram * weights)
     # NumPy asks for huge pages, which cost less to touch for the first time than torch's.
     shape = *sinogram.shape[:-1], before + cells + after

@@ -4,7 +4,8 @@ It back-projects pixel by pixel, not with the ray transform's transpose, which l
 distance weight and leaves moire where rays lie further apart than pixels.
 """
 
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -51,32 +52,39 @@ def fbp(
     require_geometry(geometry)
     check_filter(filter, cutoff)
     batch = as_batch(sinogram, geometry.sinogram_shape, "a sinogram")
-    if torch.func.debug_unwrap(batch) is not batch:  # under vmap, grad or jvp
-        settings = geometry, filter, cutoff, truncated
-        return unbatch(_UnderTransforms.apply(batch, settings), sinogram)
-    return unbatch(_of_batch(batch, geometry, filter, cutoff, truncated), sinogram)
+    reconstruct = partial(
+        _of_batch, geometry=geometry, filter=filter, cutoff=cutoff, truncated=truncated
+    )
+    return unbatch(_apply(reconstruct, batch), sinogram)
+
+
+def _apply(reconstruct: Callable[[Tensor], Tensor], batch: Tensor) -> Tensor:
+    if torch.func.debug_unwrap(batch) is batch:
+        return reconstruct(batch)
+    images: Tensor = _UnderTransforms.apply(batch, reconstruct)  # vmap, grad or jvp
+    return images
 
 
 class _UnderTransforms(torch.autograd.Function):
     """The kernels need plain tensors. FBP is linear, so each rule of torch.func is FBP again."""
 
     @staticmethod
-    def forward(batch: Tensor, settings: Any) -> Tensor:
-        return _of_batch(batch.detach(), *settings).clone()
+    def forward(batch: Tensor, reconstruct: Callable[[Tensor], Tensor]) -> Tensor:
+        return reconstruct(batch.detach()).clone()
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.shape, ctx.settings = inputs[0].shape, inputs[1]
+        ctx.shape, ctx.reconstruct = inputs[0].shape, inputs[1]
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None]:
         zeros = torch.zeros(ctx.shape, dtype=gradients[0].dtype, device=gradients[0].device)
-        transpose = torch.func.vjp(lambda batch: _of_batch(batch, *ctx.settings), zeros)[1]
+        transpose = torch.func.vjp(ctx.reconstruct, zeros)[1]
         return transpose(gradients[0])[0], None
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Any:
-        return _UnderTransforms.apply(tangents[0], ctx.settings)
+        return _UnderTransforms.apply(tangents[0], ctx.reconstruct)
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Tensor, int]:
@@ -111,7 +119,11 @@ def first_fbp(sinogram: Tensor, geometry: Geometry, filter: str, cutoff: float) 
         return fbp(sinogram, geometry, filter, cutoff)
     batch = as_batch(sinogram, geometry.sinogram_shape, "a sinogram")
     where = layout(geometry, geometry.detector_positions()[0], geometry.detector_spacing)
-    return unbatch(backproject(filter_sinogram(batch, geometry, filter, cutoff), where), sinogram)
+
+    def reconstruct(sinograms: Tensor) -> Tensor:
+        return backproject(filter_sinogram(sinograms, geometry, filter, cutoff), where)
+
+    return unbatch(_apply(reconstruct, batch), sinogram)
 
 
 def _of_slices(
