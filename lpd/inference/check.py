@@ -81,7 +81,8 @@ def check(
         text_table(["Method", "dB"], [(labels[key], f"{dB:.2f}") for key, dB in scores.items()]),
         verdict,
         f"Noise in the views narrows these differences. The three side by side: {picture}",
-        f"Its last panel is what the {kind} took away. If that shows structure, try --keep-detail.",
+        f"Its last panel is what the {kind} took away.",
+        "If that shows structure, raise --keep-detail, which is 0 by default.",
     ]
     print("\n".join(lines))
     return scores
