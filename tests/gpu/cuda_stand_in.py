@@ -209,6 +209,8 @@ def standing_in(patch):
     torch._dynamo.trace_rules.get_torch_obj_rule_map()  # It must not take stock of the patches.
     for name, value in _cuda_functions().items():
         patch.setattr(torch.cuda, name, value)
+    # In a CUDA build of torch, the optimizers would otherwise ask the real driver for its stream.
+    patch.setattr(torch.accelerator, "current_accelerator", _nothing)
     patch.setattr(torch, "Generator", _Generator)
     checks = torch.utils.checkpoint._allowed_determinism_checks_to_fns
     patch.setitem(checks, "default", lambda x: {"shape": x.shape, "dtype": x.dtype})
