@@ -20,6 +20,7 @@ class Batch(NamedTuple):
     op: ForwardModel | None = None  # in place of the model's own
     region: Tensor | None = None  # the pixels that count
     probe: ForwardModel | None = None  # `truth` is not the image, but this measurement of it
+    flat: Tensor | None = None  # pixels far from edges, which the loss also scores alone
 
     def comparable(self, image: Tensor, keeps_slices: bool = False) -> tuple[Tensor, Tensor]:
         """A reconstruction and the truth, in the form in which they are scored.

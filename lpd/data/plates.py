@@ -17,8 +17,8 @@ from lpd.physics.forward_models import Linear
 from lpd.physics.geometry import ConeBeam
 from lpd.physics.ray_transform import RayTransform
 
-_SHAPES = ((8, 64, 64), (10, 56, 56), (14, 48, 48))
-_WIDE = 0.6  # the share of plates that are wider than the view
+_SHAPES = ((8, 64, 64), (10, 56, 56), (14, 48, 48), (12, 72, 72))
+_WIDE = 0.75  # the share of plates that are wider than the view
 _WINDOWS = 0.4  # of objects, if there are volumes
 _WELL_SEEN = 0.7  # A voxel is scored if it has this share of the middle one's rays.
 
@@ -28,7 +28,7 @@ def random_laminography(rng: Rng) -> ConeBeam:
     shape = _SHAPES[rng.integers(len(_SHAPES))]
     slices, side, _ = shape
     tilt = rng.uniform(15, 55)
-    width = side * (rng.uniform(0.55, 0.8) if rng.random() < _WIDE else 1.15)
+    width = side * (rng.uniform(0.5, 0.8) if rng.random() < _WIDE else 1.15)
     shadow_height = width * math.sin(math.radians(tilt)) + slices * math.cos(math.radians(tilt))
     detector = round(shadow_height * rng.uniform(1, 1.3)), round(width)
     views = round(side * log_uniform(rng, 0.4, 1.6))
@@ -55,7 +55,7 @@ def _plate(rng: Rng, geometry: ConeBeam, windows: VolumeWindows | None) -> Tenso
     """On a grid twice as fine. It fills the grid, or is a disc with air above and below."""
     slices, side, _ = geometry.image_shape
     is_wide = geometry.detector_count < side
-    air = int(rng.integers(slices // 4 + 1)) if not is_wide or rng.random() < 0.25 else 0
+    air = int(rng.integers(slices // 4 + 1)) if not is_wide or rng.random() < 0.1 else 0
     shape = slices - 2 * air, side, side
     radius = side * (1.0 if is_wide else 0.48)
     if windows and rng.random() < _WINDOWS:

@@ -14,6 +14,7 @@ from lpd.common.array_type import Array
 from lpd.common.errors import LpdError, share, whole_number
 from lpd.data.base import SPLITS, BatchStream, require_line_integrals
 from lpd.data.batch import Batch
+from lpd.data.faint_inserts import with_faint_inserts
 from lpd.data.mayo import PatientSlices
 from lpd.data.plates import plate_scans, random_laminography
 from lpd.data.slabs import random_slab, random_stack, slab_scans
@@ -59,7 +60,9 @@ class VariedData(BatchStream):
     `slabs` is the share of samples that are stacks or cones, and `volumes` adds windows of the
     user's volumes to their objects, for training alone. `zingers` is the share of scans with some.
     `hard` is the share with clustered angles or a missing wedge; it also brings few counts, objects
-    of both signs, objects far wider than the detector, and laminography.
+    of both signs, objects far wider than the detector, and laminography. `faint` is the share with
+    inserts that the data barely show, `clean` that with dense views and hardly any noise, and
+    `plates` a further share of laminography among the slabs.
 
     >>> batch = next(iter(lpd.VariedData(sides=[48]).train_dataloader()))
     >>> batch.truth.shape[-2:] == batch.op.geometry.image_shape
@@ -80,6 +83,9 @@ class VariedData(BatchStream):
         volumes: Any = None,
         zingers: float = 0.0,
         hard: float = 0.0,
+        faint: float = 0.0,
+        clean: float = 0.0,
+        plates: float = 0.0,
         **shared: Any,
     ) -> None:
         require_line_integrals(shared.get("forward_model"), "varied")
@@ -95,7 +101,8 @@ class VariedData(BatchStream):
         }
         self.slices = None if path is None else PatientSlices(path, val_patients, test_patients)
         self.slabs, self.zingers = share("slabs", slabs), share("zingers", zingers)
-        self.hard = share("hard", hard)
+        self.hard, self.plates = share("hard", hard), share("plates", plates)
+        self.faint, self.clean = share("faint", faint), share("clean", clean)
         if volumes and not self.slabs:
             raise LpdError("volumes are cut into slabs, so they need data.slabs, such as 0.7.")
         self.windows = VolumeWindows(volumes) if volumes else None
@@ -113,29 +120,37 @@ class VariedData(BatchStream):
         # Ranks share the geometry, so that none waits for another's larger one.
         shared = np.random.default_rng([4, self.seed, number])
         of_rank = np.random.default_rng([5, self.seed, number, rank])
-        if self.slabs and shared.random() < self.slabs:
-            return self._slabs(shared, of_rank, "train", self.batch_size)
-        kind, geometry = self._kind_and_geometry(shared, "train", shared.choice(self.sides))
-        # A slab holds as many pixels as two slices.
-        return self._scans(
-            of_rank, kind, geometry, "train", self.batch_size * (2 if self.slabs else 1)
-        )
+        return self._batch(shared, of_rank, "train")
 
     def held_out_batch(self, split: str, indices: Sequence[int]) -> Batch:
         rng = np.random.default_rng([6, SPLITS.index(split), indices[0]])
-        if self.slabs and rng.random() < self.slabs:
-            return self._slabs(rng, rng, split, 1)
-        return self._scans(rng, *self._kind_and_geometry(rng, split, min(self.sides)), split, 1)
+        return self._batch(rng, rng, split)
 
-    def _protocol(self, usual: ScanProtocol) -> ScanProtocol:
-        return usual._replace(zingers=self.zingers, hard=self.hard)
+    def _batch(self, shared: Rng, of_rank: Rng, split: str) -> Batch:
+        is_training, is_clean = split == "train", _happens(shared, self.clean)
+        count = self.batch_size if is_training else 1
+        if _happens(shared, self.slabs):
+            batch = self._slabs(shared, of_rank, split, count, self._protocol(MICRO, is_clean))
+        else:
+            side = shared.choice(self.sides) if is_training else min(self.sides)
+            kind = self._kind(shared, split, side)
+            protocol = self._protocol(_PROTOCOLS[kind], is_clean)
+            geometry = random_geometry(shared, side, protocol)
+            if is_training and self.slabs:
+                count *= 2  # A slab holds as many pixels as two slices.
+            batch = self._scans(of_rank, kind, geometry, split, count, protocol)
+        return with_faint_inserts(of_rank, batch) if _happens(shared, self.faint) else batch
 
-    def _slabs(self, shared: Rng, of_rank: Rng, split: str, count: int) -> Batch:
-        protocol = self._protocol(MICRO)
+    def _protocol(self, usual: ScanProtocol, is_clean: bool = False) -> ScanProtocol:
+        return usual.cleaned() if is_clean else usual._replace(zingers=self.zingers, hard=self.hard)
+
+    def _slabs(
+        self, shared: Rng, of_rank: Rng, split: str, count: int, protocol: ScanProtocol
+    ) -> Batch:
         if shared.random() < _UNRELATED:
             return self._unrelated_slices(of_rank, random_stack(shared, protocol), split, count)
         windows = self.windows if split == "train" else None
-        if protocol.is_hard(shared, _LAMINOGRAPHY):
+        if protocol.is_hard(shared, _LAMINOGRAPHY) or _happens(shared, self.plates):
             batch = plate_scans(of_rank, random_laminography(shared), count, windows, protocol)
         else:
             batch = slab_scans(of_rank, random_slab(shared, protocol), count, windows, protocol)
@@ -145,19 +160,28 @@ class VariedData(BatchStream):
     def _unrelated_slices(self, rng: Rng, stack: Geometry, split: str, count: int) -> Batch:
         has_patients = self.slices and self.slices.count(split)
         kind = "patient" if has_patients and rng.random() < 0.3 else "any"
-        apart = self._scans(rng, kind, stack.plane, split, count * stack.image_shape[0])
+        protocol = self._protocol(_PROTOCOLS[kind])
+        apart = self._scans(rng, kind, stack.plane, split, count * stack.image_shape[0], protocol)
         truth, data = (each.unflatten(0, (count, -1)) for each in apart[:2] if each is not None)
         region = None if apart.region is None else apart.region.expand(stack.image_shape)
         return Batch(truth, data, Linear(stack, self.backend), region)
 
-    def _kind_and_geometry(self, rng: Rng, split: str, side: int) -> tuple[str, Geometry]:
+    def _kind(self, rng: Rng, split: str, side: int) -> str:
         kind = rng.choice(list(_SHARES), p=list(_SHARES.values()))
         has_patients = self.slices and self.slices.count(split)
         if (kind == "patient" and not has_patients) or (kind == "ideal" and side > _LARGEST_IDEAL):
             kind = "any"
-        return kind, random_geometry(rng, side, self._protocol(_PROTOCOLS[kind]))
+        return str(kind)
 
-    def _scans(self, rng: Rng, kind: str, geometry: Geometry, split: str, count: int) -> Batch:
+    def _scans(
+        self,
+        rng: Rng,
+        kind: str,
+        geometry: Geometry,
+        split: str,
+        count: int,
+        protocol: ScanProtocol,
+    ) -> Batch:
         refine, rays_per_cell = (4, 1) if kind == "ideal" else (2, 2)
         fine_geometry = geometry.refined(refine).replace(
             detector_count=rays_per_cell * geometry.detector_count,
@@ -171,7 +195,6 @@ class VariedData(BatchStream):
         radius = side / 2 if is_cut_off and not in_medium else radius
         canvases = [Canvas(rng, fine_geometry.image_shape, refine * radius) for _ in range(count)]
         fine = np.stack([self._object(canvas, kind, split) for canvas in canvases])
-        protocol = self._protocol(_PROTOCOLS[kind])
         if protocol.is_hard(rng, BOTH_SIGNS):
             fine = np.stack([_signed(rng, image, refine) for image in fine])
         if in_medium:
@@ -200,6 +223,11 @@ class VariedData(BatchStream):
             if image.mean() > 0.05:  # not a window of air
                 return image
         return random_object(canvas, is_plain=kind == "ideal" and canvas.chance(0.85))
+
+
+def _happens(rng: Rng, chance: float) -> bool:
+    """What never happens draws nothing, and so leaves the other samples as they are."""
+    return chance > 0 and rng.random() < chance
 
 
 def _signed(rng: Rng, image: Array, refine: int) -> Array:

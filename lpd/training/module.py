@@ -22,6 +22,7 @@ from lpd.methods.reconstructor import Reconstructor
 from lpd.scores.functions import USUAL, ImageFunction, Score, own_metrics
 from lpd.training.recipe import Recipe
 
+_FLAT_WEIGHT = 0.4
 log = logging.getLogger(__name__)
 
 
@@ -130,11 +131,18 @@ class ReconstructionModule(LightningModule):
 
     def _recipes_losses(self, batch: Batch) -> list[Tensor]:
         images = self._scored_images(batch)
-        unit = self.model.unit
+        losses = [self._loss(batch, image) for image in images]
+        if batch.flat is not None:  # Beside the errors at edges, faint detail counts for nothing.
+            on_flat = self._loss(batch._replace(region=batch.flat), images[-1])
+            losses[-1] = torch.lerp(losses[-1], on_flat, _FLAT_WEIGHT)
+        return losses
+
+    def _loss(self, batch: Batch, image: Tensor) -> Tensor:
+        function, unit = self.functions["loss"], self.model.unit
         with torch.autocast(self.device.type, enabled=False):
-            keeps_slices = self.keeps_slices and isinstance(self.functions["loss"], ImageFunction)
-            pairs = (batch.comparable(image.float(), keeps_slices) for image in images)
-            return [self.functions["loss"](a / unit, b / unit).mean() for a, b in pairs]
+            keeps_slices = self.keeps_slices and isinstance(function, ImageFunction)
+            result, truth = batch.comparable(image.float(), keeps_slices)
+            return function(result / unit, truth / unit).mean()
 
     def _scored_images(self, batch: Batch) -> list[Tensor]:
         """The result, after the iterates from the third on if the recipe scores them too."""

@@ -32,6 +32,11 @@ class ScanProtocol(NamedTuple):
         # Without hardships it draws nothing, so that those samples stay as they are.
         return self.hard > 0 and rng.random() < share * self.hard
 
+    def cleaned(self) -> "ScanProtocol":
+        """With dense views, hardly any noise and no flaws."""
+        views, noise = (0.15, 0.85, 0, 0, 0), (3e-4, 3e-3, 0.03)
+        return self._replace(views=views, noise=noise, flaws=0, zingers=0, hard=0)
+
 
 USUAL = ScanProtocol()
 SIMULATED = ScanProtocol(flaws=0.03)
