@@ -20,7 +20,7 @@ out: null # the folder to write to; by default a new one under outputs/ or multi
 resume: null # a run's folder to carry on with
 weights: null # a shipped model or a model.safetensors to start from
 train: true
-test_weights: null # last, or best on validation data; by default last, but best for data=scan
+test_weights: null # last, or best on validation data; by default best from weights= or on data=scan
 save_predictions: false # true writes each test image's reconstruction to predictions.h5
 metrics: {} # more scores: +metrics.NAME=module.function, of (images, truth)
 compile: ${recipe.compile}

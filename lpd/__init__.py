@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from lpd.scores.image import psnr, ssim
     from lpd.training.module import ReconstructionModule
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "ConeBeam",
     "EllipsesData",

@@ -64,6 +64,10 @@ def plain_errors() -> Iterator[None]:
     try:
         with out_of_memory("Use a smaller image, or fewer slices or views."):
             yield
+        sys.stdout.flush()
+    except BrokenPipeError:  # The reader has seen enough, as `head` does.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(141)
     except (LpdError, OSError) as error:
         sys.exit(f"error: {error}")
     except KeyboardInterrupt:

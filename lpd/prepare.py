@@ -21,6 +21,7 @@ def _parser() -> argparse.ArgumentParser:
     add("out", type=Path, help="the HDF5 file to write")
     add("--overwrite", action="store_true", help="replace OUT if it exists")
     add("--skip-damaged", action="store_true", help="name damaged files and go on without them")
+    add("--ignore-headers", action="store_true", help="each folder is another person")
     add = parser.add_argument_group(
         "NIfTI, .npy and TIFF: HU = value x scale + offset"
     ).add_argument
@@ -47,7 +48,8 @@ def main() -> None:
         if args.scale is not None or args.offset is not None:
             scale = positive_number("--scale", 1.0 if args.scale is None else args.scale)
             to_hu = scale, finite_number("--offset", args.offset or 0.0)
-        importer = Importer(Wanted(dose, args.thickness, args.kernel), args.skip_damaged, to_hu)
+        wanted = Wanted(dose, args.thickness, args.kernel)
+        importer = Importer(wanted, args.skip_damaged, to_hu, args.ignore_headers)
         importer.run(args.source, args.out)
 
         taken = [(name, n, f"{h}x{w}", place) for name, (n, h, w), place in importer.taken]

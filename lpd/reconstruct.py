@@ -56,6 +56,7 @@ def _parser() -> Parser:
     add("--bits", type=int, choices=[16, 32], help="write integers, or floats (the default)")
     add("--window", metavar="LOW:HIGH", help="what 16 bits span (default: the volume's range)")
     add("--water", type=_number_or_auto, metavar="MU", help="per mm, for Hounsfield units; or auto")
+    add("--mirror", action="store_true", help="the other handedness, in NIfTI, DICOM or MRC")
 
     add = parser.group("to say where it runs")
     add("--device", choices=["auto", "cpu", "cuda"])

@@ -81,7 +81,8 @@ def train(
             metrics |= job.ct_scores.measure(job.model, job.data, job.device)
         window = getattr(job.data, "window", None)
         picture = save_example(folder, tested.example, window, metrics)
-        log_results(job.trainer.loggers, folder, metrics, tested.scores, tested.example, window)
+        results = metrics, tested.scores, tested.example, window
+        log_results(job.trainer.loggers, job.settings, folder, *results)
         write_metrics(folder, metrics)
     print(f"{summary(metrics, job.metrics)}\nResults: {picture or folder}")
     return metrics

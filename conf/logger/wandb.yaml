@@ -4,3 +4,5 @@ project: lpd
 entity: null
 group: null # by default the sweep
 offline: null # by default offline unless you are logged in
+pictures: null # true sends pictures of your own data; those of phantoms go anyway
+model: null # true sends a model of your own data, likewise

@@ -12,6 +12,11 @@ def listed(items: Sequence[object], most: int) -> str:
     return f"{shown} and more" if len(items) > most else shown
 
 
+def significant(value: float) -> str:
+    """Two digits, or all those before the point."""
+    return f"{value:,.0f}" if abs(value) >= 10 else f"{value:.2g}"
+
+
 def duration(seconds: float) -> str:
     if seconds < 90:
         return f"{seconds:.0f} seconds"

@@ -17,11 +17,13 @@ from torch.utils.data import DataLoader, Dataset
 
 from lpd.common.errors import LpdError, share, whole_number
 from lpd.io.runs.image_results import Label
+from lpd.io.runs.marks import SplitMarks
 from lpd.physics.forward_models import ForwardModel, Linear
 from lpd.physics.geometry import Geometry
 
 SPLITS = ("train", "val", "test")
 _LONGEST_EPOCH = 1000  # samples, of a stream that never repeats
+_MOST_MARKS = 512
 log = logging.getLogger(__name__)
 
 
@@ -44,9 +46,10 @@ class BatchStream(LightningDataModule):
         workers: int = 0,
         seed: int = 0,
         reuse: int = 1,
+        weights_marks: SplitMarks | None = None,
     ) -> None:
         super().__init__()
-        self.seed, self.reuse = seed, reuse
+        self.seed, self.reuse, self.weights_marks = seed, reuse, weights_marks
         self.backend = getattr(forward_model, "backend", "auto")
         self.batch_size = whole_number("batch_size", batch_size)
         self.workers = whole_number("workers", workers, least=0, most=256)
@@ -70,6 +73,10 @@ class BatchStream(LightningDataModule):
     def patient(self, index: int) -> str:
         """The test image's source: images that share this name are not independent."""
         return ""
+
+    def marks(self, split: str, are_all: bool = False) -> set[str]:
+        """By which a model knows these images again. A sample of them, unless they `are_all`."""
+        return set()
 
     def test_label(self, sample: int) -> Label:
         """Test samples go through all the images, and then again for each further noise draw."""
@@ -199,6 +206,11 @@ def require_line_integrals(op: ForwardModel | Geometry | None, name: str) -> Non
 def evenly_spaced(count: int, wanted: int) -> list[int]:
     wanted = min(wanted, count)
     return [(2 * i + 1) * count // (2 * wanted) for i in range(wanted)]
+
+
+def marked(items: Sequence[Any], are_all: bool) -> Iterator[Any]:
+    """The items whose marks are taken."""
+    return (items[i] for i in evenly_spaced(len(items), len(items) if are_all else _MOST_MARKS))
 
 
 def thin_out(splits: dict[str, list[Any]], val_count: int | None, test_count: int | None) -> None:

@@ -10,10 +10,12 @@ import numpy as np
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
-from lpd.data.base import SPLITS, evenly_spaced, say_split, split_in_order, thin_out
+from lpd.data.adjoining import are_adjoining
+from lpd.data.base import SPLITS, evenly_spaced, marked, say_split, split_in_order, thin_out
 from lpd.data.simulated import SimulatedScans, noise_and_range, value_range
 from lpd.io.reading.image_series import IMAGE_ENDINGS, in_natural_order, open_image
 from lpd.io.reading.limits import check_stack, reading
+from lpd.io.runs.marks import image_marks
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import MAX_IMAGE_SIDE, Geometry
 
@@ -26,7 +28,8 @@ class ImagesData(SimulatedScans):
     """A folder of PNG, TIFF or `.npy` images, resampled to the geometry and measured with `noise`,
     which is gaussian or poisson.
 
-    `range` is mapped to 0 and 1. Each subfolder or stack stays in one split.
+    `range` is mapped to 0 and 1. Each subfolder or stack stays in one split, and so do numbered
+    files that are the slices of one volume.
 
     >>> data = lpd.ImagesData(geometry, "images", range=(0, 255))  # doctest: +SKIP
     """
@@ -61,12 +64,11 @@ class ImagesData(SimulatedScans):
             raise LpdError(
                 f"data.path={path} is not a folder. Name one with PNG, TIFF or .npy images."
             )
-        groups = _groups(Path(path))
+        groups, self.sources = _groups(Path(path))
         names = _split(groups, val_share, test_share)
         self.pages = {
             split: [page for name in names[split] for page in groups[name]] for split in SPLITS
         }
-        self.folders = {page: name for name in names["test"] for page in groups[name]}
         thin_out(self.pages, val_count, test_count)
         for split in SPLITS:
             say_split(split, names[split], self.count(split), "images")
@@ -80,14 +82,10 @@ class ImagesData(SimulatedScans):
         return "held-out images"
 
     def patient(self, index: int) -> str:
-        """The image's stack or subfolder, unless that is the folder of all test images."""
-        page = self.pages["test"][index]
-        path, place_in_stack = page
-        folder = self.folders[page]
-        is_of_the_only_stack = "[" in folder
-        if is_of_the_only_stack or re.fullmatch(_SPLIT_NAMES["test"], folder.lower()):
-            return path.name if place_in_stack else ""
-        return folder
+        return self.sources[self.pages["test"][index]]
+
+    def marks(self, split: str, are_all: bool = False) -> set[str]:
+        return image_marks(map(_read, marked(self.pages[split], are_all)))
 
     def training_image(self, rng: np.random.Generator, position: int) -> Array:
         return self.held_out_image("train", self.shuffled(position))
@@ -115,8 +113,8 @@ class ImagesData(SimulatedScans):
         return low, high
 
 
-def _groups(root: Path) -> dict[str, list[Page]]:
-    """The pages that must stay in one split, by the name of their subfolder or file."""
+def _groups(root: Path) -> tuple[dict[str, list[Page]], dict[Page, str]]:
+    """The pages that must stay in one split, by name; and each page's subfolder or stack."""
     found = [p.relative_to(root) for p in root.rglob("*") if p.suffix.lower() in IMAGE_ENDINGS]
     files = [p for p in found if not any(part.startswith((".", "__MACOSX")) for part in p.parts)]
     if not files:
@@ -127,17 +125,42 @@ def _groups(root: Path) -> dict[str, list[Page]]:
         root = root / top
         files = [p.relative_to(top) for p in files]
     groups: dict[str, list[Page]] = defaultdict(list)
-    for file in in_natural_order(files):
+    sources: dict[Page, str] = {}
+    files = in_natural_order(files)
+    series = _series_of_slices(root, files)
+    for file in files:
         shape = open_image(root / file).shape
         with reading(root / file):
             if len(shape) not in (2, 3) or min(shape[-2:]) < 5:
                 raise LpdError(f"it has shape {shape}, not (rows, columns) or a stack of those")
             check_stack((1, *shape)[-3:], MAX_IMAGE_SIDE)
-        groups[file.parts[0]] += [(root / file, page) for page in np.ndindex(shape[:-2])]
+        pages = [(root / file, page) for page in np.ndindex(shape[:-2])]
+        *folders, name = series.get(file, file).parts
+        groups[folders[0] if folders else name] += pages
+        stack = name if len(shape) == 3 or file in series else ""
+        sources |= dict.fromkeys(pages, next(iter(_below_split(folders)), stack))
     if len(groups) == 1:  # One stack is all there is, so its slices have to be split.
         ((name, pages),) = groups.items()
-        return {f"{name}[{i}]": [page] for i, page in enumerate(pages)}
-    return groups
+        return {f"{name}[{i}]": [page] for i, page in enumerate(pages)}, sources
+    return groups, sources
+
+
+def _below_split(folders: list[str]) -> list[str]:
+    is_a_split = folders and re.fullmatch("|".join(_SPLIT_NAMES.values()), folders[0].lower())
+    return folders[1:] if is_a_split else folders
+
+
+def _series_of_slices(root: Path, files: list[Path]) -> dict[Path, Path]:
+    """The files that are numbered slices of one volume, each with its name less that number."""
+    numbered = defaultdict(list)
+    for file in files:
+        if not _below_split(list(file.parts[:-1])) and len(open_image(root / file).shape) == 2:
+            numbered[file.with_stem(re.sub(r"\d+(?=\D*$)", "#", file.stem))].append(file)
+
+    def adjoin(members: list[Path]) -> bool:
+        return are_adjoining(lambda at: _read((root / members[at], ())), len(members))
+
+    return {file: name for name, members in numbered.items() if adjoin(members) for file in members}
 
 
 def _split(

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from lpd.common.errors import LpdError
-from lpd.data.base import as_forward_model, require_line_integrals, say_split, thin_out
+from lpd.data.base import as_forward_model, require_line_integrals, say_split
 from lpd.data.pair_files import InFile, Pair
 from lpd.data.pairs import StoredPairs
 from lpd.io.reading.containers import open_arrays
@@ -54,9 +54,8 @@ class LodopabData(StoredPairs):
                 "Download LoDoPaB-CT from doi:10.5281/zenodo.3384092, and unzip it there."
             )
         found = {split: len(given) for split, given in pairs.items()}
-        thin_out(pairs, val_count, test_count)
         # Images are stored as [x, y], and lengths are metres.
-        super().__init__(forward_model, pairs, "rot90", 1000.0, **shared)
+        super().__init__(forward_model, pairs, "rot90", 1000.0, val_count, test_count, **shared)
         for split, (_, total) in _SPLITS.items():
             say_split(split, [f"{found[split]:,} of {total:,} are here"], self.count(split), "used")
         if any(found[split] < total for split, (_, total) in _SPLITS.items()):

@@ -1,25 +1,25 @@
 """CT slices from a slice store, split by patient, as densities: air 0, water 1."""
 
-import logging
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lpd.common.array_type import Array
-from lpd.common.errors import LpdError, share, suggest
+from lpd.common.errors import LpdError, share
 from lpd.common.words import listed
 from lpd.data.base import say_split, thin_out
+from lpd.data.patient_split import people, split_patients
 from lpd.data.simulated import SimulatedScans, dose_range
 from lpd.data.slice_store import SliceStore
 from lpd.data.synthetic.canvas import Canvas
 from lpd.data.synthetic.objects import like_tissue
+from lpd.io.runs.marks import SplitMarks
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
 from lpd.physics.noise import PoissonNoise
 
-PAPER_TEST_PATIENT = "L286"
-log = logging.getLogger(__name__)
+_MARKS_A_PATIENT = 64
 
 
 class PatientSlices:
@@ -32,6 +32,7 @@ class PatientSlices:
         test_patients: Any,
         val_count: int | None = None,
         test_count: int | None = None,
+        weights_marks: SplitMarks | None = None,
     ) -> None:
         if not Path(path).is_file():
             raise LpdError(
@@ -40,7 +41,9 @@ class PatientSlices:
                 "use any CT scans.\nThen run: python -m lpd.prepare DOWNLOAD data/mayo.h5"
             )
         self.store = SliceStore(Path(path))
-        self.patients = split_patients(list(self.store.counts), val_patients, test_patients)
+        self._marks = self.store.marks()
+        self.person = people(self._marks)
+        self.patients = split_patients(self._marks, val_patients, test_patients, weights_marks)
         self.slices = {
             split: [(name, i) for name in names for i in range(self.store.counts[name])]
             for split, names in self.patients.items()
@@ -51,6 +54,14 @@ class PatientSlices:
 
     def count(self, split: str) -> int:
         return len(self.slices[split])
+
+    def marks(self, split: str, are_all: bool) -> set[str]:
+        """Unless they `are_all`, enough of each patient's to know any large part of the series."""
+        most = None if are_all else _MARKS_A_PATIENT
+        by_patient = (
+            sorted(self._marks[name], key=_headers_first) for name in self.patients[split]
+        )
+        return {mark for own in by_patient for mark in own[:most]}
 
     def density(self, split: str, index: int) -> Array:
         hu = self.store.read(*self.slices[split][index])
@@ -74,7 +85,8 @@ class MayoData(SimulatedScans):
     window = (0.8, 1.2)  # -200 to 200 HU
     no_training_data = (
         "No patient is left to train on. Add patients to the store, or name fewer in "
-        "data.val_patients and data.test_patients."
+        "data.val_patients and data.test_patients. Folders with one header are the same patient: "
+        "if an anonymiser gave it to everybody, run lpd prepare with --ignore-headers."
     )
 
     def __init__(
@@ -96,7 +108,8 @@ class MayoData(SimulatedScans):
         super().__init__(forward_model, PoissonNoise(photons, mu), train_range=doses, **shared)
         self.crop = crop
         self.objects = share("objects", objects)
-        self.slices = PatientSlices(path, val_patients, test_patients, val_count, test_count)
+        counts = val_count, test_count
+        self.slices = PatientSlices(path, val_patients, test_patients, *counts, self.weights_marks)
         self.patients = self.slices.patients
 
     def training_image(self, rng: np.random.Generator, position: int) -> Array:
@@ -117,7 +130,10 @@ class MayoData(SimulatedScans):
         return f"{'patient' if len(names) == 1 else 'patients'} {listed(names, 4)}"
 
     def patient(self, index: int) -> str:
-        return self.slices.slices["test"][index][0]
+        return self.slices.person[self.slices.slices["test"][index][0]]
+
+    def marks(self, split: str, are_all: bool = False) -> set[str]:
+        return self.slices.marks(split, are_all)
 
     def spacing(self, split: str, index: int) -> tuple[float, float]:
         """The patient's mm between rows and between columns, or the geometry's if not stored."""
@@ -128,6 +144,10 @@ class MayoData(SimulatedScans):
         return extent[0] / self.shape[0], extent[1] / self.shape[1]
 
 
+def _headers_first(mark: str) -> tuple[int, str]:
+    return len(mark), mark
+
+
 def _random_window(image: Array, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
     image = np.rot90(image if rng.random() < 0.5 else image.T, int(rng.integers(4)))
     # Central windows are likelier, since the corners of a slice are empty.
@@ -136,39 +156,3 @@ def _random_window(image: Array, shape: tuple[int, ...], rng: np.random.Generato
         for side, wanted in zip(image.shape, shape, strict=True)
     )
     return image[top : top + shape[0], left : left + shape[1]]
-
-
-def split_patients(everyone: list[str], val: Any, test: Any) -> dict[str, list[str]]:
-    """By default the test is L286 or else the last name, and validation the last name left."""
-    val, test = _named("val_patients", val, everyone), _named("test_patients", test, everyone)
-    if test is None:
-        free = [name for name in everyone if name not in (val or [])]
-        test = [PAPER_TEST_PATIENT] if PAPER_TEST_PATIENT in free else free[-1:]
-        log.info("data.test_patients is not set: using %s", ", ".join(test))
-    if val is None:
-        free = [name for name in everyone if name not in test]
-        val = free[-1:] if len(free) > 1 else []
-    both = sorted(set(val) & set(test))
-    if both:
-        raise LpdError(
-            f"data.val_patients and data.test_patients both name {', '.join(both)}. "
-            "A patient can be in one split only."
-        )
-    train = [name for name in everyone if name not in val + test]
-    return {"train": train, "val": val, "test": test}
-
-
-def _named(key: str, given: Any, everyone: list[str]) -> list[str] | None:
-    if given is None:
-        return None
-    # Hydra reads the name 007 as the number 7.
-    numbered = {int(name): name for name in everyone if name.isdecimal()}
-    wanted = given if isinstance(given, list) else [given]
-    names = [str(n) if str(n) in everyone else numbered.get(n, str(n)) for n in wanted]
-    for name in names:
-        if name not in everyone:
-            raise LpdError(
-                f"data.{key} names {name}, who is not in the store. It holds "
-                f"{listed(everyone, 20)}.{suggest(name, everyone)}"
-            )
-    return list(dict.fromkeys(names))

@@ -12,11 +12,13 @@ import torch
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError, finite_number, one_of
 from lpd.data import pair_check
+from lpd.data.adjoining import are_adjoining
 from lpd.data.base import (
     SPLITS,
     BatchStream,
     as_forward_model,
     evenly_spaced,
+    marked,
     require_line_integrals,
     say_split,
     split_in_order,
@@ -24,6 +26,7 @@ from lpd.data.base import (
 )
 from lpd.data.batch import Batch, ImagesAndSinograms
 from lpd.data.pair_files import Pair, pairs_in_file, pairs_in_folders
+from lpd.io.runs.marks import image_marks
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
 
@@ -43,11 +46,16 @@ class StoredPairs(BatchStream):
         pairs: dict[str, list[Pair]],
         turn: str,
         scale: float,
+        val_count: int | None,
+        test_count: int | None,
         **shared: Any,
     ) -> None:
         super().__init__(forward_model, **shared)
         self.op = as_forward_model(forward_model)
         self.pairs = pairs
+        test = pairs["test"]
+        self._tests_one_stack = are_adjoining(lambda at: test[at][0].read(), len(test))
+        thin_out(pairs, val_count, test_count)
         self.turn = one_of("turn", turn, pair_check.TURNS)
         self.scale = finite_number("scale", scale)
 
@@ -64,6 +72,12 @@ class StoredPairs(BatchStream):
 
     def test_set_name(self) -> str:
         return "held-out pairs"
+
+    def patient(self, index: int) -> str:
+        return "adjoining slices" if self._tests_one_stack else ""
+
+    def marks(self, split: str, are_all: bool = False) -> set[str]:
+        return image_marks(image.read() for image, _ in marked(self.pairs[split], are_all))
 
     def measured(self, batch: Batch) -> ImagesAndSinograms:
         return ImagesAndSinograms(batch.truth, batch.measurement)
@@ -121,8 +135,7 @@ class PairsData(StoredPairs):
         found = pairs_in_file(path) if path.is_file() else pairs_in_folders(path, image_path)
         pairs = split_in_order(found, val_share, test_share)
         spans = {split: _first_to_last(pairs[split]) for split in SPLITS}
-        thin_out(pairs, val_count, test_count)
-        super().__init__(forward_model, pairs, turn, scale, **shared)
+        super().__init__(forward_model, pairs, turn, scale, val_count, test_count, **shared)
         for split in SPLITS:
             say_split(split, spans[split], self.count(split), "pairs")
         split = next(split for split in SPLITS if self.count(split))

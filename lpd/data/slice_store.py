@@ -2,6 +2,8 @@
 
 import math
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,16 +13,20 @@ import numpy as np
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError, first_line
 from lpd.common.formats import VERSIONS, check_version
+from lpd.io.hdf5_file import new_hdf5
+from lpd.io.runs.marks import image_marks
 
 MAX_SLICE_SIDE = 8192
+_MARKS = "marks"
 _SPACING = "pixel_spacing_mm"  # between rows, and between columns
 
 
-def create_store(path: Path) -> h5py.File:
-    file = h5py.File(path, "w")
-    file.attrs["format_version"] = VERSIONS["slice store"]
-    file.create_group("patients")
-    return file
+@contextmanager
+def create_store(path: Path) -> Iterator[h5py.File]:
+    with new_hdf5(path) as file:
+        file.attrs["format_version"] = VERSIONS["slice store"]
+        file.create_group("patients")
+        yield file
 
 
 def add_patient(
@@ -33,6 +39,10 @@ def add_patient(
     if spacing is not None:
         stack.attrs[_SPACING] = spacing
     return stack
+
+
+def add_marks(stack: h5py.Dataset, marks: set[str]) -> None:
+    stack.parent[_MARKS] = np.array(sorted(marks), "S")
 
 
 def as_spacing(stated: Any) -> tuple[float, float] | None:
@@ -82,6 +92,11 @@ class SliceStore:
     def lacks_spacing(self, patients: list[str]) -> bool:
         return any(name not in self.extents for name in patients)
 
+    def marks(self) -> dict[str, set[str]]:
+        """Each patient's. Where the store has none, all the slices are read for them."""
+        with h5py.File(self.path, "r") as file:
+            return {name: _marks(file["patients"][name]) for name in self.counts}
+
     def read(self, patient: str, index: int) -> Array:
         if os.getpid() not in self._open:
             self._open[os.getpid()] = h5py.File(self.path, "r")
@@ -90,3 +105,9 @@ class SliceStore:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_open": {}}
+
+
+def _marks(patient: h5py.Group) -> set[str]:
+    if _MARKS in patient:
+        return {mark.decode() for mark in patient[_MARKS][:]}
+    return image_marks(patient["hu"])

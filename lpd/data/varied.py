@@ -33,7 +33,7 @@ from lpd.data.synthetic.scanners import (
     detected,
     random_geometry,
 )
-from lpd.data.volume_windows import VolumeWindows
+from lpd.data.volume_windows import VolumeWindows, volume_marks
 from lpd.methods.general.pyramid import NARROWEST_CELL
 from lpd.physics.forward_models import Linear
 from lpd.physics.geometry import Geometry
@@ -99,7 +99,10 @@ class VariedData(BatchStream):
             "val": whole_number("val_count", val_count),
             "test": whole_number("test_count", test_count),
         }
-        self.slices = None if path is None else PatientSlices(path, val_patients, test_patients)
+        self.slices = None
+        if path is not None:
+            marks = self.weights_marks
+            self.slices = PatientSlices(path, val_patients, test_patients, weights_marks=marks)
         self.slabs, self.zingers = share("slabs", slabs), share("zingers", zingers)
         self.hard, self.plates = share("hard", hard), share("plates", plates)
         self.faint, self.clean = share("faint", faint), share("clean", clean)
@@ -111,6 +114,11 @@ class VariedData(BatchStream):
 
     def count(self, split: str) -> int:
         return self.counts[split]
+
+    def marks(self, split: str, are_all: bool = False) -> set[str]:
+        marks = self.slices.marks(split, are_all) if self.slices else set()
+        files = self.windows.files if self.windows and split == "train" else []
+        return marks.union(*(volume_marks(file, are_all=are_all) for file in files))
 
     def test_set_name(self) -> str:
         return "varied scans"

@@ -18,10 +18,12 @@ from lpd.data.synthetic.painting import log_uniform
 from lpd.io.reading.arrays import Lazy, require_numbers
 from lpd.io.reading.image_series import open_image
 from lpd.io.reading.limits import reading
+from lpd.io.runs.marks import image_marks
 
 _ENDINGS = (".tif", ".tiff", ".nii", ".nii.gz", ".zarr", ".npy", ".png")
 _LARGEST_KEPT = 2**26  # voxels; a larger volume is read a window at a time
 _SMALLEST_SIDE = 32
+_MARKS_A_VOLUME = 16
 _AIR_IN_HU = -500  # Values below this are taken for Hounsfield units.
 _PICTURE_WEIGHT, _THIN_WEIGHT = 0.12, 0.3  # how often each is drawn, beside a whole volume
 
@@ -102,6 +104,15 @@ def opened(path: Path) -> Lazy:
                 f"picture, at least {_SMALLEST_SIDE} pixels wide"
             )
         return np.asarray(source[...]) if math.prod(source.shape) <= _LARGEST_KEPT else source
+
+
+def volume_marks(path: Path, slices: range | None = None, are_all: bool = False) -> set[str]:
+    volume = opened(path)
+    if len(volume.shape) == 2:
+        return image_marks([volume[...]])
+    numbers = slices or range(volume.shape[0])
+    step = 1 if are_all else math.ceil(len(numbers) / _MARKS_A_VOLUME)
+    return image_marks(volume[number] for number in numbers[::step])
 
 
 def _weight(shape: tuple[int, ...]) -> float:

@@ -12,7 +12,7 @@ from lpd.common.array_type import Array
 from lpd.common.errors import LpdError, whole_number
 from lpd.data.base import SPLITS, say_split, split_in_order
 from lpd.data.simulated import SimulatedScans, noise_and_range, value_range
-from lpd.data.volume_windows import opened, volume_files
+from lpd.data.volume_windows import opened, volume_files, volume_marks
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
 
@@ -84,6 +84,9 @@ class VolumesData(SimulatedScans):
 
     def patient(self, index: int) -> str:
         return self.parts["test"][index % len(self.parts["test"])].path.name
+
+    def marks(self, split: str, are_all: bool = False) -> set[str]:
+        return set().union(*(volume_marks(*part, are_all) for part in self.parts[split]))
 
     def training_image(self, rng: np.random.Generator, position: int) -> Array:
         parts = self.parts["train"]

@@ -14,6 +14,7 @@ from lpd.inference import tv_rival
 from lpd.inference.choice import Choice
 from lpd.inference.detail import unexplained
 from lpd.io.volumes.preview import save_panels
+from lpd.io.volumes.side_files import side_files
 from lpd.methods.left_out import Predictor, split_views
 from lpd.physics.extent import covering, cropped
 from lpd.physics.fbp.reconstruction import fbp
@@ -35,7 +36,7 @@ def check(
     tested: Choice,
     tv_weight: float | None,
     backend: str,
-    picture: Path,
+    output: Path,
     where: str,
 ) -> dict[str, float]:
     """Prints a verdict on part of a scan, which `where` names, draws it and returns the dB.
@@ -52,7 +53,8 @@ def check(
     panels = {f"{labels[key]}: {scores[key]:.2f} dB": trial.cut(images[key]) for key in images}
     grey = float(np.percentile(trial.cut(images[name]), [0.5, 99.5]).mean())
     panels["Taken away (grey is zero)"] = trial.cut(trial.taken_away(images[name])) + grey
-    save_panels(picture, panels)
+    picture = side_files(output).check
+    save_panels(picture, output, panels)
 
     def ties_with(other: str) -> bool:
         is_level = abs(scores[name] - scores[other]) < _LEAST_LEAD

@@ -12,24 +12,20 @@ import filelock
 from lpd.common.errors import LpdError
 from lpd.common.read_files import ReadFiles
 from lpd.inference.request import Request
-from lpd.io.names import beside
-from lpd.io.pages.volume_page import page_path
-from lpd.io.volumes.record import record_path
+from lpd.io.volumes.side_files import side_files
 
 
 @contextmanager
 def claimed(request: Request, *inputs: ReadFiles) -> Iterator[None]:
     """Holds the output for this job alone. The system frees the lock if the process dies."""
     output = request.output
-    side_files = [beside(output, ".png"), record_path(output), page_path(output)]
-    if request.check:
-        side_files.append(beside(output, ".check.png"))
+    beside = side_files(output)
     for files in inputs:
-        files.refuse_to_write(output, *side_files, request.save_geometry)
+        files.refuse_to_write(output, *beside, request.save_geometry)
     with _locked(output.resolve()) as is_locked:
         request.require_free_output()  # Another job may have finished since this one began.
         if is_locked:
-            for path in (output, output.resolve(), *side_files):
+            for path in (output, output.resolve(), *beside):
                 _clear_leftovers(path, inputs)
         yield
 

@@ -1,12 +1,15 @@
-"""The FBP that the page beside a volume compares it with."""
+"""What the page beside a volume shows besides: FBP, and the record without its paths."""
 
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 from lpd.inference import room
 from lpd.inference.planning import fbp_solver
 from lpd.inference.progress import progress_bar
 from lpd.inference.slabs import Work, computed_here
 from lpd.io.pages.page_copy import PageCopy
+from lpd.io.runs.privacy import shareable_command
 from lpd.io.volumes.image_file import Grid
 from lpd.methods.fbp import FBP
 from lpd.scans.scan import Scan
@@ -31,3 +34,11 @@ def fbp_copy(scan: Scan, slices: range, grid: Grid, rescaling: tuple[float, floa
                 copy.add(wanted[number], image[None])
             bar.update(len(result.images))
     return copy
+
+
+def for_the_page(record: dict[str, Any]) -> dict[str, Any]:
+    return record | {
+        "command": shareable_command(record["command"]),
+        "model": Path(record["model"]).name,
+        "imports": {Path(name).name: digest for name, digest in record["imports"].items()},
+    }

@@ -24,7 +24,7 @@ from lpd.inference.choice import Choice, Classical, choose
 from lpd.inference.claim import claimed
 from lpd.inference.cluster import Cluster, connected
 from lpd.inference.imports import import_all
-from lpd.inference.page import fbp_copy
+from lpd.inference.page import fbp_copy, for_the_page
 from lpd.inference.progress import foreseen_seconds, with_progress
 from lpd.inference.request import Request
 from lpd.inference.slabs import (
@@ -35,12 +35,12 @@ from lpd.inference.slabs import (
 )
 from lpd.inference.solvers import Slab, SliceBySlice, Solver
 from lpd.io.geometry.geometry_file import write_geometry
-from lpd.io.names import ALIASES, beside, find_model
+from lpd.io.names import ALIASES, find_model, states_orientation
 from lpd.io.pages.volume_page import write_volume_page
 from lpd.io.volumes import zarr_store
 from lpd.io.volumes.image_file import Grid
-from lpd.io.volumes.preview import Cuts, is_preview
-from lpd.io.volumes.record import write_record
+from lpd.io.volumes.preview import Cuts
+from lpd.io.volumes.side_files import side_files, write_record
 from lpd.methods.fbp import FBP
 from lpd.methods.reconstructor import Reconstructor
 from lpd.physics.geometry import crosses_slices
@@ -63,9 +63,6 @@ class Written(NamedTuple):
 
 def reconstruct(request: Request) -> Written:
     output, address = request.output, request.scheduler
-    preview, checked = beside(output, ".png"), beside(output, ".check.png")
-    for picture in [preview, checked] if request.check else [preview]:
-        refuse_to_overwrite(picture, request.overwrite or is_preview(picture))
     begun: resuming.JobDescription = {}
     if request.is_resumable:
         zarr_store.require_free(output, request.overwrite)
@@ -101,21 +98,23 @@ def reconstruct(request: Request) -> Written:
         grid = _grid(request, scan, slices)
         record = _record(request, choice, scan, neighbours, imports)
         record["origin"] = list(grid.origin)
+        record |= _orientation(request, scan, grid)
         if request.check:
-            record["check"] = _check(request, choice, scan, neighbours, checked)
+            record["check"] = _check(request, choice, scan, neighbours)
         work = Work(replace(solver, thickness=thickness), request.rescaling, request.device)
         cuts = Cuts(grid)
         record |= _write(request, scan, work, slices, cuts, record, cluster, begun)
         record["corrections"] = notes + record["corrections"] + scan.repair_notes
-        written = write_record(output, record)
-        cuts.save(preview)
+        preview, page, written, _ = side_files(output)
+        write_record(written, output, record)
+        cuts.save(preview, output)
         fbp = (
             None
             if type(choice.method) is FBP
             else fbp_copy(scan, slices, cuts.grid, work.rescaling)
         )
         is_mm = "detector_spacing" in scan.stated
-        page = write_volume_page(output, cuts.copy, fbp, record, is_mm)
+        write_volume_page(page, output, cuts.copy, fbp, for_the_page(record), is_mm)
     return Written(output, preview, page, written, grid._replace(window=record.get("window")))
 
 
@@ -181,7 +180,20 @@ def _grid(request: Request, scan: Scan, slices: range) -> Grid:
     origin = tuple(round(float(each), 9) + 0.0 for each in (x[0], y[0], z))
     unit = "HU" if request.water else "1/mm"
     spacing = scan.slice_spacing * abs(step)
-    return Grid(shape, g.pixel_size, spacing, unit=unit, origin=origin, goes_down=step < 0)
+    is_mirrored = scan.source.frames.is_mirrored != request.mirror
+    return Grid(shape, g.pixel_size, spacing, None, unit, origin, step < 0, is_mirrored)
+
+
+def _orientation(request: Request, scan: Scan, grid: Grid) -> dict[str, Any]:
+    source = scan.source.frames.handedness_source
+    if "vectors" in scan.stated and "vectors" not in scan.source.frames.geometry:
+        source = "the vectors, taken as right-handed"
+    handedness = f"by {source}" if source else "unknown: the input does not tell"
+    if request.mirror:
+        handedness = "by --mirror"
+    elif not source and scan.is_stack and states_orientation(request.output):
+        log.info("The input does not tell left from right. If they are swapped, pass --mirror.")
+    return {"handedness": handedness, "voxel_to_lps": (grid.to_lps[:3] + 0.0).tolist()}
 
 
 def _require_disk(request: Request, scan: Scan, slices: range, folder: Path) -> None:
@@ -223,9 +235,7 @@ def _record(
     }
 
 
-def _check(
-    request: Request, choice: Choice, scan: Scan, neighbours: bool, picture: Path
-) -> dict[str, float]:
+def _check(request: Request, choice: Choice, scan: Scan, neighbours: bool) -> dict[str, float]:
     g, count = scan.geometry, _CHECKED_SLICES
     is_tv = choice.name == "tv"
     if request.neighbours is None and not is_tv:  # A network's rival is 3D TV.
@@ -246,7 +256,7 @@ def _check(
     is_a_rival = isinstance(choice, Classical) and choice.name in RIVALS
     tested = choose("general", {}) if is_a_rival else choice
     backend = "auto" if request.scheduler else request.operator
-    return check(data, geometry, scan.is_cut_off, tested, weight, backend, picture, where)
+    return check(data, geometry, scan.is_cut_off, tested, weight, backend, request.output, where)
 
 
 def _write(

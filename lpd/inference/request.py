@@ -9,7 +9,14 @@ from typing import Any, Self
 
 from lpd.common.atomic import refuse_to_overwrite
 from lpd.common.errors import LpdError, one_of, positive_number
-from lpd.io.names import ending, find_model, is_dicom_folder, may_name_a_method, output_path
+from lpd.io.names import (
+    ending,
+    find_model,
+    is_dicom_folder,
+    may_name_a_method,
+    output_path,
+    states_orientation,
+)
 from lpd.io.volumes import slice_folder
 from lpd.io.volumes.dicom_series import HOUNSFIELD_WINDOW
 from lpd.io.volumes.sixteen_bits import SixteenBits, parse_window
@@ -40,6 +47,7 @@ class Request:
     bits: int | None = None
     window: str | None = None
     water: float | None = None
+    mirror: bool = False
     reads_water: bool = False  # from the scan's files
 
     @classmethod
@@ -69,7 +77,7 @@ class Request:
         one_of("--device", self.device, ("auto", "cpu", "cuda"))
         if self.bits not in (None, 16, 32):
             raise LpdError(f"--bits must be 16 or 32, not {self.bits!r}.")
-        for name in ("overwrite", "any_range", "any_geometry", "check", "neighbours"):
+        for name in ("overwrite", "any_range", "any_geometry", "check", "neighbours", "mirror"):
             if getattr(self, name) not in (True, False, None):
                 raise LpdError(f"{name} must be true or false, not {getattr(self, name)!r}.")
         if self.model == "fbp":  # A slip here is told without waiting for torch.
@@ -84,6 +92,8 @@ class Request:
             )
         if self.source.is_dir() and self.output.resolve().parent == self.source.resolve():
             raise LpdError("OUTPUT is among the views, and would be read as one. Put it elsewhere.")
+        if self.mirror and not states_orientation(self.output):
+            raise LpdError("--mirror goes with NIfTI, DICOM or MRC. Other files have no left side.")
         if self.water is not None:
             positive_number("--water", self.water)
         if self.memory is not None:

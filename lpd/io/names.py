@@ -20,6 +20,10 @@ def is_dicom_folder(path: Path) -> bool:
     return path.suffix.lower() == ".dcm"
 
 
+def states_orientation(path: Path) -> bool:
+    return is_dicom_folder(path) or ending(path) in (".nii", ".nii.gz", ".mrc")
+
+
 def output_path(typed: str) -> Path:
     path = Path(typed)
     is_folder = not path.suffix or typed.endswith(("/", os.sep)) or is_dicom_folder(path)

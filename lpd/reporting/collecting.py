@@ -25,7 +25,7 @@ class Problem:
 
     folder: str
     state: str
-    detail: str
+    detail: str  # for the terminal: it may hold paths and names
 
 
 def collect(root: Path) -> tuple[list[Result], list[Problem]]:
@@ -35,11 +35,31 @@ def collect(root: Path) -> tuple[list[Result], list[Problem]]:
     found = [_read(folder, root) for folder in _run_folders(root)]
     if not found:
         raise LpdError(f"There are no runs under {root}. Give the folder that lpd.run wrote to.")
-    results = _merged([run for run in found if isinstance(run, Run)])
+    runs = [run for run in found if isinstance(run, Run)]
+    names = {name for run in runs for name in _patients(run)}
+    for each in found:
+        if isinstance(each, Run):
+            each.name = _without(names, each.name)
+        else:
+            each.folder = _without(names, each.folder)
+    results = _merged(runs)
     label_rows(results)
     order = {title: i for i, title in enumerate(TITLES.values())}
     results.sort(key=lambda result: order.get(result.title, len(order)))
     return results, [problem for problem in found if isinstance(problem, Problem)]
+
+
+def _patients(run: Run) -> list[str]:
+    typed = (run.config["data"].get(key) for key in ("val_patients", "test_patients"))
+    lists = (each if isinstance(each, list) else [each] for each in typed)
+    names = [*run.metrics.get("test_patients", []), *(name for each in lists for name in each)]
+    return [str(name) for name in names if name is not None and len(str(name)) > 2]
+
+
+def _without(names: set[str], folder: str) -> str:
+    for number, name in enumerate(sorted(names, key=lambda name: (-len(name), name)), 1):
+        folder = folder.replace(name, f"#{number}")
+    return folder
 
 
 def _run_folders(root: Path) -> Iterator[Path]:
@@ -102,3 +122,4 @@ def _try_out(run: Run) -> None:
     setup.caveat(run.config, run.metrics)
     setup.budget(run.metrics)
     _identity(run)
+    _patients(run)

@@ -77,8 +77,9 @@ def reconstructions(gallery: Gallery) -> Figure:
     return figure
 
 
-def save(results: list[Result], charts: dict[str, dict[str, Figure]], root: Path) -> None:
-    figures = {}
+def save(results: list[Result], charts: dict[str, dict[str, Figure]], root: Path) -> list[str]:
+    """Returns the files' names."""
+    figures, names = {}, []
     for number, gallery in enumerate(galleries(results), 1):
         figures["images" if number == 1 else f"images-{number}"] = reconstructions(gallery)
     for group in charts.values():
@@ -88,5 +89,7 @@ def save(results: list[Result], charts: dict[str, dict[str, Figure]], root: Path
     with matplotlib.rc_context({"pdf.fonttype": 42}):
         for name, figure in figures.items():
             for ending in ("pdf", "svg"):
-                with replacing(root / FOLDER / f"{name}.{ending}") as partial:
+                names.append(f"{FOLDER}/{name}.{ending}")
+                with replacing(root / names[-1]) as partial:
                     figure.savefig(partial, bbox_inches="tight")
+    return names

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from typing import Any
 
+from lpd.io.runs.privacy import is_private
 from lpd.io.runs.run_folder import override_key
 from lpd.reporting.results import Result, Run
 
@@ -24,6 +25,17 @@ def label_rows(results: list[Result]) -> None:
         _add_differing_settings(twins)
         for result in twins:
             result.is_named_by_folder = True
+    _number_private_values(results)
+
+
+def _number_private_values(results: list[Result]) -> None:
+    """Paths and patients stand as #1, #2 and so on."""
+    numbers: dict[str, dict[str, int]] = defaultdict(dict)
+    for result in results:
+        for key, value in result.varied.items():
+            if is_private(key, value):
+                number = numbers[key].setdefault(str(value), len(numbers[key]) + 1)
+                result.varied[key] = f"#{number}"
 
 
 def values_in_order(results: list[Result], key: str) -> list[str]:

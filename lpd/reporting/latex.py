@@ -3,7 +3,7 @@
 import re
 import unicodedata
 
-from lpd.reporting.tables import Table
+from lpd.reporting.tables import COSTS, Column, Table, usual_keys
 
 _ESCAPES = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
@@ -16,66 +16,97 @@ _ESCAPES = {
     "[": "{[}",
     "*": "{*}",
     "±": r"$\pm$",
+    "°": r"$^\circ$",
 }
 # Lengths are in points, at \footnotesize.
-_PAGE, _GAP = 340, 8
-_LEAST_LABEL, _WIDEST_LABEL = 105, 170
-_WIDEST_COLUMN = 110
-_NARROW, _USUAL, _WIDE = 2.9, 4.4, 7.5  # characters; these err on the wide side
-_LONGEST_WORD = 14
+_PAGE, _GAP = 342, 7
+_LEAST_LABEL, _WIDEST_LABEL = 75, 170
+_WIDEST_TITLE = 70
+_NARROW, _USUAL, _WIDE = 2.9, 4.6, 7.5  # characters; these err on the wide side
+_LONGEST_WORD, _LONGEST_PIECE = 14, 8
 
 
-def as_latex(tables: list[Table], notes: list[str]) -> str:
-    """A table that is too wide goes on beneath itself, with its first column again."""
-    lines = [r"% Needs \usepackage{booktabs}.", r"\begingroup"]
-    lines.append(r"\footnotesize\centering\setlength{\tabcolsep}{4pt}")
-    for table in tables:
-        for columns in _fitting_parts(table):
-            lines += [*_tabular(table, columns), r"\par\medskip"]
-    lines += [r"\raggedright " + _breakable(" ".join(notes)) + r"\par", r"\endgroup", ""]
-    return "\n".join(lines)
+def fitting(table: Table) -> Table:
+    """With the columns that matter most, as far as they fit the page."""
+    keys = usual_keys(table)
+    wishes = [["psnr", "published_psnr"], ["psnr_difference", "p_value"]]
+    if "published_ssim" in keys:
+        wishes.append(["ssim_paper", "published_ssim"])
+    last = ["psnr_seed_std", *COSTS]
+    wishes += [[key] for key in sorted(keys, key=last.__contains__) if "published" not in key]
+    chosen: set[str] = set()
+    for wish in wishes:
+        if fits(table.only(key for key in keys if key in (*chosen, *wish))):
+            chosen.update(wish)
+    return table.only(key for key in keys if key in chosen)
 
 
-def _fitting_parts(table: Table) -> list[list[int]]:
-    """The columns after the first, in groups that fit the page beside it."""
-    parts: list[list[int]] = []
-    room = 0.0
-    for column in range(1, len(table.header)):
-        needed = _column_width(table, column) + _GAP
-        if needed > room:
-            parts.append([])
-            room = _PAGE - _LEAST_LABEL
-        parts[-1].append(column)
-        room -= needed
+def fits(table: Table) -> bool:
+    return _label_width(table) >= min(_LEAST_LABEL, _longest_label(table))
+
+
+def as_latex(table: Table, caption: str) -> str:
+    """It does not float, so that it may also stand inside the user's own `table`."""
+    lines = [
+        r"% Needs \usepackage{booktabs}.",
+        r"\par\medskip\noindent\begin{minipage}{\linewidth}",
+        r"\expandafter\def\csname @captype\endcsname{table}",
+        rf"\sloppy\caption{{{_breakable(caption)}}}\medskip",
+        r"\footnotesize\centering\setlength{\tabcolsep}{3.5pt}",
+        *(line for part in _parts(table) for line in _tabular(part)),
+        r"\end{minipage}\par\medskip",
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _parts(table: Table) -> list[Table]:
+    """A wide sweep goes on beneath itself, with its first column again."""
+    parts = [table._replace(columns=[])]
+    for column in table.columns:
+        if not fits(table._replace(columns=[*parts[-1].columns, column])):
+            parts.append(table._replace(columns=[]))
+        parts[-1].columns.append(column)
     return parts
 
 
-def _tabular(table: Table, columns: list[int]) -> list[str]:
-    left = _PAGE - sum(_column_width(table, column) + _GAP for column in columns)
-    longest = max(_width(row[0]) for row in (table.header, *table.rows))
-    label = min(left, longest, _WIDEST_LABEL)
-
-    def line(row: list[str]) -> str:
-        cells = [_paragraph(row[0], label, "raggedright")]
-        for column in columns:
-            is_long = _width(row[column]) > _WIDEST_COLUMN
-            text = row[column]
-            cells.append(_paragraph(text, _WIDEST_COLUMN, "raggedleft") if is_long else _text(text))
-        return " & ".join(cells) + r" \\"
-
-    return [
-        r"\begin{tabular}{@{}l" + "r" * len(columns) + "@{}}",
-        r"\toprule",
-        line(table.header),
-        r"\midrule",
-        *map(line, table.rows),
-        r"\bottomrule",
-        r"\end{tabular}",
-    ]
+def _tabular(table: Table) -> list[str]:
+    label = min(_label_width(table), _longest_label(table))
+    titles = [_paragraph(c.title, _column_width(c), "raggedleft", "b") for c in table.columns]
+    rows = [[_paragraph(table.labels.title, label, "raggedright", "b"), *titles]]
+    for at, name in enumerate(table.labels.cells):
+        cells = [_cell(column.cells[at], at in column.best) for column in table.columns]
+        rows.append([_paragraph(name, label, "raggedright", "t"), *cells])
+    header, *body = (" & ".join(row) + r" \\" for row in rows)
+    start = r"\begin{tabular}{@{}l" + "r" * len(table.columns) + "@{}}"
+    return [start, r"\toprule", header, r"\midrule", *body, r"\bottomrule", r"\end{tabular}\par"]
 
 
-def _column_width(table: Table, column: int) -> float:
-    return min(max(_width(row[column]) for row in (table.header, *table.rows)), _WIDEST_COLUMN)
+def _cell(text: str, is_best: bool) -> str:
+    first, *rest = _lines(text)
+    value, space, spread = map(_text, first.partition(" "))
+    if is_best:
+        value = rf"\textbf{{{value}}}"
+    lines = [value + space + spread, *map(_text, rest)]
+    return r"\vtop{\ialign{\hfil#\strut\cr " + r"\cr ".join(lines) + r"\cr}}" if rest else lines[0]
+
+
+def _lines(text: str) -> list[str]:
+    """An interval stands beneath its value, and each stage of training on its own line."""
+    return re.split(r" (?=\[|\+ )|(?<=,) (?=\S+ min)", text)
+
+
+def _label_width(table: Table) -> float:
+    return min(_PAGE - sum(_column_width(each) + _GAP for each in table.columns), _WIDEST_LABEL)
+
+
+def _longest_label(table: Table) -> float:
+    return max(map(_width, [table.labels.title, *table.labels.cells]))
+
+
+def _column_width(column: Column) -> float:
+    """Its title wraps."""
+    word = min(max(map(_width, column.title.split()), default=0), _WIDEST_TITLE)
+    return max(word, *(_width(line) for cell in column.cells for line in _lines(cell)))
 
 
 def _width(text: str) -> float:
@@ -84,8 +115,8 @@ def _width(text: str) -> float:
     return narrow * _NARROW + wide * _WIDE + (len(text) - narrow - wide) * _USUAL
 
 
-def _paragraph(text: str, width: float, alignment: str) -> str:
-    return f"\\parbox[t]{{{width:.0f}pt}}{{\\{alignment} {_breakable(text)}\\strut}}"
+def _paragraph(text: str, width: float, alignment: str, anchor: str) -> str:
+    return f"\\parbox[{anchor}]{{{width:.0f}pt}}{{\\{alignment} {_breakable(text)}\\strut}}"
 
 
 def _breakable(text: str) -> str:
@@ -94,7 +125,7 @@ def _breakable(text: str) -> str:
     for word in text.split():
         pieces = [word]
         if len(word) > _LONGEST_WORD:
-            pieces = re.findall(rf"[^/=_.]{{1,{_LONGEST_WORD}}}[/=_.]?|[/=_.]", word)
+            pieces = re.findall(rf"[^/=_.]{{1,{_LONGEST_PIECE}}}[/=_.]?|[/=_.]", word)
         words.append(r"\allowbreak{}".join(map(_text, pieces)))
     return " ".join(words)
 

@@ -17,13 +17,14 @@ from lpd.reporting.results import Result
 
 
 def render(
-    title: str,
+    scores: tables.Table,
     results: list[Result],
     problems: list[Problem],
     notes: list[str],
+    files: list[str],
     drawn: dict[str, dict[str, Figure]],
 ) -> str:
-    """`drawn` holds the charts, under their headings."""
+    """`drawn` holds the charts, under their headings. `files` are the report's others."""
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -31,8 +32,9 @@ def render(
     )
     environment.filters["uri"] = _data_uri
     return environment.get_template("report.html.j2").render(
-        title=title,
-        scores=tables.comparison(results),
+        files=files,
+        scores=scores.only(key for key in scores.keys if key not in tables.COSTS),
+        costs=scores.only(key for key in scores.keys if key in tables.COSTS),
         grid=tables.grid(results),
         notes=notes,
         setup_header=setup.HEADER,

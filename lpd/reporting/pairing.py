@@ -1,4 +1,4 @@
-"""`--against`: each row beside one of them, image by image."""
+"""Paired tests of one row against another, image by image."""
 
 from collections import defaultdict
 from pathlib import Path
@@ -11,11 +11,13 @@ from lpd.common.quoting import shell_override
 from lpd.common.words import counted
 from lpd.io.runs.image_results import read_scores
 from lpd.io.runs.run_folder import SCORES_FILE
+from lpd.reporting import setup
 from lpd.reporting.collecting import collect
 from lpd.reporting.results import Result
-from lpd.scores.paired import paired_test
+from lpd.scores.paired import Paired, paired_test
 
 Image = tuple[str, int]  # its patient, and its number
+_MOST_LEADS = 6  # that a caption holds
 
 
 def compare(results: list[Result], root: Path, against: Path) -> str:
@@ -30,14 +32,53 @@ def compare(results: list[Result], root: Path, against: Path) -> str:
                 f"images ({_test_set(result)}; {_test_set(baseline)}), so they cannot be paired. "
                 "Test both with the same data.* keys, or report on a folder without one of them."
             )
-        by_unit = defaultdict(list)
-        for image in ours:
-            by_unit[_independent_unit(image)].append(ours[image] - theirs[image])
-        result.units = len(by_unit)
-        result.paired = paired_test([fmean(each) for each in by_unit.values()])
+        result.paired, result.units = _paired(ours, theirs)
         if result is baseline:
-            result.paired = result.paired._replace(low=None, high=None, p_value=None)
+            result.paired, result.is_reference = Paired(0.0), True
     return f"Differences in PSNR are from {baseline.label()}. {_independence(baseline, theirs)}"
+
+
+def comparable_groups(results: list[Result]) -> list[list[int]]:
+    """The numbers of the rows that share their test images, geometry and noise."""
+    groups: list[list[int]] = []
+    setups = [setup.describe(r.first.config, r.first.overrides)[:3] for r in results]
+    for at, result in enumerate(results):
+        for group in groups:
+            if setups[group[0]] == setups[at] and _has_the_same_images(result, results[group[0]]):
+                group.append(at)
+                break
+        else:
+            groups.append([at])
+    return groups
+
+
+def best_against_next(results: list[Result], explains: bool) -> list[str]:
+    """For each comparable group, how sure the lead is. It `explains` the test, if asked."""
+    sentences, explanation = [], []
+    for group in comparable_groups(results):
+        ranked = sorted((results[at] for at in group), key=lambda result: -result.mean("psnr"))[:2]
+        runs = (run for result in ranked for run in result.runs)
+        if len(ranked) < 2 or not all((run.folder / SCORES_FILE).exists() for run in runs):
+            continue
+        ours, theirs = map(_psnr_by_image, ranked)
+        if ours.keys() != theirs.keys():
+            continue
+        test, _ = _paired(ours, theirs)
+        text = f"{ranked[0].label()} leads {ranked[1].label()} by {test.difference:.2f} dB"
+        if test.p_value is not None:
+            p = f"={setup.p_value(test.p_value)}".replace("=<", "<")
+            text += f" (95% interval {test.low:.2f} to {test.high:.2f}, p{p})"
+        sentences.append(f"{text}.")
+        explanation = [_independence(ranked[0], ours)] if explains else []
+    return sentences[:_MOST_LEADS] + explanation
+
+
+def _paired(ours: dict[Image, float], theirs: dict[Image, float]) -> tuple[Paired, int]:
+    """The test, and the number of independent units in it."""
+    by_unit = defaultdict(list)
+    for image in ours:
+        by_unit[_independent_unit(image)].append(ours[image] - theirs[image])
+    return paired_test([fmean(each) for each in by_unit.values()]), len(by_unit)
 
 
 def _independent_unit(image: Image) -> str | Image:
@@ -78,8 +119,8 @@ def _psnr_by_image(result: Result) -> dict[Image, float]:
 
 
 def _has_the_same_images(result: Result, baseline: Result) -> bool:
-    theirs = baseline.first.metrics.get("test_signature", np.nan)
-    ours = [run.metrics.get("test_signature", np.nan) for run in (*result.runs, *baseline.runs)]
+    theirs = baseline.first.metrics.get("test_signature", 0)
+    ours = [run.metrics.get("test_signature", 0) for run in (*result.runs, *baseline.runs)]
     return all(np.allclose(each, theirs, rtol=1e-5, atol=0) for each in ours)
 
 
@@ -96,7 +137,7 @@ def _independence(baseline: Result, images: dict[Image, float]) -> str:
         reason = (
             f"The slices of one {kind} are not independent" if is_grouped else "One image is tested"
         )
-        return f"{reason}, so there is no interval or p-value. Test on several {kind}s or images."
+        return f"{reason}, so there is no interval or p-value."
     if is_grouped:
         taken = f"The {units} {kind}s are taken as independent, not their slices: each counts once"
     elif baseline.first.metrics.get("test_set") == "Shepp-Logan":

@@ -28,8 +28,8 @@ TITLES = {
     "pdhg": "Learned PDHG",
     "primal": "Learned Primal",
     "primal_dual": "Learned Primal-Dual",
-    "primal_dual_fbp": "Primal-Dual FBP (ours)",
-    "general": "General (ours)",
+    "primal_dual_fbp": "Primal-Dual FBP",
+    "general": "General",
 }
 _PUBLISHED = {
     ("ellipses", "linear", "fbp"): Published(19.75, 0.597),

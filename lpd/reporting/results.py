@@ -23,7 +23,7 @@ _SAME_DB = 1e-5
 @dataclass
 class Run:
     folder: Path
-    name: str  # the folder, from the report's
+    name: str  # the folder, from the report's, with any patient's name left out
     config: dict[str, Any]
     overrides: list[str]
     metrics: dict[str, Any]
@@ -62,6 +62,7 @@ class Result:
     is_named_by_folder = False
     paired: Paired | None = None  # against another result
     units: int = 0  # the independent ones in that test
+    is_reference = False  # of those tests
 
     @property
     def first(self) -> Run:
@@ -81,6 +82,11 @@ class Result:
         if self.is_named_by_folder:
             parts.append(f"in {self.first.name}")
         return separator.join(parts)
+
+    @property
+    def user_metrics(self) -> list[str]:
+        named = self.first.config.get("metrics") or {}
+        return [name for name, target in named.items() if target is not None]
 
     @property
     def caveat(self) -> str:

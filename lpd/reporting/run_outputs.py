@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lpd.common.atomic import replacing
 from lpd.common.text_table import printable
-from lpd.common.words import counted
+from lpd.common.words import counted, significant
 from lpd.io.runs.colours import window_of
 from lpd.io.runs.run_folder import EXAMPLE_FILE, PICTURE_FILE
 
@@ -27,7 +27,7 @@ def summary(metrics: dict[str, Any], metric_names: Iterable[str] = ()) -> str:
     if draws > 1:
         count += f", {draws} noise draws each"
     lines = [
-        f"{metrics['method']}: {', '.join(scores)}, {metrics['runtime_ms']:.0f} ms "
+        f"{metrics['method']}: {', '.join(scores)}, {significant(metrics['runtime_ms'])} ms "
         f"(mean of {count}) on {printable(metrics['test_set'])}"
     ]
     if "bias_hu" in metrics:
@@ -55,7 +55,8 @@ def save_example(
         np.savez_compressed(partial, window=window, **arrays)
 
     figure = Figure(figsize=(12, 4.4), layout="constrained")
-    figure.suptitle(summary(metrics), parse_math=False)
+    test_set = "held-out patients" if "test_patients" in metrics else metrics["test_set"]
+    figure.suptitle(summary(metrics | {"test_set": test_set}), parse_math=False)
     *pictures, errors = figure.subplots(1, 3)
     for axes, name in zip(pictures, ("truth", "image"), strict=True):
         axes.imshow(arrays[name], cmap="gray", vmin=window[0], vmax=window[1])

@@ -1,6 +1,5 @@
 """A run's data, geometry, noise and budget, in words."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from lpd.common.quoting import command_line
 from lpd.io.geometry.geometry_file import geometry_from_config
 from lpd.io.names import ALIASES, shipped_names
+from lpd.io.runs.privacy import shareable_overrides
 
 HEADER = ["Data", "Geometry", "Noise", "Command"]
 _SHORT_STEPS = 1000
@@ -15,7 +15,7 @@ _SHORT_STEPS = 1000
 
 def describe(config: dict[str, Any], overrides: list[str]) -> list[str]:
     data = config["data"]
-    command = command_line(["python", "-m", "lpd.run", *overrides])
+    command = command_line(["python", "-m", "lpd.run", *shareable_overrides(overrides)])
     return [_data(data), _geometry(config), _noise(data), command]
 
 
@@ -41,6 +41,10 @@ def budget(metrics: dict[str, Any] | None) -> str:
     return f"{sizes}, {sum(stage['train_minutes'] for stage in stages):.1f} min"
 
 
+def p_value(value: float) -> str:
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
 def _stages(record: dict[str, Any] | None) -> list[dict[str, Any]]:
     """The records of a run's training and of those that it went on from, the latest first."""
     stages = []
@@ -52,7 +56,7 @@ def _stages(record: dict[str, Any] | None) -> list[dict[str, Any]]:
 
 def _data(data: dict[str, Any]) -> str:
     name = data.get("_target_") or data["name"]
-    words = [f"{name} ({Path(data['path']).name})" if isinstance(data.get("path"), str) else name]
+    words = [name]
     if name == "ellipses":
         words = [
             data["phantom"],

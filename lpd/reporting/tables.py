@@ -1,79 +1,101 @@
-"""The comparison as rows of numbers, as tables of text, and as CSV."""
+"""The comparison as tables of text."""
 
-import csv
-import io
-import math
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, NamedTuple
 
-from lpd.common.quoting import spreadsheet_text
+from lpd.common.errors import one_of
+from lpd.common.words import significant
 from lpd.reporting import setup
 from lpd.reporting.labels import values_in_order
-from lpd.reporting.paper import published
+from lpd.reporting.pairing import comparable_groups
+from lpd.reporting.records import records
 from lpd.reporting.results import Result
 
-_CT_SCORES = ("bias_hu", "noise_hu", "detectability", "detectability_low", "detectability_high")
-_PAIRED = ("psnr_difference", "psnr_low", "psnr_high", "p_value")
+COSTS = ("runtime_ms", "parameters", "training")
+_TITLES = {
+    "psnr": "PSNR (dB)",
+    "published_psnr": "Paper's PSNR",
+    "psnr_difference": "Difference [95%]",
+    "p_value": "p",
+    "psnr_seed_std": "Seeds' SD (dB)",
+    "ssim": "SSIM",
+    "ssim_paper": "SSIM, range 2",
+    "published_ssim": "Paper's SSIM",
+    "bias_hu": "Bias (HU)",
+    "noise_hu": "Noise (HU)",
+    "detectability": "d' [95%]",
+    "runtime_ms": "Runtime (ms)",
+    "parameters": "Parameters",
+    "training": "Training",
+}
+# The best of a column has the most of this. Nothing says which way a user's metric points.
+_MERITS: dict[str, Callable[[float], float]] = {
+    **dict.fromkeys(("psnr", "ssim", "ssim_paper", "detectability"), float),
+    **dict.fromkeys(("bias_hu", "noise_hu"), lambda value: -abs(value)),
+}
+
+
+class Column(NamedTuple):
+    key: str  # as in report.csv
+    title: str
+    cells: list[str]
+    best: Collection[int] = ()  # rows
 
 
 class Table(NamedTuple):
-    header: list[str]
-    rows: list[list[str]]
+    labels: Column
+    columns: list[Column]
 
+    @property
+    def header(self) -> list[str]:
+        return [column.title for column in (self.labels, *self.columns)]
 
-def records(results: list[Result]) -> list[dict[str, Any]]:
-    """Rows with the same keys, and numbers as numbers; None where there is none."""
-    metric_names = user_metrics(results)
-    has_ct_scores = any("bias_hu" in result.first.metrics for result in results)
-    rows = []
-    for result in results:
-        row = _record(result)
-        if result.paired:
-            row |= dict(zip(_PAIRED, result.paired, strict=True))
-            row["independent_units"] = result.units
-        for name in metric_names:
-            row |= {name: result.mean(name), f"{name}_std": result.spread(name)}
-        if has_ct_scores:
-            row |= {name: result.mean(name) for name in _CT_SCORES}
-        rows.append({key: None if _is_nan(value) else value for key, value in row.items()})
-    return rows
+    @property
+    def rows(self) -> list[tuple[str, ...]]:
+        return list(zip(*(each.cells for each in (self.labels, *self.columns)), strict=True))
 
+    @property
+    def keys(self) -> list[str]:
+        return [column.key for column in self.columns]
 
-def user_metrics(results: list[Result]) -> list[str]:
-    """The names under `metrics.*` in any row, in their order."""
-    names = []
-    for result in results:
-        metrics = result.first.config.get("metrics") or {}
-        names += [name for name, target in metrics.items() if target is not None]
-    return list(dict.fromkeys(names))
-
-
-def _record(result: Result) -> dict[str, Any]:
-    paper = published(result.first.config, result.first.metrics)
-    row: dict[str, Any] = {"method": result.label(), "seeds": result.seeds}
-    for name in ("psnr", "ssim", "ssim_paper"):
-        row |= {name: result.mean(name), f"{name}_std": result.spread(name)}
-    row["published_psnr"], row["published_ssim"] = paper or (None, None)
-    row |= {name: result.mean(name) for name in ("runtime_ms", "train_minutes")}
-    row |= {name: result.first.metrics.get(name) for name in ("parameters", "steps", "batch_size")}
-    row |= {"note": result.caveat, "folder": "; ".join(run.name for run in result.runs)}
-    described = setup.describe(result.first.config, result.first.overrides)
-    row |= dict(zip(map(str.lower, setup.HEADER), described, strict=True))
-    return row | {"psnr_seed_std": result.seed_spread(), "val_psnr": result.mean("val_psnr")}
-
-
-def _is_nan(value: Any) -> bool:
-    return isinstance(value, float) and math.isnan(value)
+    def only(self, keys: Iterable[str]) -> "Table":
+        by_key = dict(zip(self.keys, self.columns, strict=True))
+        return self._replace(columns=[by_key[one_of("--columns", key, by_key)] for key in keys])
 
 
 def comparison(results: list[Result]) -> Table:
-    """The main table, without the columns that no row has."""
-    metric_names = user_metrics(results)
-    rows = [_cells(r, row, metric_names) for r, row in zip(results, records(results), strict=True)]
-    header = [name for name in (rows[0] if rows else ()) if any(row[name] for row in rows)]
-    return Table(header, [[row[name] for name in header] for row in rows])
+    """The main table, with each column that some row has."""
+    rows = records(results)
+    cells = [_cells(result, row) for result, row in zip(results, rows, strict=True)]
+    own = [name for result in results for name in result.user_metrics]
+    usual = list(_TITLES)
+    keys = dict.fromkeys([*usual[: usual.index("bias_hu")], *own, *usual])
+    groups = comparable_groups(results)
+    columns = []
+    for key in keys:
+        texts = [each.get(key, "") for each in cells]
+        if any(texts):
+            best = [at for group in groups for at in _best(key, texts, group)]
+            columns.append(Column(key, _TITLES.get(key, key), texts, best))
+    return Table(Column("method", "Method", list(map(_label, rows))), columns)
 
 
-def _cells(result: Result, row: dict[str, Any], metric_names: list[str]) -> dict[str, str]:
+def _best(key: str, texts: list[str], group: list[int]) -> list[int]:
+    """By the digits that are shown, so that rows that read the same tie."""
+    if key not in _MERITS:
+        return []
+    merits = {at: _MERITS[key](float(texts[at].split()[0])) for at in group if texts[at]}
+    return [at for at in merits if len(merits) > 1 and merits[at] == max(merits.values())]
+
+
+def _label(row: dict[str, Any]) -> str:
+    remarks = [f"{row['seeds']} seeds"] if row["seeds"] > 1 else []
+    if row["note"]:
+        remarks.append(row["note"])
+    return f"{row['method']} ({', '.join(remarks)})" if remarks else str(row["method"])
+
+
+def _cells(result: Result, row: dict[str, Any]) -> dict[str, str]:
     def number(name: str, style: str) -> str:
         return "" if row.get(name) is None else format(row[name], style)
 
@@ -86,37 +108,45 @@ def _cells(result: Result, row: dict[str, Any], metric_names: list[str]) -> dict
             return number(name, style)
         return f"{number(name, style)} [{number(low, style)}, {number(high, style)}]"
 
-    remarks = [f"{row['seeds']} seeds"] if row["seeds"] > 1 else []
-    if row["note"]:
-        remarks.append(row["note"])
-    p_value = row.get("p_value")
+    difference = with_interval("psnr_difference", "psnr_low", "psnr_high", "+.2f")
     return {
-        "Method": row["method"] + (f" ({', '.join(remarks)})" if remarks else ""),
-        "PSNR (dB)": with_spread("psnr", ".2f"),
-        "Difference [95%]": with_interval("psnr_difference", "psnr_low", "psnr_high", "+.2f"),
-        "p": "<0.001" if p_value is not None and p_value < 0.001 else number("p_value", ".3f"),
-        "Paper's PSNR": number("published_psnr", ".2f"),
-        "Seeds' SD (dB)": number("psnr_seed_std", ".2f"),
-        "SSIM": with_spread("ssim", ".3f"),
-        **{name: with_spread(name, ".4g", ".2g") for name in metric_names},
-        "Bias (HU)": number("bias_hu", ".1f"),
-        "Noise (HU)": number("noise_hu", ".1f"),
-        "d' [95%]": with_interval(
+        "psnr": with_spread("psnr", ".2f"),
+        "published_psnr": number("published_psnr", ".2f"),
+        "psnr_difference": "reference" if result.is_reference else difference,
+        "p_value": "" if row.get("p_value") is None else setup.p_value(row["p_value"]),
+        "psnr_seed_std": number("psnr_seed_std", ".2f"),
+        "ssim": with_spread("ssim", ".3f"),
+        "ssim_paper": with_spread("ssim_paper", ".3f"),
+        "published_ssim": number("published_ssim", ".3f"),
+        **{name: with_spread(name, ".4g", ".2g") or "NaN" for name in result.user_metrics},
+        "bias_hu": number("bias_hu", ".1f"),
+        "noise_hu": number("noise_hu", ".1f"),
+        "detectability": with_interval(
             "detectability", "detectability_low", "detectability_high", ".2f"
         ),
-        "SSIM, range 2": with_spread("ssim_paper", ".3f"),
-        "Paper's SSIM": number("published_ssim", ".3f"),
-        "Runtime (ms)": number("runtime_ms", ",.0f"),
-        "Parameters": number("parameters", ",.0f"),
-        "Training": setup.budget(result.first.metrics),
+        "runtime_ms": "" if row["runtime_ms"] is None else significant(row["runtime_ms"]),
+        "parameters": number("parameters", ",.0f"),
+        "training": setup.budget(result.first.metrics),
     }
 
 
-def legend(results: list[Result]) -> str:
-    text = "± is one standard deviation over the test images."
+def usual_keys(table: Table) -> list[str]:
+    """SSIM in the paper's convention is there only to compare with the paper's."""
+    return [key for key in table.keys if key != "ssim_paper" or "published_ssim" in table.keys]
+
+
+def legend(table: Table, results: list[Result]) -> list[str]:
+    """What the table's columns and marks mean."""
+    notes = ["± is one standard deviation over the test images."]
     if any(result.seeds > 1 for result in results):
-        text += " A row with several seeds has their mean, and Seeds' SD is that of its PSNR."
-    return text
+        notes.append("A row with several seeds has their mean.")
+    if "psnr_seed_std" in table.keys:
+        notes.append("Seeds' SD is that of its PSNR.")
+    if any("NaN" in column.cells for column in table.columns):
+        notes.append("NaN: the metric is not finite on some test images; see scores.csv.")
+    if {"published_psnr", "published_ssim"} & set(table.keys):
+        notes.append("The paper's figures stand where data, geometry and network are the paper's.")
+    return notes
 
 
 def grid(results: list[Result]) -> Table | None:
@@ -126,24 +156,14 @@ def grid(results: list[Result]) -> Table | None:
     members = [result for result in results if across in result.varied]
     cells = {(r.label(without=across), str(r.varied[across])): r for r in members}
     down = list(dict.fromkeys(label for label, _ in cells))
-    columns = values_in_order(members, across)
-    is_filled = len(members) == len(cells) > len(down) * len(columns) / 2
-    if min(len(down), len(columns)) < 2 or not is_filled:
+    values = values_in_order(members, across)
+    is_filled = len(members) == len(cells) > len(down) * len(values) / 2
+    if min(len(down), len(values)) < 2 or not is_filled:
         return None
 
-    def cell(label: str, column: str) -> str:
-        result = cells.get((label, column))
+    def cell(label: str, value: str) -> str:
+        result = cells.get((label, value))
         return f"{result.mean('psnr'):.2f} ± {result.spread('psnr'):.2f}" if result else ""
 
-    header = [f"PSNR (dB) by {across.removesuffix('.name')}", *columns]
-    return Table(header, [[label, *(cell(label, column) for column in columns)] for label in down])
-
-
-def as_csv(results: list[Result]) -> str:
-    text = io.StringIO()
-    writer, rows = csv.writer(text), records(results)
-    if rows:
-        writer.writerow(rows[0].keys())
-    for row in rows:
-        writer.writerow(spreadsheet_text(value) for value in row.values())
-    return text.getvalue()
+    columns = [Column(value, value, [cell(label, value) for label in down]) for value in values]
+    return Table(Column("", f"PSNR (dB) by {across.removesuffix('.name')}", down), columns)

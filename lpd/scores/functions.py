@@ -73,6 +73,7 @@ class ImageFunction:
     def __call__(self, images: Tensor, truth: Tensor) -> Tensor:
         if isinstance(self.function, nn.Module):
             self.function.to(images.device)
+        images, truth = images.clone(), truth.clone()  # It may work in place.
         if self._reduces:  # torchmetrics takes a channel, and averages over the batch.
             pairs = zip(images[:, None, None], truth[:, None, None], strict=True)
             values = torch.stack([self._of_one(*pair) for pair in pairs])

@@ -9,6 +9,7 @@ from lpd.common.devices import keep_freed_memory
 from lpd.common.errors import LpdError
 from lpd.common.quoting import command_line
 from lpd.data.base import BatchStream
+from lpd.io.runs.privacy import shareable, shareable_overrides
 from lpd.io.runs.run_folder import CHECKPOINT_FILE, METRICS_FILE
 from lpd.methods.base import Tuned
 from lpd.training.assembly import speed
@@ -16,6 +17,7 @@ from lpd.training.assembly.model_assembly import start_from
 from lpd.training.assembly.trainer_assembly import lightning_errors
 from lpd.training.callbacks.checkpoints import read_checkpoint
 from lpd.training.callbacks.keep_best import KeepBest
+from lpd.training.held_out import note_training_data, require_unseen
 from lpd.training.job import Job
 from lpd.training.module import ReconstructionModule
 from lpd.training.scoring import evaluation
@@ -47,12 +49,16 @@ class Loading:
         if self.saved:
             model.unit = self.saved.get("lpd", {}).get("unit", 1.0)
             self.module.load_state_dict(self.saved["state_dict"])
+            model.record = dict(job.settings.get("weights_record") or {})
         elif job.settings["weights"] is not None:
             start_from(model, str(job.settings["weights"]), keeps_unit=not learns_unit)
             if not learns_unit:
                 warn_of_other_data(job.settings, job.test_set)
         elif job.parameters and not learns_unit:
             log.warning("train=false without weights=NAME_OR_PATH tests an untrained network.")
+        require_unseen(model, job.data, "val", "test")
+        if is_trained:
+            note_training_data(model, job.data)
 
     def fit(self) -> dict[str, Any] | None:
         """Returns the model's record, if this run has made the model."""
@@ -60,9 +66,9 @@ class Loading:
         return _origin(self.job) | _budget(self.job) | self._kept(self._best()) if is_own else None
 
     def _best(self) -> KeepBest | None:
-        if not self.job.tests_the_best:
-            return None
         best = KeepBest()
+        if not self.job.tests_the_best and best.state_key not in self.saved.get("callbacks", ()):
+            return None
         if self.saved:
             best.load_state_dict(self.saved["callbacks"][best.state_key])
         return best
@@ -90,6 +96,8 @@ class Training(Loading):
             raise LpdError(job.data.no_training_data)
         if job.settings.get("test_weights") == "best":
             require_validation(job, "test_weights=best")
+        elif job.settings["weights"] and not (job.settings.get("test_weights") or self.saved):
+            job.tests_the_best = Split(job, "val").count != 0
         environment = getattr(job.trainer.strategy, "cluster_environment", None)
         is_external = environment is not None and environment.creates_processes_externally
         self.starts_ranks = job.trainer.world_size > 1 and not is_external
@@ -139,15 +147,16 @@ def fitter_for(job: Job) -> Loading:
 
 def _origin(job: Job) -> dict[str, Any]:
     return {
-        "command": command_line(["python", "-m", "lpd.run", *job.overrides]),
+        "command": command_line(["python", "-m", "lpd.run", *shareable_overrides(job.overrides)]),
         "seed": job.settings["seed"],
-        "data": {key: v for key, v in job.settings["data"].items() if not key.endswith("path")},
+        "data": shareable(job.settings["data"], "data."),
+        "marks": job.model.record.get("marks"),
     }
 
 
 def _budget(job: Job) -> dict[str, Any]:
     checkpoint = read_checkpoint(job.folder / CHECKPOINT_FILE)
-    training = Split(job, "train")
+    training, earlier = Split(job, "train"), job.settings.get("weights_record")
     size = getattr(job.data, "batch_size", None) or len(next(iter(training)).truth)
     return {
         "steps": checkpoint["global_step"],
@@ -155,5 +164,5 @@ def _budget(job: Job) -> dict[str, Any]:
         "train_minutes": checkpoint["callbacks"][job.keeper.state_key]["seconds"] / 60,
         "threads": torch.get_num_threads(),
         "data_range": evaluation.data_range(training),
-        "started_from": job.settings.get("weights_record"),
+        "started_from": earlier and {key: earlier[key] for key in earlier if key != "marks"},
     }

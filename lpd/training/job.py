@@ -11,6 +11,7 @@ from pytorch_lightning.loggers import WandbLogger
 from lpd.common.errors import LpdError, one_of
 from lpd.data.base import BatchStream
 from lpd.io.runs import run_folder
+from lpd.io.runs.privacy import shareable
 from lpd.io.runs.run_folder import CHECKPOINT_FILE
 from lpd.io.runs.wandb_run import wandb_run
 from lpd.physics.projectors.choice import resolve_backend
@@ -40,6 +41,7 @@ class Job:
         self.parameters = sum(weight.numel() for weight in self.model.parameters())
         with section(settings, "data") as values:
             shared = {"seed": settings["seed"], "reuse": self.recipe.reuse}
+            shared["weights_marks"] = (settings.get("weights_record") or {}).get("marks")
             self.data = build_data(values, self.model.forward_model, scan, shared, overrides)
         if "_target_" not in settings["logger"]:
             one_of("logger.name", settings["logger"]["name"], OWN_LOGGERS)
@@ -69,7 +71,7 @@ class Job:
                 shutil.copy(self.resumed / name, self.folder)
         run_folder.write_config(self.folder, self.settings, self.overrides)
         for logger in self.trainer.loggers:
-            logger.log_hyperparams(self.settings)
+            logger.log_hyperparams(shareable(self.settings))
             stack.callback(logger.finalize, "success")
         method = self.model.method
         op = self.model.forward_model
@@ -85,7 +87,9 @@ class Job:
             return
         name = run_name(method.name, self.overrides, sweep, self.folder)
         group = sweep and sweep.name
-        run = wandb_run(options, self.folder, name=name, group=group, config=self.settings)
+        run = wandb_run(
+            options, self.folder, name=name, group=group, config=shareable(self.settings)
+        )
         wandb = WandbLogger(experiment=stack.enter_context(run))
         self.trainer.loggers = [*self.trainer.loggers, wandb]
 

@@ -20,6 +20,7 @@ from lpd.io.runs.model_file import described
 from lpd.methods.base import Method, Unrolled
 from lpd.methods.reconstructor import Reconstructor
 from lpd.scores.functions import USUAL, ImageFunction, Score, own_metrics
+from lpd.training.held_out import note_training_data, require_unseen
 from lpd.training.recipe import Recipe
 
 _FLAT_WEIGHT = 0.4
@@ -80,6 +81,12 @@ class ReconstructionModule(LightningModule):
         if self.steps <= 0:
             self.steps = float("inf")  # With no end in sight, the rate does not fall.
         return self.recipe.make_optimizer(self.model)
+
+    def on_fit_start(self) -> None:
+        note_training_data(self.model, getattr(self.trainer, "datamodule", None))
+
+    def on_test_start(self) -> None:
+        require_unseen(self.model, getattr(self.trainer, "datamodule", None), "test")
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["lpd"] = described(self.model)  # With it, any checkpoint opens as a model.

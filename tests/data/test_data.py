@@ -5,7 +5,8 @@ from helpers import FAN, PARALLEL, relative_error, write_store
 
 import lpd
 from lpd.data.ellipses import EllipsesData
-from lpd.data.mayo import MayoData, split_patients
+from lpd.data.mayo import MayoData
+from lpd.data.patient_split import split_patients
 from lpd.data.synthetic.phantoms import draw_ellipses, random_ellipses, shepp_logan
 from lpd.physics.forward_models import Linear
 
@@ -102,7 +103,7 @@ def test_workers_give_the_same_batches():
 
 
 def test_default_splits():
-    split = split_patients(["L067", "L286", "L310", "L506"], None, None)
+    split = split_patients({name: set() for name in ("L067", "L286", "L310", "L506")}, None, None)
     assert split == {"train": ["L067", "L310"], "val": ["L506"], "test": ["L286"]}
-    split = split_patients(["007", "a", "b"], 7, None)
+    split = split_patients({name: set() for name in ("007", "a", "b")}, 7, None)
     assert split == {"train": ["a"], "val": ["007"], "test": ["b"]}

@@ -169,7 +169,7 @@ def test_a_scan_alone_trains_a_network_that_makes_better_images(train, cli):
 def test_without_a_gain_the_starting_weights_are_kept(train, said):
     write_noisy_stack()
     options = ["weights=general", "data=scan", "data.path=s.h5", "data.val_count=2"]
-    metrics = train("out", *options, "trainer.max_steps=2", "recipe.lr=0.003")
+    metrics = train("out", *options, "trainer.max_steps=2", "recipe.lr=0.3")
     assert metrics["kept_step"] == 0 and same_weights("out", "general")
     assert "did not improve" in said.text
 

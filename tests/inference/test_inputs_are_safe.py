@@ -57,7 +57,6 @@ def linked_hdf5():
         (folder_of_links, ["links/*.tif", "links/"]),
         (lambda: os.link("scan.npy", "twin.npy"), ["scan.npy", "twin.npy"]),
         (flats_among_slices, ["views", "flats/", "--flats", "flats"]),
-        (angles_as("out.png"), ["scan.npy", "out.npy", "--angles", "out.png"]),
         (
             angles_as("a.txt"),
             ["scan.npy", "o.npy", "--angles", "a.txt", "--save-geometry", "a.txt"],

@@ -177,8 +177,8 @@ def test_bad_files_name_the_cause_and_leave_nothing(cli):
 def test_a_users_picture_is_not_replaced_by_the_preview(cli):
     np.save("in.npy", SINOGRAM)
     Path("out.png").write_text("mine")
-    with pytest.raises(SystemExit, match=r"out\.png already exists"):
-        cli("reconstruct", "in.npy", "out.npy", *FLAGS)
+    assert "out.npy.png" in cli("reconstruct", "in.npy", "out.npy", *FLAGS, "--overwrite")
+    assert Path("out.png").read_text() == "mine"
 
 
 @pytest.mark.slow

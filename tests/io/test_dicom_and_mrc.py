@@ -49,11 +49,11 @@ def test_a_dicom_series_in_hounsfield_units(cli, volume):
     cli("reconstruct", "scan.npy", "hu.dcm/", *FLAGS, "--water", 0.02)
     values, places = by_gdcm("hu.dcm")
     np.testing.assert_allclose(values, 1000 * (volume / 0.02 - 1), atol=0.51)
-    assert places == [[0.5, 0.5, -9.75, -9.75, z, 1, 0, 0, 0, 1, 0] for z in (-2, 0, 2)]
+    assert places == [[0.5, 0.5, -9.75, -9.75, z, 1, 0, 0, 0, 1, 0] for z in (2, 0, -2)]
     assert json.loads(Path("hu.dcm.json").read_text())["water"] == 0.02
     cli("prepare", "hu.dcm", "store.h5")  # The importer turns any series to one orientation.
     np.testing.assert_array_equal(
-        SliceStore(Path("store.h5")).read("hu.dcm", 2), values[2].clip(-1024)
+        SliceStore(Path("store.h5")).read("hu.dcm", 0), values[2].clip(-1024)
     )
 
 
@@ -66,5 +66,5 @@ def test_mrc(cli, volume):
     cli("reconstruct", "scan.npy", "out.mrc", *FLAGS)
     assert mrcfile.validate("out.mrc")
     with mrcfile.open("out.mrc") as file:
-        assert np.array_equal(file.data, volume)
+        assert np.array_equal(file.data, volume[:, ::-1])
         assert file.voxel_size.item() == pytest.approx((5e6, 5e6, 2e7))

@@ -19,6 +19,7 @@ from lpd.io.pages import page_copy
 from lpd.io.pages.page_copy import MOST_VOXELS, PageCopy
 from lpd.io.pages.volume_page import write_volume_page
 from lpd.io.volumes.image_file import Grid
+from lpd.io.volumes.side_files import side_files
 
 MARKUP = "<img src=x onerror=alert(1)>{{7*7}}&amp;'\"<!--<script>"
 RECORD = {"command": f"lpd {MARKUP}", "model": MARKUP, "corrections": [f"</script>{MARKUP}"]}
@@ -77,8 +78,14 @@ def copied(volume, spacing=1.0, is_beside=False):
 RESULT, FBP = np.random.default_rng(0).random((2, 8, 16, 16), np.float32)
 
 
+def written_page(output, *content, **options):
+    path = side_files(output).page
+    write_volume_page(path, output, *content, **options)
+    return path
+
+
 def volume_page(browser, width=1280, name="a.tif", record=RECORD):
-    page = write_volume_page(Path(name), copied(RESULT), copied(FBP), record)
+    page = written_page(Path(name), copied(RESULT), copied(FBP), record)
     return show(browser, page, width)
 
 
@@ -246,7 +253,7 @@ def test_what_the_file_has_clipped_is_told(browser):
 def test_a_large_volume_has_its_middle_cuts_whole(browser, monkeypatch):
     monkeypatch.setattr(page_copy, "MOST_VOXELS", 1200)
     monkeypatch.setattr(page_copy, "_FEWEST_VOXELS", 100)
-    page = write_volume_page(Path("a.tif"), copied(RESULT), copied(FBP, is_beside=True), RECORD)
+    page = written_page(Path("a.tif"), copied(RESULT), copied(FBP, is_beside=True), RECORD)
     find = show(browser, page, 1280)
     first = find("canvas")[0]
     first.send_keys(Keys.UP, Keys.LEFT)
@@ -289,7 +296,7 @@ def test_a_wrong_axis_gets_one_answer_among_pictures_that_keys_step_through(brow
 
 
 def test_a_blank_image_without_fbp(browser):
-    page = write_volume_page(Path("a.tif"), copied(np.zeros((5, 6))), None, RECORD, is_mm=False)
+    page = written_page(Path("a.tif"), copied(np.zeros((5, 6))), None, RECORD, is_mm=False)
     find = show(browser, page, 360)
     assert not find("#wipe") and len(find("canvas")) == 1
     assert find("#value")[0].text == "Slice 0, row 2, column 3: 0 per cell"
@@ -314,11 +321,11 @@ def test_a_page_of_pure_noise_is_under_15_mb(shape):
     assert all(axis.step == 1 for cut in copy.cuts for axis in cut.kept)
     long = '"' * 9999
     record = RECORD | {"corrections": [long] * 999} | dict.fromkeys(map(str, range(999)), long)
-    assert write_volume_page(Path("a.tif"), copy, fbp, record).stat().st_size < 15e6
+    assert written_page(Path("a.tif"), copy, fbp, record).stat().st_size < 15e6
 
 
 def test_a_page_of_ones_own_is_left_alone():
     Path("a.html").write_text("mine")
     for _ in range(2):
-        page = write_volume_page(Path("a.tif"), copied(np.ones((2, 2))), None, RECORD)
+        page = written_page(Path("a.tif"), copied(np.ones((2, 2))), None, RECORD)
         assert (page.name, Path("a.html").read_text()) == ("a.tif.html", "mine")

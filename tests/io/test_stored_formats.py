@@ -17,10 +17,10 @@ import zarr
 import lpd
 from lpd.data.slice_store import SliceStore
 from lpd.io.geometry.geometry_file import read_geometry
-from lpd.io.pages.volume_page import page_path
 from lpd.io.runs.image_results import read_scores
 from lpd.io.runs.model_file import read
 from lpd.io.runs.run_folder import read_metrics
+from lpd.io.volumes.side_files import side_files
 from lpd.training.callbacks.checkpoints import read_checkpoint
 
 SAMPLES = Path(__file__).parents[1] / "samples"
@@ -95,7 +95,7 @@ def test_a_scans_page_is_known_as_ours(cli, page):
 
 
 def test_a_volumes_page_of_version_2_is_known_as_ours():
-    assert page_path(Path("pages-2/volume.tif")) == Path("pages-2/volume.html")
+    assert side_files(Path("pages-2/volume.tif")).page == Path("pages-2/volume.html")
 
 
 def test_a_slice_store_opens():

@@ -10,7 +10,7 @@ from helpers import TINY, TINY_DATA, write_store
 from scipy import stats
 
 from lpd.reporting.latex import as_latex
-from lpd.reporting.tables import Table
+from lpd.reporting.tables import Column, Table
 
 FBP = ["method=fbp", *TINY_DATA[:2], "data.test_set=held_out", "data.test_count=5"]
 
@@ -103,7 +103,7 @@ def test_seeds_that_change_nothing_are_no_replicates(train, cli):
 def assert_it_fits_an_article(path):
     if not shutil.which("pdflatex"):
         pytest.skip("needs pdflatex")
-    body = rf"\begin{{table}}\input{{{path}}}\caption{{Scores}}\end{{table}}"
+    body = rf"\begin{{table}}\input{{{path}}}\end{{table}}\input{{{path}}}"
     Path("paper.tex").write_text(
         rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
     )
@@ -131,8 +131,38 @@ def test_a_sweep_over_two_keys_gives_a_grid_and_figures(train, cli):
 
 def test_any_text_stays_text_and_fits():
     label = r"[\input{x}] $a_b^2 & 100% #~ Łódź 图 é weights=" + "outputs/MWMWMWMW" * 6
+    column = Column("psnr_difference", "Difference [95%]", ["-12.34 [-13.00, +1.00]"], [0])
     table = Table(
-        ["Method", *["Difference [95%]"] * 9], [[label, *["-12.34 [-13.00, +1.00]"] * 8, label]]
+        Column("method", "Method", [label]), [*[column] * 8, column._replace(title=label)]
     )
-    Path("table.tex").write_text(as_latex([table], [label]))
+    Path("table.tex").write_text(as_latex(table, label))
     assert_it_fits_an_article("table.tex")
+
+
+@pytest.mark.slow
+def test_one_table_with_the_best_in_bold(train, cli):
+    keys = [*FBP[1:], "+metrics.mae=torchmetrics.MeanAbsoluteError"]
+    scores = [
+        train(f"runs/{c}", FBP[0], *keys, f"method.cutoff={c}")["psnr"] for c in (1, 0.5, 0.2)
+    ]
+    said = cli("report", "runs", "--against", "0.2")
+    tex, page = Path("runs/report.tex").read_text(), Path("runs/report.html").read_text()
+    assert tex.count(r"\begin{tabular}") == tex.count(r"\caption") == 1
+    assert [rf"\textbf{{{psnr:.2f}}}" in tex for psnr in scores] == [
+        p == max(scores) for p in scores
+    ]
+    assert [f"<b>{psnr:.2f}</b>" in page for psnr in scores] == [p == max(scores) for p in scores]
+    assert "reference" in tex and "+0.00" not in tex and "range 2" not in tex + page
+    best, second = (str([1, 0.5, 0.2][at]) for at in np.argsort(scores)[:0:-1])
+    test = stats.ttest_rel(means(f"runs/{best}", "image"), means(f"runs/{second}", "image"))
+    assert f"interval {test.confidence_interval().low:.2f} to" in " ".join(said.split())
+    links = re.findall(r'<a href="([^"]+)"', page)
+    assert len(links) >= 4 and all(Path("runs", link).is_file() for link in links)
+    assert_it_fits_an_article("runs/report.tex")
+
+    cli("report", "runs", "--columns", "runtime_ms,mae,parameters")
+    tex = Path("runs/report.tex").read_text()
+    assert "Runtime" in tex and "SSIM" not in tex and "& 0 &" not in tex
+    assert_it_fits_an_article("runs/report.tex")
+    with pytest.raises(SystemExit, match="Did you mean ssim"):
+        cli("report", "runs", "--columns", "sim")

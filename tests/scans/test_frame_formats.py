@@ -154,7 +154,7 @@ def write_nxtomo(at_sample, entry="entry0000", flip=False):
 
     unit, scan = pint.get_application_registry(), NXtomo()
     flat, dark = np.full((1, 3, 48), 40100), np.full((1, 3, 48), 100)
-    views = np.rint(4e4 * SHARES + 100)
+    views = np.rint(4e4 * SHARES + 100)[..., :: -1 if flip else 1]
     detector = scan.instrument.detector
     detector.data = np.concatenate([dark, flat, views, flat, views[:1]]).astype("u2")
     detector.image_key_control = [2, 1, *[0] * 30, 1, -1]  # The last one is for alignment.
@@ -175,7 +175,7 @@ def test_each_entry_of_an_nxtomo_file_has_its_own_pixel_size_and_flip():
     for number, size in enumerate([0.00065, 0.0065]):
         scan = assert_right("scan.nx", key=f"entry000{number}/instrument/detector/data")
         assert scan.geometry.pixel_size == pytest.approx(size)
-        assert ("mirror image" in " ".join(scan.notes)) == bool(number)
+        assert ("columns are flipped" in " ".join(scan.notes)) == bool(number)
 
 
 def test_nxtomo_takes_the_pixel_size_at_the_sample():

@@ -36,9 +36,10 @@ def mayo(feed=9, changes=None, views=288):
 def test_mayos_projections_give_hounsfield_units_in_the_patients_place(fbp, feed):
     mayo(feed)
     volume, _ = fbp("mayo", "--water auto --size 40 --pixel-size 1")
-    assert is_as_fbp((volume / 1000 + 1) * MU, ROD, height=16)
+    # The files' y grows towards the back, which is at the bottom; slices run from the head down.
+    assert is_as_fbp((volume[::-1, ::-1] / 1000 + 1) * MU, ROD, height=16)
     origin = json.loads(Path("out.json").read_text())["origin"]
-    assert origin == pytest.approx([-19.5, 19.5, -300 - (len(volume) - 1) / 2], abs=1e-3)
+    assert origin == pytest.approx([-19.5, 19.5, 300 - (len(volume) - 1) / 2], abs=1e-3)
 
 
 @pytest.mark.slow
@@ -46,7 +47,8 @@ def test_the_projector_follows_mayos_flying_spot():
     mayo()
     with lpd.read_scan("mayo", size=40, pixel_size=1) as scan:
         g = scan.geometry.replace(image_shape=(64, 40, 40))
-        assert relative_error(lpd.RayTransform(g)(picture(ROD, g.image_shape)), scan[:]) < 0.022
+        body = picture(ROD, g.image_shape)[::-1, ::-1]
+        assert relative_error(lpd.RayTransform(g)(body.copy()), scan[:]) < 0.022
         np.testing.assert_array_equal(scan[2:4, 100:200], scan[:][2:4, 100:200])
 
 

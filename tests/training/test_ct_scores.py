@@ -5,6 +5,7 @@ import nibabel
 import numpy as np
 import pytest
 import torch
+from scipy.ndimage import uniform_filter
 
 import lpd
 from lpd.data.slice_store import SliceStore
@@ -46,6 +47,20 @@ def test_each_has_its_closed_form(stored, pixel, said):
     # The channels, and pixels that the rim cuts, lose a little of the ideal observer's.
     ideal = 5 / 10 * np.sqrt(np.pi * 3**2) / pixel
     assert found["detectability_low"] < 0.9 * ideal < found["detectability_high"] < 1.05 * ideal
+
+
+def test_the_bias_is_of_all_soft_tissue_up_to_its_edge():
+    data = lpd.MayoData(Identity(GEOMETRY), store())
+    truth = data.held_out_image("test", 0)
+
+    class Blur(torch.nn.Module):
+        def forward(self, images):
+            return torch.nn.functional.avg_pool2d(images, 3, 1, 1)
+
+    errors = 1000 * (uniform_filter(truth, 3, mode="constant") - truth)
+    expected = 3 + errors[(truth >= 0.8) & (truth <= 1.3)].mean()
+    found = CtScores(1, 20, 6.0).measure(Blur(), data, torch.device("cpu"))
+    assert found["bias_hu"] == pytest.approx(expected, abs=0.4) and expected < -20
 
 
 @pytest.mark.slow

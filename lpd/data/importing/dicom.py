@@ -29,6 +29,7 @@ from lpd.io.reading.dicom_library import pydicom
 from lpd.io.reading.limits import check_loadable, check_stack, reading
 
 OnDamage = Callable[[Entry, LpdError], None]
+_BLANK = re.compile(r"anon\w*|unknown|none|0*", re.IGNORECASE)
 _AXIAL = (1, 0, 0, 0, 1, 0)
 
 
@@ -154,6 +155,7 @@ def _describe(entry: Entry, header: pydicom.Dataset, shape: tuple[int, int]) -> 
         shape=shape,
         slices=lambda: iter(()),
         person=_person(header),
+        identities=(mayo_id,) if mayo_id and dose else _identities(header),
         mayo_id=mayo_id if dose else None,
         dose=dose,
         thickness=thickness,
@@ -171,9 +173,22 @@ def _spacing(header: pydicom.Dataset) -> tuple[float, float] | None:
 def _person(header: pydicom.Dataset) -> str:
     """Where an anonymiser has blanked the patient, only the study tells people apart."""
     names = [str(header.get(keyword) or "") for keyword in ("PatientName", "PatientID")]
-    if all(re.fullmatch(r"(anon\w*|unknown|none|0*)", name, re.IGNORECASE) for name in names):
+    if all(map(_BLANK.fullmatch, names)):
         names = [str(header.get("StudyInstanceUID"))]
     return hashlib.sha256(repr(names).encode()).hexdigest()
+
+
+def _identities(header: pydicom.Dataset) -> tuple[str, ...]:
+    """A name may be spelt anew or change, and another hospital gives another number."""
+    name, number, birth = (
+        re.sub(r"[\W_]", "", str(header.get(keyword) or "")).casefold()
+        for keyword in ("PatientName", "PatientID", "PatientBirthDate")
+    )
+    known = [each for each in (name, number) if not _BLANK.fullmatch(each)]
+    if not known:
+        return ()
+    with_birth = [f"{each} born {birth}" for each in known if birth[4:] not in ("", "0101")]
+    return " ".join(known), *with_birth
 
 
 def _value(dataset: pydicom.Dataset, frame: int, group: str, keyword: str) -> Any:

@@ -2,7 +2,7 @@
 
 import logging
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import h5py
@@ -16,8 +16,9 @@ from lpd.data.importing.entries import Entry, walk
 from lpd.data.importing.selection import Wanted, choose
 from lpd.data.importing.series import UNKNOWN_KIND, Series, Skip, Skipped
 from lpd.data.importing.volumes import Rescale, VolumeIndex, is_volume
-from lpd.data.slice_store import add_patient, create_store
+from lpd.data.slice_store import add_marks, add_patient, create_store
 from lpd.io.reading.limits import reading
+from lpd.io.runs.marks import image_marks, person_mark
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +28,7 @@ class Importer:
     wanted: Wanted
     skip_damaged: bool
     to_hu: Rescale | None = None
+    ignores_headers: bool = False
     skipped: Skipped = field(default_factory=Skipped)
     taken: list[tuple[str, tuple[int, int, int], str]] = field(default_factory=list)
 
@@ -59,7 +61,10 @@ class Importer:
                 self._on_damage(entry, error)
             read.add(entry.file)
         ReadFiles(read).refuse_to_write(out)
-        return [*dicom.series(), *volumes.series()]
+        found = [*dicom.series(), *volumes.series()]
+        if self.ignores_headers:
+            return [replace(series, person=str(series.place), identities=()) for series in found]
+        return found
 
     def _on_damage(self, entry: Entry, error: LpdError) -> None:
         if not self.skip_damaged:
@@ -71,11 +76,14 @@ class Importer:
 
     def _write(self, store: h5py.File, name: str, series: Series, bar: "tqdm[None]") -> None:
         stack = add_patient(store, name, series.shape, series.spacing)
+        marks = set(map(person_mark, series.identities))
         for hu in series.slices():
+            marks |= image_marks([hu])
             stack.resize(len(stack) + 1, axis=0)
             stack[-1] = hu
             bar.update()
         if len(stack):
+            add_marks(stack, marks)
             self.taken.append((name, stack.shape, str(series.place)))
         else:
             del store[f"patients/{name}"]

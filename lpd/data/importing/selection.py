@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import PurePosixPath
 
 from lpd.data.importing.series import Series, Skipped
+from lpd.data.patient_split import people
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +44,7 @@ def choose(found: list[Series], wanted: Wanted, skipped: Skipped) -> dict[str, S
             number += 1
             unique = f"{name}-{number}"
         chosen[unique] = best
-    _warn_of_shared_headers(chosen)
+    _say_who_is_one(chosen)
     return chosen
 
 
@@ -68,18 +69,14 @@ def _by_patient(
     return by_patient
 
 
-def _warn_of_shared_headers(chosen: dict[str, Series]) -> None:
-    first_name_of: dict[str, str] = {}
-    for name, series in chosen.items():
-        if not series.person or series.mayo_id:
-            continue
-        first = first_name_of.setdefault(series.person, name)
+def _say_who_is_one(chosen: dict[str, Series]) -> None:
+    person = people({name: set(series.identities) for name, series in chosen.items()})
+    for name, first in person.items():
         if first != name:
-            log.warning(
-                "%s and %s have the same patient header. If they are one person, keep them in "
-                "the same split.",
-                first,
-                name,
+            log.info(
+                "%s and %s have the same patient header, so they stay in one split. If they are "
+                "two people, pass --ignore-headers.",
+                *(first, name),
             )
 
 
@@ -89,8 +86,8 @@ def _folder_names(found: list[Series]) -> list[str]:
     An anonymiser may give everyone the same header. So where all headers agree, the folders
     that hold the series count as different people.
     """
-    people = {series.person for series in found}
-    has_real_headers = len(people - {""}) > 1 or len(found) == 1
+    headers = {series.person for series in found}
+    has_real_headers = len(headers - {""}) > 1 or len(found) == 1
     owners = [
         series.person if series.person and has_real_headers else str(series.place)
         for series in found

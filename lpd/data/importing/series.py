@@ -30,6 +30,7 @@ class Series:
     shape: tuple[int, int]
     slices: Callable[[], Iterator[Array]]
     person: str = ""  # a digest, which tells people apart and is never written
+    identities: tuple[str, ...] = ()  # Series that share one are of one person.
     mayo_id: str | None = None
     dose: str | None = None
     thickness: float | None = None

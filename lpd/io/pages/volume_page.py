@@ -7,28 +7,20 @@ from typing import Any
 import numpy as np
 
 from lpd.common.text_table import printable
-from lpd.io.names import beside
-from lpd.io.pages import is_page, write_page
+from lpd.io.pages import write_page
 from lpd.io.pages.page_copy import PageCopy, packed
 
 _MOST_LETTERS, _MOST_LINES = 1000, 40  # so that a record cannot add a megabyte
 
 
-def page_path(output: Path) -> Path:
-    """`out.html`, unless that is the user's own file."""
-    for path in (beside(output, ".html"), output.with_name(output.name + ".html")):
-        if not path.exists() or is_page(path, "volume"):
-            return path
-    return output.with_name(output.name + ".lpd.html")
-
-
 def write_volume_page(
+    path: Path,
     output: Path,
     copy: PageCopy,
     fbp: PageCopy | None,
     record: dict[str, Any],
     is_mm: bool = True,
-) -> Path:
+) -> None:
     grid = copy.grid
     length_unit, value_unit = ("mm", "per mm") if is_mm else ("cells", "per cell")
     if grid.unit == "HU":
@@ -45,7 +37,6 @@ def write_volume_page(
         "fileWindow": record["window"] if is_clipped else None,
     }
     rest = {key: value for key, value in record.items() if key not in ("command", "corrections")}
-    path = page_path(output)
     write_page(
         path,
         "volume",
@@ -60,7 +51,6 @@ def write_volume_page(
         corrections=[_short(line) for line in record["corrections"][:_MOST_LINES]],
         record=list(_lines(rest))[: 2 * _MOST_LINES],
     )
-    return path
 
 
 def _size(copy: PageCopy, is_mm: bool) -> str:

@@ -15,6 +15,7 @@ from lpd.common.atomic import replacing, write_text
 from lpd.common.errors import LpdError, first_line
 from lpd.common.formats import VERSIONS
 from lpd.common.quoting import spreadsheet_text
+from lpd.io.hdf5_file import new_hdf5
 from lpd.io.runs.run_folder import PREDICTIONS_FILE, SCORES_FILE
 
 
@@ -55,7 +56,7 @@ def read_scores(folder: Path) -> Scores:
 @contextmanager
 def predictions_writer(folder: Path) -> Iterator[Callable[[Sequence[Label], Array, Array], None]]:
     """Yields a function that adds labels, reconstructions and truths, in the rows of scores.csv."""
-    with replacing(folder / PREDICTIONS_FILE) as partial, h5py.File(partial, "w") as file:
+    with replacing(folder / PREDICTIONS_FILE) as partial, new_hdf5(partial) as file:
         file.attrs["format_version"] = VERSIONS["predictions"]
 
         def append(name: str, values: Any, dtype: Any, shape: tuple[int, ...] = ()) -> None:

@@ -13,7 +13,8 @@ from torch import Tensor
 from lpd.common.atomic import write_bytes
 from lpd.common.errors import LpdError, first_line, positive_number
 from lpd.common.formats import VERSIONS, check_version
-from lpd.io.names import find_model
+from lpd.io.names import PRETRAINED, find_model
+from lpd.io.runs.privacy import shareable_record
 from lpd.methods.base import Method
 from lpd.methods.reconstructor import Reconstructor
 from lpd.physics.forward_models import ForwardModel
@@ -27,7 +28,7 @@ def described(model: Reconstructor) -> dict[str, Any]:
         "forward_model": {"name": op.name, **op.settings()},
         "geometry": model.geometry.to_dict(),
         "scale": op.scale,
-        "record": model.record,
+        "record": shareable_record(model.record),
     }
     return description | ({} if model.unit == 1 else {"unit": model.unit})
 
@@ -45,7 +46,9 @@ def save(model: Reconstructor, path: str | Path) -> None:
             f"Cannot save a {type(model).__name__}. Pass what lpd.load or lpd.new_model gave."
         )
     metadata = {"format_version": str(VERSIONS["model"]), "lpd": json.dumps(described(model))}
-    weights = {name: value.cpu().contiguous() for name, value in model.method.state_dict().items()}
+    # Copies, since safetensors refuses tied weights.
+    state = model.method.state_dict()
+    weights = {name: value.cpu().contiguous().clone() for name, value in state.items()}
     write_bytes(Path(path).expanduser(), safetensors.torch.save(weights, metadata))
 
 
@@ -107,12 +110,25 @@ def read(name_or_path: str | Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
             f"{path} is truncated, damaged or not a model.safetensors ({first_line(e)}). "
             "Copy it again, or write it anew with resume=DIR."
         ) from e
+    if "marks" not in description["record"]:
+        description["record"] |= _marks_of_shipped(description["record"])
     return description, weights
+
+
+def _marks_of_shipped(record: dict[str, Any] | None) -> dict[str, Any]:
+    """For a file with none that is, or started from, a shipped model. Its time tells which."""
+    shipped = json.loads((PRETRAINED / "marks.json").read_bytes())
+    while record:
+        for known in shipped:
+            if record.get("train_minutes") in known["train_minutes"]:
+                return {"marks": known["marks"]}
+        record = record.get("started_from")
+    return {}
 
 
 def _check_record(record: Any) -> None:
     """The parts that lpd itself computes with."""
-    kinds = {"data": dict, "scores": dict, "data_range": list, "started_from": dict}
+    kinds = {"data": dict, "scores": dict, "data_range": list, "started_from": dict, "marks": dict}
     for key, kind in (
         kinds | dict.fromkeys(["steps", "batch_size", "train_minutes"], Real)
     ).items():

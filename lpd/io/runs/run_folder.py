@@ -1,8 +1,10 @@
 """The files in a run's folder, other than weights and checkpoints."""
 
 import csv
+import hashlib
 import json
 import math
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -50,9 +52,13 @@ class FolderTaken(LpdError):
     pass
 
 
+def public_name(folder: Path) -> str:
+    """Tells folders apart in a dashboard. Their own names may be a patient's."""
+    return hashlib.sha256(os.fsencode(folder.resolve())).hexdigest()[:6]
+
+
 def sweep_name(folder: Path) -> str:
-    """Two parts, since Hydra's folders are a date and a time."""
-    return "/".join(folder.resolve().parts[1:][-2:])
+    return f"sweep {public_name(folder)}"
 
 
 def override_key(override: str) -> str:

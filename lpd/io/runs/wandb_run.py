@@ -10,6 +10,17 @@ from typing import Any
 from lpd.common.atomic import write_text
 from lpd.common.errors import LpdError, first_line
 
+_OURS = "name", "pictures", "model"
+# wandb would send the command line, the folders, the terminal's text and the repository.
+_DISCREET = {
+    "console": "off",
+    "x_disable_meta": True,
+    "x_disable_machine_info": True,
+    "x_save_requirements": False,
+    "disable_git": True,
+    "save_code": False,
+    "host": "",
+}
 log = logging.getLogger(__name__)
 
 
@@ -18,7 +29,8 @@ def wandb_run(logger: dict[str, Any], folder: Path, **defaults: Any) -> Iterator
     """`logger` is the config group. The run always ends, or a sweep's next job would reuse it."""
     import wandb
 
-    options = {key: value for key, value in logger.items() if key != "name" and value is not None}
+    options = {k: value for k, value in logger.items() if k not in _OURS and value is not None}
+    options["settings"] = _DISCREET | options.get("settings", {})
     mode = _mode(options.pop("offline", None))
     id_file = folder / "wandb_id.txt"
     if not id_file.exists():
@@ -40,6 +52,9 @@ def wandb_run(logger: dict[str, Any], folder: Path, **defaults: Any) -> Iterator
     finally:
         run.finish(exit_code=int(failed))
         wandb.teardown()  # Only now is an offline run sure to be on disk.
+        if not failed:  # wandb's own logs are full of paths, and an offline run gets passed around.
+            for path in (folder / "wandb").rglob("debug*.log"):
+                path.unlink(missing_ok=True)
 
 
 def _mode(offline: bool | None) -> str:

@@ -57,8 +57,8 @@ def dicom_series(folder: Path, grid: "Grid") -> Iterator[Callable[[int, Array], 
             signed = (values.astype(np.int32) - HALF_RANGE).astype("<i2")
             image.set_pixel_data(signed, "MONOCHROME2", 16)  # It also gives the slice its own UID.
             image.InstanceNumber = number + 1
-            height = grid.origin[2] + number * grid.slice_step
-            image.ImagePositionPatient = [_decimal(each) for each in (*grid.corner[:2], height)]
+            corner = grid.to_lps[:3] @ [0, 0, number, 1]
+            image.ImagePositionPatient = [_decimal(each + 0.0) for each in corner]
             with (folder / slice_name(number, count, ".dcm")).open("wb") as file:
                 image.save_as(file, enforce_file_format=True)
                 file.flush()

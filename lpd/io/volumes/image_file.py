@@ -8,13 +8,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import h5py
 import numpy as np
 import tifffile
 
+from lpd import __version__
 from lpd.common.array_type import Array
 from lpd.common.atomic import replacing
 from lpd.common.formats import VERSIONS
+from lpd.io.hdf5_file import new_hdf5
 from lpd.io.names import ending, is_dicom_folder
 from lpd.io.volumes.dicom_series import dicom_series
 from lpd.io.volumes.sixteen_bits import LARGEST, SixteenBits, Spool, Window
@@ -34,6 +35,17 @@ class Grid(NamedTuple):
     # The first voxel's x, y and z in mm. x grows with the column, and y against the row.
     origin: tuple[float, ...] = (0.0, 0.0, 0.0)
     goes_down: bool = False  # z falls with the slice
+    is_mirrored: bool = False  # x, y and z are left-handed in the object
+
+    @property
+    def to_lps(self) -> Array:
+        """The matrix from (column, row, slice, 1) to mm towards the left, the back and the head.
+
+        That is half a turn about x, which keeps a slice as it looks and puts a frame's top on top.
+        """
+        to_xyz = np.diag([self.pixel_size, -self.pixel_size, self.slice_step, 1])
+        to_xyz[:3, 3] = self.origin
+        return np.diag([1, -1, 1 if self.is_mirrored else -1, 1]) @ to_xyz
 
     @property
     def volume_shape(self) -> tuple[int, ...]:
@@ -49,6 +61,11 @@ class Grid(NamedTuple):
         """The first voxel's place along the columns, rows and slices, each as it is counted."""
         x, y, z = self.origin
         return x, 0.0 - y, 0.0 - z if self.goes_down else z
+
+    @property
+    def mrc_row_step(self) -> int:
+        """MRC's viewers take columns, rows and sections for right-handed x, y and z."""
+        return 1 if np.linalg.det(self.to_lps) > 0 else -1
 
     @property
     def dtype(self) -> str:
@@ -119,7 +136,7 @@ def _folder(path: Path, grid: Grid) -> Iterator[Write]:
 
 @contextmanager
 def _hdf5(path: Path, grid: Grid) -> Iterator[Write]:
-    with h5py.File(path, "w") as file:
+    with new_hdf5(path) as file:
         file.attrs["format_version"] = VERSIONS["image"]
         images = file.create_dataset("image", grid.shape, grid.dtype)
         images.attrs.update(pixel_size_mm=grid.pixel_size, slice_spacing_mm=grid.slice_spacing)
@@ -143,9 +160,8 @@ def _nifti(path: Path, grid: Grid) -> Iterator[Write]:
     if grid.window:
         header.set_slope_inter(*grid.scaling)
     header.set_xyzt_units("mm")
-    # As in DICOM, columns run to the patient's left and rows to the back.
-    affine = np.diag([-grid.pixel_size, -grid.pixel_size, grid.slice_step, 1])
-    affine[:3, 3] = np.multiply(grid.origin, [-1, 1, 1])
+    header["descrip"] = f"lpd {__version__}"
+    affine = np.diag([-1, -1, 1, 1]) @ grid.to_lps
     header.set_qform(affine, code="aligned")
     header.set_sform(affine, code="aligned")
     with gzip.open(path, "wb", 1) if path.suffix.lower() == ".gz" else path.open("wb") as file:
@@ -157,10 +173,12 @@ def _nifti(path: Path, grid: Grid) -> Iterator[Write]:
 def _mrc(path: Path, grid: Grid) -> Iterator[Write]:
     import mrcfile
 
-    shape = grid.volume_shape
+    shape, corner = grid.volume_shape, np.array(grid.corner)
+    if grid.mrc_row_step < 0:
+        corner[1] = -corner[1] - (shape[1] - 1) * grid.pixel_size
     with mrcfile.new_mmap(path, shape, mrc_mode=6 if grid.window else 2) as file:
         file.voxel_size = tuple(_ANGSTROMS * np.array([grid.pixel_size] * 2 + [grid.slice_spacing]))
-        file.header.origin = tuple(_ANGSTROMS * np.array(grid.corner))
+        file.header.origin = tuple(_ANGSTROMS * corner)
         start = file.header.nbytes
     sums, low, high = np.zeros(2), np.inf, -np.inf
     with path.open("r+b") as file:  # Written through the map, the whole volume would stay resident.
@@ -169,7 +187,7 @@ def _mrc(path: Path, grid: Grid) -> Iterator[Write]:
 
         def write(first: int, slab: Array) -> None:
             nonlocal low, high
-            append(first, slab)
+            append(first, slab[:, :: grid.mrc_row_step])
             low, high = min(low, float(slab.min())), max(high, float(slab.max()))
             for image in slab:
                 sums[:] += image.sum(dtype=float), np.square(image, dtype=float).sum()

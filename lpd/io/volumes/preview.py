@@ -10,19 +10,13 @@ from PIL.PngImagePlugin import PngInfo
 
 from lpd.common.array_type import Array
 from lpd.common.atomic import replacing
+from lpd.common.text_table import printable
 from lpd.io.pages.page_copy import PageCopy
 from lpd.io.volumes.image_file import Grid
+from lpd.io.volumes.side_files import PREVIEW_MARK
 
-_MARK = "lpd preview"
 _SIDE, _GAP, _TITLE = 508, 9, 48  # of a panel, in pixels
 _MOST_SLICES = 512
-
-
-def is_preview(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return _MARK.encode() in file.read(256)
 
 
 class Cuts:
@@ -47,9 +41,9 @@ class Cuts:
             if number == self.slices // 2:
                 self.across[:] = image
 
-    def save(self, path: Path) -> None:
+    def save(self, path: Path, output: Path) -> None:
         if self.slices == 1:
-            _save(_grey(self.across, *np.percentile(self.across, [0.5, 99.5])), path)
+            _save(_grey(self.across, *np.percentile(self.across, [0.5, 99.5])), path, output)
             return
         pictures = {
             f"Slice {self.slices // 2}": self.across,
@@ -57,11 +51,13 @@ class Cuts:
             f"Column {self.columns // 2}": self.side,
         }
         stretch = self.shown.step * self.grid.slice_spacing / self.grid.pixel_size
-        save_panels(path, pictures, [1, stretch, stretch])
+        save_panels(path, output, pictures, [1, stretch, stretch])
 
 
-def save_panels(path: Path, pictures: dict[str, Any], aspects: list[float] | None = None) -> None:
-    """Saves the pictures side by side, with one window of greys."""
+def save_panels(
+    path: Path, output: Path, pictures: dict[str, Any], aspects: list[float] | None = None
+) -> None:
+    """Saves pictures of `output` side by side, with one window of greys."""
     low, high = np.percentile(np.concatenate([np.ravel(p) for p in pictures.values()]), [0.5, 99.5])
     sheet = Image.new("L", (len(pictures) * (_SIDE + _GAP) + _GAP, _TITLE + _SIDE + _GAP), "white")
     draw = ImageDraw.Draw(sheet)
@@ -72,7 +68,7 @@ def save_panels(path: Path, pictures: dict[str, Any], aspects: list[float] | Non
         top = _TITLE + (_SIDE - panel.height) // 2
         sheet.paste(panel, (middle - panel.width // 2, top))
         draw.text((middle, top - _GAP), " ".join(title.split()), "black", font, anchor="md")
-    _save(sheet, path)
+    _save(sheet, path, output)
 
 
 def _grey(image: Array, low: float, high: float) -> Image.Image:
@@ -89,8 +85,9 @@ def _fitted(picture: Image.Image, aspect: float) -> Image.Image:
     return picture.resize(size, Image.Resampling.NEAREST if zoom >= 3 else Image.Resampling.HAMMING)
 
 
-def _save(picture: Image.Image, path: Path) -> None:
+def _save(picture: Image.Image, path: Path, output: Path) -> None:
     notes = PngInfo()
-    notes.add_text("Software", _MARK)
+    notes.add_text("Software", PREVIEW_MARK)
+    notes.add_text("Title", printable(output.name))
     with replacing(path) as partial:
         picture.convert("RGBA").save(partial, "PNG", pnginfo=notes, compress_level=3)

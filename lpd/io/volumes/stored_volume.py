@@ -58,6 +58,8 @@ class StoredVolume:
             raise OSError(f"{self._path} has been replaced since this result was made.")
         read = _dicom if is_dicom_folder(self._path) else _READERS[ending(self._path)]
         stored = read(self._path, slice(numbers.start, numbers.stop), self.shape)
+        if ending(self._path) == ".mrc":
+            stored = stored[..., :: self._grid.mrc_row_step, :]
         slope, lowest = self._grid.scaling
         values = slope * np.asarray(stored, np.float64) + lowest if self._grid.window else stored
         return np.array(values, self.dtype).reshape(len(numbers), *self.shape[-2:])

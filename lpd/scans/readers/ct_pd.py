@@ -67,6 +67,7 @@ def read(source: Path, paths: list[Path]) -> Frames:
         data = _Views([path for _, path in found], header)
         frames = Frames(source, data, "asd", "line-integrals", format="DICOM-CT-PD", files=paths)
         frames.geometry = _geometry(header, views, data.shape[1:], frames.notes)
+        frames.handedness_source = "the patient's frame in the files"
         _read_corrections(header, frames)
     missing = int(np.ptp(views.number)) + 1 - len(paths)
     if missing:
@@ -206,7 +207,8 @@ def _geometry(header: Any, views: Any, shape: tuple[int, ...], notes: list[str])
     if columns >= _USUAL_SIDE:
         geometry["image_shape"] = [_USUAL_SIDE, _USUAL_SIDE]
     steps = pitch * across, np.broadcast_to(row_pitch * up, across.shape)
-    return geometry | {"vectors": np.hstack([source, middle, *steps])}
+    # These are the patient's LPS. Half a turn about x puts the front at the top of a slice.
+    return geometry | {"vectors": np.hstack([source, middle, *steps]) * np.tile([1, -1, -1], 4)}
 
 
 def _read_corrections(header: Any, frames: Frames) -> None:

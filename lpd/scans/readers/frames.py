@@ -44,6 +44,8 @@ class Frames:
     unsure_signs: tuple[
         str, ...
     ] = ()  # of `geometry`'s tilt or heights, which the data then decide
+    handedness_source: str = ""  # what tells the object from its mirror image, if anything
+    is_mirrored: bool = False  # lpd's x, y and z are then left-handed in the object
     is_corrected: bool = False  # The scanner has repaired its detector's defects.
     water: float | None = None  # its attenuation per mm
     format: str = "array file"  # as it is named to the user

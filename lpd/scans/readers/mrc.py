@@ -24,6 +24,7 @@ _HEADER_BYTES, _MM_PER_ANGSTROM = 1024, 1e-7
 
 def read(path: Path, given: dict[str, Any]) -> Frames:
     frames = stack(path)
+    frames.is_mirrored = True  # A point is seen at x cos(tilt) + z sin(tilt), with y up the rows.
     # IMOD refines the angles of an aligned stack, and leaves the microscope's in .rawtlt.
     endings = (".tlt", ".rawtlt") if path.suffix.lower() == ".ali" else (".rawtlt", ".tlt")
     stems = (path.stem, path.name, path.stem.removesuffix("_ali"))

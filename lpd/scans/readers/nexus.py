@@ -1,6 +1,7 @@
 """NeXus and NXtomo: views, flats and darks in one array, told apart by `image_key`."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,13 +15,19 @@ from lpd.scans.notes import Doubt
 from lpd.scans.readers.frames import Field, Frames, numbers
 
 _VIEW, _FLAT, _DARK = 0, 1, 2
+_ROWS, _COLUMNS = -2, -1
+# What half a turn of the detector about x, y and z reverses, in NeXus's frame and in the ESRF's.
+_HALF_TURNS = {
+    "mcstas": ({_ROWS}, {_COLUMNS}, {_ROWS, _COLUMNS}),
+    "esrf": ({_ROWS, _COLUMNS}, {_ROWS}, {_COLUMNS}),
+}
 
 
 class _Chosen:
-    """Some frames of a dataset."""
+    """Some frames of a dataset, with the `flipped` axes reversed."""
 
-    def __init__(self, dataset: Lazy, chosen: Array) -> None:
-        self.dataset, self.chosen = dataset, chosen
+    def __init__(self, dataset: Lazy, chosen: Array, flipped: tuple[int, ...]) -> None:
+        self.dataset, self.chosen, self.flipped = dataset, chosen, flipped
         self.shape = (len(chosen), *dataset.shape[1:])
         self.dtype = dataset.dtype
         self.reads_whole_frames = reads_whole_frames(dataset)
@@ -28,8 +35,12 @@ class _Chosen:
     def __getitem__(self, index: tuple[slice, ...]) -> Array:
         chosen = self.chosen[index[0]]
         runs = np.split(chosen, np.flatnonzero(np.diff(chosen) != 1) + 1)
-        parts = [self.dataset[(slice(run[0], run[-1] + 1), *index[1:])] for run in runs]
-        return np.concatenate(parts) if len(parts) > 1 else parts[0]
+        within = [*index, slice(None), slice(None)][1 : len(self.shape)]
+        for axis in self.flipped:
+            stored = range(self.shape[axis])[::-1][within[axis]][::-1]
+            within[axis] = slice(stored.start, stored.stop, stored.step)
+        parts = [self.dataset[(slice(run[0], run[-1] + 1), *within)] for run in runs]
+        return np.flip(np.concatenate(parts) if len(parts) > 1 else parts[0], self.flipped)
 
 
 def find(arrays: dict[str, Lazy]) -> str | None:
@@ -65,36 +76,64 @@ def read(path: Path, arrays: dict[str, Lazy], name: str, diverges: bool) -> Fram
     views, flats, darks = (np.flatnonzero(key == kind) for kind in (_VIEW, _FLAT, _DARK))
     if not len(views):
         raise LpdError("its image_key marks no frame as a view (0)")
-    frames = Frames(path, _Chosen(data, views), "asd" if len(data.shape) == 3 else "ad")
+    flipped = tuple(axis for axis in _flipped_axes(of_entry) if -axis < len(data.shape))
+    frames = Frames(path, _Chosen(data, views, flipped), "asd" if len(data.shape) == 3 else "ad")
     frames.flats, frames.darks = (
-        Field(_Chosen(data, k), views_before=np.searchsorted(views, k)) if len(k) else None
+        Field(_Chosen(data, k, flipped), views_before=np.searchsorted(views, k)) if len(k) else None
         for k in (flats, darks)
     )
     frames.axis_is_unknown = True
     frames.files = files_behind(data)
-    frames.format = "NXtomo"
+    frames.format, frames.handedness_source = "NXtomo", "NeXus's frame, and the file's flips"
+    if flipped:
+        sides = " and ".join({_ROWS: "rows", _COLUMNS: "columns"}[axis] for axis in flipped)
+        frames.notes.append(f"The file says that its {sides} are flipped. That is undone.")
     unused = len(key) - len(views) - len(flats) - len(darks)
     if unused:
         frames.notes.append(f"Left out {counted(unused, 'frame')} that image_key marks as invalid.")
     _read_angles(frames, of_entry, views, len(key))
     _read_pixel_size(frames, of_entry, diverges)
     _read_translations(frames, of_entry, views, len(key))
-    turned = [key for key, array in of_entry.items() if _turns_frames(key, array)]
-    if turned:
-        text = f"{turned[0]} says that the frames are flipped or turned. They are used as stored"
-        frames.notes.append(Doubt(f"{text}, so the volume may be a mirror image."))
     return frames
 
 
-def _turns_frames(name: str, array: Lazy) -> bool:
-    if (
-        isinstance(array, BrokenLink)
-        or array.shape not in ((), (1,))
-        or array.dtype.kind not in "biuf"
-    ):
-        return False
-    is_turn = "detector/transformations/" in name and attribute(array, "units") in ("deg", "degree")
-    return (is_turn or name.endswith("_flipped")) and bool(np.any(array[...]))
+def _flipped_axes(arrays: dict[str, Any]) -> list[int]:
+    flags: set[int] = set()
+    turns: set[int] = set()
+    for name, array in arrays.items():
+        if isinstance(array, BrokenLink) or array.shape not in ((), (1,)):
+            continue
+        if name.endswith(("x_flipped", "y_flipped")) and _is_true(np.ravel(array[...])[0]):
+            flags.add(_COLUMNS if name.endswith("x_flipped") else _ROWS)
+        elif "detector/transformations/" in name and array.dtype.kind in "iuf":
+            turns ^= _reversed_by(name, array)
+    return sorted(turns or flags)  # A file may say the same in both ways.
+
+
+def _is_true(value: Any) -> bool:
+    return value.lower() in (b"true", b"1") if isinstance(value, bytes) else bool(value)
+
+
+def _reversed_by(name: str, turn: Any) -> set[int]:
+    """A slighter turn is a roll or a slant, which the data show better."""
+    unit = attribute(turn, "units") or ""
+    if not unit.startswith(("deg", "rad")):
+        return set()
+    degrees = float(numbers(turn)[0]) * (1 if unit.startswith("deg") else 180 / np.pi)
+    quarters = round(degrees / 90) % 4
+    if quarters == 0:
+        return set()
+    if quarters != 2 or np.shape(turn.attrs.get("vector")) != (3,):
+        raise LpdError(
+            f"{name} turns the detector by {degrees:g} degrees, and lpd undoes only flips about a "
+            "stated vector. Save the frames upright"
+        )
+    # The nxtomo library states its version, and named no frame while it used the ESRF's.
+    entry = turn.file[name.partition("/")[0]]
+    usual = "esrf" if "version" in entry.attrs else "mcstas"
+    frame = attribute(entry, "NeXus_Coordinate_System") or usual
+    about = int(np.abs(turn.attrs["vector"]).argmax())
+    return _HALF_TURNS["esrf" if frame == "esrf" else "mcstas"][about]
 
 
 def _is_beside(key: str, name: str, arrays: dict[str, Lazy]) -> bool:

@@ -61,7 +61,9 @@ def read(path: Path, given: dict[str, Any], files: ExitStack) -> Frames:
         frames = Frames(path, views, "asd", format="Zeiss .txrm", files=[path])
         frames.axis_is_unknown = True  # The sign of its CenterShift is not known.
         if "angles" not in given:
-            frames.angles = _per_view(file, "ImageInfo/Angles", count)
+            # They are the stage's, against which the source turns.
+            frames.angles = -_per_view(file, "ImageInfo/Angles", count)
+            frames.handedness_source = "Zeiss's convention, as CIL reads it"
             frames.angle_unit, frames.direction_is_unknown = "degrees", True
         frames.geometry = _geometry(file, count, given, frames.notes)
         frames.flats = _references(file)

@@ -65,20 +65,25 @@ def _find(values: Array, air: float, unlit: float) -> Array:
     if views < _SHORTEST_RUN or cells < 4 * _NARROW:
         return dead
     some = values[:: max(1, views // 64)]
+    has_no_noise = np.mean(some == air) > 0.1
     span = float(np.percentile(np.abs(some - air), 99))
     if values.min() <= unlit:
         _mark_unlit(values, unlit, dead)
     ordered = np.sort(some, 0)
     activity = ordered[-1 - len(some) // 10] - ordered[len(some) // 10]
     if activity.max() > 1e-3 * span:
-        _mark_frozen(values, air, unlit, 0.02 * span, dead)
+        frozen = np.zeros_like(dead)
+        _mark_frozen(values, air, unlit, 0.02 * span, frozen)
+        # Without noise, a bead on the axis is frozen too, until something passes in front of it.
+        may_be_matter = has_no_noise & (values < air if air else values > air) & ~frozen.all(0)
+        dead |= frozen & ~may_be_matter
         around = ndimage.grey_closing(activity, _NARROW + 1, mode="mirror")
         is_still = (activity < 0.1 * around) & (around > 0.08 * span) & (some.mean(0) > 10 * unlit)
         # A bead may pass over a working cell in only a few views.
         extremes = ordered[-2] - ordered[1]
         is_still &= extremes < 0.3 * ndimage.grey_closing(extremes, _NARROW + 1, mode="mirror")
         dead[:, _deaf(some, is_still, air, 0.02 * span)] = True
-    if np.mean(some == air) > 0.1:  # Without noise, any gap in the object is frozen at air's value.
+    if has_no_noise:  # Any gap in the object is frozen at air's value.
         is_air = values == air
         dead[:, (is_air.mean(0) > 0.5) & ~is_air.all(0)] = False
         dead &= ~is_air | is_air.all(0)

@@ -62,7 +62,7 @@ def build_data(
     values: dict[str, Any],
     op: ForwardModel,
     scan: Scan | None,
-    shared: dict[str, int],
+    shared: dict[str, Any],
     overrides: list[str],
 ) -> LightningDataModule:
     if "_target_" in values:

@@ -15,6 +15,7 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 from lpd.common.devices import choose_device
 from lpd.common.errors import LpdError, first_line, positive_number, suggest, whole_number
 from lpd.data.base import BatchStream
+from lpd.io.runs.privacy import may_upload
 from lpd.training.assembly import slurm
 from lpd.training.assembly.speed import usable_precision
 from lpd.training.callbacks.checkpoints import AtomicCheckpointIO
@@ -35,7 +36,7 @@ def build_trainer(
     callbacks = [
         *targets.build_callbacks("callbacks", settings.get("callbacks"), folder),
         *targets.build_callbacks("trainer.callbacks", options.pop("callbacks", None), folder),
-        ValidationPictures(getattr(data, "window", None)),
+        ValidationPictures(getattr(data, "window", None), may_upload(settings, "pictures")),
         keeper,
     ]
     has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)

@@ -10,16 +10,18 @@ from pytorch_lightning.loggers import Logger, TensorBoardLogger, WandbLogger
 from torch import Tensor
 
 from lpd.common.array_type import Array
+from lpd.common.words import counted
 from lpd.io.names import MODEL_FILE
 from lpd.io.runs import colours
 from lpd.io.runs.image_results import Label, Scores
+from lpd.io.runs.privacy import may_upload, shareable_record
 
 
 class ValidationPictures(Callback):
     """At each validation: the first image's truth, reconstruction and error, side by side."""
 
-    def __init__(self, window: tuple[float, float] | None) -> None:
-        self.window = window
+    def __init__(self, window: tuple[float, float] | None, may_upload: bool) -> None:
+        self.window, self.may_upload = window, may_upload
 
     def on_validation_batch_end(
         self,
@@ -32,17 +34,19 @@ class ValidationPictures(Callback):
     ) -> None:
         if batch_idx or trainer.sanity_checking or not trainer.is_global_zero:
             return
-        if _take_pictures(trainer.loggers):
+        loggers = _taking_pictures(trainer.loggers, self.may_upload)
+        if loggers:
             panels = _panels(outputs["images"][0], outputs["truth"][0], self.window)
-            log_picture(trainer.loggers, "validation", panels, trainer.global_step)
+            log_picture(loggers, "validation", panels, trainer.global_step)
 
 
 def middle_slice(image: Tensor) -> Tensor:
     return image if image.ndim == 2 else image[len(image) // 2]
 
 
-def _take_pictures(loggers: list[Logger]) -> bool:
-    return any(isinstance(logger, WandbLogger | TensorBoardLogger) for logger in loggers)
+def _taking_pictures(loggers: list[Logger], may_upload: bool) -> list[Logger]:
+    kinds = (TensorBoardLogger, WandbLogger) if may_upload else TensorBoardLogger
+    return [logger for logger in loggers if isinstance(logger, kinds)]
 
 
 def _panels(result: Tensor, wanted: Tensor, window: tuple[float, float] | None) -> Array:
@@ -63,6 +67,7 @@ def log_picture(loggers: list[Logger], name: str, picture: Array, step: int) -> 
 
 def log_results(
     loggers: list[Logger],
+    settings: dict[str, Any],
     folder: Path,
     metrics: dict[str, Any],
     scores: Scores,
@@ -70,32 +75,45 @@ def log_results(
     window: tuple[float, float] | None,
 ) -> None:
     step = metrics.get("steps") or 0
-    if example and _take_pictures(loggers):
+    viewers = _taking_pictures(loggers, may_upload(settings, "pictures"))
+    if example and viewers:
         panels = _panels(example["image"], example["truth"], window)
-        log_picture(loggers, "reconstruction", panels, step)
+        log_picture(viewers, "reconstruction", panels, step)
         if "primal" in example:
             # A row for each channel, and a column for each step.
             channels = example["primal"].float().numpy().swapaxes(0, 1)
             rows = [np.hstack([colours.stretched(f) for f in steps]) for steps in channels]
-            log_picture(loggers, "iterates", np.vstack(rows), step)
+            log_picture(viewers, "iterates", np.vstack(rows), step)
     for logger in loggers:
         if isinstance(logger, WandbLogger):
-            _log_to_wandb(logger, folder, metrics, scores)
+            _log_scores(logger, metrics, scores)
+            if may_upload(settings, "model"):
+                _log_model(logger.experiment, folder, metrics["method"])
 
 
-def _log_to_wandb(
-    logger: WandbLogger, folder: Path, metrics: dict[str, Any], scores: Scores
-) -> None:
+def _log_scores(logger: WandbLogger, metrics: dict[str, Any], scores: Scores) -> None:
+    """Patients go as numbers, from 1 in the order of scores.csv."""
+    summary = shareable_record(metrics)
+    if "test_patients" in summary:
+        summary["test_patients"] = len(summary["test_patients"])
+        summary["test_set"] = counted(summary["test_patients"], "patient")
+    logger.experiment.summary.update(summary)
+    if scores:
+        patients = dict.fromkeys(label.patient for label in scores if label.patient)
+        numbers = {patient: number for number, patient in enumerate(patients, 1)}
+        columns = [*Label._fields, *next(iter(scores.values()))]
+        rows = [
+            [label.image, numbers.get(label.patient), label.draw, *values.values()]
+            for label, values in scores.items()
+        ]
+        logger.log_table("scores", columns, rows, step=metrics.get("steps") or 0)
+
+
+def _log_model(run: Any, folder: Path, method: str) -> None:
     import wandb
 
-    run = logger.experiment
-    run.summary.update(metrics)
-    if scores:
-        columns = [*Label._fields, *next(iter(scores.values()))]
-        rows = [[*label, *values.values()] for label, values in scores.items()]
-        logger.log_table("scores", columns, rows, step=metrics.get("steps") or 0)
-    name = re.sub(r"[^\w.-]", "-", f"{metrics['method']}-{run.id}", flags=re.ASCII)
+    name = re.sub(r"[^\w.-]", "-", f"{method}-{run.id}", flags=re.ASCII)
     artifact = wandb.Artifact(name, "model")
-    # From the folder itself, where wandb would keep a second copy in the user's home.
-    artifact.add_file(str(folder / MODEL_FILE), policy="immutable", skip_cache=True)
+    with artifact.new_file(MODEL_FILE, "wb") as file:  # A copy, as wandb notes where a file lies.
+        file.write((folder / MODEL_FILE).read_bytes())
     run.log_artifact(artifact)

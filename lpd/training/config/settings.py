@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from lpd.common.errors import LpdError, first_line, suggest
 from lpd.io.geometry.geometry_file import read_geometry
 from lpd.io.names import ALIASES
 from lpd.io.runs import model_file
+from lpd.io.runs.privacy import HIDDEN
 from lpd.io.runs.run_folder import (
     CHECKPOINT_FILE,
     CONFIG_FILE,
@@ -34,6 +35,10 @@ _CHANGEABLE = (
     *("recipe.lr", "data.path", "data.workers"),
     *("metrics", "save_predictions", "ct_scores", "data.draws"),
 )
+_FINE_TUNING: dict[str, Callable[[Any], Any]] = {
+    "lr": lambda rate: float(f"{rate / 20:.3g}"),
+    "warmup_steps": lambda steps: max(steps, 50),
+}
 
 
 @contextmanager
@@ -82,6 +87,7 @@ def settle(cfg: DictConfig, overrides: list[str]) -> tuple[Settings, list[str]]:
         return _resumed(settings, overrides)
     if settings["weights"] is not None:
         _follow_weights(settings, overrides, is_default_geometry)
+        _fine_tune_gently(settings, overrides)
     return settings, overrides
 
 
@@ -100,7 +106,8 @@ def going_on(folder: Path, settings: Settings, overrides: list[str]) -> Settings
     if str(settings["weights"]) in ALIASES:  # A later release may mean another model by that name.
         free |= {"weights_record", "method", "forward_model", "geometry"}
     old, new = (_flat({k: s[k] for k in s.keys() - free}) for s in (stored, settings))
-    is_same = all(new.get(key) == old[key] for key in old)
+    gentle = {f"recipe.{key}" for key in _FINE_TUNING} if settings["weights"] else set()
+    is_same = all(new.get(key) == old[key] for key in old.keys() - gentle)
     has_more = {"optimizer", "callbacks"} & settings.keys() - stored.keys()
     if has_more or not is_same or sorted(stored_overrides) != sorted(overrides):
         return None
@@ -142,7 +149,12 @@ def _use_geometry_file(settings: Settings, path: Path, overrides: list[str]) -> 
 def _follow_weights(settings: Settings, overrides: list[str], with_geometry: bool) -> None:
     """The model file names the method, forward model and geometry, unless the command does."""
     description, _ = model_file.read(str(settings["weights"]))
-    settings["weights_record"] = description["record"]
+    settings["weights_record"] = record = description["record"]
+    if "marks" not in record:  # An earlier release kept only the names that were typed.
+        for key in {"val_patients", "test_patients"} & settings["data"].keys():
+            typed = (record.get("data") or {}).get(key)
+            if settings["data"][key] is None and typed != HIDDEN:
+                settings["data"][key] = typed
     if with_geometry:
         settings["geometry"] = description["geometry"]
     keys = set(map(override_key, overrides))
@@ -155,6 +167,22 @@ def _follow_weights(settings: Settings, overrides: list[str], with_geometry: boo
             inherited = {k: v for k, v in settings["data"].items() if k in stored and k != "name"}
             given = {k: value for k, value in composed.items() if f"{group}.{k}" in keys}
             settings[group] = stored | inherited | given
+
+
+def _fine_tune_gently(settings: Settings, overrides: list[str]) -> None:
+    """A recipe's own rate is for random weights, and would wreck trained ones."""
+    recipe, typed = settings["recipe"], set(map(override_key, overrides))
+    usual = _shipped_recipe(str(recipe.get("name")))
+    for key, gentle in _FINE_TUNING.items():
+        if f"recipe.{key}" not in typed and key in usual and recipe.get(key) == usual[key]:
+            recipe[key] = gentle(usual[key])
+
+
+def _shipped_recipe(name: str) -> Settings:
+    path = CONF / f"recipe/{name}.yaml"
+    values: Settings = yaml.safe_load(path.read_bytes()) if path.is_file() else {}
+    base = values.get("defaults", [None])[0]
+    return (_shipped_recipe(base) if base else {}) | values
 
 
 def _resumed(given: Settings, overrides: list[str]) -> tuple[Settings, list[str]]:

@@ -9,7 +9,8 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 
 from lpd.common.errors import LpdError
-from lpd.io.runs.run_folder import override_key, sweep_name
+from lpd.io.runs.privacy import shareable_overrides
+from lpd.io.runs.run_folder import override_key, public_name, sweep_name
 
 _LONGEST_NAME = 60
 
@@ -42,9 +43,9 @@ def sweep_of(state: Any, folder: Path) -> Sweep:
 def run_name(method: str, overrides: list[str], sweep: Sweep | None, folder: Path) -> str:
     """Short enough for a legend: the method, and what sets this run apart."""
     if sweep is None:
-        return f"{method} {folder.resolve().name}"[:_LONGEST_NAME]
+        return f"{method} {public_name(folder)}"
     words = [method]
-    for override in overrides:
+    for override in shareable_overrides(overrides):
         key = override_key(override)
         value = override.partition("=")[2]
         if key in sweep.keys and key != "method":

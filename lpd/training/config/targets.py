@@ -75,6 +75,7 @@ def build_callbacks(key: str, given: Any, folder: Path) -> list[Callback]:
 def build_logger(key: str, values: dict[str, Any], folder: Path) -> Logger:
     if values.get("name") in OWN_LOGGERS:  # left over from the group's default
         values = {k: v for k, v in values.items() if k != "name"}
+    values = {key: value for key, value in values.items() if key not in ("pictures", "model")}
     if "save_dir" in inspect.signature(import_target(key, values)).parameters:
         values = values | {"save_dir": values.get("save_dir") or str(folder)}
     logger: Logger = instantiate(key, values, Logger)

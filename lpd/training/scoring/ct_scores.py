@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.ndimage import binary_erosion, uniform_filter
+from scipy.ndimage import uniform_filter
 from tqdm.auto import tqdm
 
 from lpd.common.array_type import Array
@@ -108,7 +108,7 @@ class CtScores:
         fine = data.held_out_image("test", index)
         refine = data.refine
         truth = fine.reshape(data.shape[0], refine, -1, refine).mean((1, 3))
-        tissue = binary_erosion((truth > _SOFT_TISSUE[0]) & (truth < _SOFT_TISSUE[1]))
+        tissue = (truth >= _SOFT_TISSUE[0]) & (truth <= _SOFT_TISSUE[1])
         if not tissue.any():
             return None
         spacing = data.spacing("test", index)

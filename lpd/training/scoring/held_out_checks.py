@@ -3,7 +3,7 @@
 import logging
 from typing import Any
 
-from lpd.common.quoting import shell_override
+from lpd.common.quoting import shell_override, shell_word
 
 _KINDS = {
     "ellipses": "phantoms",
@@ -15,7 +15,6 @@ _KINDS = {
     "pairs": "measured pairs",
     "scan": "a measured scan",
 }
-_TELLING_KEYS = ("downscale", "val_patients", "test_patients")
 log = logging.getLogger(__name__)
 
 
@@ -31,14 +30,8 @@ def warn_of_other_data(settings: dict[str, Any], test_set: str) -> None:
         flags = [shell_override("data", kind)]
         if kind not in ("ellipses", "ellipsoids"):
             flags.append("data.path=PATH")
-        for key in _TELLING_KEYS:
-            value = trained.get(key)
-            if isinstance(value, list):
-                flags.append(f"data.{key}=[...]")
-            elif isinstance(value, str):
-                flags.append(shell_override(f"data.{key}", value))
-            elif isinstance(value, int) and value != 1:
-                flags.append(f"data.{key}={value}")
+        if trained.get("downscale", 1) != 1:
+            flags.append(shell_word(f"data.downscale={trained['downscale']}"))
     log.warning(
         "These weights were trained on %s, but are tested on %s. For their own kind, pass %s",
         *(_KINDS.get(kind, kind), test_set, " ".join(flags)),

@@ -92,7 +92,7 @@ def read(setup: Setup, given: dict[str, Any], has_flats: bool) -> Frames:
         data = ImageSeries(paths, given.get("raw") or RawFormat(size))
         _require_size(setup, data.shape, len(paths), "detector_spacing" in given)
     frames = Frames(setup.path, data, "asd", "counts", geometry=setup.geometry())
-    frames.format = setup.format
+    frames.format, frames.handedness_source = setup.format, setup.handedness_source
     frames.notes = list(setup.notes)
     frames.files = paths
     frames.side_files = [path for path in (setup.path, setup.angle_table) if path]

@@ -51,6 +51,7 @@ def read(path: Path, file: SettingsFile, section: str = "XTekCT") -> Setup:
         row_offset=mm * file.number(f"{section}/DetectorOffsetY", 0),
         roll=file.number(f"{section}/ObjectRoll", 0) or slant,
         tilt=file.number(f"{section}/ObjectTilt", 0),
+        handedness_source="Nikon's convention, as CIL reads it",
         notes=_notes(file, section),
     )
 

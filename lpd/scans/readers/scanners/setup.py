@@ -42,6 +42,7 @@ class Setup:
     roll: float = 0.0
     tilt: float = 0.0  # as --tilt
     trajectory: str = ""  # of the source around the object, if it is not a circle
+    handedness_source: str = ""
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
