@@ -1,4 +1,7 @@
-"""How often lpd repairs or recalibrates a scan that has no flaw: python flawless.py [COUNT]."""
+"""How often lpd changes or stops a flawless scan, and what it makes of a misread one.
+
+python flawless.py [COUNT]
+"""
 
 import sys
 import tempfile
@@ -10,9 +13,17 @@ import numpy as np
 
 import lpd
 from lpd.common.array_type import Array
-from lpd.scans.notes import Doubt
 
 KINDS = ("solid", "sparse", "few views", "few counts", "metal", "cut off")
+MISTAKES = (
+    "direction",
+    "axis",
+    "short arc",
+    "long arc",
+    "shuffled",
+    "sorted as text",
+    "turned frames",
+)
 ROWS, CELLS = 24, 48
 
 
@@ -75,33 +86,89 @@ def _line_integrals(
 
 
 def actions(simulated: Simulated, folder: Path) -> set[str]:
-    """What lpd did that it should not have. A wrong axis counts if it voiced no doubt of it."""
+    """What lpd did that it should not have."""
     np.save(folder / "scan.npy", simulated.counts)
-    with lpd.read_scan(folder / "scan.npy", **simulated.flags) as scan:
-        scan[:]
-        record, notes = scan.record(), scan.notes
-    is_doubted = any(isinstance(note, Doubt) and "axis" in note for note in notes)
+    try:
+        with lpd.read_scan(folder / "scan.npy", **simulated.flags) as scan:
+            scan[:]
+            record, notes = scan.record(), scan.notes
+    except lpd.LpdError as error:
+        return {f"stopped: {str(error)[:60]}"}
+    is_starved = not simulated.counts.all()  # That is a flaw, and metal its cause.
     found = {
         "dead cells": any("dead or stuck" in note for note in notes),
         "bright spots": any("bright spots" in note for note in notes),
         "blocked views": any("with no beam" in note for note in notes),
-        "roll": "roll" in record,
-        "axis": abs(record["axis"] - simulated.axis) > 0.5 and not is_doubted,
+        "another reading": any("fit better" in note for note in notes),
+        **{key: key in record for key in ("roll", "flux")},
+        **{key: key in record and not is_starved for key in ("metal", "hardening")},
+        "axis": abs(record["axis"] - simulated.axis) > 0.5 and record["axis"] != (CELLS - 1) / 2,
     }
     return {name for name, is_done in found.items() if is_done}
 
 
+def misread(simulated: Simulated, seed: int) -> tuple[str, Simulated]:
+    """The scan with one mistake in its flags or its frames' order."""
+    rng, flags, counts = np.random.default_rng([1, seed]), dict(simulated.flags), simulated.counts
+    mistake = str(rng.choice(MISTAKES if "beam" in flags else MISTAKES[1:]))
+    if mistake == "direction":
+        flags["angles"] = -flags["angles"]
+    elif mistake == "axis":
+        flags["axis"] = simulated.axis + rng.choice([-1, 1]) * rng.uniform(2, 6)
+    elif mistake in ("short arc", "long arc"):
+        flags["angles"] = flags["angles"] * (0.5 if mistake == "short arc" else 2)
+    elif mistake == "shuffled":
+        counts = rng.permutation(counts)
+    elif mistake == "sorted as text":
+        counts = counts[np.argsort(np.arange(len(counts)).astype(str))]
+    elif mistake == "turned frames":
+        counts = counts.swapaxes(1, 2)
+    return mistake, simulated._replace(counts=counts, flags=flags)
+
+
+def outcome(right: Simulated, wrong: Simulated, folder: Path) -> str:
+    """Whether the misread scan comes out right, up to a mirror image; stopped; or wrong."""
+    volumes = []
+    for simulated, more in [(wrong, {}), (right, {"axis": right.axis, "as_stated": True})]:
+        np.save(folder / "scan.npy", simulated.counts)
+        try:
+            with lpd.read_scan(
+                folder / "scan.npy", **simulated.flags, **more, size=32, pixel_size=1.5
+            ) as scan:
+                applied = {key: scan.record().get(key) for key in ("metal", "hardening")}
+                volumes.append(lpd.fbp(scan[:], scan.geometry, truncated=scan.is_cut_off).numpy())
+        except lpd.LpdError:
+            return "stopped"
+        right.flags.update(
+            {key: "auto" if key == "metal" else v for key, v in applied.items() if v}
+        )
+    ours, true = volumes
+    if ours.shape != true.shape:
+        return "wrong"
+    error = min(np.linalg.norm(each - true) for each in (ours, ours[:, ::-1]))
+    return "right" if error < 0.15 * np.linalg.norm(true) else "wrong"
+
+
 def main(count: str = "600") -> None:
-    tally: Counter[str] = Counter()
+    touched = 0
+    outcomes: dict[str, Counter[str]] = {mistake: Counter() for mistake in MISTAKES}
     with tempfile.TemporaryDirectory() as folder:
         for seed in range(int(count)):
             simulated = flawless_scan(seed)
-            for action in actions(simulated, Path(folder)):
-                print(f"seed {seed}, {simulated.kind}: {action}")
-                tally[action] += 1
-    print(f"Of {count} flawless scans:", dict(tally) or "none was changed")
-    if any(times >= int(count) / 100 for times in tally.values()):
-        sys.exit("Something acted on one in a hundred, or more.")
+            done = actions(simulated, Path(folder))
+            touched += bool(done)
+            mistake, wrong = misread(simulated, seed)
+            result = outcome(simulated, wrong, Path(folder))
+            outcomes[mistake][result] += 1
+            if done or result == "wrong":
+                also = f"; wrong with {mistake}" if result == "wrong" else ""
+                print(f"seed {seed}, {simulated.kind}: {', '.join(done)}{also}", flush=True)
+    print(f"Of {count} flawless scans, {touched} were stopped or changed.")
+    print("mistake | right | stopped | wrong")
+    for mistake, tally in [*outcomes.items(), ("all", sum(outcomes.values(), Counter()))]:
+        print(mistake, *(tally[each] for each in ("right", "stopped", "wrong")), sep=" | ")
+    if touched >= int(count) / 100:
+        sys.exit("That is one in a hundred, or more.")
 
 
 if __name__ == "__main__":

@@ -49,6 +49,14 @@ def check(folder: Path) -> None:
     _compare("--check on a dense slice of 462^2, to its job", _job(scan, "--check"), _job(scan), 2)
 
 
+def search(folder: Path) -> None:
+    usage([sys.executable, "-m", "lpd.sample", str(folder / "scan")])
+    write_scan(folder / "stack.h5", 64, 450, 512)
+    for title, source in [("the sample", "scan"), ("64 slices of 512^2", "stack.h5")]:
+        job = _job(folder / source, "--model fbp")
+        _compare(f"FBP of {title}, to --as-stated", job, [*job, "--as-stated"], 3)
+
+
 def reading(folder: Path, rows: int = 192) -> None:
     keep_freed_memory()
     write_scan(folder / "stack.h5", rows, 450, 512)
@@ -60,6 +68,6 @@ def reading(folder: Path, rows: int = 192) -> None:
 
 
 if __name__ == "__main__":
-    for part in (start_up, check, reading):
+    for part in (start_up, check, search, reading):
         with tempfile.TemporaryDirectory() as name:
             part(Path(name))

@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from functools import partial
 from pathlib import Path
 
 from lpd.cli import Parser, plain_errors, quick_imports
@@ -9,7 +10,7 @@ from lpd.common.atomic import refuse_to_overwrite
 from lpd.common.errors import LpdError
 from lpd.common.quoting import command_line
 from lpd.io.pages import is_page
-from lpd.scan_flags import INPUT_HELP, add_scan_flags, parsed
+from lpd.scan_flags import INPUT_HELP, add_scan_flags, parsed, with_flags
 from lpd.scans.options import ScanOptions, require_source
 
 
@@ -23,13 +24,18 @@ def _parser() -> Parser:
     return parser
 
 
-def _reconstruct_command(words: list[str]) -> str:
-    """The same scan, with the same flags."""
+def _reconstruct_command(words: list[str], flags: str) -> str:
+    """The same scan, with the same flags and these."""
     inspect_only = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
     inspect_only.add_argument("--output")
     inspect_only.add_argument("--overwrite", action="store_true")
     return command_line(
-        ["lpd", "reconstruct", *inspect_only.parse_known_args(words)[1], "volume.tif"]
+        [
+            "lpd",
+            "reconstruct",
+            *with_flags(inspect_only.parse_known_args(words)[1], flags),
+            "volume.tif",
+        ]
     )
 
 
@@ -47,7 +53,7 @@ def main() -> None:
         with quick_imports():
             from lpd.inspection.report import inspect
 
-        inspect(source, options, _reconstruct_command(sys.argv[1:]), page)
+        inspect(source, options, partial(_reconstruct_command, sys.argv[1:]), page)
 
 
 if __name__ == "__main__":

@@ -6,10 +6,12 @@ import sys
 from pathlib import Path
 
 from lpd.cli import Parser, plain_errors, quick_imports
+from lpd.common.errors import LpdError
 from lpd.common.quoting import command_line
 from lpd.inference.request import Request
 from lpd.method_flags import add_method_flags
-from lpd.scan_flags import INPUT_HELP, MOST_USED, add_scan_flags, parsed
+from lpd.scan_flags import INPUT_HELP, MOST_USED, add_scan_flags, parsed, with_flags
+from lpd.scans.notes import Refusal
 
 _DESCRIPTION = """\
 Reconstructs a scan, and adds a PNG preview, an HTML page and a JSON record.
@@ -99,7 +101,13 @@ def main() -> None:
         with quick_imports():
             from lpd.inference.pipeline import reconstruct
 
-        written = reconstruct(request)
+        try:
+            written = reconstruct(request)
+        except Refusal as refusal:
+            if not refusal.flags:
+                raise
+            words = ["lpd", "reconstruct", *with_flags(sys.argv[1:], refusal.flags)]
+            raise LpdError(f"{refusal} Otherwise, run:\n{command_line(words)}") from refusal
         print(f"Wrote {written.output}, {written.preview}, {written.page} and {written.record}")
 
 

@@ -3,6 +3,7 @@
 import argparse
 import re
 import sys
+from itertools import compress, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -59,26 +60,48 @@ def add_scan_flags(parser: Parser) -> None:
     add("--shifts", metavar="FILE", help="of the detector in each view, as `rows cells`; or auto")
 
     add = parser.group("to remove artefacts")
-    add("--flux", choices=CHOICES["flux"], type=str.lower, help="level each view by the air in it")
-    add("--hardening", metavar="C", type=str.lower, help="undo cupping by p + C p^2; or auto")
+    add(
+        "--flux",
+        choices=CHOICES["flux"],
+        type=str.lower,
+        help="level each view by its air, or never",
+    )
+    add("--hardening", metavar="C", type=str.lower, help="undo cupping by p + C p^2; auto; or off")
     add("--paganin", type=float, metavar="ALPHA", help="divide spectra by 1 + ALPHA k^2; in mm^2")
     add(
         "--metal",
         metavar="LEVEL",
         type=str.lower,
-        help="distrust rays through more per mm; or auto",
+        help="distrust rays through more per mm; auto; or off",
     )
     add("--scatter", type=float, metavar="SHARE", help="take out an even haze; of the open beam")
+    add("--as-stated", action="store_true", help="estimate and correct nothing, and never stop")
     add("--no-repair", action="store_true", help="keep stuck cells, bright spots and blank views")
 
     add = parser.group("to take a part, or a coarser grid")
     add("--size", type=int, metavar="N", help="the image has N x N pixels")
     add("--pixel-size", type=float, metavar="MM")
     add("--centre", metavar="X,Y[,Z]", help="of the result; x with its columns, y against its rows")
+    add("--thickness", type=float, metavar="MM", help="of a plate that is wider than the view")
+    add("--crop", metavar="ROWS,CELLS", help="of the detector, as in 10:200,30:-30")
     add("--views", type=int, metavar="N", help="keep N evenly spread views")
     add("--view-range", metavar="FIRST:STOP", help="only these views, as of a time series")
     add("--bin", type=int, metavar="N", help="average every N detector cells")
     add("--bin-rows", type=int, metavar="N", help="average every N rows of a stack")
+
+
+def with_flags(words: list[str], flags: str) -> list[str]:
+    """The command's words, with these flags in place of any that they replace."""
+    new = _with_negatives_joined(flags.split())
+    names = {word.partition("=")[0] for word in new if word.startswith("--")}
+    names |= {"--angle-unit"} if "--angles" in names else set()
+    names |= {"--detector-offset"} if "--axis" in names else set()
+    old = _with_negatives_joined(words)
+    is_kept = [
+        word.partition("=")[0] not in names and before not in names
+        for before, word in pairwise(["", *old])
+    ]
+    return [*compress(old, is_kept), *new]
 
 
 def parsed(parser: argparse.ArgumentParser) -> dict[str, Any]:

@@ -69,9 +69,12 @@ def test_inspect_lists_defaults_as_assumed_and_gives_the_flag_for_a_doubt(cli):
         said = " ".join(cli("inspect", "scan.npy", "--angles", "0:356", *flags).split())
         return re.search("(.*) Assumed (.*) Looks wrong (.*) To rec", said).groups()
 
-    read, assumed, wrong = parts()
-    assert " mm" not in read and re.search(r"--axis (34\.9|35)", wrong)
-    assert all(words in assumed for words in ("not mm", "parallel", "line integrals", "middle"))
+    read, assumed, _ = parts()
+    assert " mm" not in read and re.search(r"as with --axis (34\.9|35)", read)
+    assert all(words in assumed for words in ("not mm", "parallel", "line integrals"))
+    assert re.search(r"Pass --axis (34\.9|35)", parts("--axis", "31")[2])
+    working = cli("inspect", "scan.npy", "--axis", "31", "--angles", "0:356").split()
+    assert "31" not in working[-6:] and float(working[-2]) == pytest.approx(35, abs=0.1)
     flags = "--axis 35 --beam parallel --input line-integrals --detector-spacing 2"
     assert parts(*flags.split())[1:] == ("- Nothing.", "- Nothing.")
 

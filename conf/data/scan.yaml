@@ -46,3 +46,6 @@ slant: null
 centre: null
 row_spacing: null
 row_offset: null
+crop: null
+thickness: null
+as_stated: false

@@ -83,8 +83,9 @@ def reconstruct(request: Request) -> Written:
     ):
         request = _with_water(request, scan)
         if request.water and "detector_spacing" not in scan.stated and choice.fits_any_geometry:
-            log.warning(
-                "No detector spacing is given, so --water is taken as per cell, not per mm."
+            raise LpdError(
+                "--water is per mm, so Hounsfield units need the cells' size. Give it with "
+                "--detector-spacing MM."
             )
         notes = _say(scan.findings) + _require_fit(request, scan, choice.model)
         slices = planning.wanted_slices(scan, request.scan.slice_range(), request.scan.slices)

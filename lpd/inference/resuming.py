@@ -15,6 +15,7 @@ from lpd.io.names import ALIASES, find_model, shipped_names
 from lpd.scans.scan import Scan
 
 JobDescription = dict[str, Any]
+_CORRECTED_NOTHING_UNASKED = "0.2.0", "0.3.0"
 log = logging.getLogger(__name__)
 
 
@@ -33,6 +34,11 @@ def as_begun(request: Request, begun: JobDescription) -> Request:
             if is_earlier and digest(find_model(name)) == settings.get("sha256"):
                 taken = {"model": name}
                 request = replace(request, model=name)
+    if begun.get("version") in _CORRECTED_NOTHING_UNASKED:
+        unasked = [
+            key for key in ("flux", "metal", "hardening") if getattr(request.scan, key) is None
+        ]
+        request = replace(request, scan=replace(request.scan, **dict.fromkeys(unasked, "off")))  # type: ignore[arg-type]
     if taken:
         flags = " ".join(f"--{key} {value}" for key, value in taken.items())
         log.info("The store was begun with %s, and keeps that. --overwrite starts again.", flags)

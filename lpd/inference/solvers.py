@@ -16,7 +16,7 @@ from lpd.methods.cost import Cost
 from lpd.methods.general.tiles import TILE_VOXELS
 from lpd.methods.layers.conv_block import use_fused_kernel
 from lpd.methods.reconstructor import Reconstructor
-from lpd.physics.extent import cropped
+from lpd.physics.extent import cropped, lengths_in_plate
 from lpd.physics.fbp.reconstruction import fbp
 from lpd.physics.fbp.volumes import needed_for
 from lpd.physics.forward_models import Linear, as_measured
@@ -146,8 +146,14 @@ class VolumeFbp(Fbp):
     def solve(self, slab: Slab, data: Tensor) -> Tensor:
         held = span(slab.slices)
         part = self.geometry.part(held, slab.rows, slab.views)
+        density = 0.0
+        if self.truncated and self.geometry.is_tilted:  # No filter passes an even plate.
+            thickness = self.geometry.image_shape[0] * self.geometry.pixel_size
+            lengths = torch.from_numpy(lengths_in_plate(part, thickness)).to(data)
+            density = float((data * lengths).sum() / lengths.square().sum())
+            data = data - density * lengths
         images = fbp(data, part, self.filter, self.cutoff, truncated=self.truncated)
-        return picked(images, held, slab.slices)
+        return picked(images + density if density else images, held, slab.slices)
 
 
 @dataclass

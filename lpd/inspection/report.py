@@ -1,6 +1,7 @@
 """Opens a scan as far as it goes, and tells what was learnt on the way."""
 
 import textwrap
+from collections.abc import Callable
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
@@ -10,25 +11,27 @@ from lpd.common.text_table import printable
 from lpd.inspection import facts, pictures
 from lpd.inspection.drawing import drawing
 from lpd.io.pages import write_page
-from lpd.scans.notes import Assumption, Doubt
+from lpd.scans.notes import Assumption, Doubt, Objection
 from lpd.scans.options import ScanOptions
 from lpd.scans.readers import scanners
 from lpd.scans.readers.scanners import series
 from lpd.scans.reading import open_scan
 from lpd.scans.source import Source
 
+Command = Callable[[str], str]  # that reconstructs the scan, with further flags
 
-def inspect(source: Path, options: ScanOptions, command: str, page: Path | None) -> None:
+
+def inspect(source: Path, options: ScanOptions, command: Command, page: Path | None) -> None:
     setup = scanners.find(source, has_orbit=options.feed is not None or bool(options.geometry))
     known = facts.of_setup(setup) if setup else {}
     obstacle = setup and setup.obstacle(bool(series.find(setup)))
     if setup and obstacle:
         notes = [*setup.notes, Doubt(f"It cannot be reconstructed: {obstacle}.")]
         top = drawing(setup.geometry(), setup.columns)
-        _tell(source, known, notes, "", page, {"drawing": top})
+        _tell(source, known, notes, None, page, {"drawing": top})
         return
     try:
-        scan = open_scan(source, options)
+        scan = open_scan(source, options, only_looks=True)
     except LpdError:
         # What could be read helps to choose the flags that the error asks for.
         with suppress(LpdError), closing(Source(source, options, None)) as opened:
@@ -51,7 +54,7 @@ def _tell(
     source: Path,
     read: facts.Facts,
     notes: list[str],
-    command: str,
+    command: Command | None,
     page: Path | None,
     shown: dict[str, Any],
 ) -> None:
@@ -68,10 +71,16 @@ def _tell(
             flags = getattr(line, "flags", "")
             if flags not in line:
                 print(f"    Try: {printable(flags)}")
-    if command:
-        print(f"\nTo reconstruct it:\n  {printable(command)}")
+    needed = [note.flags for note in doubts if isinstance(note, Objection)][:1]
+    working = command("".join(needed)) if command else ""
+    if working:
+        print(f"\nTo reconstruct it:\n  {printable(working)}")
     if page:
-        content = {"facts": read, "groups": groups, "doubts": doubts, "command": command}
+        content = {"facts": read, "groups": groups, "doubts": doubts, "command": working}
+        if command:
+            others = [flags for flags in needed if not flags.startswith("--axis")]
+            trials = shown.get("trials", ())
+            content["commands"] = [command(" ".join([*others, each.flag])) for each in trials]
         write_page(page, "scan", name=printable(source), shown=shown, **content)
         print(f"\nWrote {printable(page)}")
 

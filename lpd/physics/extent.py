@@ -73,6 +73,17 @@ def is_plate(line_integrals: Array, geometry: Geometry) -> bool:
     return geometry.is_tilted and is_cut_off(line_integrals, geometry)
 
 
+def lengths_in_plate(geometry: VolumeBeam, thickness: float) -> Array:
+    """Of each ray, in a level plate that has no edge."""
+    rows, orbit = geometry.detector_rows, geometry.orbit
+    middle_row = orbit.along_middle_row()
+    lengths = np.empty(geometry.sinogram_shape, np.float32)
+    for row in range(rows):
+        rays = orbit.rays_to(middle_row + (row - (rows - 1) / 2) * orbit.row_steps[:, None])
+        lengths[row] = thickness * np.linalg.norm(rays, axis=-1) / np.abs(rays[..., 2]).clip(1e-6)
+    return lengths
+
+
 def needed_margin(line_integrals: Array, geometry: Geometry) -> int:
     """The pixels that a slice lacks on each side. Some of a volume's rows are enough to tell."""
     rows, columns = geometry.image_shape[-2:]

@@ -9,13 +9,12 @@ import numpy as np
 from lpd.common.array_type import Array
 from lpd.physics.geometry import Geometry, crosses_slices
 from lpd.scans.calibration.binned import binned
-from lpd.scans.calibration.orbits import OrbitPlacement
 from lpd.scans.calibration.placement import Known, Placement
 from lpd.scans.chain import Chain
 from lpd.scans.description import Description
 from lpd.scans.frames import paganin
-from lpd.scans.geometry import centred, turning_the_other_way
 from lpd.scans.normalising import Normalised
+from lpd.scans.notes import Objection
 from lpd.scans.sinograms import hardening, metal, stripes
 from lpd.scans.stated import given_values
 from lpd.scans.steps import Axis, Row, RowsStep
@@ -38,16 +37,11 @@ def calibrate(
     chain, options, rays = normalised.chain, scan.options, normalised.rays
     samples = sorted(chain.sample(), key=lambda row: -row.values.std())
     known = _known(scan, normalised)
-    placement: Placement | OrbitPlacement
-    if crosses_slices(rays) and scan.is_off_the_circle:
-        placement = OrbitPlacement(chain, scan, rays, known)
-        rays = placement.rays
-    else:
-        placement = Placement(chain, options, known)
-        if kept_axis and known.axis in ("unknown", "likely") and options.roll is None:
-            placement.keep(*kept_axis)
-        rays = turning_the_other_way(rays) if placement.sign < 0 else rays
-        rays = centred(rays, placement.axis.column)
+    placement = Placement(chain, scan, known)
+    is_estimated = known.axis in ("unknown", "likely") and options.roll is None
+    if kept_axis and is_estimated and placement.is_circle:
+        placement.keep(*kept_axis)
+    rays = placement.rays
     chain = chain.then(**placement.record()).saying(*placement.notes)
     if options.rings:
         chain = chain.then(partial(stripes.remove, axis=placement.axis)).saying(stripes.REMOVED)
@@ -59,10 +53,30 @@ def calibrate(
     chain = chain.then(*placement.steps())
     margin = sum(step.margin for step in chain.steps if isinstance(step, RowsStep))
     chain.source.unpack(chain.source.around(normalised.rows, margin))
-    if options.metal is not None:
+    shown = _disagreement(chain, scan, normalised, rays, samples)
+    has_metal = options.metal not in (None, "off")
+    if shown.loses_dense_rays and options.corrects_unasked("metal"):
+        has_metal = metal.is_plain(samples[0].values, rays.plane)
+    if has_metal:
         chain = _without_metal(chain, scan, rays, samples)
     # Last of all, since its estimate needs a sharp image.
-    return Calibrated(_linearised(chain, scan, rays, samples), rays, placement.axis, samples)
+    is_unasked = not has_metal and options.metal is None and options.corrects_unasked("hardening")
+    coefficient = shown.coefficient if is_unasked and shown.is_hardening else 0
+    chain = _linearised(chain, scan, rays, samples, coefficient)
+    return Calibrated(chain, rays, placement.axis, samples)
+
+
+def _disagreement(
+    chain: Chain, scan: Description, normalised: Normalised, rays: Geometry, samples: list[Row]
+) -> hardening.Disagreement:
+    """What the views' sums say, where that may lead to a correction."""
+    options, frames = scan.options, chain.source.frames
+    is_x_rays = normalised.units.is_pre_log or options.input is not None or frames.kind
+    is_wanted = options.corrects_unasked("metal") or options.corrects_unasked("hardening")
+    has_objection = any(isinstance(note, Objection) for note in chain.notes)
+    if not (is_x_rays and is_wanted) or scan.is_off_the_circle or has_objection or options.paganin:
+        return hardening.Disagreement()
+    return hardening.by_sums(plane_sinograms(chain, rays, samples, 3), rays.plane)
 
 
 def plane_sinograms(chain: Chain, rays: Geometry, samples: list[Row], most: int) -> list[Array]:
@@ -78,11 +92,11 @@ def plane_sinograms(chain: Chain, rays: Geometry, samples: list[Row], most: int)
 def _known(scan: Description, normalised: Normalised) -> Known:
     stack, rays = normalised.chain.source.stack, normalised.rays
     axis = _what_is_known_of_the_axis(scan, normalised)
+    is_small = math.prod(stack.data.shape) <= _SMALL
     is_wanted = axis in ("unknown", "likely") or rays.rays_cross_slices
     is_wanted |= scan.options.roll is not None or stack.layout[0] == "a"
-    has_frames = is_wanted and (math.prod(stack.data.shape) <= _SMALL or normalised.sees_all_rows)
-    offset = scan.values.get("row_offset", 0.0) if rays.rays_cross_slices else None
-    return Known(rays.plane, normalised.shifts, axis, scan.row_spacing, offset, has_frames)
+    has_frames = is_small or (is_wanted and normalised.sees_all_rows)
+    return Known(rays, normalised.shifts, axis, has_frames)
 
 
 def _what_is_known_of_the_axis(scan: Description, normalised: Normalised) -> str:
@@ -90,6 +104,8 @@ def _what_is_known_of_the_axis(scan: Description, normalised: Normalised) -> str
     frames, layout = source.frames, source.stack.layout
     if scan.options.axis is not None:
         return "unknown" if scan.options.axis == "auto" else "given"
+    if scan.options.as_stated:
+        return "given"
     trusted = given_values(scan.options) if frames.axis_is_unknown else scan.stated
     if {"detector_offset", "vectors"} & trusted.keys():
         return "given"
@@ -105,7 +121,8 @@ def _without_metal(chain: Chain, scan: Description, rays: Geometry, samples: lis
     if given is None:
         level = metal.usual_level(plane_sinograms(chain, rays, samples, 3), rays.plane)
     chain = chain.then(metal=float(f"{min(level.value, 1e30):.4g}")).saying(
-        f"What attenuates over {level.value:.3g} per mm is taken for metal; --metal sets that."
+        f"What attenuates over {level.value:.3g} per mm is taken for metal; --metal sets that, "
+        "or off."
     )
     if not rays.rays_cross_slices:
         return chain.then(partial(metal.remove_in_slice, rays=rays, level=level))
@@ -115,10 +132,18 @@ def _without_metal(chain: Chain, scan: Description, rays: Geometry, samples: lis
     return chain.then(metal.ConeMetal(frames, rays, level))
 
 
-def _linearised(chain: Chain, scan: Description, rays: Geometry, samples: list[Row]) -> Chain:
-    """Without beam hardening."""
+def _linearised(
+    chain: Chain, scan: Description, rays: Geometry, samples: list[Row], shown: float
+) -> Chain:
+    """Without beam hardening. `shown` is the coefficient to take unasked, if any."""
     coefficient = scan.options.number("hardening")
-    if scan.options.hardening == "auto":
+    if shown:
+        coefficient = shown
+        chain = chain.saying(
+            f"The views disagree on the object's mass, as from beam hardening. Undid that by p + "
+            f"{shown:g} p^2; --hardening sets it, or off."
+        )
+    elif scan.options.hardening == "auto":
         found = hardening.estimate(plane_sinograms(chain, rays, samples, 3), rays.plane)
         chain = chain.saying(hardening.describe(found))
         coefficient = found.coefficient if found.is_seen else 0

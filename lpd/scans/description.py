@@ -17,6 +17,7 @@ from lpd.scans.source import Source
 from lpd.scans.stated import (
     Values,
     completed,
+    cropped_values,
     is_off_the_circle,
     stated_values,
     with_detector_placed,
@@ -33,6 +34,8 @@ class Description:
     shifts: Array  # (views, 2), as --shifts
     binning: int
     notes: tuple[str, ...]
+    shape: tuple[int, int, int]  # the stored rows, views and cells
+    layout: str
 
     @property
     def row_spacing(self) -> float:
@@ -51,6 +54,7 @@ def describe(source: Source, options: ScanOptions, model: Geometry | None) -> De
     shape = source.stack.data.shape
     binning = whole_number("--bin", options.bin, most=source.stack.cells)
     values = completed(stated, model, shape[1:], binning, notes)
+    values = cropped_values(values, source.stack)
     rays = stored_rays(values, *shape)
     views = options.chosen_views(shape[1])
     if len(views) < shape[1]:
@@ -60,7 +64,8 @@ def describe(source: Source, options: ScanOptions, model: Geometry | None) -> De
     if crosses_slices(rays):
         _require_a_usable_orbit(rays, options, binning, is_off_the_circle(values))
     shifts = _stated_shifts(source, options, notes)[np.array(views)]
-    return Description(options, stated, values, views, rays, shifts, binning, tuple(notes))
+    stored = shape, source.stack.layout
+    return Description(options, stated, values, views, rays, shifts, binning, tuple(notes), *stored)
 
 
 def _require_a_usable_orbit(
@@ -75,7 +80,7 @@ def _require_a_usable_orbit(
         raise LpdError("--bin-rows is for a stack. In a cone, --bin averages rows and cells alike.")
     if rays.travels:
         require_cover(rays)
-    if options.metal is not None and (rays.travels or rays.is_tilted):
+    if options.metal not in (None, "off") and (rays.travels or rays.is_tilted):
         raise LpdError("--metal works only for a circle about an upright axis. Leave it out.")
     for name in ("roll", "shifts", "hardening"):
         if is_off_the_circle and getattr(options, name) == "auto":

@@ -1,5 +1,6 @@
 """From the rays of a scan's stored data to the geometry that it is reconstructed in."""
 
+import itertools
 import math
 from typing import Any, TypeVar
 
@@ -72,10 +73,32 @@ def with_grid(rays: Geometry, values: Values, sinogram: Array, binning: int) -> 
     sides = [whole_number("image_shape", side) for side in shape]
     pixel_size = values.get("pixel_size", width / max(sides[-2:]))
     if len(sides) == 2:
-        sides.insert(0, max(1, round(_seen_height(rays, width) / pixel_size)))
+        height = values.get("thickness") or _seen_height(rays, width)
+        sides.insert(0, max(1, round(height / pixel_size)))
     if len(centre) == 2:
         centre = *centre, values.get("height", rays.centre[2])
     return _changed(rays, image_shape=tuple(sides), pixel_size=pixel_size, centre=centre)
+
+
+def require_seen(geometry: Geometry) -> None:
+    """A region that no ray crosses would read as air."""
+    half = np.array(geometry.image_shape[::-1]) * geometry.pixel_size / 2
+    gaps = (np.abs(geometry.centre[:2]) - half[:2]).clip(0)
+    is_outside = math.hypot(*gaps) > geometry.field_radius
+    if crosses_slices(geometry):
+        orbit = geometry.orbit
+        if geometry.is_tilted or abs(orbit.axis[2]) != 1:
+            lattice = np.array(list(itertools.product(np.linspace(-1, 1, 9), repeat=3)))
+            cells, rows, _ = orbit.projected((geometry.centre + lattice * half)[None])
+            sides = geometry.detector_count / 2, geometry.detector_rows / 2
+            is_outside = not ((np.abs(cells) < sides[0]) & (np.abs(rows) < sides[1])).any()
+        else:
+            reach = np.ptp(orbit.heights) / 2 + orbit.seen_height / 2 + half[2]
+            middle = (orbit.heights.min() + orbit.heights.max()) / 2
+            is_outside |= abs(geometry.centre[2] - middle) > reach
+    if is_outside and any(geometry.centre):
+        place = ",".join(f"{each:g}" for each in geometry.centre)
+        raise LpdError(f"The region about --centre {place} lies outside what the scan sees.")
 
 
 def _changed(geometry: Geometry, **wanted: Any) -> Geometry:

@@ -18,15 +18,19 @@ from lpd.scans.readers.frames import Field, Frames
 
 BLOCK_VALUES = 2**22
 _FEWEST_VIEWS = 8
+Crop = tuple[slice, slice]  # rows, cells
 
 
 class Slices:
     """An array of views, flats or darks, to be read slice by slice."""
 
-    def __init__(self, array: Lazy, layout: str) -> None:
+    def __init__(self, array: Lazy, layout: str, crop: Crop | None = None) -> None:
         self.array, self.layout = array, layout
         sizes = dict(zip(layout, array.shape, strict=True))
-        self.shape = sizes.get("s", 1), sizes.get("a", 1), sizes["d"]
+        self.whole = sizes.get("s", 1), sizes["d"]
+        rows, cells = crop or (slice(None), slice(None))
+        self.kept = range(self.whole[0])[rows], range(self.whole[1])[cells]
+        self.shape = len(self.kept[0]), sizes.get("a", 1), len(self.kept[1])
         self._unpacked: tuple[IO[bytes], range] | None = None
 
     def read(self, rows: range, views: slice = slice(None)) -> Array:
@@ -37,7 +41,9 @@ class Slices:
             mapped = np.memmap(file, self.array.dtype, "r", shape=shape)
             among_held = slice(rows[0] - held.start, rows[-1] - held.start + 1, rows.step)
             return np.array(mapped[among_held, views])
-        index = {"s": slice(rows.start, rows.stop, rows.step), "a": views, "d": slice(None)}
+        stored, cells = self.kept[0][rows.start : rows.stop : rows.step], self.kept[1]
+        index = {"s": slice(stored.start, stored.stop, stored.step), "a": views}
+        index["d"] = slice(cells.start, cells.stop)
         values = np.asarray(self.array[tuple(map(index.get, self.layout))])
         layout = self.layout
         for axis in set("sa") - set(layout):
@@ -90,15 +96,24 @@ class Slices:
 class StoredScan:
     """A file's views in a `layout`, whose letters name its axes: slice, angle and detector."""
 
-    def __init__(self, frames: Frames, layout: str) -> None:
-        self.frames, self.layout = frames, layout
+    def __init__(self, frames: Frames, layout: str, crop: Crop | None = None) -> None:
+        self.frames, self.layout, self.asked_crop = frames, layout, crop
         shape = tuple(frames.data.shape)
         if sorted(layout) != sorted("sad"[-len(shape) :]):
             raise LpdError(
                 f"--layout {layout} does not describe the {len(shape)} axes of {frames.path}. Use "
                 "a for angle, d for detector and, in a stack, s for slice: ad, da, sad, asd."
             )
-        self.data = Slices(frames.data, layout)
+        self.data = Slices(frames.data, layout, crop)
+        self.whole, self.crop = self.data.whole, crop and self.data.kept
+        is_beyond = any(
+            (part.stop or 0) > n for part, n in zip(crop or (), self.whole, strict=False)
+        )
+        if crop and (is_beyond or not all(self.data.kept)):
+            raise LpdError(
+                f"--crop does not lie within the detector's {self.whole[0]} rows of "
+                f"{self.whole[1]} cells."
+            )
         self.slices, self.views, self.cells = self.data.shape
         with reading(frames.path):
             check_stack(self.data.shape, MAX_SINOGRAM_SIDE)
@@ -122,13 +137,12 @@ class StoredScan:
             candidates.insert(0, field.layout.translate(str.maketrans("sd", "ds")))
         for layout in candidates:
             if len(layout) == len(shape) and "d" in layout and "?" not in layout and 0 not in shape:
-                found = Slices(field.frames, layout)
-                rows, count, cells = found.shape
-                if (rows, cells) == (self.slices, self.cells) and count <= MAX_SINOGRAM_SIDE:
+                found = Slices(field.frames, layout, self.asked_crop)
+                if found.whole == self.whole and found.shape[1] <= MAX_SINOGRAM_SIDE:
                     return found
         raise LpdError(
             f"{self.frames.path}: its {name}, of shape {shape}, do not fit its views of "
-            f"{self.slices}x{self.cells}. Use {name} taken with the same crop and binning."
+            f"{self.whole[0]}x{self.whole[1]}. Use {name} taken with the same crop and binning."
         )
 
 

@@ -14,7 +14,7 @@ from lpd.common.words import counted, listed
 from lpd.physics.geometry import Geometry, crosses_slices
 from lpd.scans.chain import Chain
 from lpd.scans.description import Description
-from lpd.scans.frames import flat_field, flux, saturation
+from lpd.scans.frames import faulty_frames, flat_field, flux, saturation
 from lpd.scans.sinograms import blocked_views, bright_spots, dead_cells, logarithm, scatter
 from lpd.scans.source import Source
 from lpd.scans.steps import PerView, Row, UserStep
@@ -42,6 +42,8 @@ def normalise(
 ) -> Normalised:
     options, frames = scan.options, source.frames
     rows, looked_at, sampled = _rows(source, scan, sum(step.margin for step in user_steps))
+    searches = not (options.no_repair or options.as_stated)
+    mended = faulty_frames.mend(source, sampled) if searches else []
     stored = _stored_samples(source, sampled, scan.rays.travels)
     as_floats = (row.values.astype(np.float32) for row in stored)
     busiest = max(as_floats, key=lambda values: np.nan_to_num(values, posinf=0).std())
@@ -50,13 +52,13 @@ def normalise(
     if is_white_found:
         units = replace(units, photons=flat_field.white_level(stored))
 
-    chain = _flat_fielded(source, scan, sampled, stored, units)
+    chain = _flat_fielded(source, scan, sampled, stored, units).saying(*mended)
     samples = chain.sinograms()
     transmitted = None
     if units.is_pre_log:
         require_transmitted(max(samples, key=np.nanmedian))
         transmitted = min(samples, key=np.nanmean)
-    repairs = not (options.no_repair or frames.is_corrected)
+    repairs = searches and not frames.is_corrected
     if repairs and dead_cells.are_rare_counts(samples):
         repairs = False
         chain = chain.saying(
@@ -78,10 +80,18 @@ def normalise(
     chain = _as_line_integrals(chain, scan, units, repairs)
     spots = [PerView(bright_spots.remove, angles=rays.angles)] if repairs else []
     repaired = chain.then(*spots)
-    pieces = chain.pieces if options.flux else [chain.sampled_piece]
-    air = flux.joined([flux.measure(repaired.sinograms(piece)) for piece in pieces])
-    if options.flux:  # Bright spots are told by the views around them, which should be level.
-        chain = _levelled(chain, air, units, is_white_found)
+    air = flux.measure(repaired.sinograms())
+    # A plate that is tilted by less than half a turn passes for air that changes.
+    can_tell = units.is_pre_log and np.ptp(rays.angles) > 0.9 * np.pi and air.is_bright
+    is_unasked = options.corrects_unasked("flux") and can_tell and air.is_plainly_changing
+    if options.flux == "air" or is_unasked:
+        # Every row is levelled alike, whichever slices are wanted.
+        spread = _spread(range(source.stack.slices))
+        parts = ([row.values for row in repaired.sample(spread, piece)] for piece in chain.pieces)
+        air = flux.joined([flux.measure(part) for part in parts])
+        if not is_unasked or air.is_plainly_changing:
+            # Bright spots are told by the views around them, which should be level.
+            chain = _levelled(chain, air, units, is_white_found)
     chain = chain.then(*spots, *user_steps)
     chain = chain.saying(*(step.correction.note or f"Applied {step.name}." for step in user_steps))
     sees_all_rows = len(looked_at) == source.stack.slices
@@ -96,8 +106,12 @@ def _rows(source: Source, scan: Description, margin: int) -> tuple[range, range,
         raise LpdError(f"--slices {options.slices} picks none of the {count} slices.")
     looked_at = range(count) if options.needs_whole_frames else rows
     source.unpack(source.around(looked_at, margin))
-    places = np.linspace(0.04, 0.96, _SAMPLES) * (len(looked_at) - 1)
-    return rows, looked_at, sorted({looked_at[round(place)] for place in places})
+    return rows, looked_at, _spread(looked_at)
+
+
+def _spread(rows: range) -> list[int]:
+    places = np.linspace(0.04, 0.96, _SAMPLES) * (len(rows) - 1)
+    return sorted({rows[round(place)] for place in places})
 
 
 def _stored_samples(source: Source, rows: list[int], is_long: bool) -> list[Row]:
@@ -121,8 +135,14 @@ def _flat_fielded(
         chain = chain.saying(text)
     step = partial(flat_field.normalise, units=units, repairs=not scan.options.no_repair)
     flats = frames.flats
-    drift = flats and flat_field.find_drift(stored, flats.views_before, source.stack.views)
-    if drift:
+    times = flats and flats.views_before
+    if times is not None:
+        times = np.delete(times, source.left_out.get("flats", []))
+    drift = flats and flat_field.find_drift(stored, times, source.stack.views)
+    if flats and times is None and flat_field.has_a_flat_a_view(stored, source.stack.views):
+        chain = chain.then(PerView(step, own_flats=views), flat_groups=source.stack.views)
+        chain = chain.saying("There is a flat for each view, and each is divided by its own.")
+    elif drift:
         drifting = PerView(partial(step, groups=drift.groups), shares=drift.shares[views])
         chain = chain.then(drifting, flat_groups=len(drift.groups)).saying(
             f"The beam changed between the {len(drift.groups)} groups of flats, so each view's "
@@ -130,6 +150,8 @@ def _flat_fielded(
         )
     else:
         chain = chain.then(step)
+    if frames.exposures is not None and units.is_pre_log:
+        chain = chain.then(PerView(flat_field.per_exposure, exposures=frames.exposures[views]))
     if len(views) < source.stack.views:
         chain = chain.then(view_range=[int(views[0]), int(views[-1]) + 1])
     return _in_pieces(chain, scan.rays)

@@ -21,7 +21,7 @@ CHOICES = {
     "detector": ("flat", "curved"),
     "angle_unit": ("degrees", "radians"),
     "direction": ("auto", "forward", "reverse"),
-    "flux": ("air",),
+    "flux": ("air", "off"),
     "input": ("line-integrals", "transmitted", "counts"),
 }
 _POSITIVE = (
@@ -31,6 +31,7 @@ _POSITIVE = (
     "source_distance",
     "source_detector_distance",
     "photons",
+    "thickness",
     "mu",
 )
 _POSITIVE_OR_ZERO = ("detector_distance", "paganin", "scatter")
@@ -83,6 +84,9 @@ class ScanOptions:
     tilt: float | None = None
     slant: float | None = None
     centre: Any = None  # X,Y or X,Y,Z
+    crop: Any = None  # FIRST:STOP,FIRST:STOP, of the detector's rows and cells
+    thickness: float | None = None
+    as_stated: bool = False
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> Self:
@@ -112,7 +116,7 @@ class ScanOptions:
                 whole_number(flag, value)
             elif name.endswith("_offset") or name in ("feed", "tilt", "slant"):
                 finite_number(flag, value)
-            elif name in ("rings", "no_repair") and not isinstance(value, bool):
+            elif name in ("rings", "no_repair", "as_stated") and not isinstance(value, bool):
                 raise LpdError(f"{name} must be true or false, not {value!r}.")
         if self.axis is not None and self.detector_offset is not None:
             raise LpdError("--axis and --detector-offset say the same. Give one of them.")
@@ -142,6 +146,7 @@ class ScanOptions:
             positive_number("--metal", self.number("metal"))
         self.axis_column()
         self.centre_in_mm()
+        self.crop_slices()
         self.slice_range()
         for name in ("flats", "darks"):
             for path in self.field_paths(name):
@@ -163,7 +168,7 @@ class ScanOptions:
     def needs_whole_frames(self) -> bool:
         """Whether something is estimated from all rows, whichever slices are wanted."""
         estimated = self.roll, self.shifts, self.hardening, self.direction, self.metal
-        return bool(self.flux) or "auto" in estimated
+        return self.flux == "air" or "auto" in estimated
 
     def axis_column(self) -> float | None:
         return self.number("axis", "a column number")
@@ -171,7 +176,8 @@ class ScanOptions:
     def number(self, name: str, kind: str = "a number") -> float | None:
         """The value of an option that may also be auto, for which it is None."""
         given = getattr(self, name)
-        if given is None or (isinstance(given, str) and given == "auto"):
+        words = ("auto", "off") if name in ("metal", "hardening") else ("auto",)
+        if given is None or (isinstance(given, str) and given in words):
             return None
         try:
             return finite_number(name, given if given is True else float(given))
@@ -192,6 +198,21 @@ class ScanOptions:
             )
         return numbers
 
+    def crop_slices(self) -> tuple[slice, slice] | None:
+        if self.crop is None:
+            return None
+        try:
+            parts = self.crop.split(",") if isinstance(self.crop, str) else self.crop
+            rows, cells = (part if isinstance(part, slice) else _span(part) for part in parts)
+        except (TypeError, ValueError):
+            raise LpdError(
+                f"--crop must be ROWS,CELLS, as in 10:200,: or :,30:-30, not {self.crop}."
+            ) from None
+        return slice(rows.start, rows.stop), slice(cells.start, cells.stop)
+
+    def corrects_unasked(self, name: str) -> bool:
+        return getattr(self, name) is None and not self.as_stated
+
     def slice_range(self) -> slice:
         given = ":" if self.slices is None else self.slices
         if isinstance(given, slice | range):
@@ -211,8 +232,7 @@ class ScanOptions:
         given = ":" if self.view_range is None else self.view_range
         try:
             if not isinstance(given, slice | range):
-                first, stop = (int(part) if part else None for part in str(given).split(":"))
-                given = slice(first, stop)
+                given = _span(given)
         except ValueError:
             raise LpdError(f"--view-range {given} is not FIRST:STOP, as in 0:180.") from None
         chosen = range(count)[given.start : given.stop : given.step]
@@ -233,6 +253,11 @@ class ScanOptions:
     def field_paths(self, name: str) -> list[Path]:
         given = getattr(self, name)
         return [Path(path) for path in ([given] if is_path(given) else given or [])]
+
+
+def _span(text: object) -> slice:
+    first, stop = (int(part) if part else None for part in str(text).split(":"))
+    return slice(first, stop)
 
 
 def is_path(value: Any) -> bool:

@@ -8,6 +8,7 @@ from lpd.common.errors import LpdError
 from lpd.scans.calibrating import calibrate
 from lpd.scans.description import describe
 from lpd.scans.normalising import normalise
+from lpd.scans.notes import refuse_objections
 from lpd.scans.options import ScanOptions
 from lpd.scans.scan import Scan
 from lpd.scans.source import Source
@@ -18,7 +19,8 @@ from lpd.scans.units import ModelDefaults
 def read_scan(path: str | Path, corrections: Sequence[FrameCorrection] = (), **flags: Any) -> Scan:
     """Opens a file, folder or glob. The other keywords are `lpd reconstruct`'s flags for a scan.
 
-    Read `notes` on the result: it says what was corrected, and what looks wrong.
+    Read `notes` on the result: it says what was corrected, and what is unsure. A scan whose
+    data contradict its flags raises `LpdError`, unless you pass `as_stated=True`.
 
     It returns a `Scan`, whose slices are read and corrected when they are indexed.
 
@@ -43,10 +45,12 @@ def open_scan(
     scratch: Path | None = None,
     user_steps: Sequence[UserStep] = (),
     kept_axis: tuple[float, float] | None = None,
+    only_looks: bool = False,
 ) -> Scan:
     """Compressed frames are unpacked once into `scratch`, by default the temporary folder.
 
-    `kept_axis`, a column and a tilt, stands in for an estimate when a store goes on.
+    `kept_axis`, a column and a tilt, stands in for an estimate when a store goes on. For one who
+    `only_looks`, objections are notes like any other.
     """
     source = Source(path, options, scratch)
     try:
@@ -54,6 +58,8 @@ def open_scan(
         description = describe(source, options, model.geometry)
         normalised = normalise(source, description, model, user_steps)
         scan = Scan(description, normalised, calibrate(description, normalised, kept_axis))
+        if not (options.as_stated or only_looks):
+            refuse_objections(scan.findings)
         source.samples = {}
         return scan
     except BaseException:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lpd.common.array_type import Array
-from lpd.common.errors import whole_number
+from lpd.common.errors import LpdError, whole_number
 from lpd.physics.extent import is_cut_off
 from lpd.scans import geometry, survey
 from lpd.scans.calibrating import Calibrated
@@ -52,7 +52,16 @@ class Scan:
         filled = [row.values for row in samples if row.values.std() > 0.15 * busiest.std()]
         self.is_cut_off = any(is_cut_off(sinogram, rays) for sinogram in filled)
 
-        on_grid = geometry.with_grid(rays, scan.values, busiest, self.binning)
+        thickness = scan.options.thickness
+        if thickness and not rays.is_tilted:
+            raise LpdError("--thickness is for laminography. Here, pick slices with --slices.")
+        values = scan.values | {"thickness": thickness}
+        on_grid = geometry.with_grid(rays, values, busiest, self.binning)
+        geometry.require_seen(on_grid)
+        if len(rays.angles) > 1 and not np.ptp(rays.vectors(), axis=0).any():
+            raise LpdError(
+                "Every view has the same angle or vectors, so nothing turns. Check them."
+            )
         if rays.rays_cross_slices:
             self.geometry = geometry.reduced(on_grid, self.views, self.binning, self.binning)
             self.slice_spacing = on_grid.pixel_size

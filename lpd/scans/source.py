@@ -8,6 +8,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.common.read_files import ReadFiles
@@ -50,9 +52,13 @@ class Source:
 
     def lay_out(self, stack: StoredScan) -> None:
         self.stack = stack
-        fields = (self.stack.field(name, getattr(self.frames, name)) for name in ("flats", "darks"))
-        self._parts = self.stack.data, *fields
+        flats, darks = (
+            stack.field(name, getattr(self.frames, name)) for name in ("flats", "darks")
+        )
+        self.parts = stack.data, flats, darks
         self.samples = {}
+        self.left_out: dict[str, list[int]] = {}  # frames of the flats and of the darks
+        self.stand_ins: dict[int, int] = {}  # for rows that measured nothing
 
     def around(self, rows: range, margin: int) -> range:
         return range(max(min(rows) - margin, 0), min(max(rows) + margin + 1, self.stack.slices))
@@ -65,7 +71,7 @@ class Source:
 
     def unpack(self, rows: range) -> None:
         with reading(self.frames.path):
-            for part in self._parts:
+            for part in self.parts:
                 if part and part.is_slow_by_rows(rows):
                     part.unpack(rows, self._files, self._scratch)
 
@@ -82,11 +88,18 @@ class Source:
         step = 1 if rows.step > 0 else -1  # Files are read forwards.
         frames = slice(views.start, views.stop, views.step), slice(None), slice(None)
         with reading(self.frames.path):
-            parts = [
+            parts: list[Any] = [
                 part.read(rows[::step], chosen)[::step] if part else [None] * len(rows)
-                for part, chosen in zip(self._parts, frames, strict=True)
+                for part, chosen in zip(self.parts, frames, strict=True)
             ]
-        return zip(rows, *parts, strict=True)
+        for at, name in enumerate(("flats", "darks"), 1):
+            if self.left_out.get(name):
+                parts[at] = np.delete(parts[at], self.left_out[name], 1)
+        for number, *own in zip(rows, *parts, strict=True):
+            other = self.stand_ins.get(number)
+            if other is not None:
+                _, *own = next(self._read(range(other, other + 1), views))
+            yield number, own[0], own[1], own[2]
 
     def fingerprint(self) -> str:
         """Changes when a file does, or when another part of one is read."""
@@ -95,6 +108,7 @@ class Source:
         fields = [[path.name for path in paths] for paths in (self._place.flats, self._place.darks)]
         text = repr([facts, self._place.key, fields, self.stack.layout])
         text += str(self._given.get("raw", ""))
+        text += str(self.stack.crop or "")
         return hashlib.sha256(text.encode()).hexdigest()
 
     def close(self) -> None:
@@ -110,13 +124,19 @@ class Source:
             raise
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {"place": self._place, "given": self._given, "layout": self.stack.layout}
+        state: dict[str, Any] = {
+            "place": self._place,
+            "given": self._given,
+            "layout": self.stack.layout,
+        }
+        state |= {"crop": self.stack.asked_crop, "mended": (self.left_out, self.stand_ins)}
         return state | {"files": self.fingerprint()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._place, self._given = state["place"], state["given"]
         self._open(*self._place)
-        self.lay_out(StoredScan(self.frames, state["layout"]))
+        self.lay_out(StoredScan(self.frames, state["layout"], state["crop"]))
+        self.left_out, self.stand_ins = state["mended"]
         if self.fingerprint() != state["files"]:
             raise LpdError(f"{self._place.path} has changed since it was opened. Start again.")
 

@@ -10,6 +10,7 @@ from lpd.io.geometry.angles_file import read_angles
 from lpd.io.geometry.geometry_file import read_geometry_values, to_radians
 from lpd.io.reading.raw_frames import RawFormat
 from lpd.physics.geometry import Geometry
+from lpd.scans.layout import StoredScan
 from lpd.scans.notes import Assumption
 from lpd.scans.options import CHOICES, ScanOptions, is_path
 from lpd.scans.readers.frames import Frames
@@ -94,6 +95,19 @@ def _with_vectors(values: Values, options: ScanOptions) -> Values:
     cell, row = np.linalg.norm(vectors[:, 2:], axis=2).mean(0).tolist()
     spacings = {"detector_spacing": cell, "row_spacing": row}
     return values | spacings | {"beam": "vectors", "parallel": is_parallel, "vectors": vectors}
+
+
+def cropped_values(values: Values, stack: StoredScan) -> Values:
+    """What is stated of the whole detector, for the part of it that is read."""
+    if stack.crop is None:
+        return values
+    sizes = "whole", "detector_count", "detector_rows"
+    values = {key: value for key, value in values.items() if key not in sizes}
+    cell = values.get("detector_spacing", 1.0)
+    spacings = {"row_offset": values.get("row_spacing", cell), "detector_offset": cell}
+    for (key, spacing), kept, whole in zip(spacings.items(), stack.crop, stack.whole, strict=True):
+        values[key] = values.get(key, 0.0) + (kept.start + kept.stop - whole) / 2 * spacing
+    return values
 
 
 def is_off_the_circle(values: Values) -> bool:

@@ -13,19 +13,18 @@ from lpd.scans.calibration import shifts
 from lpd.scans.description import Description
 from lpd.scans.frames import paganin
 from lpd.scans.normalising import Normalised
-from lpd.scans.notes import Doubt
+from lpd.scans.notes import Doubt, Objection
 from lpd.scans.sinograms import hardening, metal, stripes
 
-WIDE_CONE = np.radians(2)  # from the mid-plane
+_BLURRING = 1.0  # cells
 _STEEP = 1.55  # a pitch
-_CHANGED = 4  # times the squared difference between neighbouring views
 
 
 def remarks(
     scan: Description, normalised: Normalised, calibrated: Calibrated, is_cut_off: bool
 ) -> list[str]:
     flaws = _flaws(scan, normalised, calibrated, is_cut_off)
-    return [*flaws, *_changes_between_turns(calibrated), *_limits(scan, calibrated, is_cut_off)]
+    return [*flaws, *_limits(scan, calibrated, is_cut_off)]
 
 
 def _flaws(
@@ -40,21 +39,22 @@ def _flaws(
         yield Doubt(
             "The sinogram has stripes, which become rings. --rings removes them.", "--rings"
         )
-    is_dim = is_cut_off and air.is_sure and air.is_off
-    if not options.flux and (air.is_plainly_changing or is_dim):
-        cause = "the source drifts" if air.is_plainly_changing else "the open beam's level is off"
+    applied = calibrated.chain.applied
+    is_off = air.is_plainly_changing or (is_cut_off and air.is_sure and air.is_off)
+    if not options.flux and "flux" not in applied and is_off:
         yield Doubt(
-            f"The rows' ends read {air.reading(None)}. If they show air, {cause}, and --flux air "
-            "levels each view by them.",
+            f"The rows' ends read {air.reading(None)}. If they show air, the source drifts or its "
+            "level is off, and --flux air levels each view by them.",
             "--flux air",
         )
     is_circle = not scan.is_off_the_circle
-    can_shake = is_circle and options.shifts is None
+    can_shake = is_circle and options.shifts is None and not scan.shifts.any()
     size = shifts.jitter([row.values for row in samples], rays.angles) if can_shake else 0
     is_shaky = bool(size)
     if is_shaky:
         text = f"The views jump sideways by about {size:.1f} cells, which blurs the image."
-        yield Doubt(f"{text} --shifts auto estimates and undoes that.", "--shifts auto")
+        kind = Objection if size > _BLURRING else Doubt
+        yield kind(f"{text} --shifts auto estimates and undoes that.", "--shifts auto")
     if not normalised.units.is_pre_log and options.input is None and not frames.kind:
         return  # These may be simulated, or no X-rays at all.
     alpha = 0.0
@@ -66,13 +66,14 @@ def _flaws(
         yield Doubt(f"{text} start from {flags}", flags)
     if not is_circle:
         return
-    has_metal = options.metal is not None
+    has_metal = options.metal is not None or "metal" in applied
     if not has_metal and metal.is_plain(busiest, rays):
         has_metal = True
         text = "A small, very dense part blocks some rays, as metal does, and will leave streaks."
         yield Doubt(f"{text} --metal auto distrusts those rays.", "--metal auto")
     if (
         options.hardening is None
+        and "hardening" not in applied
         and not has_metal
         and not (is_cut_off or is_shaky or alpha or _lacks_rays(rays))
     ):
@@ -88,36 +89,20 @@ def _flaws(
             )
 
 
-def _changes_between_turns(calibrated: Calibrated) -> Iterator[str]:
-    """On a circle, a view is as like that of another turn as it is like the next."""
-    rays = calibrated.rays
-    angles = rays.angles
-    steps = np.abs(np.diff(np.unwrap(rays.angles)))
-    if rays.travels or len(angles) < 16 or steps.sum() < 3 * np.pi or np.median(steps) > 0.5:
-        return
-    turned = np.r_[0, steps.cumsum()]
-    early = np.flatnonzero(turned < turned[-1] - 2 * np.pi)
-    late = np.interp(turned[early] + 2 * np.pi, turned, np.arange(len(angles))).round().astype(int)
-    to_next, to_later = (
-        sum(np.square(row.values[other] - row.values[early]).sum() for row in calibrated.samples)
-        for other in (early + 1, late)
-    )
-    if to_later > _CHANGED * to_next:
-        yield Doubt(
-            "The views differ from one turn to the next, which blurs the result. If the scan is a "
-            "helix, give --feed MM. If the object changes, pick one turn with --view-range."
-        )
-
-
 def _limits(scan: Description, calibrated: Calibrated, is_cut_off: bool) -> Iterator[str]:
-    rays, rows = calibrated.rays, calibrated.chain.source.stack.slices
+    rays = calibrated.rays
     if crosses_slices(rays) and rays.travels:
         yield from _of_a_helix(rays)
+    has_slices = scan.options.thickness or len(scan.values.get("image_shape", ())) == 3
+    if rays.is_tilted and is_cut_off and not has_slices:
+        yield Objection(
+            "The object is a plate that is wider than the view, so the data tell only its density "
+            "times its thickness. Give that with --thickness MM."
+        )
     if rays.is_tilted:
         yield (
             "The rays cross the slices at a slope, so flat layers are blurred along the axis. The "
-            "iterative methods take a flat object to lie within the volume's slices. On a plate, "
-            "--model tv can beat the network."
+            "iterative methods take a flat object to lie within the volume's slices."
         )
     if is_displaced(rays) and is_whole_turn(rays):
         yield "The axis is far to one side (half acquisition), so opposite views are joined."
@@ -128,14 +113,6 @@ def _limits(scan: Description, calibrated: Calibrated, is_cut_off: bool) -> Iter
         yield Doubt(
             "The views do not end in air: the object is wider than the detector, or the open beam "
             "is off. They are continued past their ends, and values may be off by a smooth amount."
-        )
-    angle = rays.fan_angles(np.array((rows - 1) / 2 * scan.row_spacing))
-    if angle >= WIDE_CONE and not rays.rays_cross_slices:
-        yield Doubt(
-            f"If these {rows} slices are one detector's rows, they form a cone of "
-            f"{2 * np.degrees(angle):.1f} degrees, and fans distort the outer ones. "
-            "Pass --beam cone.",
-            "--beam cone",
         )
 
 

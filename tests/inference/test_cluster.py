@@ -175,7 +175,7 @@ def test_edf_frames_with_metal_and_haze_give_the_same_hounsfield_units_on_worker
     for number, frame in enumerate(2e4 * (0.98 * np.exp(-STACK - pin) + 0.02).swapaxes(0, 1)):
         fabio.edfimage.EdfImage(frame).write(f"views/p{number:03}.edf")
     flags = "--angles 0:175 --photons 2e4 --axis 19.5 --model fbp --metal 0.2 --scatter 0.02"
-    line = "reconstruct", "views", *flags.split(), "--water", 0.015
+    line = "reconstruct", "views", *flags.split(), "--water", 0.015, "--detector-spacing", 1
     cli(*line, "here.npy")
     said = cli(*line, "there.zarr", "--scheduler", threads.scheduler_address)
     here = np.load("here.npy")

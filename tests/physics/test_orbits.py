@@ -237,7 +237,7 @@ def test_a_helix_in_golden_steps_gets_a_rough_fbp_and_says_so():
 def test_many_turns_in_radians_do_not_look_like_degrees():
     with warnings.catch_warnings(action="error"):
         cone(FOUR_TURNS, feed=9).views(slice(None, None, 2)).coarser()
-    with pytest.warns(UserWarning, match="look like degrees"):
+    with pytest.raises(lpd.LpdError, match="look like degrees"):
         cone(np.degrees(FOUR_TURNS), feed=9)
 
 

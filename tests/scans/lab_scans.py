@@ -1,6 +1,7 @@
 """Exact views of ellipsoids on a detector that may be rolled and moved, and scans made of them."""
 
 import numpy as np
+import pytest
 from helpers import relative_error
 
 import lpd
@@ -66,3 +67,10 @@ def jitter(most, degrees=TURN, seed=0):
     shifts = np.random.default_rng(seed).uniform(-most, most, (len(degrees), 2))
     moves = np.c_[np.ones(len(degrees)), np.cos(np.radians(degrees)), np.sin(np.radians(degrees))]
     return shifts - moves @ np.linalg.lstsq(moves, shifts)[0]
+
+
+def refused(*arguments, **flags):
+    """The flags that would make it open."""
+    with pytest.raises(lpd.LpdError, match="--as-stated") as stop:
+        opened(*arguments, **flags)
+    return stop.value.flags

@@ -39,7 +39,7 @@ def test_a_fading_flickering_source(shapes, photons):
     faint = 0.1 * views(shapes)
     flux = np.linspace(1, 0.7, len(TURN)) * np.random.default_rng(0).normal(1, 0.02, len(TURN))
     data = faint - np.log(flux)[:, None, None]
-    assert "--flux air" in suggested(opened(data))
+    assert error(opened(data), faint) < 1e-3 and error(opened(data, flux="off"), data) < 1e-5
     scan = opened(data, flux="air", photons=photons)
     assert error(scan, faint) < 1e-3 and scan.record()["flux"] == "air"
 
@@ -86,8 +86,11 @@ def test_the_air_tells_which_flats_came_before_and_after(times, drifts):
 @pytest.mark.parametrize("coefficient", [0.1, 0.5])
 def test_beam_hardening(coefficient):
     hardened = (np.sqrt(1 + 4 * coefficient * FLAWLESS) - 1) / (2 * coefficient)
-    assert suggested(scan := opened(hardened)) == ["--hardening auto"]
-    assert error(scan, hardened) < 1e-5
+    assert suggested(scan := opened(hardened)) == (
+        [] if coefficient > 0.3 else ["--hardening auto"]
+    )
+    assert error(scan, FLAWLESS if coefficient > 0.3 else hardened) < 0.06
+    assert error(opened(hardened, hardening="off"), hardened) < 1e-5
     assert error(opened(hardened, hardening=coefficient), FLAWLESS) < 1e-5
     found = opened(noisy(hardened, 50000), hardening="auto").record()["hardening"]
     assert found == pytest.approx(coefficient, rel=0.25)

@@ -19,6 +19,7 @@ from lab_scans import (
     jitter,
     noisy,
     opened,
+    refused,
     suggested,
     views,
 )
@@ -53,11 +54,12 @@ def test_a_roll_moves_rows_as_well_as_columns(roll):
     assert error(opened(rolled, roll=roll), upright) < relative_error(rolled, upright) / 4
 
 
-def test_beside_a_stated_axis_a_roll_is_only_suggested():
+def test_beside_a_stated_axis_a_roll_is_undone_and_a_wrong_one_stops():
     rolled = views(roll=2)
     scan = opened(rolled, axis=31.5)
-    assert float(suggested(scan)[0].removeprefix("--roll ")) == pytest.approx(2, abs=0.1)
-    assert error(scan, rolled) < 1e-5
+    assert scan.record()["roll"] == pytest.approx(2, abs=0.1)
+    assert float(refused(rolled, roll=-2).removeprefix("--roll ")) == pytest.approx(2, abs=0.1)
+    assert error(opened(rolled, as_stated=True), rolled) < 1e-5
 
 
 def test_the_axis_is_that_of_the_middle_row_whichever_slices_are_read():
@@ -81,16 +83,16 @@ def test_the_data_settle_the_sign_of_a_scanners_roll(tells):
     )
     for number, view in enumerate(noisy(tells * views(axis=30.6, roll=-2)), 1):
         tifffile.imwrite(f"s{number:05}.tif", np.uint16(WHITE * np.exp(-view)))
-    record = (scan := lpd.read_scan("s.pca")).record()
+    record = lpd.read_scan("s.pca").record()
     assert record.get("roll", 0) == pytest.approx(-2 * tells, abs=0.1)
     assert record["axis"] == pytest.approx(30.6 if tells else 30, abs=0.1)
-    assert ("--roll 2" in suggested(scan)) != tells
 
 
-def test_a_wrong_direction_is_named_but_kept():
+def test_a_wrong_direction_is_turned_unless_it_is_stated():
     backwards = views(degrees=-TURN)
-    assert suggested(scan := opened(backwards)) == ["--direction reverse"]
-    assert scan.geometry.angles[1] > 0
+    assert opened(backwards).geometry.angles[1] < 0
+    assert refused(backwards, direction="forward") == "--direction reverse"
+    assert opened(backwards, as_stated=True).geometry.angles[1] > 0
     assert not suggested(scan := opened(backwards, direction="reverse"))
     assert scan.geometry.angles[1] < 0
 
@@ -100,17 +102,16 @@ def test_a_wrong_direction_is_named_but_kept():
 )
 def test_a_direction_that_the_data_cannot_tell_is_called_unsure(shapes, cone):
     scan = opened(noisy(views(shapes, cone=cone)), cone=cone, direction="auto")
-    assert "direction of rotation is unsure" in " ".join(scan.notes)
+    assert "do not tell the direction" in " ".join(scan.notes)
     assert "direction" not in scan.record()
 
 
-def test_a_stated_layout_is_doubted_but_kept():
-    scan = opened(FLAWLESS.swapaxes(1, 2), layout="asd")
-    assert "--layout ads" in suggested(scan) and len(scan) == 64
+def test_a_stated_layout_that_is_wrong_stops():
+    assert refused(FLAWLESS.swapaxes(1, 2), layout="asd") == "--layout ads"
 
 
 def test_a_stage_that_shakes_up_and_down_is_no_horizontal_axis():
-    assert len(opened(views(shifts=jitter(4) * [1, 0]))) == 40
+    assert len(opened(views(shifts=jitter(4) * [1, 0]), shifts="auto")) == 40
 
 
 def test_flats_turn_with_the_frames():
@@ -134,7 +135,8 @@ def test_half_a_turn_of_a_cone_is_too_little():
 def test_shifts_are_suggested_and_estimated(degrees, cone):
     shifts = jitter(3, degrees)
     data = noisy(views(degrees=degrees, axis=30.4, shifts=shifts, cone=cone))
-    assert "--shifts auto" in suggested(opened(data, degrees, cone))
+    with pytest.raises(lpd.LpdError, match="--shifts auto"):
+        opened(data, degrees, cone)
     record = opened(data, degrees, cone, shifts="auto").record()
     assert np.std(record["shifts"] - shifts, 0).max() < 0.1
     assert record["axis"] == pytest.approx(30.4, abs=0.15)

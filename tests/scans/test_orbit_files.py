@@ -40,8 +40,8 @@ def test_vectors_in_the_wrong_order_are_told(fbp):
     vectors = circle(TURN[:50])
     write_frames(integrals(BEADS, vectors, 28))
     np.savetxt("scan.geom", vectors[::-1].reshape(-1, 12))
-    said = fbp("views", f"--photons {WHITE} --geometry scan.geom")[1]
-    assert "the step to the next cell negated, or with the views in reverse order." in said
+    with pytest.raises(SystemExit, match="fit better with the views in reverse order"):
+        fbp("views", f"--photons {WHITE} --geometry scan.geom")
 
 
 @pytest.mark.parametrize(

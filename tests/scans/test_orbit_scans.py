@@ -50,19 +50,19 @@ def test_a_helix_and_its_axis(fbp, sense):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("flags", "advice"),
-    [("--feed -9", "--feed 9"), ("--feed 7.2", "--feed 9"), ("--beam cone", "--feed MM")],
-)
-def test_a_wrong_or_missing_feed_is_told(fbp, flags, advice):
+@pytest.mark.parametrize("flags", ["--feed -9", "--feed 7.2", "--beam cone"])
+def test_a_wrong_or_missing_feed_is_told(fbp, flags):
     write_frames(integrals(ROD, circle(DEGREES, RISE), 12))
-    assert advice in fbp("views", f"{HELIX} {flags}")[1]
+    with pytest.raises(SystemExit) as stop:
+        fbp("views", f"{HELIX} {flags}")
+    assert float(str(stop.value).split()[-1]) == pytest.approx(9, rel=0.02)
 
 
 @pytest.mark.slow
 def test_angles_of_one_turn_for_a_helix_of_four_are_told(fbp):
     write_frames(integrals(BEADS, circle(DEGREES, RISE), 12))
-    assert "of the data unexplained" in fbp("views", f"{CONE} --angles 288 --feed 9")[1]
+    with pytest.raises(SystemExit, match="Check the angles"):
+        fbp("views", f"{CONE} --angles 288 --feed 9")
 
 
 @pytest.mark.slow
@@ -135,7 +135,8 @@ def test_nxtomos_stage_makes_a_helix_or_a_stack_of_scans(fbp, name, scale, unit,
 
 def test_a_stage_that_moves_in_an_unknown_unit_is_not_passed_over(fbp):
     write_nxtomo(integrals(ROD, circle(DEGREES, RISE, source=1e5), 12), {"y_translation": RISE}, "")
-    assert "its unit or the pixel size is missing" in fbp("scan.nxs")[1]
+    with pytest.raises(SystemExit, match="--feed 9"):
+        fbp("scan.nxs")
 
 
 @pytest.mark.slow
@@ -165,7 +166,7 @@ def test_nikons_helix_needs_a_feed_and_its_tilt_may_have_either_sign(fbp):
         f"AngularStep=5\nWhiteLevel={WHITE}\n"
     )
     volume, said = fbp("scan")
-    assert "tilt is the other way" in said and error(volume, BEADS, height=8) < 0.13
+    assert "other sign of the tilt" in said and error(volume, BEADS, height=8) < 0.13
 
 
 @pytest.mark.slow
@@ -217,13 +218,13 @@ def test_outputs_carry_the_origin_of_a_region(fbp):
         fbp("views", flags, name)
     with h5py.File("out.h5") as file, mrcfile.open("out.mrc") as mrc:
         assert file["image"].attrs["origin_mm"].tolist() == [x, y, z]
-        assert mrc.header.origin.tolist() == (1e7 * x, -1e7 * y, 1e7 * z)
-    assert nibabel.load("out.nii").affine[:3, 3].tolist() == [-x, y, z]
+        assert mrc.header.origin.tolist() == (1e7 * x, 1e7 * (y - len(mrc.data[0]) + 1), 1e7 * z)
+    assert nibabel.load("out.nii").affine[:3, 3].tolist() == [-x, y, -z]
     with tifffile.TiffFile("out.tif") as file:
         assert [file.imagej_metadata[f"{axis}origin"] for axis in "xyz"] == [-x, y, -z]
     image = json.loads(Path("out.zarr/.zattrs").read_text())["multiscales"][0]
     assert image["coordinateTransformations"][1]["translation"] == [z, -y, x]
-    assert pydicom.dcmread(min(Path("out.dcm").iterdir())).ImagePositionPatient == [x, -y, z]
+    assert pydicom.dcmread(min(Path("out.dcm").iterdir())).ImagePositionPatient == [x, -y, -z]
 
 
 @pytest.mark.parametrize("kind", ["vectors", "helix", "subclass"])

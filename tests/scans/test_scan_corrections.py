@@ -197,7 +197,7 @@ def test_a_tilted_axis_is_followed():
 
 def test_an_even_width_scikit_image_sinogram_is_noticed():
     sinogram = discs(parallel(HALF, axis=64), 52)[1]
-    assert "pass --axis 64.0" in " ".join(read(sinogram, G).notes)
+    assert read(sinogram, G).record()["axis"] == pytest.approx(64, abs=0.05)
     assert "--axis" not in " ".join(read(sinogram, G, axis=64).notes)
 
 

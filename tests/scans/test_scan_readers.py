@@ -89,9 +89,8 @@ def test_a_mixed_folder_gets_a_command_that_works(cli):
 def test_a_missing_file_in_a_series_is_noticed():
     write_images("views", "{}.tif", VIEWS)
     Path("views/12.tif").unlink()
-    assert "skip after 11.tif" in " ".join(
-        lpd.read_scan("views", photons=4e4, angles="-90:84").notes
-    )
+    with pytest.raises(lpd.LpdError, match="frames missing where the files' numbers skip"):
+        lpd.read_scan("views", photons=4e4, angles="-90:84")
     with pytest.raises(lpd.LpdError, match="29 views, but there are 30 angles"):
         lpd.read_scan("views", photons=4e4, angles=DEGREES)
 

@@ -15,7 +15,7 @@ from lpd.common.errors import LpdError
 from lpd.data.importing.entries import Entry
 from lpd.data.importing.series import Series, Skip, as_stored
 from lpd.data.slice_store import MAX_SLICE_SIDE, as_spacing
-from lpd.io.reading.arrays import Lazy, NpyArray, TiffStack, require_numbers
+from lpd.io.reading.arrays import Lazy, NpyArray, open_tiff, require_numbers
 from lpd.io.reading.limits import check_loadable, check_stack, reading
 
 _ENDING = re.compile(r"\.(nii|nii\.gz|npy|tiff?)$", re.IGNORECASE)
@@ -61,7 +61,7 @@ def _open(path: Path) -> Lazy:
     ending = path.name.lower()
     if ending.endswith(".npy"):
         return NpyArray(path)
-    return TiffStack(path) if ending.endswith((".tif", ".tiff")) else _Nifti(path)
+    return open_tiff(path) if ending.endswith((".tif", ".tiff")) else _Nifti(path)
 
 
 def _plane(volume: Lazy, number: int) -> Array:

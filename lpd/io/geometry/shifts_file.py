@@ -111,6 +111,11 @@ def _columns(table: Array, titles: list[str]) -> Array:
         )
     if len(titles) == 2 and (rows, cells) in [([1], []), ([], [0])]:
         return table[:, ::-1]
+    if len(titles) == 2 and (rows, cells) not in [([0], []), ([], [1])]:
+        raise LpdError(
+            f"its headings {titles[0][:20]!r} and {titles[1][:20]!r} do not say which way each "
+            "shift goes. Head them `rows` and `cells`"
+        )
     if rows and cells and cells[0] < rows[0]:  # in a heading that is more than two titles
         raise LpdError(f"its heading seems to name x before y. {_WANTED}, or head them `x,y`")
     return table

@@ -11,6 +11,7 @@ import numpy as np
 import tifffile
 from numpy.lib import format as npy
 
+from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.io.reading.limits import check_loadable
 
@@ -86,8 +87,8 @@ class TiffStack:
             first, series = file.pages.first, file.series
             self.dtype = series[0].dtype
             require_numbers(self.dtype)
-            if len(first.shape) == 3 and first.axes.endswith("S") and self.dtype.itemsize == 1:
-                raise LpdError("it is a colour picture. Save the values as grey pages")
+            self.is_colour = len(first.shape) == 3 and first.axes.endswith("S")
+            self.is_colour &= first.shape[-1] <= 4
             # A stack written page by page is many series of one page each.
             self.paged = len(series) > 1
             if self.paged and any(part.shape != first.shape for part in series):
@@ -119,6 +120,31 @@ class TiffStack:
             check_loadable(self.shape, self.dtype.itemsize)
             self._values = tifffile.imread(self.path)
         return self._values[index]
+
+
+class _ColourTiff:
+    reads_whole_frames = True
+    dtype = np.dtype(np.float32)
+
+    def __init__(self, stored: TiffStack, greys_colour: bool) -> None:
+        self.stored, self.greys_colour = stored, greys_colour
+        self.shape = stored.shape[:-1]
+
+    def __getitem__(self, index: Any) -> Any:
+        return grey(self.stored[index], self.greys_colour)
+
+
+def grey(values: Array, greys_colour: bool) -> Array:
+    colours = values[..., : 3 if values.shape[-1] > 2 else 1]
+    if np.ptp(colours, axis=-1).any() and not greys_colour:
+        raise LpdError("it is a colour picture. Save the values as grey")
+    means: Array = colours.mean(-1, np.float32)
+    return means
+
+
+def open_tiff(path: Path, greys_colour: bool = False) -> Lazy:
+    stored = TiffStack(path)
+    return _ColourTiff(stored, greys_colour) if stored.is_colour else stored
 
 
 def _require_whole(file: tifffile.TiffFile) -> None:

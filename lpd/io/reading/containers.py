@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 
 from lpd.common.errors import LpdError
-from lpd.io.reading.arrays import Lazy, NpyArray, TiffStack, npz_members
+from lpd.io.reading.arrays import Lazy, NpyArray, npz_members, open_tiff
 from lpd.io.reading.hdf5 import datasets, open_hdf5
 from lpd.io.reading.limits import check_loadable
 from lpd.io.reading.raw_frames import RAW_ENDINGS, USAGE
@@ -36,7 +36,7 @@ def open_arrays(path: Path, files: ExitStack) -> dict[str, Lazy]:
     if start.startswith(b"PK"):
         return dict(npz_members(path))
     if start[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
-        return {"": TiffStack(path)}
+        return {"": open_tiff(path)}
     if h5py.is_hdf5(path):
         is_matlab = start.startswith(b"MATLAB") or path.suffix.lower() == ".mat"
         return _hdf5_datasets(files.enter_context(open_hdf5(path)), is_matlab)

@@ -1,11 +1,12 @@
-"""Frames in the formats of detectors and beamlines: EDF, DICOM, and an HDF5 file a frame.
+"""Frames in the formats of detectors and beamlines: EDF, DICOM, FITS, and an HDF5 file a frame.
 
-No file stays open, since a scan may be thousands of them.
+No file of one frame stays open, since a scan may be thousands of them.
 """
 
 import logging
 import math
 import warnings
+import weakref
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ _CT_PD_TAG = 0x70311001  # the angle of a view in Mayo's DICOM-CT-PD
 
 class EdfFrames:
     reads_whole_frames = True
+    _stack: Any = None
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -37,10 +39,15 @@ class EdfFrames:
         check_loadable(self.shape[-2:], self.dtype.itemsize)
 
     def __getitem__(self, index: Any) -> Any:
-        with self._opened() as file:
-            if len(self.shape) == 3:
-                return file.get_frame(index[0]).data[index[1:]]
-            return file.data[index]
+        if len(self.shape) == 2:
+            with self._opened() as file:
+                return file.data[index]
+        if self._stack is None:  # Opening reads every frame's header.
+            self._stack = self._opened()
+            weakref.finalize(self, self._stack.close)
+        frame = self._stack.get_frame(index[0])
+        values, frame.data = frame.data[index[1:]], None  # It would keep them all.
+        return values
 
     def _opened(self) -> Any:
         from fabio.edfimage import EdfImage
@@ -54,7 +61,11 @@ class DicomFrames:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        header = self._read(pixels=False)
+        from lpd.io.reading.dicom_library import pydicom
+
+        # It warns of every untidy header, quoting values that may name a patient.
+        warnings.filterwarnings("ignore", module="pydicom")
+        header = pydicom.dcmread(path, stop_before_pixels=True)
         if _CT_PD_TAG in header:
             raise LpdError("it is a view in DICOM-CT-PD. Give a folder that holds only those")
         is_axial = "AXIAL" in header.get("ImageType", "") and "ImagePositionPatient" in header
@@ -75,15 +86,32 @@ class DicomFrames:
         from lpd.io.reading.dicom_library import pydicom
 
         page, place = (index[0], index[1:]) if len(self.shape) == 3 else (None, index)
-        stored = pydicom.pixels.pixel_array(self._read(pixels=True), index=page)[place]
+        stored = pydicom.pixels.pixel_array(self.path, index=page)[place]
         return stored * np.float32(self._slope) + np.float32(self._intercept)
 
-    def _read(self, pixels: bool) -> Any:
-        from lpd.io.reading.dicom_library import pydicom
 
-        # It warns of every untidy header, quoting values that may name a patient.
-        warnings.filterwarnings("ignore", module="pydicom")
-        return pydicom.dcmread(self.path, stop_before_pixels=not pixels)
+class FitsFrames:
+    """The file's first image or stack, with its rows as they are stored."""
+
+    reads_whole_frames = True
+    dtype = np.dtype(np.float32)
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with self._opened() as parts:
+            images = [n for n, part in enumerate(parts) if part.is_image and len(part.shape) >= 2]
+            if not images:
+                raise LpdError("it holds no image")
+            self._part, self.shape = images[0], parts[images[0]].shape
+
+    def __getitem__(self, index: Any) -> Any:
+        with self._opened() as parts:
+            return np.array(parts[self._part].section[index], np.float32)
+
+    def _opened(self) -> Any:
+        from astropy.io import fits
+
+        return fits.open(self.path, memmap=False)
 
 
 class Hdf5Frames:

@@ -4,6 +4,7 @@ import glob
 import math
 import re
 from collections import defaultdict
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,8 @@ from PIL import Image
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
-from lpd.io.reading.arrays import Lazy, NpyArray, TiffStack
-from lpd.io.reading.detector_frames import DicomFrames, EdfFrames, Hdf5Frames
+from lpd.io.reading.arrays import Lazy, NpyArray, grey, open_tiff
+from lpd.io.reading.detector_frames import DicomFrames, EdfFrames, FitsFrames, Hdf5Frames
 from lpd.io.reading.limits import reading
 from lpd.io.reading.raw_frames import RAW_ENDINGS, RawFile, RawFormat
 
@@ -21,8 +22,10 @@ IMAGE_ENDINGS = (".tif", ".tiff", ".png", ".npy")
 FRAME_ENDINGS = (*IMAGE_ENDINGS, ".bmp", *RAW_ENDINGS)  # of a scan
 JPEG_ENDINGS, DICOM_ENDINGS = (".jpg", ".jpeg"), (".dcm", ".ima")
 _HDF5_ENDINGS = (".h5", ".hdf5", ".hdf", ".nxs")
-PICTURE_ENDINGS = (".png", ".bmp", *JPEG_ENDINGS, *DICOM_ENDINGS, ".edf")  # They hold no angles.
-OTHER_FRAME_ENDINGS = (".edf", *DICOM_ENDINGS, *_HDF5_ENDINGS, *JPEG_ENDINGS)
+FITS_ENDINGS = (".fits", ".fit", ".fts")
+# They hold no angles.
+PICTURE_ENDINGS = (".png", ".bmp", *JPEG_ENDINGS, *DICOM_ENDINGS, ".edf", *FITS_ENDINGS)
+OTHER_FRAME_ENDINGS = (".edf", *FITS_ENDINGS, *DICOM_ENDINGS, *_HDF5_ENDINGS, *JPEG_ENDINGS)
 _FEWEST_FRAMES = 8
 _MOST_FRAMES = 2**20
 _NUMBER = r"\d+(?:\.\d+)?"
@@ -72,14 +75,19 @@ def by_name(paths: list[Path]) -> dict[str, list[Path]]:
     for path in paths:
         stem = re.sub(f"-?{_NUMBER}", "*", path.stem.lower())
         groups[stem + path.suffix.lower().removesuffix("f").removesuffix("f")].append(path)
-    return {_pattern(group): group for group in groups.values()}
+    return {_pattern(group, paths): group for group in groups.values()}
 
 
-def _pattern(group: list[Path]) -> str:
+def _pattern(group: list[Path], paths: list[Path]) -> str:
+    """The simplest glob that matches the group, and none of the other paths."""
     if len(group) == 1:
         return group[0].name
     parts = re.split(f"-?{_NUMBER}", group[0].stem)
-    return "[-0-9]*".join(map(glob.escape, parts)) + group[0].suffix
+    digits = "[0-9]" * len(re.findall(_NUMBER, group[0].stem)[-1]) if len(parts) > 1 else ""
+    numbers = "[-0-9]*", "*[0-9]", digits
+    patterns = [number.join(map(glob.escape, parts)) + group[0].suffix for number in numbers]
+    fitting = (p for p in patterns if [x for x in paths if fnmatchcase(x.name, p)] == group)
+    return next(fitting, patterns[0])
 
 
 class _Picture:
@@ -94,12 +102,7 @@ class _Picture:
     def __getitem__(self, index: Any) -> Any:
         with Image.open(self.path) as image:
             values = np.asarray(image.convert("RGB") if image.mode == "P" else image)
-        if values.ndim == 3:
-            colours = values[..., : 3 if values.shape[2] > 2 else 1]
-            if np.ptp(colours, axis=2).any() and not self.greys_colour:
-                raise LpdError("it is a colour picture. Save the values as grey")
-            values = colours.mean(2, np.float32)
-        return values[index]
+        return (grey(values, self.greys_colour) if values.ndim == 3 else values)[index]
 
 
 def open_image(
@@ -110,13 +113,15 @@ def open_image(
             return _Picture(path, greys_colour)
         if path.suffix.lower() == ".edf":
             return EdfFrames(path)
+        if path.suffix.lower() in FITS_ENDINGS:
+            return FitsFrames(path)
         if path.suffix.lower() in DICOM_ENDINGS:
             return DicomFrames(path)
         if path.suffix.lower() in _HDF5_ENDINGS:
             return Hdf5Frames(path, key)
         if path.suffix.lower() in RAW_ENDINGS:
             return RawFile(path, raw)
-        return NpyArray(path) if path.suffix.lower() == ".npy" else TiffStack(path)
+        return NpyArray(path) if path.suffix.lower() == ".npy" else open_tiff(path, greys_colour)
 
 
 class ImageSeries:

@@ -5,6 +5,7 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import safetensors
 import safetensors.torch
 import torch
@@ -19,6 +20,7 @@ from lpd.methods.base import Method
 from lpd.methods.reconstructor import Reconstructor
 from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry, geometry_from_dict, require_geometry
+from lpd.physics.geometry.base import frozen
 
 
 def described(model: Reconstructor) -> dict[str, Any]:
@@ -75,7 +77,10 @@ def load(
         with torch.random.fork_rng(devices=[]):
             method = Method.build(name, method_arguments)
         method.load_state_dict(weights)
-        own_geometry = geometry_from_dict(description["geometry"])
+        stored = description["geometry"]
+        if isinstance(stored.get("angles"), list):  # They are radians, whatever they look like.
+            stored = stored | {"angles": frozen(np.array(stored["angles"], float))}
+        own_geometry = geometry_from_dict(stored)
         op_arguments |= {"geometry": geometry or own_geometry, "backend": backend}
         op = ForwardModel.build(op_arguments.pop("name"), op_arguments)
         if op.geometry == own_geometry:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -97,17 +96,24 @@ class Geometry:
                 raise LpdError("angles holds NaN or infinity.")
             is_new = not isinstance(angles, np.ndarray) or angles.flags.writeable
             if is_new and self._look_like_degrees(radians):
-                warnings.warn(
+                raise LpdError(
                     f"Angles from {radians.min():g} to {radians.max():g} look like degrees, but "
-                    "are taken as radians. Use np.radians, or geometry.angle_unit=degrees.",
-                    stacklevel=3,
+                    "must be radians. Use np.radians, or geometry.angle_unit=degrees. If they are "
+                    "radians, take them modulo 2 pi."
                 )
         return frozen(radians)
 
     def _look_like_degrees(self, angles: NDArray[np.float64]) -> bool:
-        """Over two turns; or over one, in round numbers."""
-        span = float(np.ptp(angles))
-        return span > 4.6 * np.pi or (span > 2 * np.pi and not (4 * angles % 1).any())
+        """Over a turn in whole numbers, about 180 or 360 in even steps, or many round ones."""
+        span, steps = float(np.ptp(angles)), np.abs(np.diff(angles))
+        if span <= 2 * np.pi:
+            return False
+        is_even = np.ptp(steps) < 1e-3 * steps.mean()
+        is_a_turn = is_even and any(-1e-3 <= arc - span <= 1.01 * steps[0] for arc in (180, 360))
+        return bool(is_a_turn or not (angles % 1).any() or self._are_round(angles))
+
+    def _are_round(self, angles: NDArray[np.float64]) -> bool:
+        return np.ptp(angles) > 20 and np.allclose(10 * angles, np.round(10 * angles), 0, 1e-3)
 
     @property
     def sinogram_shape(self) -> tuple[int, ...]:

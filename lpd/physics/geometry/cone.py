@@ -92,10 +92,9 @@ class ConeBeam(VolumeBeam, DivergentBeam):
         return not self.tilt
 
     def _look_like_degrees(self, angles: NDArray[np.float64]) -> bool:
-        if not self.feed or len(angles) < 2:
-            return super()._look_like_degrees(angles)
-        is_coarse = np.median(np.abs(np.diff(angles))) > 0.9
-        return super()._look_like_degrees(angles) and (is_coarse or not (4 * angles % 1).any())
+        """A helix may go on for many turns in fine, round steps."""
+        is_fine = len(angles) > 1 and np.median(np.abs(np.diff(angles))) < 0.9
+        return super()._look_like_degrees(angles) and not (self.feed and is_fine)
 
     @cached_property
     def orbit(self) -> Orbit:

@@ -80,6 +80,10 @@ class Orbit:
         """`(views, cells, 3)`: where each column crosses the detector's middle row."""
         return self._along_row(centred(self.detector_shape[1]))[0]
 
+    def along_middle_row(self) -> Array:
+        """`(views, cells, 3)`."""
+        return self._along_row(centred(self.detector_shape[1]))[0]
+
     def corners(self) -> Array:
         """`(views, 4, 3)`: the detector's four outermost pixels."""
         rows, cells = self.detector_shape

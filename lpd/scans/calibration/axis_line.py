@@ -7,7 +7,6 @@ import numpy as np
 from lpd.common.array_type import Array
 from lpd.physics.geometry import Geometry
 from lpd.scans.calibration.axis import estimate_axis
-from lpd.scans.notes import Doubt
 from lpd.scans.steps import Axis
 
 _CHANCE = 0.002
@@ -59,22 +58,5 @@ def _trend(rows: Array, columns: Array) -> _Trend | None:
     return None
 
 
-def estimate_note(column: float, is_sure: bool) -> str:
-    note = f"The rotation axis is estimated at column {column:.2f}"
-    advice = "Try --axis with columns near it, and keep the sharpest."
-    return f"{note}; --axis sets it." if is_sure else Doubt(f"{note}, but that is unsure. {advice}")
-
-
-def doubts(found: float | None, column: float, geometry: Geometry, is_given: bool) -> list[str]:
-    """A note if the data contradict an axis that was assumed or given."""
-    views, cells = geometry.sinogram_shape
-    tolerance = max(1 if is_given else 0.3, cells / 1000, 60 / views - 1)
-    if found is None or abs(found - column) <= tolerance:
-        return []
-    flags = f"--axis {found:.1f}"
-    text = (
-        f"The data put the rotation axis at column {found:.1f}, not at the "
-        f"{'given' if is_given else 'assumed middle,'} {column:g}. If edges look doubled or soft, "
-        f"pass {flags}"
-    )
-    return [Doubt(text, flags)]
+def estimate_note(column: float) -> str:
+    return f"The rotation axis is estimated at column {column:.2f}; --axis sets it."

@@ -10,7 +10,7 @@ from lpd.common.array_type import Array
 from lpd.io.reading.limits import reading
 from lpd.physics.geometry import Geometry
 from lpd.scans.layout import StoredScan, open_stack
-from lpd.scans.notes import Assumption, Doubt
+from lpd.scans.notes import Assumption, verdict
 from lpd.scans.options import ScanOptions
 from lpd.scans.source import Source
 from lpd.scans.stated import Values, expected_shape, is_off_the_circle
@@ -30,21 +30,23 @@ def lay_out(
     has_flags_of_counts = bool(options.photons or options.darks or options.flux)
     is_raw = kind == "counts" if kind else has_flags_of_counts
     stack = open_stack(frames, options.layout, views, cells, is_raw)
+    stack = StoredScan(frames, stack.layout, options.crop_slices())
     notes: list[str] = []
     source.lay_out(stack)
     if options.slices is None:  # Then compressed frames need not be read twice.
         source.unpack(range(stack.slices))
     if stack.layout == "asd" and not (options.layout or frames.layout):
         notes.append(Assumption("The array is taken for a series of frames; --layout sets that."))
-    can_tell = stack.layout in ("asd", "ads") and not is_off_the_circle(stated)
+    can_tell = stack.layout in ("asd", "ads") and not (
+        is_off_the_circle(stated) or options.as_stated
+    )
     if can_tell and is_transposed(stack, is_raw or kind == "transmitted"):
         other, lines = ("ads", "rows") if stack.layout == "asd" else ("asd", "columns")
         text = f"By the data, the rotation axis runs along the frames' {lines}"
-        is_stated = options.layout or "source_distance" in frames.geometry
-        if is_stated or cells not in (None, stack.slices):
-            notes.append(Doubt(f"{text}. If so, pass --layout {other}", f"--layout {other}"))
-        else:
-            notes.append(f"{text}, as with --layout {other}.")
+        is_stated = bool(options.layout) or "source_distance" in frames.geometry
+        is_stated = bool(is_stated or options.crop or cells not in (None, stack.slices))
+        notes.append(verdict(text, f"--layout {other}", is_stated))
+        if not is_stated:
             stack.data.discard()
             stack = StoredScan(frames, other)
             source.lay_out(stack)

@@ -11,6 +11,8 @@ from lpd.physics.extent import noise_level
 from lpd.scans.steps import Row
 from lpd.scans.units import Units
 
+MARKER = 2**31 - 128
+
 
 class Drift(NamedTuple):
     """Flats that were taken at several times."""
@@ -25,18 +27,26 @@ def normalise(
     repairs: bool,
     groups: list[Array] | None = None,
     shares: Array | None = None,
+    own_flats: Array | None = None,
 ) -> None:
-    """It marks the cells that the open beam does not light. The last two are a `Drift`'s."""
+    """It marks the cells that the open beam does not light.
+
+    `groups` and `shares` are a `Drift`'s. `own_flats` is the number of each view's flat.
+    """
     row.values = np.array(row.values, np.float32, order="C")
     photons = units.photons
     if units.kind == "counts":
         dark = _dark(row, repairs)
         if row.flats is None:
             beams = np.full((1, 1), photons, np.float32)
+        elif own_flats is not None:
+            beams = row.flats[own_flats] - dark
         else:
             flats = [row.flats[group] for group in groups] if groups else [row.flats]
             beams = np.array([_typical(group, repairs) - dark for group in flats])
-        row.dead = row.dead | ~(beams > 0).all(0)
+        # A counting detector marks its gaps with the largest number that it can store.
+        is_marked = (beams >= MARKER).any(0) | (row.values >= MARKER).all(0)
+        row.dead = row.dead | ~(beams > 0).all(0) | is_marked
         if row.dead.mean() > 0.5:
             raise LpdError("its flats are no brighter than its darks. Are they swapped?")
         lit = np.where(row.dead, np.float32(1), beams)
@@ -46,6 +56,25 @@ def normalise(
         level = float(np.median(beams))
         photons = photons or (level if level > 20 else None)
     row.one_count = 1 / photons if photons else None
+
+
+def per_exposure(row: Row, exposures: Array) -> None:
+    row.values /= exposures[:, None].astype(np.float32)
+
+
+def has_a_flat_a_view(rows: Sequence[Row], count: int) -> bool:
+    """Whether there are as many flats as views, and the views' clearest cells change with them."""
+    if count < 8 or any(
+        row.flats is None or not len(row.flats) == len(row.values) == count for row in rows
+    ):
+        return False
+    views, flats = (
+        np.concatenate([getattr(row, part) - _dark(row, True) for row in rows], 1).clip(1e-30)
+        for part in ("values", "flats")
+    )
+    own, shared = np.log(views) - np.log(flats), np.log(views) - np.log(flats.mean(0))
+    is_clear = own.mean(0) >= np.percentile(own.mean(0), 80)
+    return bool(np.median(own[:, is_clear].std(0)) < np.median(shared[:, is_clear].std(0)))
 
 
 def find_drift(rows: Sequence[Row], views_before: Array | None, count: int) -> Drift | None:

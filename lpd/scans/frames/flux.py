@@ -30,6 +30,11 @@ class Air(NamedTuple):
         return self.is_changing or bool(abs(self.levels.mean()) > slack)
 
     @property
+    def is_bright(self) -> bool:
+        """Whether it is near the open beam's level in some view, as no matter would be."""
+        return bool(self.levels.min() < 0.2)
+
+    @property
     def is_plainly_changing(self) -> bool:
         low, high = np.percentile(self.levels, [3, 97])
         return self.is_sure and bool(high - low > 0.03 * self.contrast + 8 * self.error + 2e-3)
@@ -47,7 +52,7 @@ def describe(air: Air, photons: float | None) -> str:
     note = "The air is steady at the open beam's level, so the views are left as they are"
     if air.is_off:
         note = f"Levelled each view by the flux in its air, which reads {air.reading(photons)}"
-    advice = "The object may cover the ends of the rows; if so, leave out --flux."
+    advice = "The object may cover the ends of the rows; if so, pass --flux off."
     return f"{note}." if air.is_sure else Doubt(f"{note}, but that is unsure. {advice}")
 
 

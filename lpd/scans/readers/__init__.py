@@ -12,6 +12,7 @@ from lpd.io.reading.containers import open_arrays
 from lpd.io.reading.hdf5 import files_behind, files_holding
 from lpd.io.reading.image_series import (
     DICOM_ENDINGS,
+    FITS_ENDINGS,
     FRAME_ENDINGS,
     OTHER_FRAME_ENDINGS,
     PICTURE_ENDINGS,
@@ -54,7 +55,12 @@ def open_frames(
         frames = mrc.read(source, given | {"has_fields": bool(flats or darks)})
     elif source.suffix.lower() in zeiss.ENDINGS:
         frames = zeiss.read(source, given, files)
-    elif source.suffix.lower() in (".edf", *DICOM_ENDINGS, *(RAW_ENDINGS if raw else ())):
+    elif source.suffix.lower() in (
+        ".edf",
+        *DICOM_ENDINGS,
+        *FITS_ENDINGS,
+        *(RAW_ENDINGS if raw else ()),
+    ):
         frames = Frames(source, ImageSeries([source], raw), "asd", axis_is_unknown=True)
         frames.format = "raw" if raw else "image files"
         frames.files = [source]
@@ -122,7 +128,11 @@ def _open_field(
             return Field(mrc.stack(path).data, "asd"), [path]
         with reading(path):
             arrays = open_arrays(path, files)
-            array = arrays[named.pick(arrays, None)]
+            name = nexus.find(arrays) or named.pick(arrays, None)
+            marked = _marked_field(flag, path, arrays, name)
+            if marked:
+                return marked, [path]
+            array = arrays[name]
             require_numbers(array.dtype)
         # An image file's pages are frames, however the views' file is laid out.
         is_pages = len(array.shape) == 3 and path.suffix.lower() in (".tif", ".tiff")
@@ -135,3 +145,16 @@ def _open_field(
         raise LpdError(f"{flag} {sources[0]} holds no images ({endings}).")
     with reading(f"{flag} {sources[0]}"):
         return Field(ImageSeries(paths, raw, key), "asd"), paths
+
+
+def _marked_field(flag: str, path: Path, arrays: dict[str, Any], name: str) -> Field | None:
+    """The flats or darks of another scan's file. Its other frames show a sample."""
+    kind = flag.removeprefix("--")
+    is_nxtomo = nexus.find(arrays) == name
+    scan = None if is_nxtomo else exchange.read(path, arrays, name)
+    if not (is_nxtomo or scan):
+        return None
+    field = nexus.field(arrays, name, kind) if is_nxtomo else getattr(scan, kind)
+    if field is None and (is_nxtomo or (scan and (scan.flats or scan.darks))):
+        raise LpdError(f"it marks none of its frames as {kind}. Give {flag} another file")
+    return field

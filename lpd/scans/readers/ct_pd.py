@@ -39,13 +39,18 @@ class _View(NamedTuple):
 def find(source: Path) -> list[Path]:
     """The views of a folder or glob, if it is in this format."""
     paths = [source] if source.is_file() else image_files(source, (*DICOM_ENDINGS, ""))
-    paths = [path for path in paths if path.suffix.lower() in (*DICOM_ENDINGS, "")]
+    paths = [path for path in paths if path.suffix.lower() in DICOM_ENDINGS or _is_bare_view(path)]
     if not paths:
         return []
     try:
         return paths if _ANGLE in _opened(paths[0], pixels=False) else []
     except Exception:  # pydicom raises many kinds. Another reader will say what is wrong.
         return []
+
+
+def _is_bare_view(path: Path) -> bool:
+    """Views may have no ending, but nor have LICENSE and DICOMDIR."""
+    return not path.suffix and any(map(str.isdigit, path.name))
 
 
 def read(source: Path, paths: list[Path]) -> Frames:

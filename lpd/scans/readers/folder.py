@@ -45,13 +45,8 @@ def read(source: Path, taken: list[Path], raw: RawFormat | None, key: str | None
     counters = [int(numbers[-1]) for numbers in in_names if numbers]
     steps = np.diff(counters)
     gaps = np.flatnonzero(steps > 1)
-    if len(gaps) and (steps == 1).mean() > 0.8:
-        frames.notes.append(
-            Doubt(
-                f"The files' numbers skip after {paths[gaps[0]].name}. If views are missing, give "
-                "the angles of those that are left in a file."
-            )
-        )
+    if len(gaps) and (steps == 1).mean() > 0.6 and len(counters) == frames.data.shape[0]:
+        frames.numbers = np.array(counters)
     return frames
 
 

@@ -39,11 +39,12 @@ class Frames:
     white_level: float | None = None  # counts in the open beam, for frames without flats
     roll: float | None = None  # of the detector in its plane, in degrees; scanners differ in sign
     shifts: Array | None = None  # (views, 2), as --shifts
+    exposures: Array | None = None  # the beam that each view had, where a flat had one
+    numbers: Array | None = None  # in the files' names, if some are skipped
+    other_angles: dict[str, Array] = field(default_factory=dict)  # in degrees, by what they mean
     axis_is_unknown: bool = False  # then a detector_offset in `geometry` is only a first guess
     direction_is_unknown: bool = False  # the angles' sign is only the scanner's convention
-    unsure_signs: tuple[
-        str, ...
-    ] = ()  # of `geometry`'s tilt or heights, which the data then decide
+    unsure_signs: tuple[str, ...] = ()  # of the tilt, heights or shifts, which the data then decide
     handedness_source: str = ""  # what tells the object from its mirror image, if anything
     is_mirrored: bool = False  # lpd's x, y and z are then left-handed in the object
     is_corrected: bool = False  # The scanner has repaired its detector's defects.

@@ -12,13 +12,14 @@ from lpd.common.errors import LpdError
 from lpd.io.reading.arrays import Lazy
 from lpd.io.reading.limits import reading
 from lpd.io.reading.text import read_typed
-from lpd.scans.notes import Doubt
+from lpd.scans.notes import Doubt, Objection
 from lpd.scans.readers.frames import Frames
 
 _TILT_AXIS = re.compile(r"tilt ?axis ?angle[ \t]*=[ \t]*(\S*)", re.I)
 _TILT = re.compile(r"^[ \t\"]{0,99}TiltAngle[ \t]*=[ \t]*(\S*)", re.I | re.M)
 _TRIAL_VIEWS, _TRIAL_SIDE = 9, 128
 _CLEARLY = 1.2
+_ROTATION = re.compile(r"^[ \t\"]{0,99}RotationAngle[ \t]*=[ \t]*(\S*)", re.I | re.M)
 
 
 class Turned:
@@ -56,14 +57,13 @@ def read_tilts(path: Path) -> Array:
 def set_upright(frames: Frames, path: Path, given: dict[str, Any]) -> None:
     """Turns the frames so that the tilt axis runs along their columns."""
     with reading(path):
-        stated = _TILT_AXIS.search(read_typed(path))
-        angle = _degrees(stated[1]) if stated else 0.0
+        angle = _tilt_axis(read_typed(path))
     if angle % 180 == 0 or given.get("states_the_axis_angle"):
         return
     text = f"{path.name} puts the tilt axis {angle:g} degrees from the frames' columns"
     if given.get("has_fields"):
         advice = "That is not undone beside flats or darks: pass --layout and --roll."
-        frames.notes.append(Doubt(f"{text}. {advice}"))
+        frames.notes.append(Objection(f"{text}. {advice}"))
         return
     # Programs differ in the angle's sign, so the data choose.
     usual, other = Turned(frames.data, angle), Turned(frames.data, -angle)
@@ -77,6 +77,16 @@ def set_upright(frames: Frames, path: Path, given: dict[str, Any]) -> None:
     note = f"{text}, so they are turned"
     doubt = f"{note}, but the data do not confirm the angle's sign. --layout and --roll set it."
     frames.notes.append(f"{note}." if is_sure else Doubt(doubt))
+
+
+def _tilt_axis(text: str) -> float:
+    """Tomo5 titles its files with -(axis + 90), and has the axis itself as RotationAngle."""
+    stated, rotation = _TILT_AXIS.search(text), _ROTATION.search(text)
+    angle = _degrees(stated[1]) if stated else 0.0
+    is_tomo5 = stated and rotation and " " not in stated[0].partition("=")[0].strip()
+    if is_tomo5 and rotation and abs((angle + _degrees(rotation[1]) + 270) % 360 - 180) <= 0.11:
+        return _degrees(rotation[1])
+    return angle
 
 
 def _drifts(frames: Lazy, turns: list[Turned]) -> list[float]:

@@ -20,6 +20,8 @@ from lpd.scans.readers.scanners.setup import file_named
 
 ENDINGS = (".mrc", ".mrcs", ".st", ".ali", ".preali")
 _HEADER_BYTES, _MM_PER_ANGSTROM = 1024, 1e-7
+_IMOD_STAMP = 1146047817
+_ANOTHER_TILT = 5  # degrees
 
 
 def read(path: Path, given: dict[str, Any]) -> Frames:
@@ -38,12 +40,14 @@ def read(path: Path, given: dict[str, Any]) -> Frames:
                 f"{table} lists {len(frames.angles)} angles, but {path.name} holds "
                 f"{frames.data.shape[0]} views. Mend it, or pass --angles."
             )
+    is_aligned = path.suffix.lower() == ".ali" or path.stem.lower().endswith("_ali")
+    if is_aligned:  # The alignment has put the axis in the middle.
+        frames.axis_is_unknown, frames.geometry["detector_offset"] = False, 0.0
     notes = file_named(path.parent, f"{path.name}.mdoc", f"{path.stem}.mdoc")
     if notes:
         frames.side_files.append(notes)
-        if not table and "angles" not in given:
+        if "angles" not in given:
             _take_tilts(frames, notes)
-        is_aligned = path.suffix.lower() == ".ali" or path.stem.lower().endswith("_ali")
         if not is_aligned:
             mdoc.set_upright(frames, notes, given)
     return frames
@@ -52,6 +56,10 @@ def read(path: Path, given: dict[str, Any]) -> Frames:
 def _take_tilts(frames: Frames, notes: Path) -> None:
     tilts = mdoc.read_tilts(notes)
     count = frames.data.shape[0]
+    if frames.angles is not None:  # A table has them, perhaps in another order than the stack.
+        if len(tilts) == count and np.abs(tilts - frames.angles).max() > _ANOTHER_TILT:
+            frames.other_angles[f"the angles in the order of {notes.name}"] = tilts
+        return
     if len(tilts) not in (0, count):
         raise LpdError(
             f"{notes} lists {len(tilts)} tilts, but {frames.path.name} holds {count} views. "
@@ -59,6 +67,8 @@ def _take_tilts(frames: Frames, notes: Path) -> None:
         )
     if len(tilts):
         frames.angles, frames.angle_unit = tilts, "degrees"
+        if np.ptp(np.sign(np.diff(tilts))) == 2:
+            frames.other_angles["the angles sorted"] = np.sort(tilts)
 
 
 def stack(path: Path) -> Frames:
@@ -78,6 +88,9 @@ def _stack(path: Path) -> Frames:
         except ValueError as error:
             raise LpdError(f"its mode, {header.mode}, is not one of MRC's for images") from error
     require_numbers(dtype)
+    stamp, flags = np.frombuffer(header.tobytes()[152:160], header.mode.dtype)
+    if header.mode == 0 and stamp == _IMOD_STAMP and not flags & 1:
+        dtype = np.dtype(np.uint8)
     shape = views, rows, columns = int(header.nz), int(header.ny), int(header.nx)
     start = _HEADER_BYTES + int(header.nsymbt)
     needed = start + math.prod(shape) * dtype.itemsize

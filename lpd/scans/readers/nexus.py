@@ -11,7 +11,7 @@ from lpd.common.words import counted
 from lpd.io.reading.arrays import Lazy
 from lpd.io.reading.hdf5 import BrokenLink, attribute, files_behind, reads_whole_frames
 from lpd.io.reading.lengths import millimetres
-from lpd.scans.notes import Doubt
+from lpd.scans.notes import Doubt, Objection
 from lpd.scans.readers.frames import Field, Frames, numbers
 
 _VIEW, _FLAT, _DARK = 0, 1, 2
@@ -56,27 +56,25 @@ def find(arrays: dict[str, Lazy]) -> str | None:
     return next(iter(sound), None)
 
 
+def field(arrays: dict[str, Lazy], name: str, kind: str) -> Field | None:
+    """Its `flats` or `darks`, for another scan."""
+    of_entry = _entry(arrays, name)
+    chosen = np.flatnonzero(_image_key(of_entry, name) == (_FLAT if kind == "flats" else _DARK))
+    frames = _Chosen(arrays[name], chosen, _flipped_axes(of_entry, name))
+    return Field(frames, "asd" if len(frames.shape) == 3 else "ad") if len(chosen) else None
+
+
 def read(path: Path, arrays: dict[str, Lazy], name: str, diverges: bool) -> Frames | None:
     """A beam that `diverges`, a fan or a cone, takes the pixel size at the detector."""
     data = arrays[name]
-    entry = name.partition("/")[0] + "/" if "/" in name else ""
-    of_entry = {key: array for key, array in arrays.items() if key.startswith(entry)}
-    keys = [key for key in of_entry if key.endswith("image_key")]
-    if not keys and not any(key.endswith("sample/rotation_angle") for key in of_entry):
+    of_entry = _entry(arrays, name)
+    if not any(key.endswith(("image_key", "sample/rotation_angle")) for key in of_entry):
         return None
-    key = np.zeros(data.shape[0])
-    if keys:
-        near = max(keys, key=lambda k: _is_beside(k, name, of_entry))
-        # The second key marks frames that were taken for alignment alone.
-        key = numbers(of_entry.get(f"{near}_control", of_entry[near]), 2**20)
-    if len(key) != data.shape[0]:
-        raise LpdError(
-            f"its image_key has {len(key)} entries, but {name} has {data.shape[0]} frames"
-        )
+    key = _image_key(of_entry, name)
     views, flats, darks = (np.flatnonzero(key == kind) for kind in (_VIEW, _FLAT, _DARK))
     if not len(views):
         raise LpdError("its image_key marks no frame as a view (0)")
-    flipped = tuple(axis for axis in _flipped_axes(of_entry) if -axis < len(data.shape))
+    flipped = _flipped_axes(of_entry, name)
     frames = Frames(path, _Chosen(data, views, flipped), "asd" if len(data.shape) == 3 else "ad")
     frames.flats, frames.darks = (
         Field(_Chosen(data, k, flipped), views_before=np.searchsorted(views, k)) if len(k) else None
@@ -93,11 +91,30 @@ def read(path: Path, arrays: dict[str, Lazy], name: str, diverges: bool) -> Fram
         frames.notes.append(f"Left out {counted(unused, 'frame')} that image_key marks as invalid.")
     _read_angles(frames, of_entry, views, len(key))
     _read_pixel_size(frames, of_entry, diverges)
-    _read_translations(frames, of_entry, views, len(key))
+    _read_translations(frames, of_entry, views, len(key), diverges)
+    _read_exposures(frames, of_entry, views, flats, len(key))
     return frames
 
 
-def _flipped_axes(arrays: dict[str, Any]) -> list[int]:
+def _entry(arrays: dict[str, Lazy], name: str) -> dict[str, Lazy]:
+    entry = name.partition("/")[0] + "/" if "/" in name else ""
+    return {key: array for key, array in arrays.items() if key.startswith(entry)}
+
+
+def _image_key(arrays: dict[str, Lazy], name: str) -> Array:
+    count = arrays[name].shape[0]
+    keys = [key for key in arrays if key.endswith("image_key")]
+    if not keys:
+        return np.zeros(count)
+    near = max(keys, key=lambda k: _is_beside(k, name, arrays))
+    # The second key marks frames that were taken for alignment alone.
+    key: Array = numbers(arrays.get(f"{near}_control", arrays[near]), 2**20)
+    if len(key) != count:
+        raise LpdError(f"its image_key has {len(key)} entries, but {name} has {count} frames")
+    return key
+
+
+def _flipped_axes(arrays: dict[str, Any], data: str) -> tuple[int, ...]:
     flags: set[int] = set()
     turns: set[int] = set()
     for name, array in arrays.items():
@@ -107,7 +124,8 @@ def _flipped_axes(arrays: dict[str, Any]) -> list[int]:
             flags.add(_COLUMNS if name.endswith("x_flipped") else _ROWS)
         elif "detector/transformations/" in name and array.dtype.kind in "iuf":
             turns ^= _reversed_by(name, array)
-    return sorted(turns or flags)  # A file may say the same in both ways.
+    # A file may say the same in both ways.
+    return tuple(axis for axis in sorted(turns or flags) if -axis < len(arrays[data].shape))
 
 
 def _is_true(value: Any) -> bool:
@@ -160,7 +178,37 @@ def _read_angles(frames: Frames, arrays: dict[str, Lazy], views: Array, count: i
                 return
 
 
-def _read_translations(frames: Frames, arrays: dict[str, Lazy], views: Array, count: int) -> None:
+def _read_exposures(
+    frames: Frames, arrays: dict[str, Lazy], views: Array, flats: Array, count: int
+) -> None:
+    """Each view's time and beam, over the flats'."""
+
+    def shares(*endings: str) -> Array:
+        for name, array in arrays.items():
+            is_sound = not isinstance(array, BrokenLink) and array.dtype.kind in "iuf"
+            if name.endswith(endings) and is_sound and array.shape == (count,):
+                values = numbers(array, 2**20)
+                own, usual = values[views], values[flats if len(flats) else views]
+                if np.isfinite([*own, *usual]).all() and min(own.min(), usual.min()) > 0:
+                    relative: Array = own / usual.mean()
+                    return relative
+        return np.ones(len(views))
+
+    times, beam = shares("count_time", "exposure_time"), shares("control/data", "monitor/data")
+    # A monitor that counts over the exposure has its time in it. A ring's current does not.
+    has_time = np.abs(np.log(beam / times)).mean() < np.abs(np.log(beam)).mean()
+    exposures = beam if has_time else beam * times
+    if np.abs(exposures - 1).max() > 1e-4:
+        frames.exposures = exposures
+        frames.notes.append(
+            f"By the file's exposure times and monitor, the views had {exposures.min():.3g} to "
+            f"{exposures.max():.3g} times the flats' beam. That is undone."
+        )
+
+
+def _read_translations(
+    frames: Frames, arrays: dict[str, Lazy], views: Array, count: int, diverges: bool
+) -> None:
     """A stage that rises makes a helix, or a stack of scans. Writers call up either y or z."""
     moves = {}
     for name, array in arrays.items():
@@ -177,7 +225,7 @@ def _read_translations(frames: Frames, arrays: dict[str, Lazy], views: Array, co
             continue
         if not (mm and pixel):
             text = f"{name} says that the stage moves, but its unit or the pixel size is missing"
-            frames.notes.append(Doubt(f"{text}. If this is a helix, give --feed in mm a turn."))
+            frames.notes.append(Doubt(f"{text}. Give --feed for a helix, or --shifts."))
         elif np.ptp(places) * mm > pixel / 2:
             moves[name] = places * mm
     upright = [name for name in moves if not name.endswith("x_translation")]
@@ -188,9 +236,13 @@ def _read_translations(frames: Frames, arrays: dict[str, Lazy], views: Array, co
         frames.notes.append(f"By {rising}, the stage moves {travel:.4g} mm along the axis.")
     for name, places in moves.items():
         text = f"By {name}, the stage moves {np.ptp(places):.4g} mm across the axis"
-        frames.notes.append(
-            Doubt(f"{text}. That is not undone; --shifts or --geometry can say it.")
-        )
+        if name.endswith("x_translation") and not diverges:
+            cells = (places.mean() - places) / frames.geometry["detector_spacing"]
+            frames.shifts = np.stack([0 * cells, cells], 1)
+            frames.unsure_signs += ("shifts",)
+            frames.notes.append(f"{text}.")
+        else:
+            frames.notes.append(Objection(f"{text}. Give each view's vectors with --geometry."))
 
 
 def _read_pixel_size(frames: Frames, arrays: dict[str, Lazy], at_detector: bool) -> None:

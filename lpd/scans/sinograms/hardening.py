@@ -8,14 +8,17 @@ import torch
 from scipy import ndimage
 
 from lpd.common.array_type import Array
+from lpd.physics.extent import is_cut_off
 from lpd.physics.fbp.reconstruction import fbp
 from lpd.physics.geometry import Geometry
+from lpd.scans.calibration.axis import along_the_arc, resampled
 from lpd.scans.geometry import reduced
 from lpd.scans.notes import Doubt
 from lpd.scans.steps import Row
 
 _SIDE = 128  # pixels, at most
 _SECTORS = 8
+_LEAST_DISAGREEMENT = 0.007  # of the views' sums
 
 
 class Hardening(NamedTuple):
@@ -43,6 +46,47 @@ def describe(found: Hardening) -> str:
 
 def undo(row: Row, coefficient: float) -> None:
     row.values += np.float32(coefficient) * np.square(row.values.clip(0))
+
+
+class Disagreement(NamedTuple):
+    """How the sums of parallel views differ. Without a flaw, each is the object's mass."""
+
+    spread: float = 0.0  # as a share of the mass
+    correlation: float = 0.0  # with the sums of their squares
+    coefficient: float = 0.0  # the C for which those of p + C p^2 agree best
+
+    @property
+    def loses_dense_rays(self) -> bool:
+        return self.spread > _LEAST_DISAGREEMENT and self.correlation < -0.3
+
+    @property
+    def is_hardening(self) -> bool:
+        return self.loses_dense_rays and self.correlation < -0.85
+
+
+def by_sums(sinograms: Sequence[Array], rays: Geometry) -> Disagreement:
+    """A round object, or one that is cut off, tells nothing."""
+    sums = [_sums(each, rays) for each in sinograms if not is_cut_off(each, rays)]
+    sums = [each for each in sums if each.shape[1] >= 12 and each[0].mean() > 0]
+    if not sums:
+        return Disagreement()
+    mass = float(np.mean([each[0].mean() for each in sums]))
+    plain, squares = np.concatenate([each - each.mean(1, keepdims=True) for each in sums], 1)
+    if not (plain.any() and squares.any()):
+        return Disagreement()
+    coefficient = float(f"{-(plain @ squares) / (squares @ squares):.3g}")
+    return Disagreement(plain.std() / mass, np.corrcoef(plain, squares)[0, 1], coefficient)
+
+
+def _sums(sinogram: Array, rays: Geometry) -> Array:
+    """`(2, views)`: the integrals of p and of p^2 over each complete view of parallel rays."""
+    angles, views = along_the_arc(rays.angles, sinogram)
+    if len(angles) < 2:
+        return np.zeros((2, 0))
+    parallel, is_seen = resampled(views, angles, angles[:, None] + rays.fan_angles())
+    parallel = parallel[is_seen.all(1)]
+    widths = np.abs(np.gradient(rays.ray_distances()))
+    return np.stack([parallel @ widths, np.square(parallel.clip(0)) @ widths])
 
 
 def estimate(sinograms: Sequence[Array], rays: Geometry) -> Hardening:

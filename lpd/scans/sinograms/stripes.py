@@ -1,7 +1,7 @@
 """Cells whose gain differs from what the flats say. They draw stripes, and rings in the image."""
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, median_filter
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d, median_filter
 
 from lpd.common.array_type import Array
 from lpd.physics.extent import noise_level
@@ -9,11 +9,31 @@ from lpd.scans.steps import Axis, Row
 
 REMOVED = "Removed stripes, which would have been rings."
 _MOST_VIEWS = 256
+_EVERYWHERE = 0.02  # the usual cell's offset, over the object's depth
 
 
 def remove(row: Row, axis: Axis) -> None:
     found = _without_passing(offsets(row.values), row.values)
     row.values -= _without_circles(found, axis.column_in(row.number))
+    row.values -= _broad(row.values, found)
+
+
+def _broad(line_integrals: Array, narrow: Array) -> Array:
+    """Bands, on a detector whose every cell is off. Their size is bounded by the narrow stripes'.
+
+    Circles about the axis look the same, but they are few, and those that faint are lost anyway.
+    """
+    usual = 1.48 * float(np.median(np.abs(narrow)))
+    some = line_integrals[:: -(-len(line_integrals) // _MOST_VIEWS)]
+    by_chance = noise_level(some) / np.sqrt(len(some))
+    if usual < max(3 * by_chance, _EVERYWHERE * np.percentile(np.abs(some), 99)):
+        return np.zeros(len(narrow), np.float32)
+    mean = some.mean(0)
+    width = min(len(mean) / 20, 12)
+    trend = gaussian_filter1d(mean, width, mode="nearest")
+    trend += gaussian_filter1d(mean - trend, 2 * width, mode="nearest")
+    bands: Array = (mean - trend).clip(-2 * usual, 2 * usual)
+    return bands
 
 
 def offsets(line_integrals: Array, axis: float | None = None) -> Array:
