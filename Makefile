@@ -61,8 +61,7 @@ quality: .venv/peers
 	for name in safety flawless fuzz beside_bm4d real_scans general without_truth cone_slabs; do $(BIN)/python benchmarks/$$name.py || exit; done
 	$(BIN)/python benchmarks/neighbours.py docs/images/volumes.png
 	$(BIN)/python benchmarks/struts.py docs/images/struts.png
-	$(BIN)/python benchmarks/inserts.py docs/images/inserts.png
-	$(BIN)/python benchmarks/inserts_3d.py docs/images/inserts-3d.png
+	$(BIN)/python benchmarks/detection.py docs/images/detection.png
 	$(BIN)/python benchmarks/any_orbit.py quality
 	$(BIN)/python benchmarks/symptoms.py docs/images
 

@@ -129,6 +129,7 @@ def misread(simulated: Simulated, seed: int) -> tuple[str, Simulated]:
 def outcome(right: Simulated, wrong: Simulated, folder: Path) -> str:
     """Whether the misread scan comes out right, up to a mirror image; stopped; or wrong."""
     volumes = []
+    more: dict[str, Any]
     for simulated, more in [(wrong, {}), (right, {"axis": right.axis, "as_stated": True})]:
         np.save(folder / "scan.npy", simulated.counts)
         try:

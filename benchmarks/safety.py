@@ -35,8 +35,8 @@ def main(model: str = "general", count: str = "500") -> None:
         if group:
             worst = max(group, key=lambda each: each.ratio)
             print(f"  The worst has {worst.ratio:.2f} times FBP's error ({worst.label})")
-    if any(each.ratio > 1 and not each.is_warned for each in outcomes):
-        sys.exit("A result was worse than FBP's, and nothing was said.")
+    if any(each.ratio > 1 for each in outcomes):
+        sys.exit("A result was worse than FBP's.")
 
 
 if __name__ == "__main__":

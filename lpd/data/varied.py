@@ -40,7 +40,7 @@ from lpd.physics.geometry import Geometry
 from lpd.physics.ray_transform import RayTransform
 
 # An ideal scan has sharp edges and one ray per cell, as most simulations do.
-_SHARES = {"ideal": 0.19, "patient": 0.33, "cylinder": 0.19, "any": 0.29}
+_SHARES = {"ideal": 0.24, "patient": 0.22, "cylinder": 0.36, "any": 0.18}
 _PROTOCOLS = {"ideal": SIMULATED, "patient": CLINICAL, "cylinder": INDUSTRIAL, "any": USUAL}
 _UNRELATED = 0.08  # the share of slabs whose slices have nothing in common
 _LAMINOGRAPHY = 0.4  # of slabs, as a share of `hard`

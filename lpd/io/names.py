@@ -7,7 +7,7 @@ from lpd.common.errors import LpdError, suggest
 
 MODEL_FILE = "model.safetensors"
 PRETRAINED = Path(__file__).parents[1] / "pretrained"
-ALIASES = {"general": "general-4", "human": "human-2"}
+ALIASES = {"general": "general-5", "human": "human-2"}
 ENDINGS = (".npy", ".tif", ".tiff", ".h5", ".hdf5", ".nii", ".nii.gz", ".mrc", ".zarr")
 
 

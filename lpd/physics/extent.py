@@ -92,7 +92,8 @@ def needed_margin(line_integrals: Array, geometry: Geometry) -> int:
         return step * max(math.ceil((_plate_reach(geometry) - min(rows, columns) / 2) / step), 0)
     matter, views = shadow(line_integrals)
     distances = geometry.ray_distances()
-    distances[[0, -1]] *= _BEYOND if is_cut_off(line_integrals, geometry) else 1
+    is_wider = is_cut_off(line_integrals, geometry)
+    distances[[0, -1]] *= _BEYOND if is_wider else 1
     turned = geometry.angles[views, None] - geometry.fan_angles()
     cos, sin = np.cos(turned), np.sin(turned)
     distances = np.abs(distances - geometry.centre[0] * cos - geometry.centre[1] * sin)
@@ -101,7 +102,8 @@ def needed_margin(line_integrals: Array, geometry: Geometry) -> int:
     per_view = np.where(matter, outside, 0).max(-1).reshape(-1, len(turned)).max(0)
     # Smoothing has widened the shadow.
     blur = max(3, geometry.detector_count // 100) * geometry.cell_in_pixels / 2 + 1
-    needed = np.percentile(per_view, 95)
+    # Views that crowd along the grid's diagonal must not outvote those that need a margin.
+    needed = np.percentile(per_view, 100 if is_wider else 95)
     return step * math.ceil(needed / step) if needed > blur else 0
 
 

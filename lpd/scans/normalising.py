@@ -82,8 +82,8 @@ def normalise(
     repaired = chain.then(*spots)
     air = flux.measure(repaired.sinograms())
     # A plate that is tilted by less than half a turn passes for air that changes.
-    can_tell = units.is_pre_log and np.ptp(rays.angles) > 0.9 * np.pi and air.is_bright
-    is_unasked = options.corrects_unasked("flux") and can_tell and air.is_plainly_changing
+    may_be_air = units.is_pre_log and np.ptp(rays.angles) > 0.9 * np.pi and air.is_bright
+    is_unasked = options.corrects_unasked("flux") and may_be_air and air.is_plainly_changing
     if options.flux == "air" or is_unasked:
         # Every row is levelled alike, whichever slices are wanted.
         spread = _spread(range(source.stack.slices))

@@ -140,3 +140,21 @@ def test_plates_are_seen_at_a_tilt_and_their_data_are_of_their_truth():
         assert (lpd.RayTransform(geometry)(truth) - data).norm() < 0.06 * data.norm()
         scored_shares.append(region.float().mean())
     assert min(scored_shares) < 0.5 < 0.9 < max(scored_shares)  # wider than the view, and not
+
+
+def test_faint_inserts_are_in_the_truth_and_the_data_alike():
+    plain, faint = (VariedData(sides=[64], faint=share) for share in (1e-9, 1.0))
+    for number in range(4):
+        before, after = (data.training_batch(0, 1, number) for data in (plain, faint))
+        added = after.truth - before.truth
+        assert 0 < added.count_nonzero() < added.numel() / 2 and after.flat.any()
+        assert relative_error(after.measurement - before.measurement, after.op.ray(added)) < 0.01
+
+
+def test_clean_scans_have_dense_views_and_plates_are_tilted():
+    def geometries(**shares):
+        data = VariedData(sides=[48], **shares)
+        return [data.training_batch(0, 1, number).op.geometry for number in range(8)]
+
+    assert np.median([len(g.angles) / max(g.image_shape) for g in geometries(clean=1.0)]) >= 1
+    assert sum(g.is_tilted for g in geometries(slabs=1.0, plates=1.0)) >= 6

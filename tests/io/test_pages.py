@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from helpers import discs, parallel
 from PIL import Image
+from scipy.ndimage import gaussian_filter
 from selenium import webdriver
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
@@ -41,21 +42,37 @@ def browser():
         yield started
 
 
+@pytest.fixture
+def firefox():
+    program = next(filter(None, map(shutil.which, ["firefox", "firefox-esr"])), "")
+    if not (program and (driver := shutil.which("geckodriver"))):
+        pytest.skip("needs firefox and geckodriver on the PATH")
+    options = webdriver.FirefoxOptions()
+    options.binary_location = program
+    for flag in ["-headless", "--width=1366", "--height=800"]:
+        options.add_argument(flag)
+    options.set_preference("browser.download.folderList", 2)
+    options.set_preference("browser.download.dir", str(Path.cwd()))
+    with webdriver.Firefox(options, webdriver.FirefoxService(driver)) as started:
+        yield started
+
+
 def wait_for(browser, condition):
     WebDriverWait(browser, 20, 0.02).until(lambda _: condition())
 
 
-def show(browser, path, width):
+def show(browser, path, width, height=1800):
     """Returns a function that finds elements. The page must fit the width, with no errors."""
-    size = {"width": width, "height": 1800, "deviceScaleFactor": 1, "mobile": False}
-    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
+    if browser.name != "firefox":
+        size = {"width": width, "height": height, "deviceScaleFactor": 1, "mobile": False}
+        browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", size)
     browser.get(Path(path).absolute().as_uri())
 
     def find(selector):
         return browser.find_elements("css selector", selector)
 
-    wait_for(browser, lambda: not find("canvas") or find("body[data-ready]"))
-    assert browser.get_log("browser") == []
+    wait_for(browser, lambda: not find(".box canvas") or find("body[data-ready]"))
+    assert browser.name == "firefox" or browser.get_log("browser") == []
     assert browser.execute_script("return document.documentElement.scrollWidth") <= width
     return find
 
@@ -84,9 +101,9 @@ def written_page(output, *content, **options):
     return path
 
 
-def volume_page(browser, width=1280, name="a.tif", record=RECORD):
+def volume_page(browser, width=1280, name="a.tif", record=RECORD, height=1800):
     page = written_page(Path(name), copied(RESULT), copied(FBP), record)
-    return show(browser, page, width)
+    return show(browser, page, width, height)
 
 
 def reading(find):
@@ -129,7 +146,9 @@ def test_a_volume_is_windowed_and_wiped(browser, width):
         find(f"#{id}")[0].send_keys(Keys.CONTROL, "a", Keys.NULL, value)
     find(".cuts input")[1].send_keys(Keys.HOME, Keys.RIGHT)
     assert titles(find) == ["Slice 4", "Row 1", "Column 8"]
-    for canvas, cut in zip(find("canvas"), [np.s_[4], np.s_[:, 1], np.s_[..., 8]], strict=True):
+    for canvas, cut in zip(
+        find(".box canvas"), [np.s_[4], np.s_[:, 1], np.s_[..., 8]], strict=True
+    ):
         expected, shown = np.hstack([FBP[cut][:, :8], RESULT[cut][:, 8:]]), greys(browser, canvas)
         # Off each voxel's middle, where the crosshairs run, and above the scale bar.
         places = [((np.arange(n) + 0.2) / n * len(shown)).astype(int) for n in expected.shape]
@@ -145,7 +164,7 @@ def test_a_volume_is_windowed_and_wiped(browser, width):
 
 def test_the_readout_follows_the_mouse_the_wheel_and_the_sliders(browser):
     find = volume_page(browser)
-    first = find("canvas")[0]
+    first = find(".box canvas")[0]
     ActionChains(browser, 0).move_to_element_with_offset(first, *offset(first, 3, 12)).perform()
     assert reading(find) == ((4, 3, 12), RESULT[4, 3, 12]) and "per mm" in find("#value")[0].text
     origin = ScrollOrigin.from_element(first, *offset(first, 3, 12))
@@ -178,15 +197,13 @@ def spread(find):
 
 def test_measuring_with_the_mouse(browser):
     find = volume_page(browser)
-    first = find("canvas")[0]
+    first = find(".box canvas")[0]
     find("[value=line]")[0].click()
     drag(browser, first, (2, 3), (8, 11))
     assert find("#measure")[0].text == "Ruler in slice 4: 5 mm"
     drag(browser, first, (2, 3), (2, 9))
-    points = find("polyline.result")[0].get_attribute("points").split()
-    top, bottom = (float(find(f"#profile .{end}")[0].text.split()[0]) for end in ("top", "bottom"))
-    values = [top - float(point.split(",")[1]) * (top - bottom) for point in points]
-    assert values == pytest.approx(RESULT[4, 2, 3:10], abs=1e-3)
+    script = "return profileOf(blocksOf(0)[0], currentMeasurement())"
+    assert browser.execute_script(script) == pytest.approx(RESULT[4, 2, 3:10], abs=1e-3)
     find("[value=area]")[0].click()
     drag(browser, first, (9, 7), (5, 2))
     part = RESULT[4, 5:10, 2:8]
@@ -204,7 +221,7 @@ def test_finding_measuring_and_saving_by_keyboard_alone(browser):
         ActionChains(browser, 0).send_keys(*keys).perform()
 
     for _ in range(20):
-        if browser.switch_to.active_element != find("canvas")[1]:
+        if browser.switch_to.active_element != find(".box canvas")[1]:
             press(Keys.TAB)
     press(Keys.UP * 2, Keys.LEFT, Keys.PAGE_DOWN)
     assert reading(find) == ((2, 9, 7), RESULT[2, 9, 7])
@@ -222,7 +239,7 @@ def test_finding_measuring_and_saving_by_keyboard_alone(browser):
 
 def test_zooming_and_panning(browser):
     find = volume_page(browser)
-    first = find("canvas")[0]
+    first = find(".box canvas")[0]
     find("#zoom-in")[0].click()
     find("[value=move]")[0].click()
     drag(browser, first, (8, 12), (8, 8))
@@ -233,7 +250,7 @@ def test_zooming_and_panning(browser):
 
 def test_touch_on_a_phone(browser):
     find = volume_page(browser, 360)
-    first = find("canvas")[0]
+    first = find(".box canvas")[0]
     touch(browser, first, [(3, 5)])
     assert reading(find) == ((4, 3, 5), RESULT[4, 3, 5])
     find("[value=line]")[0].click()
@@ -242,6 +259,157 @@ def test_touch_on_a_phone(browser):
     find("[value=point]")[0].click()
     touch(browser, first, [(8, 6), (8, 10)], [(8, 5), (8, 11)], [(8, 4), (8, 12)])
     assert browser.execute_script("return state.zoom") == pytest.approx(2, abs=0.1)
+
+
+def written_by(browser, action):
+    """The texts that the page draws on its canvases because of that action."""
+    browser.execute_script(
+        "const pens = CanvasRenderingContext2D.prototype; window.fill ??= pens.fillText;"
+        "window.texts = []; pens.fillText = function (text, ...at) {"
+        "texts.push(`${text}`); fill.call(this, text, ...at); };"
+    )
+    action()
+    return browser.execute_script("return texts")
+
+
+def saved(browser, canvas, name):
+    if browser.name != "firefox":
+        downloads = {"behavior": "allow", "downloadPath": str(Path.cwd())}
+        browser.execute_cdp_cmd("Browser.setDownloadBehavior", downloads)
+    texts = written_by(browser, lambda: canvas.send_keys("s"))
+    wait_for(browser, lambda: Path(name).exists() and Path(name).stat().st_size)
+    return np.array(Image.open(name).convert("RGB")), texts
+
+
+@pytest.mark.parametrize(
+    ("columns", "names"), [((1, 5), ["FBP"]), ((9, 14), ["net"]), ((5, 9), ["FBP", "net"])]
+)
+def test_a_region_is_labelled_with_the_picture_that_it_lies_on(browser, columns, names):
+    find = volume_page(browser, record=RECORD | {"model": "net"})
+    first = find(".box canvas")[0]
+    find("[value=area]")[0].click()
+    drag(browser, first, (3, columns[0]), (9, columns[1]))
+    texts = saved(browser, first, "a.tif-slice-4.png")[1]
+    labels = dict(text.split(": ") for text in texts if "±" in text)
+    assert sorted(labels) == names
+    for name, label in labels.items():
+        part = {"FBP": FBP, "net": RESULT}[name][4, 3:10, columns[0] : columns[1] + 1]
+        numbers = [float(each) for each in label.split()[:3:2]]
+        assert numbers == pytest.approx([part.mean(), part.std()], abs=1e-3)
+
+
+def test_a_region_of_a_reduced_cut_holds_no_voxel_outside_its_box(browser, monkeypatch):
+    monkeypatch.setattr(page_copy, "MOST_VOXELS", 1200)
+    monkeypatch.setattr(page_copy, "_FEWEST_VOXELS", 100)
+    find = show(browser, written_page(Path("a.tif"), copied(RESULT), None, RECORD), 1280)
+    first = find(".box canvas")[0]
+    find("[value=area]")[0].click()
+    drag(browser, first, (3, 3), (7, 9))
+    first.send_keys(Keys.PAGE_DOWN)
+    part = RESULT[reading(find)[0][0], 4:8:2, 4:10:2]
+    assert spread(find) == [6, part.mean(), part.std()]
+
+
+def test_what_was_taken_away_is_marked_where_it_is_no_noise(browser):
+    y, x = np.mgrid[:128, :128]
+    body = np.float32(np.hypot(y - 64, x - 64) < 50)
+    noise = 0.02 * np.random.default_rng(0).standard_normal(body.shape)
+    fbp = gaussian_filter(body, 0.7) + 0.05 * (np.hypot(y - 50, x - 80) < 3) + noise
+    find = show(browser, written_page(Path("a.tif"), copied(body), copied(fbp), RECORD), 1280)
+    find("#removed")[0].click()
+    assert [tag.text[:10] for tag in find(".tag") if tag.is_displayed()] == ["Taken away"]
+    picture = saved(browser, find(".box canvas")[0], "a.tif-slice-0.png")[0][4::8, 4::8]
+    marked = np.argwhere((picture == [255, 60, 60]).all(-1))
+    assert len(marked) > 12 and np.abs(marked - [50, 80]).max() < 9
+    inside = np.s_[60:90, 40:70]
+    assert np.corrcoef(picture[inside][..., 0].ravel(), noise[inside].ravel())[0, 1] > 0.99
+
+
+def test_a_finished_measurement_outlasts_what_was_not_meant_as_one(browser):
+    find = volume_page(browser)
+    first = find(".box canvas")[0]
+    find("[value=line]")[0].click()
+    drag(browser, first, (2, 3), (8, 11))
+    for slip in [
+        lambda: touch(browser, first, [(8, 6)], [(8, 5)], [(8, 5), (8, 10)], [(8, 4), (8, 12)]),
+        lambda: ActionChains(browser, 0).context_click(first).perform(),
+        lambda: first.send_keys(Keys.ENTER),
+        first.click,
+    ]:
+        slip()
+        assert find("#measure")[0].text == "Ruler in slice 4: 5 mm"
+
+
+def test_scrolling_a_phone_leaves_the_crosshairs(browser):
+    find = volume_page(browser, 360, height=740)
+    touch(browser, find(".box canvas")[0], *([(row, 3)] for row in (5, 4.8, 4, 2, 0)))
+    wait_for(browser, lambda: browser.execute_script("return scrollY") > 0)
+    assert titles(find) == ["Slice 4", "Row 8", "Column 8"]
+
+
+def test_a_small_laptop_shows_the_sliders_and_the_profile_at_once(browser):
+    find = volume_page(browser, 1366, record=RECORD | {"model": "net"}, height=650)
+    first = find(".box canvas")[0]
+    find("[value=line]")[0].click()
+    texts = written_by(browser, lambda: drag(browser, first, (2, 3), (2, 11)))
+    assert {"— net", "— FBP", "0", "2", "4", "0.5"} <= set(texts)
+    is_on_top = (
+        "const box = arguments[0].getBoundingClientRect();"
+        "return document.elementFromPoint(box.x + box.width / 2, box.bottom - 2) === arguments[0]"
+    )
+    assert all(browser.execute_script(is_on_top, each) for each in find("#profile, .cuts input"))
+    picture, texts = saved(browser, first, "a.tif-slice-4.png")
+    assert picture.shape[0] > 1024 and (picture[1024:] == [0x24, 0x58, 0xB3]).all(-1).sum() > 500
+
+
+def test_the_windows_fields_step_by_a_small_share_of_it(browser):
+    find = show(browser, written_page(Path("a.tif"), copied(RESULT / 75), None, RECORD), 1280)
+    before = float(find("#high")[0].get_property("value"))
+    find("#high")[0].send_keys(Keys.UP * 3)
+    assert 0.01 < browser.execute_script("return state.window[1]") / before - 1 < 0.07
+
+
+def test_a_touchpad_moves_a_slice_for_many_small_events(browser):
+    find = volume_page(browser)
+    for _ in range(12):
+        browser.execute_script(
+            "arguments[0].dispatchEvent(new WheelEvent('wheel', {deltaY: 4}))",
+            find(".box canvas")[0],
+        )
+    assert titles(find)[0] == "Slice 5"
+
+
+def test_zooming_keeps_the_voxel_under_the_pointer(browser):
+    flat = np.random.default_rng(0).random((20, 64, 64), np.float32)
+    find = show(browser, written_page(Path("a.tif"), copied(flat, 0.5), None, RECORD), 1280)
+    upright = find(".box canvas")[1]
+    ActionChains(browser, 0).move_to_element_with_offset(upright, 100, 46).perform()
+    before = reading(find)[0]
+    x, y = browser.execute_script(
+        "const box = arguments[0].getBoundingClientRect();"
+        "return [box.x + box.width / 2 + 100, box.y + box.height / 2 + 46]",
+        upright,
+    )
+    wheel = {"type": "mouseWheel", "x": x, "y": y, "deltaX": 0, "deltaY": -50, "modifiers": 2}
+    for _ in range(3):
+        browser.execute_cdp_cmd("Input.dispatchMouseEvent", wheel)
+    wait_for(browser, lambda: browser.execute_script("return state.zoom") > 2)
+    assert reading(find)[0] == before
+
+
+@pytest.mark.slow
+def test_the_main_job_in_firefox(firefox):
+    find = volume_page(firefox, 1366)
+    first = find(".box canvas")[0]
+    drag(firefox, first, (3, 12), (3, 12))
+    assert reading(find) == ((4, 3, 12), RESULT[4, 3, 12])
+    find("[value=area]")[0].click()
+    drag(firefox, first, (9, 7), (5, 2))
+    first.send_keys(Keys.PAGE_DOWN)
+    assert spread(find) == [30, RESULT[5, 5:10, 2:8].mean(), RESULT[5, 5:10, 2:8].std()]
+    first.send_keys(Keys.ESCAPE, "t")
+    shown = saved(firefox, first, "a.tif-slice-5.png")[0][160:-64:64, 32::64, 1]
+    assert np.corrcoef(shown.ravel(), (FBP - RESULT)[5, 2:-1].ravel())[0, 1] > 0.99
 
 
 def test_what_the_file_has_clipped_is_told(browser):
@@ -255,7 +423,7 @@ def test_a_large_volume_has_its_middle_cuts_whole(browser, monkeypatch):
     monkeypatch.setattr(page_copy, "_FEWEST_VOXELS", 100)
     page = written_page(Path("a.tif"), copied(RESULT), copied(FBP, is_beside=True), RECORD)
     find = show(browser, page, 1280)
-    first = find("canvas")[0]
+    first = find(".box canvas")[0]
     first.send_keys(Keys.UP, Keys.LEFT)
     assert reading(find) == ((4, 7, 7), RESULT[4, 7, 7])
     assert find(".detail")[0].text == "Full resolution"
@@ -298,7 +466,7 @@ def test_a_wrong_axis_gets_one_answer_among_pictures_that_keys_step_through(brow
 def test_a_blank_image_without_fbp(browser):
     page = written_page(Path("a.tif"), copied(np.zeros((5, 6))), None, RECORD, is_mm=False)
     find = show(browser, page, 360)
-    assert not find("#wipe") and len(find("canvas")) == 1
+    assert not find("#wipe") and len(find(".box canvas")) == 1
     assert find("#value")[0].text == "Slice 0, row 2, column 3: 0 per cell"
 
 

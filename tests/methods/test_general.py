@@ -104,7 +104,7 @@ def test_it_is_the_commands_default_and_the_check_ranks_the_methods(cli):
     truth, g = save_scan()
     printed = cli("reconstruct", "scan.npz", "out.npy", "--check")
     record = json.loads(Path("out.json").read_text())
-    assert record["model"] == "general-4" and psnr_inside(np.load("out.npy"), truth, g) > 35
+    assert record["model"] == "general-5" and psnr_inside(np.load("out.npy"), truth, g) > 35
     assert record["check"]["general"] > record["check"]["FBP"] + 1 and "left out" in printed
     width, height = Image.open("out.check.png").size
     assert width > 2 * height
@@ -172,7 +172,7 @@ def test_it_trains_resumes_and_reports_like_any_method(train, cli):
     options += ["data.sides=[32]", "data.val_count=2", "data.test_count=2", "recipe=general"]
     train("run", *options, "compile=false", "trainer.max_steps=2")
     assert train("run", "resume=run", "trainer.max_steps=3")["steps"] == 3
-    assert "ours" in cli("report", "run")
+    assert "General" in cli("report", "run")
     assert lpd.load("run", geometry=FAN)(noisy_discs(FAN)[1]).shape == (96, 96)
 
 
@@ -188,7 +188,7 @@ def test_specialised_weights_assume_their_geometry_and_refuse_another(cli):
     cli(*line)
     assert psnr_inside(np.load("out.npy"), truth, g) > 35
     with pytest.raises(SystemExit, match=r"other angles.*--any-geometry"):
-        cli(*line, "--angles", "0:87")
+        cli(*line, "--angles", "0:87", "--as-stated")
 
 
 @pytest.mark.slow

@@ -19,7 +19,7 @@ PAPER_PSNR = {
 }
 ELLIPSE_MODELS = [*PAPER_PSNR, "ellipses-primal-dual-fbp"]
 HUMAN_MODELS = ["human-primal-dual", "human-2"]
-GENERAL_MODELS = ["general-1", "general-2", "general-3", "general-4"]
+GENERAL_MODELS = ["general-1", "general-2", "general-3", "general-4", "general-5"]
 
 
 def measured(truth, geometry, noise):

@@ -15,9 +15,13 @@ EVEN = parallel(np.arange(0, 180, 2.0), 64)
 
 
 @pytest.mark.parametrize("seed", range(1000, 1024))
-def test_no_scene_is_worse_than_fbp_in_silence(seed):
+def test_no_scene_is_worse_than_fbp(seed):
     result = outcome(seed, "general", sides=(36, 56))
-    assert result.ratio < 1 or result.is_warned, result.label
+    assert result.ratio < 1, result.label
+
+
+def test_a_wide_object_in_views_that_crowd_along_the_diagonal():
+    assert outcome(313, "general").ratio < 1
 
 
 @pytest.mark.parametrize("model", ["general", "general-2"])
@@ -51,6 +55,15 @@ def test_an_object_far_wider_than_the_detector_keeps_its_density(times, method):
         else:
             image = lpd.load(method, geometry=EVEN)(sinogram)
     assert image[40:50, 20:40].mean() == pytest.approx(truth[45, 30], rel=0.06)
+
+
+@pytest.mark.parametrize(("x", "y"), [(0.5, 0), (0, -0.45), (-0.3, 0.3)])
+@pytest.mark.parametrize("beam", ["parallel", "fan"])
+def test_a_wide_object_off_the_axis_keeps_its_density(beam, x, y):
+    g = EVEN if beam == "parallel" else lpd.FanBeam((64, 64), 1, 120, 64, 2, 400, 400)
+    with pytest.warns(Doubtful, match="far wider"):
+        image = lpd.load("general", geometry=g)(discs(g, 56, [(1, x, y, 1)])[1])
+    assert image[24:40, 24:40].mean() == pytest.approx(0.015, rel=0.02)
 
 
 def test_the_command_says_and_records_a_doubt_once(cli):
@@ -93,6 +106,7 @@ def test_a_wild_network_is_held_to_the_data_and_refused(cli):
 def test_it_leaves_an_ordinary_scan_alone(model, noise):
     sinogram = torch.from_numpy(discs(EVEN, 28)[1]) + noise * torch.randn(EVEN.sinogram_shape)
     network = lpd.load(model, geometry=EVEN)
+    network.method.restores = False
     with torch.no_grad():  # The safeguard is off in training.
         assert torch.equal(network.eval()(sinogram), network.train()(sinogram))
 

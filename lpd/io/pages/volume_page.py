@@ -29,6 +29,7 @@ def write_volume_page(
     is_clipped = bool(record.get("clipped_voxels"))
     layout = {
         "name": printable(output.name),
+        "model": printable(Path(record["model"]).name),
         "shape": copy.shape,
         "sizes": [grid.slice_spacing, grid.pixel_size, grid.pixel_size],
         "lengthUnit": length_unit,
@@ -42,7 +43,6 @@ def write_volume_page(
         "volume",
         name=printable(output.name),
         size=_size(copy, is_mm),
-        model=Path(record["model"]).name,
         cuts=["Slice", "Row", "Column"] if copy.shape[0] > 1 else ["Slice"],
         layout=layout,
         clipped_voxels=record.get("clipped_voxels"),

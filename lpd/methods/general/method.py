@@ -27,6 +27,7 @@ from lpd.methods.base import memory_channels as checked_channels
 from lpd.methods.general.conditions import Conditions, Task
 from lpd.methods.general.proximal import Proximal
 from lpd.methods.general.pyramid import Level, Pyramid, doubled, first_image
+from lpd.methods.general.restoring import given_back
 from lpd.methods.general.safeguard import Safeguard, prevailing_sign, without_zingers
 from lpd.physics.forward_models import ForwardModel
 
@@ -46,6 +47,7 @@ class General(Unrolled):
         reach: int = 0,
         one_geometry: bool = False,
         brisk: bool = False,
+        restores: bool = False,
     ) -> None:
         """`iterations` are taken on each grid. `weighted` tells the network which rays to trust.
 
@@ -54,6 +56,7 @@ class General(Unrolled):
         weights that were specialised, so that `lpd reconstruct` refuses other scans.
 
         A large grid with dense views takes half the steps. With `brisk`, so do those before it.
+        With `restores`, a last step gives back the faint detail that the data prove.
         """
         super().__init__(iterations)
         self.weighted = bool(weighted)
@@ -61,6 +64,7 @@ class General(Unrolled):
         self.uses_neighbours = self.reach > 0
         self.overlap = math.ceil(self.reach / 2)
         self.one_geometry, self.brisk = bool(one_geometry), bool(brisk)
+        self.restores = bool(restores)
         self.proximal = Proximal(
             self.iterations,
             checked_channels("memory_channels", memory_channels),
@@ -112,6 +116,8 @@ class General(Unrolled):
                 f, memory, residual = step(f, memory, residual)
                 if level is finest and i == self.iterations - 1:
                     safeguard.judge(residual)
+                    if self.restores and not self.training:
+                        f = f + given_back(f, level.update(without_zingers(residual)))
                 elif only_last:
                     continue
                 image = f * size

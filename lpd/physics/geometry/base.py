@@ -113,7 +113,9 @@ class Geometry:
         return bool(is_a_turn or not (angles % 1).any() or self._are_round(angles))
 
     def _are_round(self, angles: NDArray[np.float64]) -> bool:
-        return np.ptp(angles) > 20 and np.allclose(10 * angles, np.round(10 * angles), 0, 1e-3)
+        return bool(np.ptp(angles) > 20) and np.allclose(
+            10 * angles, np.round(10 * angles), 0, 1e-3
+        )
 
     @property
     def sinogram_shape(self) -> tuple[int, ...]:

@@ -68,7 +68,6 @@ class Search:
             if stated.misfit.noise < 0.2 * stated.misfit.moving:
                 break
         fit = stated.misfit
-        self.is_free &= fit.share > _BAD / 2  # Otherwise the axis so far is near enough.
         if fit.left == math.inf or fit.moving < max(fit.noise / 2, _VISIBLE**2 * fit.whole):
             return first, []  # It looks the same from all sides.
 
@@ -78,6 +77,7 @@ class Search:
             )
 
         likely = [tried(reading) for reading in self.readings.likely()]
+        self.is_free &= fit.share > _BAD / 2  # Otherwise the axis so far is near enough.
         is_good = fit.share < _GOOD or fit.left < 0.4 * fit.noise
         others = () if is_good else self.readings.others(bool(self.copy.row_factor))
         known = {trial.reading.what for trial in [stated, *likely]}
@@ -88,6 +88,8 @@ class Search:
             best = self._refined(_simplest(better), tried)
             shares = f"{best.misfit.share:.0%} is left unexplained, against {fit.share:.0%}"
             finding = f"The data fit better with {best.reading.what} ({shares})"
+            if best.misfit.share > 0.9 * fit.share:
+                finding = f"The data also fit {best.reading.what}, which chance would not allow"
             note = verdict(finding, best.reading.flags, best.reading.is_stated)
             return first if best.reading.is_stated else best.reading, [note]
         return first, self._without_a_better(first, fit, likely)

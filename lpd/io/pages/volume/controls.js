@@ -1,5 +1,6 @@
 // Mouse, touch and keys change `state`.
 
+const WHEEL_STEP = 40;  // pixels to a slice. A wheel's notch is more, and moves one too.
 const MOST_ZOOM = Math.max(2, Math.max(...layout.shape) / 8);
 
 function goTo(cut, place) {
@@ -46,7 +47,16 @@ function pan(cut, right, down) {
 
 function beginMeasuring(cut, tool) {
   const place = snapped(blocksOf(cut.axis)[0], state.place);
+  endMeasuring();
+  state.earlier = state.measurement;
   Object.assign(state, {tool, isMeasuring: true, measurement: {tool, axis: cut.axis, start: place, end: place}});
+}
+
+// One that has no extent, or was not meant, gives way to the one before it.
+function endMeasuring(isMeant = true) {
+  if (!state.isMeasuring) return;
+  if (!isMeant || lengthOf(state.measurement) === 0) state.measurement = state.earlier;
+  state.isMeasuring = false;
 }
 
 const isMeasuringTool = () => state.tool === "line" || state.tool === "area";
@@ -58,15 +68,16 @@ function pointOf(cut, event) {
 
 function listenToPointers(cut) {
   const pressed = new Map(), {canvas} = cut;
-  let isPinching = false;
+  let isPinching = false, wheeled = 0;
+  // A finger may be scrolling the page, so it points only when it is lifted.
+  const waits = event => event.pointerType === "touch" && state.tool === "point";
   canvas.onpointerdown = event => {
+    if (event.button !== 0) return;
     canvas.setPointerCapture(event.pointerId);
     pressed.set(event.pointerId, pointOf(cut, event));
     isPinching = pressed.size > 1;
-    state.isMeasuring = false;
-    // A finger may be about to scroll the page, so it points only when it is lifted.
-    const waits = event.pointerType === "touch" && state.tool === "point";
-    if (isPinching || waits || state.tool === "move") return;
+    endMeasuring(!isPinching);
+    if (isPinching || waits(event) || state.tool === "move") return;
     goTo(cut, placeUnder(pointOf(cut, event)));
     if (isMeasuringTool()) beginMeasuring(cut, state.tool);
     show();
@@ -83,15 +94,16 @@ function listenToPointers(cut) {
       pan(cut, (now.x - before.x) / 2, (now.y - before.y) / 2);
     } else if (state.tool === "move") {
       pan(cut, now.x - before.x, now.y - before.y);
-    } else if (!isPinching) {
+    } else if (!isPinching && !waits(event)) {
       goTo(cut, placeUnder(now));
     }
     show();
   };
   canvas.onpointerup = canvas.onpointercancel = event => {
     const points = event.type === "pointerup" && !isPinching && state.tool !== "move";
-    if (pressed.delete(event.pointerId) && points) goTo(cut, placeUnder(pointOf(cut, event)));
-    state.isMeasuring = false;
+    if (!pressed.delete(event.pointerId)) return;
+    if (points) goTo(cut, placeUnder(pointOf(cut, event)));
+    endMeasuring(points);
     show();
   };
   canvas.onpointerleave = () => {
@@ -102,8 +114,13 @@ function listenToPointers(cut) {
     if (!event.ctrlKey && layout.shape[cut.axis] === 1) return;
     event.preventDefault();
     pointer = pointOf(cut, event);
-    if (event.ctrlKey) zoom(2 ** clamp(-event.deltaY / 100, -0.5, 0.5), pointer);
-    else goThrough(cut.axis, Math.sign(event.deltaY));
+    const pixels = event.deltaY * (event.deltaMode === WheelEvent.DOM_DELTA_PIXEL ? 1 : WHEEL_STEP);
+    if (event.ctrlKey) {
+      zoom(2 ** clamp(-pixels / 100, -0.5, 0.5), pointer);
+    } else if (Math.abs(wheeled += pixels) >= WHEEL_STEP) {
+      goThrough(cut.axis, Math.sign(wheeled));
+      wheeled = 0;
+    }
     show();
   };
 }
@@ -116,8 +133,8 @@ function listenToKeys(cut) {
     follow([axis]);
   }
   function enter() {
-    if (state.isMeasuring) state.isMeasuring = false;
-    else if (isMeasuringTool()) beginMeasuring(cut, state.tool);
+    if (state.isMeasuring) endMeasuring();
+    else if (isMeasuringTool() && !state.measurement) beginMeasuring(cut, state.tool);
   }
   const actions = {
     arrowleft: steps => step(cut.across, -steps),
@@ -134,6 +151,7 @@ function listenToKeys(cut) {
     enter,
     escape: () => Object.assign(state, {measurement: null, isMeasuring: false, tool: "point"}),
     s: () => save(cut),
+    t: () => state.showsRemoved = volumes.length > 1 && !state.showsRemoved,
   };
   cut.canvas.onkeydown = event => {
     const action = actions[event.key.toLowerCase()];
@@ -163,6 +181,7 @@ function listenToControls() {
   }
   for (const radio of document.forms[0].tool) on(radio, "change", () => state.tool = radio.value);
   on(get("wipe"), "input", slider => state.wipe = slider.valueAsNumber);
+  on(get("removed"), "change", box => state.showsRemoved = box.checked);
   on(get("zoom-in"), "click", () => zoom(2));
   on(get("zoom-out"), "click", () => zoom(0.5));
   on(get("reset"), "click", () => state = firstState());

@@ -11,9 +11,12 @@ function profileOf(block, {start, end}) {
     valueAt(block, start.map((first, i) => first + (end[i] - first) * step / steps)));
 }
 
+// Of the voxels within the box that the block holds. There may be none.
 function statisticsOf(block, {start, end}) {
-  const [slices, rows, columns] = block.axes.map((axis, i) =>
-    [start[i], end[i]].map(number => nearestIndex(axis, number)).sort((a, b) => a - b));
+  const [slices, rows, columns] = block.axes.map(({first, step, count}, i) => [
+    Math.max(Math.ceil((Math.min(start[i], end[i]) - first) / step), 0),
+    Math.min(Math.floor((Math.max(start[i], end[i]) - first) / step), count - 1),
+  ]);
   let count = 0, mean = 0, squares = 0;
   for (let z = slices[0]; z <= slices[1]; z++) {
     for (let y = rows[0]; y <= rows[1]; y++) {

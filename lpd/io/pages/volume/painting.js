@@ -9,7 +9,7 @@ function viewOf(cut, state, side) {
   // A very thin cut is stretched until it can be seen.
   const scale = axis => side * Math.max(state.zoom * sizes[axis] / longest, 0.04 / shape[axis]);
   const middle = axis => {
-    const half = Math.min(side / scale(axis), shape[axis]) / 2;
+    const half = shape[axis] / state.zoom / 2;
     return clamp(state.middle[axis], half - 0.5, shape[axis] - half - 0.5);
   };
   return {
@@ -22,7 +22,7 @@ function viewOf(cut, state, side) {
 }
 
 // A pixel for each of the block's voxels in the cut. The last few are kept.
-const greyPictures = new Map();
+const greyPictures = new WeakMap();
 function greyPicture(block, cut, number, [low, high]) {
   const key = [number, low, high].join(), kept = greyPictures.get(block) ?? [];
   greyPictures.set(block, kept);
@@ -37,6 +37,7 @@ function greyPicture(block, cut, number, [low, high]) {
       const value = block.values[first + y * strides[cut.down] + x * strides[cut.across]];
       data[at] = data[at + 1] = data[at + 2] = gain * (value - low);
       data[at + 3] = 255;
+      if (block.outline?.[at / 4]) data.set([255, 60, 60], at);
     }
   }
   const picture = Object.assign(document.createElement("canvas"), {width, height});
@@ -72,10 +73,11 @@ function paintLines(pen, colour, width, lines) {
 function paintLabel(pen, colour, unit, text, x, y) {
   Object.assign(pen, {font: `${13 * unit}px sans-serif`, lineWidth: 3 * unit, lineJoin: "round"});
   Object.assign(pen, {strokeStyle: "#000", fillStyle: colour});
+  const room = pen.canvas.width - 8 * unit;
   const left = clamp(x, 4 * unit, pen.canvas.width - pen.measureText(text).width - 4 * unit);
   const bottom = clamp(y, 16 * unit, pen.canvas.width - 4 * unit);
-  pen.strokeText(text, left, bottom);
-  pen.fillText(text, left, bottom);
+  pen.strokeText(text, left, bottom, room);
+  pen.fillText(text, left, bottom, room);
 }
 
 function paintScaleBar(pen, view, cut, unit) {
@@ -93,7 +95,7 @@ function paintCrosshairs(pen, view, cut, place, unit) {
   paintLines(pen, `${CYAN}99`, unit, lines);
 }
 
-function paintMeasurement(pen, view, cut, measurement, label, unit) {
+function paintMeasurement(pen, view, cut, measurement, labels, unit) {
   const {start, end} = measurement;
   const span = axis => {
     if (measurement.tool === "line") return [view.at(axis, start[axis]), view.at(axis, end[axis])];
@@ -105,15 +107,17 @@ function paintMeasurement(pen, view, cut, measurement, label, unit) {
   const ruler = [[x0, y0, x1, y1], [x0 - dx, y0 - dy, x0 + dx, y0 + dy], [x1 - dx, y1 - dy, x1 + dx, y1 + dy]];
   const frame = [[x0, y0, x1, y0], [x1, y0, x1, y1], [x1, y1, x0, y1], [x0, y1, x0, y0]];
   paintLines(pen, "#ffe14d", 1.5 * unit, measurement.tool === "line" ? ruler : frame);
-  paintLabel(pen, "#ffe14d", unit, label, Math.max(x0, x1) + 8 * unit, Math.min(y0, y1) - 8 * unit);
+  const firstLine = Math.max(Math.min(y0, y1) - (16 * labels.length - 8) * unit, 52 * unit);
+  labels.forEach((label, i) => paintLabel(pen, "#ffe14d", unit, label, Math.max(x0, x1) + 8 * unit, firstLine + 16 * unit * i));
 }
 
 // FBP lies left of the wipe, and the result right of it.
 function paintCut(pen, view, cut, state, [result, fbp], number, unit) {
   pen.fillStyle = "#000";
   pen.fillRect(0, 0, view.side, view.side);
-  paintVoxels(pen, view, cut, result, number, state.window);
-  if (fbp && state.wipe > 0) {
+  const block = state.showsRemoved ? removedBlock([result, fbp], cut, number) : result;
+  paintVoxels(pen, view, cut, block, number, block.window ?? state.window);
+  if (fbp && state.wipe > 0 && !state.showsRemoved) {
     const edge = view.side * state.wipe / 100;
     pen.save();
     pen.beginPath();

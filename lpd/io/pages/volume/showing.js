@@ -17,10 +17,12 @@ function firstState() {
     activeAxis: 0,  // of the cut that they are read in
     window: layout.firstWindow.map(short),
     wipe: 50,
+    showsRemoved: false,
     zoom: 1,
     middle: [...middle],  // of a zoomed view
     tool: "point",
     measurement: null,
+    earlier: null,  // the measurement to go back to, if this one comes to nothing
     isMeasuring: false,  // Its end follows the crosshairs.
   };
 }
@@ -43,7 +45,19 @@ function currentMeasurement() {
   return {...state.measurement, start: inCut(axis, start), end: inCut(axis, end)};
 }
 
-const spreadOf = ({mean, deviation}) => `${short(mean)} \u00b1 ${withUnit(deviation)}`;
+const spreadOf = ({count, mean, deviation}) => count ? `${short(mean)} \u00b1 ${withUnit(deviation)}` : "no voxel here";
+const removedIn = cut => removedBlock(blocksOf(cut.axis), cut, shownNumber(cut.axis));
+
+// A line for each picture that the region lies on, under that picture's name.
+function regionLabels(cut, region) {
+  const [result, fbp] = blocksOf(cut.axis), spread = block => spreadOf(statisticsOf(block, region));
+  if (!fbp) return [spread(result)];
+  if (state.showsRemoved) return [`Taken away: ${spread(removedIn(cut))}`];
+  const view = viewOf(cut, state, 100), columns = [region.start, region.end].map(place => place[cut.across]);
+  const isOnFbp = state.wipe > 0 && view.at(cut.across, Math.min(...columns) - 0.5) < state.wipe;
+  const isOnResult = state.wipe < 100 && view.at(cut.across, Math.max(...columns) + 0.5) > state.wipe;
+  return [isOnFbp && `FBP: ${spread(fbp)}`, isOnResult && `${layout.model}: ${spread(result)}`].filter(Boolean);
+}
 
 function paint(cut, pen, side, unit, hasCrosshairs) {
   const view = viewOf(cut, state, side), blocks = blocksOf(cut.axis);
@@ -51,14 +65,15 @@ function paint(cut, pen, side, unit, hasCrosshairs) {
   if (hasCrosshairs) paintCrosshairs(pen, view, cut, state.place, unit);
   if (state.measurement?.axis === cut.axis) {
     const measurement = currentMeasurement(), isLine = measurement.tool === "line";
-    const label = isLine ? asLength(lengthOf(measurement)) : spreadOf(statisticsOf(blocks[0], measurement));
-    paintMeasurement(pen, view, cut, measurement, label, unit);
+    const labels = isLine ? [asLength(lengthOf(measurement))] : regionLabels(cut, measurement);
+    paintMeasurement(pen, view, cut, measurement, labels, unit);
   }
 }
 
 function detailOf(cut) {
   const [result, fbp] = blocksOf(cut.axis).map(block => resolutionOf(block, cut));
-  const text = fbp && fbp !== result && state.wipe > 0 ? `${result}; FBP ${fbp}` : result;
+  let text = fbp && fbp !== result && state.wipe > 0 ? `${result}; FBP ${fbp}` : result;
+  if (state.showsRemoved) text = `grey within \u00b1${withUnit(removedIn(cut).window[1])}; ${fbp}`;
   return text[0].toUpperCase() + text.slice(1);
 }
 
@@ -74,8 +89,9 @@ function showCut(cut) {
   slider.ariaValueText = figure.querySelector("output").textContent = title;
   figure.querySelector(".detail").textContent = detailOf(cut);
   if (volumes[1]) {
-    figure.querySelector(".fbp").hidden = state.wipe === 0;
-    figure.querySelector(".result").hidden = state.wipe === 100;
+    figure.querySelector(".fbp").hidden = state.showsRemoved || state.wipe === 0;
+    figure.querySelector(".result").hidden = state.showsRemoved || state.wipe === 100;
+    figure.querySelector(".removed").hidden = !state.showsRemoved;
   }
 }
 
@@ -91,15 +107,19 @@ function showValue() {
   get("value").textContent = text;
 }
 
-function showProfile(measurement) {
-  const profiles = blocksOf(measurement.axis).map(block => profileOf(block, measurement));
-  const all = profiles.flat(), low = all.reduce((a, b) => Math.min(a, b)), high = all.reduce((a, b) => Math.max(a, b));
-  profiles.forEach((values, i) => {
-    const points = values.map((value, n) => `${n / (values.length - 1)},${(high - value) / (high - low || 1)}`);
-    get("profile").querySelector(["polyline.result", "polyline.fbp"][i]).setAttribute("points", points.join(" "));
-  });
-  const labels = {top: withUnit(high), bottom: withUnit(low), length: `over ${asLength(lengthOf(measurement))}`};
-  for (const [name, text] of Object.entries(labels)) get("profile").querySelector(`.${name}`).textContent = text;
+function paintRulersProfile(pen, width, height, unit) {
+  const ruler = currentMeasurement();
+  const curves = blocksOf(ruler.axis).map((block, i) => ({name: i ? "FBP" : layout.model, values: profileOf(block, ruler)}));
+  paintProfile(pen, width, height, unit, curves, lengthOf(ruler));
+}
+
+// It takes the histogram's place, or goes under its cut if that place is out of sight.
+function showProfile(cut) {
+  const canvas = get("profile"), unit = devicePixelRatio;
+  if (get("chart").getBoundingClientRect().top < 0 || innerWidth < 900) cut.figure.append(canvas);
+  else get("chart").prepend(canvas);
+  Object.assign(canvas, {width: canvas.clientWidth * unit, height: canvas.clientHeight * unit});
+  paintRulersProfile(canvas.getContext("2d"), canvas.width, canvas.height, unit);
 }
 
 function showMeasurement() {
@@ -110,12 +130,13 @@ function showMeasurement() {
   const title = `${AXES[axis].toLowerCase()} ${shownNumber(axis)}`;
   if (measurement.tool === "line") {
     get("measure").textContent = `Ruler in ${title}: ${asLength(lengthOf(measurement))}`;
-    return showProfile(measurement);
+    return showProfile(cuts[axis]);
   }
   const [result, fbp] = blocksOf(axis).map(block => statisticsOf(block, measurement));
   const [width, height] = [cuts[axis].across, cuts[axis].down].map(i => (Math.abs(end[i] - start[i]) + 1) * layout.sizes[i]);
   get("measure").textContent = `Region in ${title}, ${short(width)} x ${asLength(height)}. `
-    + `Mean and deviation of ${result.count} voxels: ${spreadOf(result)}${fbp ? ` (FBP: ${spreadOf(fbp)})` : ""}`;
+    + `Mean and deviation of ${result.count} voxels: ${spreadOf(result)}`
+    + (fbp ? ` (FBP${fbp.count === result.count ? "" : `, of ${fbp.count}`}: ${spreadOf(fbp)})` : "");
 }
 
 // The sliders and the histogram leave out far outliers, which the numbers still reach.
@@ -131,13 +152,18 @@ function showHistogram() {
 function showControls() {
   ["low", "high"].forEach((id, i) => {
     Object.assign(get(`${id}-slider`), {min: sliderRange[0], max: sliderRange[1], value: state.window[i]});
-    if (document.activeElement !== get(id)) get(id).value = state.window[i];
+    if (document.activeElement === get(id)) return;
+    const width = Math.abs(state.window[1] - state.window[0]) || sliderRange[1] - sliderRange[0];
+    Object.assign(get(id), {step: short(roundLength(width / 50)), value: state.window[i]});
   });
   const [left, right] = state.window.map(value => (value - sliderRange[0]) / (sliderRange[1] - sliderRange[0]));
   const shade = get("histogram").querySelector("rect");
   shade.setAttribute("x", Math.min(left, right));
   shade.setAttribute("width", Math.abs(right - left));
-  if (volumes[1]) get("wipe").value = state.wipe;
+  if (volumes[1]) {
+    Object.assign(get("wipe"), {value: state.wipe, disabled: state.showsRemoved});
+    get("removed").checked = state.showsRemoved;
+  }
   document.forms[0].tool.value = state.tool;
 }
 
@@ -155,13 +181,20 @@ function show() {
 function save(cut) {
   const voxels = Math.max(layout.shape[cut.down], layout.shape[cut.across]) / state.zoom;
   const side = Math.round(clamp(voxels, 1024, 4096)), unit = side / 640;
-  const picture = Object.assign(document.createElement("canvas"), {width: side, height: side});
+  const hasProfile = state.measurement?.axis === cut.axis && state.measurement.tool === "line";
+  const profileHeight = hasProfile ? Math.round(side / 4) : 0;
+  const picture = Object.assign(document.createElement("canvas"), {width: side, height: side + profileHeight});
   const pen = picture.getContext("2d"), title = `${AXES[cut.axis]} ${shownNumber(cut.axis)}`;
   paint(cut, pen, side, unit, false);
-  const lines = [`${title}. Grey from ${short(state.window[0])} to ${withUnit(state.window[1])}. ${detailOf(cut)}.`];
+  const greys = state.showsRemoved ? "" : `Grey from ${short(state.window[0])} to ${withUnit(state.window[1])}. `;
+  const lines = [`${title}. ${greys}${detailOf(cut)}.`];
   const tags = [...cut.figure.querySelectorAll(".tag:not([hidden])")].map(tag => tag.textContent);
   if (tags.length) lines.push(tags.length === 2 ? `Left: ${tags[0]}. Right: ${tags[1]}.` : tags[0]);
   lines.forEach((line, i) => paintLabel(pen, "#fff", unit, line, 8 * unit, 18 * unit * (i + 1)));
+  if (hasProfile) {
+    pen.translate(0, side);
+    paintRulersProfile(pen, side, profileHeight, unit);
+  }
   const download = `${layout.name}-${title.toLowerCase().replace(" ", "-")}.png`;
   Object.assign(document.createElement("a"), {download, href: picture.toDataURL()}).click();
 }
