@@ -99,7 +99,7 @@ def actions(simulated: Simulated, folder: Path) -> set[str]:
         "dead cells": any("dead or stuck" in note for note in notes),
         "bright spots": any("bright spots" in note for note in notes),
         "blocked views": any("with no beam" in note for note in notes),
-        "another reading": any("fit better" in note for note in notes),
+        "another reading": any("The data " in note for note in notes),
         **{key: key in record for key in ("roll", "flux")},
         **{key: key in record and not is_starved for key in ("metal", "hardening")},
         "axis": abs(record["axis"] - simulated.axis) > 0.5 and record["axis"] != (CELLS - 1) / 2,
@@ -129,13 +129,11 @@ def misread(simulated: Simulated, seed: int) -> tuple[str, Simulated]:
 def outcome(right: Simulated, wrong: Simulated, folder: Path) -> str:
     """Whether the misread scan comes out right, up to a mirror image; stopped; or wrong."""
     volumes = []
-    more: dict[str, Any]
     for simulated, more in [(wrong, {}), (right, {"axis": right.axis, "as_stated": True})]:
         np.save(folder / "scan.npy", simulated.counts)
         try:
-            with lpd.read_scan(
-                folder / "scan.npy", **simulated.flags, **more, size=32, pixel_size=1.5
-            ) as scan:
+            flags: dict[str, Any] = simulated.flags | more
+            with lpd.read_scan(folder / "scan.npy", **flags, size=32, pixel_size=1.5) as scan:
                 applied = {key: scan.record().get(key) for key in ("metal", "hardening")}
                 volumes.append(lpd.fbp(scan[:], scan.geometry, truncated=scan.is_cut_off).numpy())
         except lpd.LpdError:

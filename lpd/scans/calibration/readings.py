@@ -149,6 +149,10 @@ class Readings:
             ordered = np.sort(angles)
             flags = _angles_flag(ordered) if np.ptp(np.diff(ordered)) < 0.01 else ""
             yield Reading("the angles sorted", flags, {"angles": ordered})
+        for first in (0, 1) if self.is_even and self.count > 11 else ():
+            order = np.argsort(np.arange(first, first + self.count).astype(str))
+            what = f"frames that were sorted as text, from number {first}: 1, 10, 11, ... 2, 20"
+            yield Reading(what, values={"angles": angles[order]})
         if self.turns > 1.5 and not self.rays.travels:
             per_turn = round(len(self.views) / self.turns)
             flags = f"--view-range {self.views[0]}:{self.views[per_turn]}"
