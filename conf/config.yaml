@@ -2,8 +2,8 @@ defaults:
   - _self_
   - method: primal_dual
   - geometry: parallel # each data set brings its own
-  - data: ellipses
   - forward_model: linear
+  - data: ellipses
   - operator: auto
   - recipe: paper
   - logger: csv

@@ -8,12 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lpd.common.errors import LpdError
+    from lpd.core.forward_model import ForwardModel
+    from lpd.core.space import Space
     from lpd.data.ellipses import EllipsesData
     from lpd.data.ellipsoids import EllipsoidsData
     from lpd.data.images import ImagesData
     from lpd.data.lodopab import LodopabData
     from lpd.data.mayo import MayoData
+    from lpd.data.mri import MRIData
     from lpd.data.pairs import PairsData
+    from lpd.data.pet import PETData
     from lpd.data.scan_views import ScanData
     from lpd.data.varied import VariedData
     from lpd.data.volumes import VolumesData
@@ -23,9 +27,10 @@ if TYPE_CHECKING:
     from lpd.methods.reconstructor import Reconstructor, new_model
     from lpd.methods.tv_weight import tv
     from lpd.physics.fbp.reconstruction import fbp
-    from lpd.physics.forward_models import ForwardModel
     from lpd.physics.geometry import ConeBeam, FanBeam, ParallelBeam, VectorBeam
+    from lpd.physics.mri import MRI
     from lpd.physics.noise import GaussianNoise, PoissonNoise
+    from lpd.physics.pet import PET
     from lpd.physics.ray_transform import RayTransform
     from lpd.scans.reading import read_scan
     from lpd.scans.scan import Scan
@@ -35,6 +40,8 @@ if TYPE_CHECKING:
 
 __version__ = "0.4.0"
 __all__ = [
+    "MRI",
+    "PET",
     "ConeBeam",
     "EllipsesData",
     "EllipsoidsData",
@@ -45,8 +52,10 @@ __all__ = [
     "ImagesData",
     "LodopabData",
     "LpdError",
+    "MRIData",
     "MayoData",
     "Method",
+    "PETData",
     "PairsData",
     "ParallelBeam",
     "PoissonNoise",
@@ -55,6 +64,7 @@ __all__ = [
     "Reconstructor",
     "Scan",
     "ScanData",
+    "Space",
     "Tuned",
     "Unrolled",
     "VariedData",
@@ -77,12 +87,16 @@ _HOMES = {
     "EllipsesData": "data.ellipses",
     "EllipsoidsData": "data.ellipsoids",
     "FanBeam": "physics.geometry",
-    "ForwardModel": "physics.forward_models",
+    "ForwardModel": "core.forward_model",
     "FrameCorrection": "scans.steps",
     "GaussianNoise": "physics.noise",
     "ImagesData": "data.images",
     "LodopabData": "data.lodopab",
     "LpdError": "common.errors",
+    "MRI": "physics.mri",
+    "MRIData": "data.mri",
+    "PET": "physics.pet",
+    "PETData": "data.pet",
     "MayoData": "data.mayo",
     "Method": "methods.base",
     "PairsData": "data.pairs",
@@ -93,6 +107,7 @@ _HOMES = {
     "Reconstructor": "methods.reconstructor",
     "Scan": "scans.scan",
     "ScanData": "data.scan_views",
+    "Space": "core.space",
     "Tuned": "methods.base",
     "Unrolled": "methods.base",
     "VariedData": "data.varied",

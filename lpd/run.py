@@ -102,7 +102,8 @@ def _hydra_job(cfg: DictConfig) -> Any:
     state = HydraConfig.get()
     folder = Path(state.runtime.output_dir)
     overrides = [
-        re.sub(r"^\++(?=trainer\.|data\.path=)", "", text) for text in state.overrides.task
+        re.sub(r"^\++(?=trainer\.|method\.(block|shared|subsets)\b|data\.path=)", "", text)
+        for text in state.overrides.task
     ]
     in_sweep = state.mode == RunMode.MULTIRUN
     try:
@@ -156,9 +157,16 @@ def main() -> None:
     _register_resolvers()
     read_files_leniently()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Errors come back here instead of being printed.
-    # These need no + for a new key: Lightning's arguments, and the path of a resumed run's data.
+    # These need no + for a new key: Lightning's arguments, the networks' less usual ones, and
+    # the path of a resumed run's data.
     is_resuming = any(argument.startswith("resume=") for argument in sys.argv)
-    free = ("trainer.", "data.path=") if is_resuming else ("trainer.",)
+    free = (
+        "trainer.",
+        "method.block",
+        "method.shared=",
+        "method.subsets=",
+        *["data.path="] * is_resuming,
+    )
     arguments = [
         re.sub(r"^\+(?=callbacks=[a-z]|callbacks=\[[a-z])", "", text) for text in sys.argv[1:]
     ]

@@ -12,12 +12,12 @@ PAGE = Path(__file__).parents[1] / "docs/api.md"
 SECTIONS = {
     "A measured scan": "reconstruct_scan read_scan Scan FrameCorrection LpdError",
     "Geometries": "ParallelBeam FanBeam ConeBeam VectorBeam",
-    "Operators and classical methods": "RayTransform fbp tv GaussianNoise PoissonNoise",
+    "Operators and classical methods": "RayTransform MRI PET fbp tv GaussianNoise PoissonNoise",
     "Models": "load save new_model Reconstructor",
-    "A method of your own": "Method Unrolled Tuned ForwardModel",
+    "A method of your own": "Method Unrolled Tuned ForwardModel Space",
     "Training and scores": "ReconstructionModule psnr ssim",
     "Data": "EllipsesData EllipsoidsData MayoData ImagesData VolumesData PairsData LodopabData "
-    "ScanData VariedData",
+    "ScanData VariedData MRIData PETData",
 }
 SET_UP = """\
 import torch

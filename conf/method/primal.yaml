@@ -2,4 +2,4 @@ name: primal
 iterations: 10
 primal_channels: 5
 width: 32
-start: zero # or fbp
+start: ${oc.select:data.start,zero} # or fbp

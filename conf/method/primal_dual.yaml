@@ -3,4 +3,4 @@ iterations: 10
 primal_channels: 5
 dual_channels: 5
 width: 32
-start: zero # or fbp
+start: ${oc.select:data.start,zero} # or fbp

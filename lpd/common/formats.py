@@ -7,7 +7,7 @@ from typing import Any
 from lpd.common.errors import LpdError
 
 VERSIONS = {
-    "model": 1,
+    "model": 2,
     "checkpoint": 1,
     "slice store": 1,
     "metrics": 1,

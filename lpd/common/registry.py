@@ -36,15 +36,21 @@ class Registered:
         return self
 
     @classmethod
-    def build(cls, name: str, arguments: dict[str, Any]) -> Self:
+    def build(
+        cls, name: str, arguments: dict[str, Any], offered: dict[str, Any] | None = None
+    ) -> Self:
+        """Of `offered`, the constructor gets the arguments that it takes."""
         if name not in cls.known:
             raise LpdError(
                 f"{name!r} is not a known {cls.__name__} ({', '.join(sorted(cls.known))}). "
                 "If it is your own, import the module that defines it first: "
                 "lpd reconstruct takes --import MODULE_OR_FILE."
             )
+        taken = inspect.signature(cls.known[name].__init__).parameters
+        takes_any = any(each.kind is each.VAR_KEYWORD for each in taken.values())
+        wanted = {k: v for k, v in (offered or {}).items() if k in taken or takes_any}
         try:
-            built: Self = cls.known[name](**arguments)
+            built: Self = cls.known[name](**arguments | wanted)
         except TypeError as error:
             raise LpdError(f"Wrong arguments for {name}: {first_line(error)}.") from error
         return built

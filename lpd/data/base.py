@@ -16,9 +16,10 @@ from pytorch_lightning import LightningDataModule, Trainer
 from torch.utils.data import DataLoader, Dataset
 
 from lpd.common.errors import LpdError, share, whole_number
+from lpd.core.forward_model import ForwardModel
 from lpd.io.runs.image_results import Label
 from lpd.io.runs.marks import SplitMarks
-from lpd.physics.forward_models import ForwardModel, Linear
+from lpd.physics.forward_models import Linear
 from lpd.physics.geometry import Geometry
 
 SPLITS = ("train", "val", "test")

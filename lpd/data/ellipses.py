@@ -7,10 +7,10 @@ import numpy as np
 
 from lpd.common.array_type import Array
 from lpd.common.errors import one_of, positive_number, whole_number
+from lpd.core.forward_model import ForwardModel
 from lpd.data.base import SPLITS
 from lpd.data.simulated import SimulatedScans, dose_range
 from lpd.data.synthetic.phantoms import random_disc, random_ellipses, shepp_logan
-from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
 from lpd.physics.noise import GaussianNoise
 

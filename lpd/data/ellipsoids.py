@@ -8,9 +8,9 @@ from scipy.spatial.transform import Rotation
 
 from lpd.common.array_type import Array
 from lpd.common.errors import positive_number, whole_number
+from lpd.core.forward_model import ForwardModel
 from lpd.data.base import SPLITS
 from lpd.data.simulated import SimulatedScans, dose_range
-from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
 from lpd.physics.noise import GaussianNoise
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
+from lpd.core.forward_model import ForwardModel
 from lpd.data.adjoining import are_adjoining
 from lpd.data.base import SPLITS, evenly_spaced, marked, say_split, split_in_order, thin_out
 from lpd.data.simulated import SimulatedScans, noise_and_range, value_range
 from lpd.io.reading.image_series import IMAGE_ENDINGS, in_natural_order, open_image
 from lpd.io.reading.limits import check_stack, reading
 from lpd.io.runs.marks import image_marks
-from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import MAX_IMAGE_SIDE, Geometry
 
 Page = tuple[Path, tuple[int, ...]]  # a file, and which of its pages

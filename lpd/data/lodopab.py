@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from lpd.common.errors import LpdError
+from lpd.core.forward_model import ForwardModel
 from lpd.data.base import as_forward_model, require_line_integrals, say_split
 from lpd.data.pair_files import InFile, Pair
 from lpd.data.pairs import StoredPairs
 from lpd.io.reading.containers import open_arrays
 from lpd.io.reading.limits import reading
-from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry, ParallelBeam
 
 GEOMETRY = ParallelBeam((362, 362), 260 / 362, 1000, 513, 260 * math.sqrt(2) / 513)

@@ -8,6 +8,7 @@ import numpy as np
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError, share
 from lpd.common.words import listed
+from lpd.core.forward_model import ForwardModel
 from lpd.data.base import say_split, thin_out
 from lpd.data.patient_split import people, split_patients
 from lpd.data.simulated import SimulatedScans, dose_range
@@ -15,7 +16,6 @@ from lpd.data.slice_store import SliceStore
 from lpd.data.synthetic.canvas import Canvas
 from lpd.data.synthetic.objects import like_tissue
 from lpd.io.runs.marks import SplitMarks
-from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
 from lpd.physics.noise import PoissonNoise
 

@@ -11,6 +11,7 @@ import torch
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError, finite_number, one_of
+from lpd.core.forward_model import ForwardModel
 from lpd.data import pair_check
 from lpd.data.adjoining import are_adjoining
 from lpd.data.base import (
@@ -27,7 +28,6 @@ from lpd.data.base import (
 from lpd.data.batch import Batch, ImagesAndSinograms
 from lpd.data.pair_files import Pair, pairs_in_file, pairs_in_folders
 from lpd.io.runs.marks import image_marks
-from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
 
 log = logging.getLogger(__name__)

@@ -10,9 +10,9 @@ from torch.nn.functional import adaptive_avg_pool2d, avg_pool2d, avg_pool3d, int
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError, finite_number, one_of, positive_number, whole_number
+from lpd.core.forward_model import ForwardModel
 from lpd.data.base import SPLITS, BatchStream, as_forward_model
 from lpd.data.synthetic.painting import log_uniform
-from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
 from lpd.physics.noise import GaussianNoise, Noise, PoissonNoise
 
@@ -38,7 +38,16 @@ class SimulatedScans(BatchStream):
     ) -> None:
         op = as_forward_model(forward_model)
         super().__init__(op, **shared)
-        if op.geometry.rays_cross_slices != self.has_volumes:
+        if op.per_sample or op.domain.real_channels > 1 or op.range.complex:
+            raise LpdError(
+                f"These data are real images alone, which is not all that {type(op).__name__} "
+                "needs. Use data=mri, data=pet, or a DataModule of your own."
+            )
+        if op.geometry is None and refine != 1:
+            raise LpdError("refine needs an operator that has a geometry.")
+        if (
+            len(op.domain.shape) == 3 and not getattr(op.geometry, "is_stack", 0)
+        ) != self.has_volumes:
             raise LpdError(
                 "These data are volumes, so they need geometry=cone, geometry=helical or vectors."
                 if self.has_volumes
@@ -47,7 +56,7 @@ class SimulatedScans(BatchStream):
         self.noise, self.train_range = noise, train_range
         self.draws = whole_number("draws", draws, most=10**4)
         self.refine = whole_number("refine", refine, most=16)
-        self.shape = op.geometry.image_shape
+        self.shape = op.domain.shape
         self.scanner = op if refine == 1 else op.on(op.geometry.refined(refine))
 
     def training_image(self, rng: np.random.Generator, position: int) -> Array:
@@ -87,7 +96,7 @@ class SimulatedScans(BatchStream):
                 scanner.measure(image[None, None], noise, generator.manual_seed(seed))
             )
         pool = avg_pool3d if self.has_volumes else avg_pool2d
-        return pool(images[:, None], self.refine)[:, 0], torch.cat(measurements)[:, 0]
+        return pool(images[:, None], self.refine)[:, 0], torch.cat(measurements).squeeze(1)
 
     def _training_noise(self, seed: int) -> Noise:
         if self.train_range is None:

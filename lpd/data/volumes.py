@@ -10,10 +10,10 @@ import numpy as np
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError, whole_number
+from lpd.core.forward_model import ForwardModel
 from lpd.data.base import SPLITS, say_split, split_in_order
 from lpd.data.simulated import SimulatedScans, noise_and_range, value_range
 from lpd.data.volume_windows import opened, volume_files, volume_marks
-from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
 
 _SAMPLED_SLICES = 16

@@ -10,6 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from lpd.common.errors import LpdError, suggest
+from lpd.core.forward_model import ForwardModel
 from lpd.inference.request import Request, flag_names
 from lpd.io.names import ALIASES, find_model, names_a_model
 from lpd.io.runs import model_file
@@ -18,7 +19,7 @@ from lpd.methods.cost import NETWORK, Cost
 from lpd.methods.general.pyramid import Level
 from lpd.methods.options import classical_methods, options_of
 from lpd.methods.reconstructor import Reconstructor
-from lpd.physics.forward_models import ForwardModel, Linear
+from lpd.physics.forward_models import Linear
 from lpd.physics.geometry import Geometry
 from lpd.scans.options import ScanOptions
 

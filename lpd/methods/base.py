@@ -11,9 +11,11 @@ from torch.utils.checkpoint import checkpoint
 
 from lpd.common.errors import LpdError, whole_number
 from lpd.common.registry import Registered
+from lpd.core.forward_model import ForwardModel
+from lpd.core.real_channels import from_real, network_spaces, on_real_channels
 from lpd.methods.cost import Cost, iterative
 from lpd.physics.extent import covering, cropped
-from lpd.physics.forward_models import ForwardModel, Linear
+from lpd.physics.forward_models import BeerLambert, Linear
 from lpd.physics.geometry import Geometry
 from lpd.physics.surroundings import without_surroundings
 
@@ -21,14 +23,16 @@ State = tuple[Tensor, Tensor]
 
 
 class Method(Registered, nn.Module):
-    """Maps a forward model and data `(batch, 1, m, n)` to images `(batch, 1, rows, columns)`.
+    """Maps a forward model and data in its range to images in its domain.
 
     A subclass sets `name` and writes `forward`. Its constructor's arguments are saved with its
-    weights, so they must be plain values. For a cone, tensors have a further axis, of slices or of
-    detector rows, and a constructor that takes `dimensions` is given 3.
+    weights, so they must be plain values. One that takes `dimensions`, `image_channels` or
+    `data_channels` is given the operator's, with a complex channel as two. `forward` may give a
+    dictionary, with the images under `image`.
 
     It may also write `loss(self, op, g, truth)`, which gives one number and takes the place of the
-    recipe's loss. `truth` is shaped like the images, or is None where the data have none.
+    recipe's loss. `truth` is shaped like the images, or is None where the data have none. Further
+    arguments get the batch's keys of their names.
 
     >>> class Backprojection(lpd.Method):
     ...     name = "backprojection"
@@ -39,6 +43,7 @@ class Method(Registered, nn.Module):
     torch.Size([32, 32])
     """
 
+    takes = "any"  # operator; or only CT's `rays`, a `plain` one, or one of `counts`
     fits_any_geometry = False  # It needs neither training for a geometry nor the operator's norm.
     uses_neighbours = False  # It takes a stack whole. Other methods get its slices one by one.
     grows_its_grid = False  # It calls `on_covering_grid` itself.
@@ -79,6 +84,8 @@ class Tuned(Method):
     tuning_pixels = 2**21  # How much of the validation set each trial value is scored on.
     tuning_factors: tuple[float, ...] = (2, 2**0.5, 2**0.25)  # between trial values
 
+    other_settings: ClassVar[dict[str, tuple[float, ...]]] = {}  # also tuned, among these values
+
     # The arguments that are flags of `lpd reconstruct`, with their help. None offers them all.
     options: ClassVar[Any] = None
     scan_defaults: ClassVar[dict[str, Any]] = {}  # where that command's differ from the class's
@@ -87,6 +94,10 @@ class Tuned(Method):
     def value(self) -> float:
         given = self.arguments[self.setting]
         return self.first_guess if given is None else float(given)
+
+    @property
+    def open_settings(self) -> list[str]:
+        return [key for key in (self.setting, *self.other_settings) if self.arguments[key] is None]
 
     def choose(self, sinogram: Tensor, geometry: Geometry) -> float:
         """The setting for a measured scan, which has no validation data but its own views."""
@@ -119,7 +130,7 @@ class Counted(Tuned):
 
 
 class Unrolled(Method):
-    """A fixed number of steps on a primal state `f`, whose channel 0 is the image, and `h`.
+    """A fixed number of steps on a primal state `f`, whose first channels are the image, and `h`.
 
     A subclass writes `start(op, g)` and `step(i, op, g, f, h)`, which each return `(f, h)`. `f` is
     `(batch, channels, *image_shape)`, and `h` any tensor.
@@ -156,28 +167,74 @@ class Unrolled(Method):
 
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
         f, _ = deque(self.iterates(op, g), maxlen=1).pop()
-        return f[:, :1]
+        return self.image_of(op, f)
+
+    def image_of(self, op: ForwardModel, f: Tensor) -> Tensor:
+        return f[:, : op.domain.channels]
 
 
-def fitted_arguments(kind: Any, arguments: dict[str, Any], geometry: Geometry) -> dict[str, Any]:
-    """The constructor's arguments, with `dimensions` if the method's class takes that."""
-    if "dimensions" not in inspect.signature(kind.__init__).parameters:
-        return arguments
-    if geometry.rays_cross_slices:
-        return {"dimensions": 3} | arguments
-    return arguments
+class UnrolledNetwork(Unrolled):
+    """Its steps see real tensors, whatever the operator. An image is `self.c` of their channels."""
+
+    def __init__(self, iterations: int, image_channels: int) -> None:
+        super().__init__(iterations)
+        self.c = whole_number("image_channels", image_channels, most=256)
+
+    def iterates(self, op: ForwardModel, g: Tensor) -> Iterator[State]:
+        return super().iterates(*on_real_channels(op, g, channels_apart=True))
+
+    def image_of(self, op: ForwardModel, f: Tensor) -> Tensor:
+        return from_real(f[:, : self.c], op.domain)
+
+    def evaluation_point(self, f: Tensor) -> Tensor:
+        """The paper's f^(2), where the operator is evaluated; f^(1) if there is no other."""
+        return f[:, self.c : 2 * self.c] if f.shape[1] > self.c else f
 
 
-def require_dimensions(method: Method, geometry: Geometry) -> None:
-    """Refuses a network of lpd's whose convolutions do not fit the geometry."""
-    is_ours = type(method).__module__.startswith("lpd.")
-    built_for = method.arguments.get("dimensions") if is_ours else None
-    needed = 3 if geometry.rays_cross_slices else 2
-    if built_for not in (None, needed):
+def _sizes(op: ForwardModel) -> dict[str, int]:
+    images, data = network_spaces(op)
+    is_stack = op.geometry is not None and op.geometry.is_stack
+    return {
+        "dimensions": 2 if is_stack else len(images.shape),
+        "image_channels": images.channels,
+        "data_channels": data.channels,
+    }
+
+
+def fitted_arguments(kind: Any, arguments: dict[str, Any], op: ForwardModel) -> dict[str, Any]:
+    """The constructor's arguments, with those of the operator's sizes that it takes."""
+    taken = inspect.signature(kind.__init__).parameters
+    sizes = {name: size for name, size in _sizes(op).items() if name in taken}
+    if sizes.get("dimensions") == 2 and taken["dimensions"].default is not inspect.Parameter.empty:
+        del sizes["dimensions"]  # A class may mean something else by that word.
+    return sizes | arguments
+
+
+def require_fit(method: Method, op: ForwardModel) -> None:
+    """Refuses an operator that the method cannot take, or was not built for."""
+    name, op_name = getattr(method, "name", type(method).__name__), type(op).__name__
+    is_plain = op.geometry is not None and not op.per_sample
+    is_plain &= op.domain.real_channels == op.range.real_channels == 1
+    if method.takes == "rays" and not isinstance(op, Linear | BeerLambert):
+        raise LpdError(f"method={name} is for CT alone, not {op_name}. Use primal_dual or tv.")
+    if method.takes == "counts" and (isinstance(op, Linear | BeerLambert) or op.range.complex):
+        raise LpdError(f"method={name} is for emitted counts, as with data=pet; not {op_name}.")
+    if method.takes == "plain" and not is_plain:
         raise LpdError(
-            f"This {method.name} has {built_for}D convolutions, but the geometry needs {needed}D "
-            "ones. Train a model for that geometry, or use general, which fits any."
+            f"method={name} needs a geometry, one real channel and no tensors for each sample, "
+            f"unlike {op_name}. Use primal_dual, tv or cgls."
         )
+    if not type(method).__module__.startswith("lpd."):
+        return
+    for key, needed in _sizes(op).items():
+        built_for = method.arguments.get(key, needed)
+        if built_for != needed and key == "dimensions":
+            raise LpdError(
+                f"This {name} has {built_for}D convolutions, but the geometry needs {needed}D "
+                "ones. Train a model for that geometry, or use general, which fits any."
+            )
+        if built_for != needed:
+            raise LpdError(f"This {name} has {key}={built_for}, but {op_name} needs {needed}.")
 
 
 def require_finite(data: Tensor) -> None:
@@ -216,9 +273,4 @@ def first_image(
     op: ForwardModel, g: Tensor, start: str, channels: int, filter: str = "hann"
 ) -> Tensor:
     image = op.pseudo_inverse(g, filter) if start == "fbp" else op.blank_image(g)
-    return image.repeat_interleave(channels, 1)
-
-
-def evaluation_point(f: Tensor) -> Tensor:
-    """The paper's f^(2), where the operator is evaluated; f^(1) if there is no other."""
-    return f[:, 1:2] if f.shape[1] > 1 else f
+    return torch.cat([image] * channels, 1)

@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor
 
+from lpd.core.forward_model import ForwardModel
+from lpd.core.real_channels import from_real, on_real_channels
 from lpd.methods.base import Counted
 from lpd.methods.divergence import warn_if_diverged
-from lpd.physics.forward_models import ForwardModel
 
 
 class CGLS(Counted):
@@ -17,11 +18,12 @@ class CGLS(Counted):
 
     @torch.no_grad()
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
-        op, g = op.linearised(g)
+        domain = op.domain
+        op, g = on_real_channels(*op.linearised(g))
         zero = op.blank_image(g)
         f = least_squares(op, g, zero, zero, 0.0, self.iterations)
         warn_if_diverged("CGLS", op, g, zero, f)
-        return f
+        return from_real(f, domain)
 
 
 def least_squares(

@@ -14,11 +14,12 @@ from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
 from lpd.common.errors import positive_number, whole_number
+from lpd.core.forward_model import ForwardModel
 from lpd.methods.base import Counted
 from lpd.methods.cost import Cost, iterative
 from lpd.methods.fbp import best_fbp
 from lpd.methods.sizes import object_size
-from lpd.physics.forward_models import ForwardModel, Linear
+from lpd.physics.forward_models import Linear
 from lpd.physics.preconditioner import Preconditioner
 
 _LEVELS = 3
@@ -28,6 +29,7 @@ _MEMORY = 0.95  # of the running mean of its images, which is the result
 
 class DeepImagePrior(Counted):
     name = "dip"
+    takes = "plain"
     first_guess, largest = 400, 1600
     tuning_pixels, tuning_factors = 0, (2.0,)  # Each trial is slow.
     options: ClassVar = Counted.options | {"width": "of the network", "lr": "Adam's rate"}

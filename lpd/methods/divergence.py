@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lpd.common.errors import Diverged
-from lpd.physics.forward_models import ForwardModel
+from lpd.core.forward_model import ForwardModel
 
 _MOST_GROWTH = 2  # of the misfit
 

@@ -4,11 +4,12 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from lpd.core.forward_model import ForwardModel
 from lpd.methods.base import Tuned
 from lpd.methods.cost import Cost
 from lpd.physics.fbp.reconstruction import fbp
 from lpd.physics.fbp.windows import check_filter
-from lpd.physics.forward_models import BeerLambert, ForwardModel, Linear
+from lpd.physics.forward_models import BeerLambert, Linear
 
 
 class FBP(Tuned):

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
+from lpd.core.forward_model import ForwardModel
 from lpd.methods.general.pyramid import Level
-from lpd.physics.forward_models import ForwardModel
 from lpd.physics.geometry import Geometry
 from lpd.physics.noise import local_noise
 from lpd.physics.preconditioner import mirror_filtered

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from lpd.common.errors import LpdError, whole_number
+from lpd.core.forward_model import ForwardModel
 from lpd.methods.unet import UNet
 from lpd.physics.fbp.reconstruction import fbp
-from lpd.physics.forward_models import ForwardModel
 
 
 class Noise2Inverse(UNet):
     name = "noise2inverse"
+    takes = "rays"
 
     def __init__(
         self,

@@ -1,15 +1,17 @@
 """Learned PDHG (the paper's Algorithm 2). All iterations share their weights."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from lpd.common.errors import finite_number
-from lpd.methods.base import State, Unrolled, first_image
-from lpd.methods.layers.conv_block import ConvBlock
-from lpd.physics.forward_models import ForwardModel
+from lpd.core.forward_model import ForwardModel
+from lpd.methods.base import State, UnrolledNetwork, first_image
+from lpd.methods.layers.blocks import Blocks
 
 
-class LearnedPDHG(Unrolled):
+class LearnedPDHG(UnrolledNetwork):
     name = "pdhg"
 
     def __init__(
@@ -20,11 +22,15 @@ class LearnedPDHG(Unrolled):
         tau: float = 0.5,
         theta: float = 1.0,
         dimensions: int = 2,
+        block: Any = None,
+        image_channels: int = 1,
+        data_channels: int = 1,
     ) -> None:
         """`sigma`, `tau` and `theta` are learned; these are their values before training."""
-        super().__init__(iterations)
-        self.dual = ConvBlock(2, 1, width, dimensions)
-        self.primal = ConvBlock(1, 1, width, dimensions)
+        super().__init__(iterations, image_channels)
+        blocks = Blocks(self)
+        self.dual = blocks.one(2 * data_channels, data_channels)
+        self.primal = blocks.one(self.c, self.c)
         self.sigma = nn.Parameter(torch.tensor(finite_number("sigma", sigma)))
         self.tau = nn.Parameter(torch.tensor(finite_number("tau", tau)))
         self.theta = nn.Parameter(torch.tensor(finite_number("theta", theta)))
@@ -33,7 +39,7 @@ class LearnedPDHG(Unrolled):
         return first_image(op, g, "zero", 2), torch.zeros_like(g)
 
     def step(self, i: int, op: ForwardModel, g: Tensor, f: Tensor, h: Tensor) -> State:
-        f, f_bar = f.split(1, dim=1)
+        f, f_bar = f.split(self.c, dim=1)
         h = h + self.dual(h + self.sigma * op(f_bar), g)
         change = self.primal(f - self.tau * op.adjoint_derivative(f, h))
         f = f + change

@@ -14,6 +14,8 @@ import torch
 from torch import Tensor
 
 from lpd.common.errors import positive_number, whole_number
+from lpd.core.forward_model import ForwardModel
+from lpd.core.real_channels import from_real, on_real_channels
 from lpd.methods.base import Tuned
 from lpd.methods.cgls import least_squares
 from lpd.methods.cost import Cost, iterative
@@ -21,7 +23,6 @@ from lpd.methods.divergence import warn_if_diverged
 from lpd.methods.fbp import best_fbp
 from lpd.methods.layers.denoiser import shipped_denoiser
 from lpd.methods.sizes import noise_size, object_size
-from lpd.physics.forward_models import ForwardModel
 
 _FIRST_SIGMA, _LAST_SIGMA = 0.2, 0.03  # as shares of the object's values
 _DATA_STEPS = 4
@@ -47,7 +48,8 @@ class PlugAndPlay(Tuned):
 
     @torch.no_grad()
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
-        op, g = op.linearised(g)
+        domain = op.domain
+        op, g = on_real_channels(*op.linearised(g))
         size = object_size(op, g)
         g = g / size
         noise = noise_size(g)
@@ -56,11 +58,12 @@ class PlugAndPlay(Tuned):
             f = least_squares(op, g, f, z, self.value * (noise / sigma) ** 2, _DATA_STEPS)
             z = _denoised(f, sigma)
         warn_if_diverged("Plug-and-play", op, g, start, f)
-        return z * size * g.flatten(1).any(1).view_as(size)  # An empty scan stays empty.
+        is_measured = g.flatten(1).any(1).view_as(size)  # An empty scan stays empty.
+        return from_real(z * size * is_measured, domain)
 
 
 def _denoised(images: Tensor, sigma: float) -> Tensor:
-    """A volume's slices are denoised one by one."""
+    """Channels, and a volume's slices, are denoised one by one."""
     denoiser = shipped_denoiser(images.device)
     level = torch.tensor(sigma, device=images.device)
     slices = images.float().reshape(-1, 1, 1, *images.shape[-2:])

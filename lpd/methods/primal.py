@@ -1,14 +1,16 @@
 """Learned Primal: Learned Primal-Dual with the plain residual as its dual step."""
 
-from torch import Tensor, nn
+from typing import Any
 
-from lpd.common.errors import one_of
-from lpd.methods.base import State, Unrolled, evaluation_point, first_image, memory_channels
-from lpd.methods.layers.conv_block import ConvBlock
-from lpd.physics.forward_models import ForwardModel
+from torch import Tensor
+
+from lpd.common.errors import one_of, whole_number
+from lpd.core.forward_model import ForwardModel
+from lpd.methods.base import State, UnrolledNetwork, first_image, memory_channels
+from lpd.methods.layers.blocks import Blocks
 
 
-class Primal(Unrolled):
+class Primal(UnrolledNetwork):
     name = "primal"
 
     def __init__(
@@ -18,19 +20,24 @@ class Primal(Unrolled):
         width: int = 32,
         start: str = "zero",
         dimensions: int = 2,
+        block: Any = None,
+        shared: bool = False,
+        subsets: int = 1,
+        image_channels: int = 1,
     ) -> None:
-        super().__init__(iterations)
+        super().__init__(iterations, image_channels)
         self.start_from = one_of("start", start, ("zero", "fbp"))
         self.n_primal = memory_channels("primal_channels", primal_channels)
-        self.primal = nn.ModuleList(
-            ConvBlock(self.n_primal + 1, self.n_primal, width, dimensions)
-            for _ in range(self.iterations)
-        )
+        self.subsets = whole_number("subsets", subsets, most=self.iterations)
+        self.primal = Blocks(self).steps((self.n_primal + 1) * self.c, self.n_primal * self.c)
 
     def start(self, op: ForwardModel, g: Tensor) -> State:
         return first_image(op, g, self.start_from, self.n_primal), -g
 
     def step(self, i: int, op: ForwardModel, g: Tensor, f: Tensor, h: Tensor) -> State:
-        h = op(evaluation_point(f)) - g
-        f = f + self.primal[i](f, op.adjoint_derivative(f[:, :1], h))
-        return f, h
+        first, count = i % self.subsets, self.subsets
+        if count > 1:
+            op, g = op.subset(first, count), g[..., first::count, :]
+        residual = op(self.evaluation_point(f)) - g
+        f = f + self.primal.of(i)(f, count * op.adjoint_derivative(f[:, : self.c], residual))
+        return f, residual if count == 1 else h.slice_scatter(residual, -2, first, None, count)

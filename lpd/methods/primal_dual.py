@@ -1,14 +1,16 @@
 """Learned Primal-Dual (the paper's Algorithm 3)."""
 
-from torch import Tensor, nn
+from typing import Any
 
-from lpd.common.errors import one_of
-from lpd.methods.base import State, Unrolled, evaluation_point, first_image, memory_channels
-from lpd.methods.layers.conv_block import ConvBlock
-from lpd.physics.forward_models import ForwardModel
+from torch import Tensor
+
+from lpd.common.errors import one_of, whole_number
+from lpd.core.forward_model import ForwardModel
+from lpd.methods.base import State, UnrolledNetwork, first_image, memory_channels
+from lpd.methods.layers.blocks import Blocks
 
 
-class PrimalDual(Unrolled):
+class PrimalDual(UnrolledNetwork):
     name = "primal_dual"
 
     def __init__(
@@ -19,24 +21,34 @@ class PrimalDual(Unrolled):
         width: int = 32,
         start: str = "zero",
         dimensions: int = 2,
+        block: Any = None,
+        shared: bool = False,
+        subsets: int = 1,
+        image_channels: int = 1,
+        data_channels: int = 1,
     ) -> None:
-        super().__init__(iterations)
+        super().__init__(iterations, image_channels)
         self.start_from = one_of("start", start, ("zero", "fbp"))
         self.n_primal = memory_channels("primal_channels", primal_channels)
         self.n_dual = memory_channels("dual_channels", dual_channels)
-        steps = range(self.iterations)
-        self.dual = nn.ModuleList(
-            ConvBlock(self.n_dual + 2, self.n_dual, width, dimensions) for _ in steps
-        )
-        self.primal = nn.ModuleList(
-            ConvBlock(self.n_primal + 1, self.n_primal, width, dimensions) for _ in steps
-        )
+        self.subsets = whole_number("subsets", subsets, most=self.iterations)
+        c, d, blocks = self.c, data_channels, Blocks(self)
+        self.dual = blocks.steps((self.n_dual + 2) * d, self.n_dual * d)
+        self.primal = blocks.steps((self.n_primal + 1) * c, self.n_primal * c)
 
     def start(self, op: ForwardModel, g: Tensor) -> State:
         f = first_image(op, g, self.start_from, self.n_primal)
-        return f, g.new_zeros(len(g), self.n_dual, *g.shape[2:])
+        return f, g.new_zeros(len(g), self.n_dual * g.shape[1], *g.shape[2:])
 
     def step(self, i: int, op: ForwardModel, g: Tensor, f: Tensor, h: Tensor) -> State:
-        h = h + self.dual[i](h, op(evaluation_point(f)), g)
-        f = f + self.primal[i](f, op.adjoint_derivative(f[:, :1], h[:, :1]))
-        return f, h
+        if self.subsets == 1:
+            return self._update(i, op, g, f, h)
+        first, count = i % self.subsets, self.subsets
+        views = ..., slice(first, None, count), slice(None)
+        f, part = self._update(i, op.subset(first, count), g[views], f, h[views])
+        return f, h.slice_scatter(part, -2, first, None, count)
+
+    def _update(self, i: int, op: ForwardModel, g: Tensor, f: Tensor, h: Tensor) -> State:
+        h = h + self.dual.of(i)(h, op(self.evaluation_point(f)), g)
+        back = op.adjoint_derivative(f[:, : self.c], h[:, : g.shape[1]])
+        return f + self.primal.of(i)(f, back * self.subsets), h

@@ -5,18 +5,19 @@ ray transform. The filter is linear, so pre-log data are linearised first.
 """
 
 from collections.abc import Iterator
+from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
-from lpd.methods.base import State, Unrolled, evaluation_point, first_image, memory_channels
-from lpd.methods.layers.conv_block import ConvBlock
-from lpd.physics.forward_models import ForwardModel
+from lpd.core.forward_model import ForwardModel
+from lpd.methods.base import State, UnrolledNetwork, first_image, memory_channels
+from lpd.methods.layers.blocks import Blocks
 
 # With few views, FBP amplifies some images several times over; a full step would diverge.
 DAMPING = 0.25
 
 
-class PrimalDualFBP(Unrolled):
+class PrimalDualFBP(UnrolledNetwork):
     name = "primal_dual_fbp"
 
     def __init__(
@@ -26,28 +27,27 @@ class PrimalDualFBP(Unrolled):
         dual_channels: int = 5,
         width: int = 32,
         dimensions: int = 2,
+        block: Any = None,
+        shared: bool = False,
+        image_channels: int = 1,
+        data_channels: int = 1,
     ) -> None:
-        super().__init__(iterations)
+        super().__init__(iterations, image_channels)
         self.n_primal = memory_channels("primal_channels", primal_channels)
         self.n_dual = memory_channels("dual_channels", dual_channels)
-        steps = range(self.iterations)
-        self.dual = nn.ModuleList(
-            ConvBlock(self.n_dual + 2, self.n_dual, width, dimensions, last_gain=0.1) for _ in steps
-        )
-        self.primal = nn.ModuleList(
-            ConvBlock(self.n_primal + 1, self.n_primal, width, dimensions, last_gain=0.1)
-            for _ in steps
-        )
+        c, d, blocks = self.c, data_channels, Blocks(self)
+        self.dual = blocks.steps((self.n_dual + 2) * d, self.n_dual * d, last_gain=0.1)
+        self.primal = blocks.steps((self.n_primal + 1) * c, self.n_primal * c, last_gain=0.1)
 
     def iterates(self, op: ForwardModel, g: Tensor) -> Iterator[State]:
         return super().iterates(*op.linearised(g))
 
     def start(self, op: ForwardModel, g: Tensor) -> State:
         f = first_image(op, g, "fbp", self.n_primal, "ramp")
-        return f, g.new_zeros(len(g), self.n_dual, *g.shape[2:])
+        return f, g.new_zeros(len(g), self.n_dual * g.shape[1], *g.shape[2:])
 
     def step(self, i: int, op: ForwardModel, g: Tensor, f: Tensor, h: Tensor) -> State:
-        r = DAMPING * op.precondition(g - op(evaluation_point(f)))
-        h = h + self.dual[i](h, r, g)
-        f = f + self.primal[i](f, op.adjoint_derivative(f[:, :1], h[:, :1] + r))
-        return f, h
+        r = DAMPING * op.precondition(g - op(self.evaluation_point(f)))
+        h = h + self.dual.of(i)(h, r, g)
+        back = op.adjoint_derivative(f[:, : self.c], h[:, : g.shape[1]] + r)
+        return f + self.primal.of(i)(f, back), h

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from lpd.common.errors import positive_number, whole_number
+from lpd.core.forward_model import ForwardModel
 from lpd.methods.base import Tuned
 from lpd.methods.cgls import dot, ratio
 from lpd.methods.cost import Cost, iterative
@@ -17,11 +18,12 @@ from lpd.methods.divergence import warn_if_diverged
 from lpd.methods.fbp import best_fbp
 from lpd.methods.layers.differences import gradient, gradient_adjoint
 from lpd.methods.sizes import noise_size, object_size, ray_weights
-from lpd.physics.forward_models import ForwardModel, with_exact_transpose
+from lpd.physics.forward_models import with_exact_transpose
 
 
 class PWLS(Tuned):
     name = "pwls"
+    takes = "plain"
     setting, first_guess = "weight", 0.5
     tuning_pixels = 2**17
     uses_neighbours, overlap = True, 4

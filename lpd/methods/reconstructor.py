@@ -1,23 +1,26 @@
 """A method joined to its forward model: what `lpd.load` returns."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
-from lpd.methods.base import Method, State, Unrolled, fitted_arguments, require_dimensions
-from lpd.physics.batches import as_batch, unbatch
-from lpd.physics.forward_models import ForwardModel, Linear
+from lpd.common.errors import LpdError
+from lpd.core.batches import as_tensor
+from lpd.core.forward_model import ForwardModel
+from lpd.methods.base import Method, State, Unrolled, fitted_arguments, require_fit
+from lpd.physics.forward_models import BeerLambert, Linear
 from lpd.physics.geometry import Geometry
 
 
 class Reconstructor(nn.Module):
     """A method joined to its forward model: the module that `load` and `new_model` return.
 
-    It maps measurements `(..., *sinogram_shape)` to images `(..., *image_shape)`. A linear model
-    takes line integrals, and a Beer-Lambert model transmitted fractions. `geometry` says what it
-    expects, and `record` how its weights were made and what they scored.
+    It maps measurements to images, with any leading axes. In CT, a linear model takes line
+    integrals, and a Beer-Lambert model transmitted fractions. Keywords are the operator's tensors
+    for each sample. `geometry` says what it expects, and `record` how its weights were made.
 
     >>> lpd.load("ellipses-primal-dual").geometry.sinogram_shape
     (30, 182)
@@ -25,14 +28,15 @@ class Reconstructor(nn.Module):
 
     def __init__(self, method: Method, forward_model: ForwardModel) -> None:
         super().__init__()
-        require_dimensions(method, forward_model.geometry)
+        require_fit(method, forward_model)
         self.method = method
         self.forward_model = self._ready(forward_model)
         self.unit = 1.0  # the image value that the method sees as one
         self.record: dict[str, Any] = {}
+        self._tried: set[object] = set()
 
     @property
-    def geometry(self) -> Geometry:
+    def geometry(self) -> Any:
         return self.forward_model.geometry
 
     def inputs(
@@ -40,20 +44,38 @@ class Reconstructor(nn.Module):
     ) -> tuple[ForwardModel, Tensor]:
         """The forward model and the scaled data that the method is called with."""
         op = self._ready(op or self.forward_model)
-        batch = as_batch(measurement, op.data_shape, "data")
-        if op.geometry.is_stack and not self.method.uses_neighbours:
+        g = op.range.batch(measurement, "data")
+        if op.geometry is not None and op.geometry.is_stack and not self.method.uses_neighbours:
             op = self._ready(op.of_one_slice)
-            batch = batch.flatten(0, 1)
-        return op, batch[:, None].to(next(self.parameters(), batch).dtype) * (op.scale / self.unit)
+            g = g.flatten(0, 2)[:, None]
+        precision = next(self.parameters(), g).real.dtype
+        g = g.to(precision.to_complex() if g.is_complex() else precision) * (op.scale / self.unit)
+        if not isinstance(op, Linear | BeerLambert) and not torch.compiler.is_compiling():
+            shapes = g.shape, *((name, each.shape) for name, each in op.tensors.items())
+            if shapes not in self._tried:
+                op.try_out(g)
+                self._tried.add(shapes)
+        return op, g
 
-    def scaled(self, measurement: Tensor, op: ForwardModel | None = None) -> Tensor:
-        return self.inputs(measurement, op)[1]
-
-    def forward(self, measurement: Tensor, op: ForwardModel | None = None) -> Tensor:
+    def forward(
+        self, measurement: Tensor, op: ForwardModel | None = None, **tensors: Any
+    ) -> Tensor:
         """`op` stands in for the model's own, as when each training sample has its geometry."""
-        op, g = self.inputs(measurement, op)
-        images = self.method(op, g) * self.unit
-        return unbatch(images.reshape(-1, *op.geometry.image_shape), measurement)
+        return self.outputs(measurement, op, **tensors)["image"]
+
+    def outputs(
+        self, measurement: Tensor, op: ForwardModel | None = None, **tensors: Any
+    ) -> dict[str, Tensor]:
+        """The `image`, and whatever else the method gives."""
+        op = op or self.forward_model
+        op = op.given(**tensors) if tensors else op
+        given = self.method(*self.inputs(measurement, op))
+        outputs = dict(given) if isinstance(given, Mapping) else {"image": given}
+        if "image" not in outputs:
+            raise LpdError(f"{type(self.method).__name__} gives a dictionary with no key 'image'.")
+        samples = as_tensor(measurement).shape[: -len(op.range.sample_shape)]
+        images = outputs["image"] * self.unit
+        return outputs | {"image": images.reshape(*samples, *op.domain.sample_shape)}
 
     def iterates(self, measurement: Tensor, op: ForwardModel | None = None) -> Iterator[State]:
         assert isinstance(self.method, Unrolled)
@@ -68,16 +90,18 @@ class Reconstructor(nn.Module):
         return op
 
 
-def new_model(method: str | Method, geometry: Geometry, **arguments: Any) -> Reconstructor:
-    """An untrained model for line integrals. `method` and `arguments` are as in the config.
+def new_model(
+    method: str | Method, geometry: Geometry | ForwardModel, **arguments: Any
+) -> Reconstructor:
+    """An untrained model for a geometry's line integrals, or for any operator in its place.
 
-    `method` may also be an instance of your own `Method`.
+    `method` and `arguments` are as in the config. `method` may also be your own `Method` object.
 
     >>> lpd.new_model("primal_dual", geometry, iterations=5)(sinogram).shape
     torch.Size([32, 32])
     """
-    op = Linear(geometry)
+    op = geometry if isinstance(geometry, ForwardModel) else Linear(geometry)
     if isinstance(method, str):
-        arguments = fitted_arguments(Method.known.get(method, Method), arguments, geometry)
+        arguments = fitted_arguments(Method.known.get(method, Method), arguments, op)
         method = Method.build(method, arguments)
     return Reconstructor(method, op)

@@ -1,14 +1,16 @@
 """FBP + residual denoising: Learned Primal's networks without the operator."""
 
-from torch import Tensor, nn
+from typing import Any
 
-from lpd.methods.base import State, Unrolled, first_image, memory_channels
-from lpd.methods.layers.conv_block import ConvBlock
+from torch import Tensor
+
+from lpd.core.forward_model import ForwardModel
+from lpd.methods.base import State, UnrolledNetwork, first_image, memory_channels
+from lpd.methods.layers.blocks import Blocks
 from lpd.physics.fbp.windows import check_filter
-from lpd.physics.forward_models import ForwardModel
 
 
-class Residual(Unrolled):
+class Residual(UnrolledNetwork):
     name = "residual"
 
     def __init__(
@@ -18,18 +20,18 @@ class Residual(Unrolled):
         width: int = 32,
         filter: str = "hann",
         dimensions: int = 2,
+        block: Any = None,
+        shared: bool = False,
+        image_channels: int = 1,
     ) -> None:
-        super().__init__(iterations)
+        super().__init__(iterations, image_channels)
         check_filter(filter, 1.0)
         self.filter = filter
         self.n_primal = memory_channels("primal_channels", primal_channels)
-        self.primal = nn.ModuleList(
-            ConvBlock(self.n_primal, self.n_primal, width, dimensions)
-            for _ in range(self.iterations)
-        )
+        self.primal = Blocks(self).steps(self.n_primal * self.c, self.n_primal * self.c)
 
     def start(self, op: ForwardModel, g: Tensor) -> State:
         return first_image(op, g, "fbp", self.n_primal, self.filter), g[:, :0]
 
     def step(self, i: int, op: ForwardModel, g: Tensor, f: Tensor, h: Tensor) -> State:
-        return f + self.primal[i](f), h
+        return f + self.primal.of(i)(f), h

@@ -8,13 +8,14 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from lpd.core.forward_model import ForwardModel
 from lpd.methods.base import Counted
 from lpd.methods.divergence import warn_if_diverged
-from lpd.physics.forward_models import ForwardModel
 
 
 class SIRT(Counted):
     name = "sirt"
+    takes = "plain"
     first_guess, largest = 100, 3200
     options: ClassVar = Counted.options | {"positive": "allow no value below zero"}
 

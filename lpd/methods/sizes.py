@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d, avg_pool1d
 
+from lpd.core.forward_model import ForwardModel
 from lpd.methods.fbp import best_fbp
-from lpd.physics.forward_models import ForwardModel
 from lpd.physics.noise import local_noise, noise_growth
 
 _SURE = 5  # sigmas by which noise and depth must go together

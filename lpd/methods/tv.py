@@ -14,12 +14,14 @@ import torch
 from torch import Tensor
 
 from lpd.common.errors import positive_number, whole_number
+from lpd.core.forward_model import ForwardModel
+from lpd.core.real_channels import from_real, on_real_channels
 from lpd.methods.base import Tuned, on_covering_grid
 from lpd.methods.cost import Cost, iterative
 from lpd.methods.divergence import warn_if_diverged
 from lpd.methods.fbp import best_fbp
 from lpd.methods.layers.differences import gradient, gradient_adjoint
-from lpd.physics.forward_models import BeerLambert, ForwardModel, Linear, with_exact_transpose
+from lpd.physics.forward_models import BeerLambert, Linear, with_exact_transpose
 from lpd.physics.geometry import Geometry
 from lpd.physics.preconditioner import Preconditioner, mirror_filtered
 
@@ -76,7 +78,8 @@ class TV(Tuned):
                 return converged(op, g, weights, self.positive)
             return minimise(op, g, weights, self.iterations or _MOST_ITERATIONS, self.positive)
 
-        return on_covering_grid(solve, with_exact_transpose(op, g.device), g)
+        real, g = on_real_channels(with_exact_transpose(op, g.device), g)
+        return from_real(on_covering_grid(solve, real, g), op.domain)
 
 
 @torch.no_grad()
@@ -177,7 +180,8 @@ def _ramp(op: Linear, like: Tensor) -> Tensor:
 def _gradient_steps(op: ForwardModel, tau: Tensor) -> tuple[float, Tensor]:
     """The distance between samples along the first axis, and the dual step of the gradient."""
     is_volume = tau.ndim == 5
-    steps = (op.geometry.slice_in_pixels, 1.0, 1.0) if is_volume else (1.0, 1.0)
+    first = getattr(op.geometry, "slice_in_pixels", 1.0) if is_volume else 1.0
+    steps = (first, 1.0, 1.0) if is_volume else (1.0, 1.0)
     return steps[0], _DUAL_SHARE / sum(4 / step**2 for step in steps) / tau
 
 

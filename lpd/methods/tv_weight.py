@@ -9,10 +9,10 @@ from torch import Tensor
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
+from lpd.core.batches import as_batch, unbatch
 from lpd.methods.base import require_finite
 from lpd.methods.left_out import FEWEST_VIEWS, Predictor, split_views
 from lpd.methods.tv import TV, Converging, minimise
-from lpd.physics.batches import as_batch, unbatch
 from lpd.physics.extent import covering, noise_level
 from lpd.physics.forward_models import Linear
 from lpd.physics.geometry import Geometry

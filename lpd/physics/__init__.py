@@ -1,1 +1,1 @@
-"""Geometries, the ray transform, forward models, noise and FBP."""
+"""Operators and their geometries."""

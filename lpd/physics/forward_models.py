@@ -1,108 +1,35 @@
-"""Forward models: all that a method may know of the physics."""
+"""CT's forward models: line integrals, and the counts before their logarithm."""
 
 import copy
-import itertools
 import math
 from functools import cached_property
-from typing import Any, Self
 
 import torch
-from torch import Generator, Tensor, nn
+from torch import Generator, Tensor
 
 from lpd.common.errors import LpdError, positive_number
-from lpd.common.registry import Registered
+from lpd.core.forward_model import ForwardModel
+from lpd.core.space import Space
 from lpd.physics.fbp.filters import filter_sinogram
 from lpd.physics.fbp.reconstruction import first_fbp
-from lpd.physics.geometry import Geometry, crosses_slices
+from lpd.physics.geometry import Geometry, crosses_slices, require_geometry
 from lpd.physics.noise import MAX_EXPONENT, Noise, attenuated, post_log
 from lpd.physics.projectors.choice import cpu_backend, projects_on_gpu
 from lpd.physics.ray_transform import RayTransform
-
-
-class ForwardModel(Registered, nn.Module):
-    """An operator K from images `(batch, 1, rows, columns)` to data `(batch, 1, m, n)`.
-
-    A subclass sets `name` and writes `forward`, whose derivative should have a norm near one.
-    The other methods have defaults that suit any linear operator.
-
-    >>> class Halving(lpd.ForwardModel):
-    ...     name = "halving"
-    ...
-    ...     def forward(self, f):
-    ...         return 2 * torch.nn.functional.avg_pool2d(f, 2)
-    >>> Halving(geometry).data_shape
-    (16, 16)
-    """
-
-    def __init__(self, geometry: Geometry, backend: str = "auto") -> None:
-        super().__init__()
-        self.geometry = geometry
-        self.backend = backend
-
-    @cached_property
-    def scale(self) -> float:
-        """Measurements times this are in the units of `forward`."""
-        return 1.0
-
-    @cached_property
-    def data_shape(self) -> tuple[int, ...]:
-        first_tensor = next(itertools.chain(self.parameters(), self.buffers()), torch.empty(0))
-        return tuple(
-            self(torch.zeros(1, 1, *self.geometry.image_shape, device=first_tensor.device)).shape[
-                2:
-            ]
-        )
-
-    def forward(self, f: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def adjoint_derivative(self, f: Tensor, h: Tensor) -> Tensor:
-        """The adjoint of the operator's derivative at `f`, applied to `h`."""
-        result: Tensor = torch.func.vjp(self, f)[1](h)[0]
-        return result
-
-    def pseudo_inverse(self, g: Tensor, filter: str = "hann", cutoff: float = 1.0) -> Tensor:
-        """A first image from data: FBP in CT, and by default the adjoint."""
-        return self.adjoint_derivative(self.blank_image(g), g)
-
-    def precondition(self, residual: Tensor) -> Tensor:
-        """A filter P for which K* P K is close to the identity."""
-        return residual
-
-    def linearised(self, g: Tensor) -> tuple["ForwardModel", Tensor]:
-        """A linear model of the same measurement, and the data as it expects them."""
-        return self, g
-
-    def measure(self, f: Tensor, noise: Noise, generator: Generator) -> Tensor:
-        """A noisy measurement of `f`, before scaling."""
-        return noise(self(f) / self.scale, generator)
-
-    def blank_image(self, g: Tensor) -> Tensor:
-        return g.new_zeros(len(g), 1, *self.geometry.image_shape)
-
-    def settings(self) -> dict[str, Any]:
-        return {k: v for k, v in self.arguments.items() if k not in ("geometry", "backend")}
-
-    def on(self, geometry: Geometry) -> Self:
-        """The same model in another geometry."""
-        return type(self)(geometry=geometry, backend=self.backend, **self.settings())
-
-    @cached_property
-    def of_one_slice(self) -> Self:
-        """The model of each slice of a stack."""
-        return self.on(self.geometry.plane)
 
 
 class Linear(ForwardModel):
     """The ray transform over its norm. Measurements are line integrals."""
 
     name = "linear"
+    has_views = True
     may_grow = True  # A method may solve on a larger grid, which holds all that the rays meet.
 
     def __init__(self, geometry: Geometry, backend: str = "auto") -> None:
+        require_geometry(geometry)
         super().__init__(geometry, backend)
         self.ray = RayTransform(geometry, backend)
-        self.data_shape = geometry.sinogram_shape
+        self.range = Space(geometry.sinogram_shape)
 
     @cached_property
     def scale(self) -> float:
@@ -148,6 +75,7 @@ class BeerLambert(ForwardModel):
     """
 
     name = "beer_lambert"
+    has_views = True
 
     def __init__(
         self, geometry: Geometry, backend: str = "auto", mu: float = 0.02, photons: float = 1e4
@@ -156,7 +84,7 @@ class BeerLambert(ForwardModel):
         self.mu = positive_number("mu", mu)
         self.photons = positive_number("photons", photons)
         self.linear = Linear(geometry, backend)
-        self.data_shape = geometry.sinogram_shape
+        self.range = Space(geometry.sinogram_shape)
 
     @cached_property
     def scale(self) -> float:
@@ -192,8 +120,9 @@ def with_exact_transpose(op: ForwardModel, device: torch.device) -> ForwardModel
     if not any(projects_on_gpu(ray.backend, device, ray.geometry) for ray in rays):
         return op
     matched = copy.deepcopy(op)
+    matched._subsets.clear()
     for part in matched.modules():
-        if isinstance(part, ForwardModel | RayTransform):
+        if isinstance(part, ForwardModel | RayTransform) and part.geometry is not None:
             part.backend = cpu_backend(part.geometry)
     return matched
 

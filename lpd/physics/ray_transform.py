@@ -1,6 +1,8 @@
 """The differentiable ray transform."""
 
+import functools
 import itertools
+import json
 import weakref
 from typing import Any
 
@@ -8,13 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from lpd.common.errors import one_of
-from lpd.physics.batches import as_batch, unbatch
-from lpd.physics.geometry import Geometry, require_geometry
+from lpd.core.batches import as_batch, unbatch
+from lpd.physics.geometry import Geometry, require_geometry, stored_geometry
 from lpd.physics.projectors import Projector
 from lpd.physics.projectors.choice import BACKENDS, make_projector, require_backend
 
-# A compiled graph can hold a number, but not a projector.
-_NUMBERED: "weakref.WeakValueDictionary[int, RayTransform]" = weakref.WeakValueDictionary()
+# A compiled graph can hold a text, but not a projector. An exported one holds the geometry.
+_NUMBERED: "weakref.WeakValueDictionary[str, RayTransform]" = weakref.WeakValueDictionary()
 _numbers = itertools.count()
 
 
@@ -51,7 +53,8 @@ class RayTransform(nn.Module):
         # The compiler takes no function with forward derivatives, and torch.func no operator.
         if torch.compiler.is_compiling():
             shape = list(self._shapes[0 if transposed else 1])
-            result: Tensor = _operator(batch, self._number, transposed, shape)
+            key = self._description() if torch.compiler.is_exporting() else self._number
+            result: Tensor = _operator(batch, key, transposed, shape)
             return result
         return _LinearMap.apply(batch, self, transposed)
 
@@ -67,10 +70,13 @@ class RayTransform(nn.Module):
         # Autograd forbids changing a view that a custom function returns.
         return result.reshape(len(batch), *self._shapes[0 if transposed else 1]).detach()
 
+    def _description(self) -> str:
+        return json.dumps([self.geometry.to_dict(), self.backend])
+
     def _enrol(self) -> None:
         self._projectors: dict[torch.device, Projector] = {}
         self._shapes = self.geometry.image_shape, self.geometry.sinogram_shape
-        self._number = next(_numbers)
+        self._number = str(next(_numbers))
         _NUMBERED[self._number] = self
 
     def __getstate__(self) -> dict[str, Any]:
@@ -109,16 +115,23 @@ class _LinearMap(torch.autograd.Function):
 
 
 @torch.library.custom_op("lpd::ray_transform", mutates_args=())
-def _operator(x: Tensor, number: int, transposed: bool, shape: list[int]) -> Tensor:
-    return _NUMBERED[number]._computed(x, transposed)
+def _operator(x: Tensor, key: str, transposed: bool, shape: list[int]) -> Tensor:
+    ray = _NUMBERED[key] if key.isdecimal() else _described(key)
+    return ray._computed(x, transposed)
+
+
+@functools.lru_cache(maxsize=16)
+def _described(description: str) -> RayTransform:
+    geometry, backend = json.loads(description)
+    return RayTransform(stored_geometry(geometry), backend)
 
 
 def _remember(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-    x, number, transposed, _ = inputs
-    ctx.transpose = number, not transposed, list(x.shape[1:])
+    x, key, transposed, _ = inputs
+    ctx.transpose = key, not transposed, list(x.shape[1:])
 
 
-_operator.register_fake(lambda x, number, transposed, shape: x.new_empty(x.shape[0], *shape))
+_operator.register_fake(lambda x, key, transposed, shape: x.new_empty(x.shape[0], *shape))
 _operator.register_autograd(
     lambda ctx, gradient: (_operator(gradient, *ctx.transpose), None, None, None),
     setup_context=_remember,

@@ -44,8 +44,8 @@ def collect(root: Path) -> tuple[list[Result], list[Problem]]:
             each.folder = _without(names, each.folder)
     results = _merged(runs)
     label_rows(results)
-    order = {title: i for i, title in enumerate(TITLES.values())}
-    results.sort(key=lambda result: order.get(result.title, len(order)))
+    order = {name: i for i, name in enumerate(TITLES)}
+    results.sort(key=lambda result: order.get(result.first.metrics["method"], len(order)))
     return results, [problem for problem in found if isinstance(problem, Problem)]
 
 
@@ -118,7 +118,7 @@ def _try_out(run: Run) -> None:
         result.mean(name)
         result.spread(name)
     published(run.config, run.metrics)
-    setup.describe(run.config, run.overrides)
+    setup.describe(run.config, run.metrics, run.overrides)
     setup.caveat(run.config, run.metrics)
     setup.budget(run.metrics)
     _identity(run)

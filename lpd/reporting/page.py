@@ -38,7 +38,10 @@ def render(
         grid=tables.grid(results),
         notes=notes,
         setup_header=setup.HEADER,
-        setups=[(r.label(), *setup.describe(r.first.config, r.first.overrides)) for r in results],
+        setups=[
+            (r.label(), *setup.describe(r.first.config, r.first.metrics, r.first.overrides))
+            for r in results
+        ],
         problems=problems,
         galleries=list(map(_gallery, galleries(results))),
         charts={

@@ -41,7 +41,9 @@ def compare(results: list[Result], root: Path, against: Path) -> str:
 def comparable_groups(results: list[Result]) -> list[list[int]]:
     """The numbers of the rows that share their test images, geometry and noise."""
     groups: list[list[int]] = []
-    setups = [setup.describe(r.first.config, r.first.overrides)[:3] for r in results]
+    setups = [
+        setup.describe(r.first.config, r.first.metrics, r.first.overrides)[:3] for r in results
+    ]
     for at, result in enumerate(results):
         for group in groups:
             if setups[group[0]] == setups[at] and _has_the_same_images(result, results[group[0]]):

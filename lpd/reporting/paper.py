@@ -19,6 +19,7 @@ TITLES = {
     "sirt": "SIRT",
     "cgls": "CGLS",
     "pwls": "PWLS",
+    "mlem": "MLEM",
     "pnp": "Plug-and-play",
     "dip": "Deep image prior",
     "noise2inverse": "Noise2Inverse",
@@ -31,6 +32,7 @@ TITLES = {
     "primal_dual_fbp": "Primal-Dual FBP",
     "general": "General",
 }
+FIRST_IMAGES = {"linear": "FBP", "beer_lambert": "FBP", "pet": "FBP", "mri": "Adjoint"}
 _PUBLISHED = {
     ("ellipses", "linear", "fbp"): Published(19.75, 0.597),
     ("ellipses", "linear", "tv"): Published(28.06, 0.929),
@@ -65,9 +67,10 @@ def published(config: dict[str, Any], metrics: dict[str, Any]) -> Published | No
     if figures is None or "_target_" in data:
         return None
     their_data = _DATA[data["name"]] | {"downscale": 1, "refine": 1}
+    their_network = _their_network(metrics["method"]) | {"block": None}
     is_theirs = (
         their_data.items() <= data.items()
-        and _their_network(metrics["method"]).items() <= config["method"].items()
+        and all(config["method"].get(key, value) == value for key, value in their_network.items())
         and geometry_from_config(config["geometry"]) == _GEOMETRIES[data["name"]]
         and metrics.get("test_patients", ["L286"]) == ["L286"]
     )
@@ -77,8 +80,7 @@ def published(config: dict[str, Any], metrics: dict[str, Any]) -> Published | No
 def _their_network(method: str) -> dict[str, Any]:
     """The method's arguments as the paper has them, which are its defaults."""
     parameters = inspect.signature(Method.known[method].__init__).parameters.values()
-    # `dimensions` follows the geometry, and older runs lack it.
-    free = ("dimensions", *_LEFT_OPEN.get(method, ()))
+    free = _LEFT_OPEN.get(method, ())
     return {
         parameter.name: parameter.default
         for parameter in parameters

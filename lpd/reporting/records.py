@@ -41,7 +41,7 @@ def _record(result: Result) -> dict[str, Any]:
     row |= {name: result.mean(name) for name in ("runtime_ms", "train_minutes")}
     row |= {name: result.first.metrics.get(name) for name in ("parameters", "steps", "batch_size")}
     row |= {"note": result.caveat, "folder": "; ".join(run.name for run in result.runs)}
-    described = setup.describe(result.first.config, result.first.overrides)
+    described = setup.describe(result.first.config, result.first.metrics, result.first.overrides)
     row |= dict(zip(map(str.lower, setup.HEADER), described, strict=True))
     return row | {"psnr_seed_std": result.seed_spread(), "val_psnr": result.mean("val_psnr")}
 

@@ -30,7 +30,9 @@ def write_report(
         bold = ["Bold is the best on the same scans."] if is_marked else []
         return [*bold, *tables.legend(table, results), *tests]
 
-    setups = sorted({"; ".join(setup.describe(r.first.config, [])[:3]) for r in results})
+    setups = sorted(
+        {"; ".join(setup.describe(r.first.config, r.first.metrics, [])[:3]) for r in results}
+    )
     caption = [f"Data: {setups[0]}."] if len(setups) == 1 else []
     manuscript = latex.as_latex(for_print, " ".join(caption + notes(for_print))) if results else ""
     if grid:

@@ -10,7 +10,7 @@ import numpy as np
 
 from lpd.io.runs import run_folder
 from lpd.reporting import setup
-from lpd.reporting.paper import TITLES
+from lpd.reporting.paper import FIRST_IMAGES, TITLES
 from lpd.scores.paired import Paired
 
 # Runs that differ in these alone are one result.
@@ -71,7 +71,8 @@ class Result:
     @property
     def title(self) -> str:
         name = str(self.first.metrics["method"])
-        return TITLES.get(name, name)
+        operator = self.first.metrics["forward_model"]
+        return TITLES.get(name, name).replace("FBP", FIRST_IMAGES.get(operator, "First image"))
 
     def label(self, separator: str = ", ", without: str = "") -> str:
         """The method and the settings that set the row apart, `without` that key."""

@@ -13,10 +13,13 @@ HEADER = ["Data", "Geometry", "Noise", "Command"]
 _SHORT_STEPS = 1000
 
 
-def describe(config: dict[str, Any], overrides: list[str]) -> list[str]:
+def describe(config: dict[str, Any], metrics: dict[str, Any], overrides: list[str]) -> list[str]:
     data = config["data"]
     command = command_line(["python", "-m", "lpd.run", *shareable_overrides(overrides)])
-    return [_data(data), _geometry(config), _noise(data), command]
+    operator = metrics.get("spaces") or _geometry(config)
+    if metrics["forward_model"] not in ("linear", "beer_lambert"):
+        operator = f"{metrics['forward_model']}: {operator}"
+    return [_data(data), operator, _noise(data), command]
 
 
 def caveat(config: dict[str, Any], metrics: dict[str, Any]) -> str:
@@ -62,6 +65,8 @@ def _data(data: dict[str, Any]) -> str:
             data["phantom"],
             "tested on Shepp-Logan" if data["test_set"] == "shepp_logan" else "held out",
         ]
+    if name == "mri":
+        words.append(f"{data['mask']} mask of 1 column in {data['acceleration']:g}")
     if name == "scan":
         words.append("scored on predicted views, not images")
     if data.get("refine", 1) != 1:
@@ -85,6 +90,8 @@ def _noise(data: dict[str, Any]) -> str:
     name = None if "_target_" in data else data["name"]
     if name == "mayo" or (name in ("images", "volumes") and data["noise"] == "poisson"):
         return f"Poisson, {data['photons']:g} photons"
-    if name in ("ellipses", "ellipsoids", "images", "volumes"):
+    if name == "pet":
+        return f"Poisson, {data['counts']:g} counts and {data['background']:.0%} more as background"
+    if name in ("ellipses", "ellipsoids", "images", "volumes", "mri"):
         return f"Gaussian, {100 * data['noise_level']:g}%"
     return "one level per sample" if name == "varied" else "as in the data"

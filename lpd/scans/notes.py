@@ -36,7 +36,9 @@ class Refusal(LpdError):
 def verdict(finding: str, flags: str, is_stated: bool) -> str:
     """The one rule for a better reading: it is taken, unless it contradicts what was stated."""
     if is_stated:
-        advice = f"Pass {flags}" if flags else "Mend that in the files, or in the angles or vectors."
+        advice = (
+            f"Pass {flags}" if flags else "Mend that in the files, or in the angles or vectors."
+        )
         return Objection(f"{finding}. {advice}", flags)
     return f"{finding}, as with {flags}." if flags else f"{finding}, and are read so."
 

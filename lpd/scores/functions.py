@@ -4,6 +4,7 @@ import inspect
 import pkgutil
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -36,13 +37,32 @@ USUAL: dict[str, Score] = {"psnr": _psnr, "ssim": _ssim, "ssim_paper": _ssim_pap
 # The other keys of metrics.json and the other columns of a run's and a report's tables.
 _TAKEN = re.compile(
     r"psnr(_difference|_low|_high)?|ssim(_paper)?|p_value|image|patient|draw|method|forward_model|"
-    r"runtime_ms|parameters|cutoff|weight|iterations|steps?|lr|batch_size|started_from|kept_step|"
+    r"runtime_ms|parameters|cutoff|weight|iterations|smoothing|spaces|"
+    r"steps?|lr|batch_size|started_from|kept_step|"
     r"validation_gain|format_version|seeds|note|folder|data|geometry|noise|command|metrics|"
     r"independent_units|has_own_loss|bias_hu|noise_hu|nps|detectability(_low|_high)?|reconstruction|error|"
     r"Method|SSIM|p|Parameters|Training|"
     r"(train|val|test|published)_.*|.*_std"
 )
 _TRIAL_IMAGES = 3  # Not 1 or 2, which many a wrong shape has as well.
+
+
+class Keywords:
+    """The arguments that a function names after its first `count`."""
+
+    def __init__(self, key: str, function: Any, count: int) -> None:
+        self.key, named = key, []
+        with suppress(TypeError, ValueError):  # Some have no signature.
+            signature = inspect.signature(getattr(function, "forward", function))
+            named = list(signature.parameters.values())[count:]
+        named = [each for each in named if not each.kind.name.startswith("VAR_")]
+        self.names = {each.name for each in named}
+        self.needed = {each.name for each in named if each.default is each.empty}
+
+    def chosen(self, offered: Mapping[str, Any]) -> dict[str, Any]:
+        for name in sorted(self.needed - offered.keys()):
+            raise LpdError(f"{self.key} takes {name}, which neither the batch nor the method has.")
+        return {name: offered[name] for name in self.names & offered.keys()}
 
 
 class ImageFunction:
@@ -69,8 +89,10 @@ class ImageFunction:
             self.function._to_sync = self.function.sync_on_compute = False  # Ranks score alone.
         home = getattr(self.function, "__module__", None) or ""
         self._reduces = isinstance(self.function, Metric) or home.startswith("torchmetrics")
+        self.keywords = Keywords(key, None if self._reduces else self.function, 2)
 
-    def __call__(self, images: Tensor, truth: Tensor) -> Tensor:
+    def __call__(self, images: Tensor, truth: Tensor, **others: Any) -> Tensor:
+        """`others` are the batch's further keys and the method's further outputs."""
         if isinstance(self.function, nn.Module):
             self.function.to(images.device)
         images, truth = images.clone(), truth.clone()  # It may work in place.
@@ -78,7 +100,7 @@ class ImageFunction:
             pairs = zip(images[:, None, None], truth[:, None, None], strict=True)
             values = torch.stack([self._of_one(*pair) for pair in pairs])
         else:
-            values = self.function(images, truth)
+            values = self.function(images, truth, **self.keywords.chosen(others))
         if not isinstance(values, Tensor):
             values = self._as_tensor(values)
         if images.ndim == 4 and values.shape == images.shape[:2]:  # a number a slice
@@ -93,6 +115,8 @@ class ImageFunction:
 
     def try_out(self, shape: tuple[int, ...], needs_gradient: bool = False) -> None:
         """Calls it on random images, so that a mistake shows before any training."""
+        if self.keywords.needed:
+            return  # Only a real batch has them.
         seeded = torch.Generator().manual_seed(0)
         images, truth = torch.rand(2, _TRIAL_IMAGES, *shape, generator=seeded)
         try:

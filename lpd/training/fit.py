@@ -141,7 +141,7 @@ def fitter_for(job: Job) -> Loading:
     """Chooses among the three, and gives the model its starting weights."""
     method = job.model.method
     if isinstance(method, Tuned):
-        return Tuning(job) if method.arguments[method.setting] is None else Loading(job)
+        return Tuning(job) if method.open_settings else Loading(job)
     return Training(job) if job.settings["train"] and job.parameters else Loading(job)
 
 

@@ -38,6 +38,8 @@ class Job:
         if scan is not None:
             settings["geometry"] = scan.geometry.to_dict()
         self.model = model_assembly.build_model(settings, self.recipe)
+        if self.model.geometry is None:
+            _refuse_geometry(overrides, self.model.forward_model.name)
         self.parameters = sum(weight.numel() for weight in self.model.parameters())
         with section(settings, "data") as values:
             shared = {"seed": settings["seed"], "reuse": self.recipe.reuse}
@@ -76,9 +78,10 @@ class Job:
         method = self.model.method
         op = self.model.forward_model
         options = self.settings["logger"]
-        backend = resolve_backend(
-            op.backend, self.device, op.geometry, method.needs_exact_transpose
-        )
+        backend = op.name
+        if op.geometry is not None:
+            is_exact = method.needs_exact_transpose
+            backend = resolve_backend(op.backend, self.device, op.geometry, is_exact)
         log.info(
             "%s with %s parameters, on the %s operator (%s). Writing to %s",
             *(method.name, f"{self.parameters:,}", backend, self.device, self.folder),
@@ -92,6 +95,12 @@ class Job:
         )
         wandb = WandbLogger(experiment=stack.enter_context(run))
         self.trainer.loggers = [*self.trainer.loggers, wandb]
+
+
+def _refuse_geometry(overrides: list[str], operator: str) -> None:
+    for key in map(run_folder.override_key, overrides):
+        if key.startswith("geometry") or key == "data.downscale":
+            raise LpdError(f"{key} has no effect: the operator {operator} takes no geometry.")
 
 
 def _metrics(settings: Settings) -> dict[str, Any]:

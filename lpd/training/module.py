@@ -15,11 +15,11 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 
 from lpd.common.errors import LpdError, first_line
-from lpd.data.batch import Batch, to_batch
+from lpd.data.batch import Batch, scored_shape, to_batch
 from lpd.io.runs.model_file import described
 from lpd.methods.base import Method, Unrolled
 from lpd.methods.reconstructor import Reconstructor
-from lpd.scores.functions import USUAL, ImageFunction, Score, own_metrics
+from lpd.scores.functions import USUAL, ImageFunction, Keywords, Score, own_metrics
 from lpd.training.held_out import note_training_data, require_unseen
 from lpd.training.recipe import Recipe
 
@@ -55,11 +55,11 @@ class ReconstructionModule(LightningModule):
         if recipe is None:
             model.requires_grad_().train()
         self.model, self.seed = model, seed
-        *slices, rows, columns = shape = model.geometry.image_shape
-        self.keeps_slices = model.geometry.rays_cross_slices
-        if not self.keeps_slices:  # A stack is scored as one tall image.
-            shape = math.prod(slices) * rows, columns
+        shape = scored_shape(model.forward_model)
+        self.keeps_slices = len(shape) == 3
         self.has_own_loss = _has_own_loss(model.method)
+        own_loss = model.method.loss if self.has_own_loss else None
+        self.loss_keywords = Keywords(f"{type(model.method).__name__}.loss", own_loss, 3)
         # In a dictionary, so that a loss that is a module adds nothing to the checkpoints.
         self.functions = {"loss": self.recipe.loss_function(shape)}
         self.metrics: dict[str, Score] = dict(USUAL)
@@ -69,8 +69,8 @@ class ReconstructionModule(LightningModule):
         self.recent_losses: list[float] = []
         self.scores: dict[str, list[float]] = defaultdict(list)
 
-    def forward(self, measurement: Tensor) -> Tensor:
-        images: Tensor = self.model(measurement)
+    def forward(self, measurement: Tensor, **tensors: Any) -> Tensor:
+        images: Tensor = self.model(measurement, **tensors)
         return images
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -103,7 +103,7 @@ class ReconstructionModule(LightningModule):
         generator.manual_seed(int(key.generate_state(1)[0]))
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        batch = to_batch(batch, self.model.forward_model)
+        batch = self._batch(batch)
         *earlier, last = (
             [self._methods_loss(batch)] if self.has_own_loss else self._recipes_losses(batch)
         )
@@ -120,14 +120,25 @@ class ReconstructionModule(LightningModule):
             )
         return loss
 
+    def _batch(self, given: Any) -> Batch:
+        batch = to_batch(given, self.model.forward_model)
+        functions = [*self.functions.values(), *self.metrics.values()]
+        named = [each.keywords.names for each in functions if isinstance(each, ImageFunction)]
+        for key in sorted(set(batch.extras or ()).difference(self.loss_keywords.names, *named)):
+            raise LpdError(
+                f"Nothing takes the batch's key {key}. Leave it out, or name it in the operator's "
+                "per_sample, or as an argument of a loss or a metric."
+            )
+        return batch
+
     def _methods_loss(self, batch: Batch) -> Tensor:
         model = self.model
         op, g = model.inputs(batch.measurement, batch.op)
         truth = None
         if batch.probe is None:
-            truth = batch.truth.reshape(len(g), 1, *op.geometry.image_shape) / model.unit
+            truth = batch.truth.reshape(len(g), op.domain.channels, *op.domain.shape) / model.unit
         method: Any = model.method
-        loss = method.loss(op, g, truth)
+        loss = method.loss(op, g, truth, **self.loss_keywords.chosen(batch.extras or {}))
         if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.requires_grad:
             found = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else repr(loss)
             raise LpdError(
@@ -137,7 +148,8 @@ class ReconstructionModule(LightningModule):
         return loss.float().reshape(())
 
     def _recipes_losses(self, batch: Batch) -> list[Tensor]:
-        images = self._scored_images(batch)
+        images, outputs = self._scored_images(batch)
+        batch = batch._replace(extras={**(batch.extras or {}), **outputs})
         losses = [self._loss(batch, image) for image in images]
         if batch.flat is not None:  # Beside the errors at edges, faint detail counts for nothing.
             on_flat = self._loss(batch._replace(region=batch.flat), images[-1])
@@ -147,18 +159,31 @@ class ReconstructionModule(LightningModule):
     def _loss(self, batch: Batch, image: Tensor) -> Tensor:
         function, unit = self.functions["loss"], self.model.unit
         with torch.autocast(self.device.type, enabled=False):
-            keeps_slices = self.keeps_slices and isinstance(function, ImageFunction)
-            result, truth = batch.comparable(image.float(), keeps_slices)
-            return function(result / unit, truth / unit).mean()
+            is_own = isinstance(function, ImageFunction)
+            result, truth = batch.comparable(
+                _single(image), self.keeps_slices and is_own, not is_own
+            )
+            return _called(function, result / unit, truth / unit, batch.extras or {}).mean()
 
-    def _scored_images(self, batch: Batch) -> list[Tensor]:
-        """The result, after the iterates from the third on if the recipe scores them too."""
-        model = self.model
-        if not (self.recipe.iterate_loss and isinstance(model.method, Unrolled)):
-            return [model(batch.measurement, batch.op)]
-        *earlier, last = (f[:, 0] for f, _ in model.iterates(batch.measurement, batch.op))
+    def _scored_images(self, batch: Batch) -> tuple[list[Tensor], dict[str, Tensor]]:
+        """The result, after the iterates from the third on if the recipe scores them too; and the
+        method's further outputs.
+        """
+        model, method = self.model, self.model.method
+        # Iterates are images alone, so a loss that names more gets the method's own `forward`.
+        loss = self.functions["loss"]
+        names_more = isinstance(loss, ImageFunction) and loss.keywords.names - set(
+            batch.extras or ()
+        )
+        wants_outputs = names_more and type(method).forward is not Unrolled.forward
+        if not (self.recipe.iterate_loss and isinstance(method, Unrolled)) or wants_outputs:
+            outputs = model.outputs(batch.measurement, batch.op)
+            return [outputs.pop("image")], outputs
+        op, states = batch.op or model.forward_model, model.iterates(batch.measurement, batch.op)
+        *earlier, last = (method.image_of(op, f).squeeze(1) for f, _ in states)
         # Views are predicted from the finest grid alone.
-        return [*(f for f in earlier[2:] if batch.probe is None or f.shape == last.shape), last]
+        earlier = [f for f in earlier[2:] if batch.probe is None or f.shape == last.shape]
+        return [*earlier, last], {}
 
     def _log_loss(self, loss: float, batch_idx: int) -> None:
         """Before the step's checkpoint, so that no row is missing after a resume."""
@@ -176,15 +201,17 @@ class ReconstructionModule(LightningModule):
 
         With lpd's data each rank scores the whole set, whatever their number.
         """
-        batch = to_batch(batch, self.model.forward_model)
+        batch = self._batch(batch)
         with torch.autocast(self.device.type, enabled=False):
             started = time.perf_counter()
-            result = self.model(batch.measurement, batch.op)
+            outputs = self.model.outputs(batch.measurement, batch.op)
+            result = outputs.pop("image")
             if result.is_cuda:
                 torch.cuda.synchronize(result.device)
             seconds = time.perf_counter() - started
             images, truth = (each.float() for each in batch.comparable(result, self.keeps_slices))
-            scores = {name: metric(images, truth) for name, metric in self.metrics.items()}
+            others = {**(batch.extras or {}), **outputs}
+            scores = {k: _called(each, images, truth, others) for k, each in self.metrics.items()}
         for name, values in scores.items():
             self.scores[name] += values.tolist()
         return {"images": images, "truth": truth, "scores": scores, "seconds": seconds}
@@ -214,13 +241,22 @@ class ReconstructionModule(LightningModule):
             logger.log_metrics(values, step)
 
 
+def _single(image: Tensor) -> Tensor:
+    return image if image.is_complex() else image.float()
+
+
+def _called(score: Score, images: Tensor, truth: Tensor, others: Mapping[str, Any]) -> Tensor:
+    is_own = isinstance(score, ImageFunction)
+    return score(images, truth, **others if is_own else {})
+
+
 def _has_own_loss(method: Method) -> bool:
     """`Method` has no `loss` of its own, so that a subclass may keep anything under that name."""
     loss = getattr(type(method), "loss", None)
     if not inspect.isfunction(loss):
         return False
     try:
-        inspect.signature(loss).bind(method, "op", "g", "truth")
+        inspect.signature(loss).bind_partial(method, "op", "g", "truth")
     except TypeError:
         name = type(method).__name__
         log.warning("%s.loss does not take (op, g, truth), so the recipe's loss is used.", name)

@@ -25,6 +25,7 @@ RUNS = {
     "pwls": [*TINY_DATA, "method.iterations=3", "method.weight=1"],
     "pnp": [*TINY_DATA, "method.iterations=2", "method.weight=1"],
     "dip": [*TINY_DATA, "method.iterations=3"],
+    "mlem": ["data=pet", "data.size=16", "data.val_count=1", "data.test_count=1"],
     "noise2inverse": SHORT,
     "unet": SHORT,
     "residual": TINY,

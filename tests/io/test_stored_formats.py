@@ -127,7 +127,7 @@ def test_a_truncated_file_is_named(name, share):
 
 @pytest.mark.parametrize("name", READERS)
 def test_a_newer_version_asks_for_an_upgrade(name):
-    shutil.move(rewrite_model(version="2"), "finished/model.safetensors")
+    shutil.move(rewrite_model(version="3"), "finished/model.safetensors")
     torch.save({"format_version": 2}, "stopped/last.ckpt")
     Path("finished/metrics.json").write_text('{"format_version": 2}')
     with h5py.File("slices.h5", "r+") as file:

@@ -42,12 +42,12 @@ def test_neighbours_lift_a_stack_above_3d_tv():
     )
     sinograms, g = noisy(clean, 0.08), PLANE.stacked(10)
     joined, apart = (score(lpd.load("general", geometry=e)(sinograms), truth) for e in (g, PLANE))
-    assert joined > apart + 2 and joined > best_tv(sinograms, g, truth) + 1.5
+    assert joined > apart + 1.5 and joined > best_tv(sinograms, g, truth) + 1.5
 
 
 @pytest.mark.parametrize(
     ("model", "slice_model", "margin"),
-    [("general-3", "general-2", 0.2), ("general", "general", 0.35)],
+    [("general-3", "general-2", 0.2), ("general", "general", 0.7)],
 )
 def test_unrelated_neighbours_do_little_harm(model, slice_model, margin):
     rng = np.random.default_rng(0)

@@ -6,6 +6,7 @@ from scipy.optimize import minimize
 from torch import nn
 
 import lpd
+from lpd.methods.layers.blocks import Steps
 from lpd.methods.layers.differences import gradient, gradient_adjoint
 from lpd.methods.primal_dual import PrimalDual
 from lpd.methods.tv import TV
@@ -101,9 +102,7 @@ def test_with_proximals_for_networks_the_scheme_is_classical_pdhg(kind):
 
     scheme = PrimalDual(iterations=8, primal_channels=2, dual_channels=1)
     dual_change = Formula(lambda h, kf, g: (h + sigma * (kf - g)) / (1 + sigma) - h)
-    scheme.dual, scheme.primal = (
-        nn.ModuleList([m] * 8) for m in (dual_change, Formula(primal_change))
-    )
+    scheme.dual, scheme.primal = (Steps([m]) for m in (dual_change, Formula(primal_change)))
 
     matrix = lpd.RayTransform(FAN)(torch.eye(400).double().reshape(-1, 20, 20)).flatten(1).T.numpy()
 

@@ -120,7 +120,7 @@ def test_limited_angles_and_degrees(train):
     train("list", *options, "geometry.angles=[15,45,75]", "geometry.angle_unit=degrees")
     for name in ("arc", "list"):
         np.testing.assert_allclose(lpd.load(name).geometry.angles, np.radians([15, 45, 75]))
-    with pytest.warns(UserWarning, match="look like degrees"):
+    with pytest.raises(lpd.LpdError, match="look like degrees"):
         lpd.ParallelBeam((8, 8), 1, np.arange(0, 180, 6), 12, 1)
 
 

@@ -5,7 +5,6 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import safetensors
 import safetensors.torch
 import torch
@@ -14,13 +13,15 @@ from torch import Tensor
 from lpd.common.atomic import write_bytes
 from lpd.common.errors import LpdError, first_line, positive_number
 from lpd.common.formats import VERSIONS, check_version
+from lpd.core.forward_model import ForwardModel
 from lpd.io.names import PRETRAINED, find_model
 from lpd.io.runs.privacy import shareable_record
 from lpd.methods.base import Method
 from lpd.methods.reconstructor import Reconstructor
-from lpd.physics.forward_models import ForwardModel
-from lpd.physics.geometry import Geometry, geometry_from_dict, require_geometry
-from lpd.physics.geometry.base import frozen
+from lpd.physics import mri, pet  # noqa: F401  (so that a file can name them)
+from lpd.physics.geometry import Geometry, require_geometry, stored_geometry
+
+_OPERATOR = "operator/"  # before the names of the operator's own tensors
 
 
 def described(model: Reconstructor) -> dict[str, Any]:
@@ -28,7 +29,7 @@ def described(model: Reconstructor) -> dict[str, Any]:
     description = {
         "method": {"name": model.method.name, **model.method.arguments},
         "forward_model": {"name": op.name, **op.settings()},
-        "geometry": model.geometry.to_dict(),
+        "geometry": None if op.geometry is None else op.geometry.to_dict(),
         "scale": op.scale,
         "record": shareable_record(model.record),
     }
@@ -47,9 +48,14 @@ def save(model: Reconstructor, path: str | Path) -> None:
         raise LpdError(
             f"Cannot save a {type(model).__name__}. Pass what lpd.load or lpd.new_model gave."
         )
-    metadata = {"format_version": str(VERSIONS["model"]), "lpd": json.dumps(described(model))}
+    try:
+        metadata = {"format_version": str(VERSIONS["model"]), "lpd": json.dumps(described(model))}
+    except TypeError as error:
+        raise LpdError(
+            f"The method's and the operator's arguments must be plain values ({error})."
+        ) from error
+    state = model.method.state_dict() | model.forward_model.state_dict(prefix=_OPERATOR)
     # Copies, since safetensors refuses tied weights.
-    state = model.method.state_dict()
     weights = {name: value.cpu().contiguous().clone() for name, value in state.items()}
     write_bytes(Path(path).expanduser(), safetensors.torch.save(weights, metadata))
 
@@ -76,13 +82,10 @@ def load(
             check_fit(Method.build(name, method_arguments), weights, name_or_path)
         with torch.random.fork_rng(devices=[]):
             method = Method.build(name, method_arguments)
-        method.load_state_dict(weights)
-        stored = description["geometry"]
-        if isinstance(stored.get("angles"), list):  # They are radians, whatever they look like.
-            stored = stored | {"angles": frozen(np.array(stored["angles"], float))}
-        own_geometry = geometry_from_dict(stored)
-        op_arguments |= {"geometry": geometry or own_geometry, "backend": backend}
-        op = ForwardModel.build(op_arguments.pop("name"), op_arguments)
+        own_geometry = description["geometry"] and stored_geometry(description["geometry"])
+        offered = {"geometry": geometry or own_geometry, "backend": backend}
+        op = ForwardModel.build(op_arguments.pop("name"), op_arguments, offered)
+        load_weights(method, op, weights, name_or_path)
         if op.geometry == own_geometry:
             op.scale = positive_number("scale", description["scale"])
         model = Reconstructor(method, op)
@@ -105,7 +108,7 @@ def read(name_or_path: str | Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
             weights = {key: file.get_tensor(key) for key in file.keys()}  # noqa: SIM118
         description = json.loads(metadata["lpd"])
         for key in ("method", "forward_model", "geometry", "record"):
-            if not isinstance(description[key], dict):
+            if not isinstance(description[key], dict | None if key == "geometry" else dict):
                 raise TypeError(f"its {key} is not described")
         if not all("name" in description[key] for key in ("method", "forward_model")):
             raise TypeError("no method is named")
@@ -149,9 +152,10 @@ def _check_record(record: Any) -> None:
 def _read_checkpoint(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     try:
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-        state = checkpoint["state_dict"].items()
         return checkpoint["lpd"], {
-            k.removeprefix("model.method."): v for k, v in state if k.startswith("model.method.")
+            key.removeprefix("model.method.").replace("model.forward_model.", _OPERATOR): value
+            for key, value in checkpoint["state_dict"].items()
+            if key.startswith(("model.method.", "model.forward_model."))
         }
     except Exception as error:  # torch raises half a dozen kinds for a damaged file.
         raise LpdError(
@@ -162,7 +166,19 @@ def _read_checkpoint(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
 
 def check_fit(method: Method, weights: dict[str, Tensor], source: str | Path) -> None:
     needed = {key: value.shape for key, value in method.state_dict().items()}
-    if needed != {key: value.shape for key, value in weights.items()}:
+    if needed != {k: v.shape for k, v in weights.items() if not k.startswith(_OPERATOR)}:
         raise LpdError(
             f"The weights in {source} do not fit method={method.name} with {method.arguments}."
         )
+
+
+def load_weights(
+    method: Method, op: ForwardModel | None, weights: dict[str, Tensor], source: str | Path
+) -> None:
+    check_fit(method, weights, source)
+    method.load_state_dict({k: v for k, v in weights.items() if not k.startswith(_OPERATOR)})
+    own = {k.removeprefix(_OPERATOR): v for k, v in weights.items() if k.startswith(_OPERATOR)}
+    if op is not None and own:
+        if {k: v.shape for k, v in op.state_dict().items()} != {k: v.shape for k, v in own.items()}:
+            raise LpdError(f"The operator's tensors in {source} do not fit this {op.name}.")
+        op.load_state_dict(own)

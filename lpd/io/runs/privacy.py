@@ -17,7 +17,7 @@ _PUBLIC_GROUPS = (
     *("metrics", "callbacks", "logger", "ct_scores", "test_weights", "experiment", "hydra"),
 )
 _CHOICES = (
-    *("name", "_target_", "phantom", "test_set", "noise", "turn"),
+    *("name", "_target_", "phantom", "test_set", "noise", "turn", "mask", "start"),
     *("layout", "beam", "detector", "input", "angle_unit", "direction"),
 )
 _PRIVATE_KEY = re.compile(r"patient|subject|(^|_|dir)(path|dir|file|folder|root)s?$")

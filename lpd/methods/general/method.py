@@ -22,6 +22,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from lpd.common.errors import whole_number
+from lpd.core.forward_model import ForwardModel
 from lpd.methods.base import State, Unrolled, on_covering_grid, require_finite
 from lpd.methods.base import memory_channels as checked_channels
 from lpd.methods.general.conditions import Conditions, Task
@@ -29,13 +30,13 @@ from lpd.methods.general.proximal import Proximal
 from lpd.methods.general.pyramid import Level, Pyramid, doubled, first_image
 from lpd.methods.general.restoring import given_back
 from lpd.methods.general.safeguard import Safeguard, prevailing_sign, without_zingers
-from lpd.physics.forward_models import ForwardModel
 
 _HURRIED_SHARE = 0.25  # of training steps
 
 
 class General(Unrolled):
     name = "general"
+    takes = "rays"
     fits_any_geometry = grows_its_grid = True
 
     def __init__(

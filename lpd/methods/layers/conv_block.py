@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from torch.nn.functional import conv2d, prelu
 
 from lpd.common.errors import whole_number
+from lpd.core.batches import is_under_torch_func
 from lpd.methods.layers import bfloat16, fused_conv, winograd
 from lpd.methods.layers.conv3d import Conv3d
-from lpd.physics.batches import is_under_torch_func
 
 STRIP_PIXELS = 2**16
 

@@ -5,19 +5,20 @@ from torch import Tensor
 
 
 def gradient(f: Tensor, first_step: float = 1.0) -> Tensor:
-    """`(batch, 1, *shape)` to one channel per axis. Steps are one pixel, but along the first."""
-    result = f.new_zeros(len(f), f.ndim - 2, *f.shape[2:])
+    """Its channels, once for each axis. Steps are one pixel, but along the first axis."""
+    result = f.new_zeros(len(f), f.ndim - 2, *f.shape[1:])
     for axis in range(2, f.ndim):
-        _but_last(result[:, axis - 2, None], axis).copy_(torch.diff(f, dim=axis))
+        _but_last(result[:, axis - 2], axis).copy_(torch.diff(f, dim=axis))
     if first_step != 1:
         result[:, 0] /= first_step
-    return result
+    return result.flatten(1, 2)
 
 
 def gradient_adjoint(field: Tensor, first_step: float = 1.0) -> Tensor:
-    result = field.new_zeros(len(field), 1, *field.shape[2:])
+    parts = field.unflatten(1, (field.ndim - 2, field.shape[1] // (field.ndim - 2)))
+    result = field.new_zeros(len(field), *parts.shape[2:])
     for axis in range(2, field.ndim):
-        part = _but_last(field[:, axis - 2, None], axis)
+        part = _but_last(parts[:, axis - 2], axis)
         part = part / first_step if axis == 2 and first_step != 1 else part
         result.narrow(axis, 1, part.shape[axis]).add_(part)
         _but_last(result, axis).sub_(part)

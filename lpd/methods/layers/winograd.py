@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn.functional import conv2d, pad, prelu
 
 from lpd.common.array_type import Array
+from lpd.core.batches import is_under_torch_func
 from lpd.methods.layers import winograd_kernels as kernels
 from lpd.methods.layers.winograd_kernels import POINTS, P, Q
-from lpd.physics.batches import is_under_torch_func
 from lpd.physics.simd.registers import WIDTH
 from lpd.physics.simd.threads import follow_torch_threads
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lpd.physics.batches import is_under_torch_func
+from lpd.core.batches import is_under_torch_func
 from lpd.physics.fbp.weights import ray_weights
 from lpd.physics.fbp.windows import WINDOWS, check_filter
 from lpd.physics.geometry import Geometry

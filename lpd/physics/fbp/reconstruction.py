@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lpd.physics.batches import as_batch, unbatch
+from lpd.core.batches import as_batch, unbatch
 from lpd.physics.fbp.backprojection import (
     Layout,
     backproject,

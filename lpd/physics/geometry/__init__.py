@@ -7,7 +7,7 @@ from lpd.physics.geometry.base import (
     Geometry,
     require_geometry,
 )
-from lpd.physics.geometry.beams import geometry_from_dict
+from lpd.physics.geometry.beams import geometry_from_dict, stored_geometry
 from lpd.physics.geometry.cone import ConeBeam
 from lpd.physics.geometry.fan import DivergentBeam, FanBeam
 from lpd.physics.geometry.orbit import Orbit
@@ -30,4 +30,5 @@ __all__ = [
     "crosses_slices",
     "geometry_from_dict",
     "require_geometry",
+    "stored_geometry",
 ]

@@ -4,8 +4,10 @@ import inspect
 from dataclasses import fields
 from typing import Any
 
+import numpy as np
+
 from lpd.common.errors import LpdError, one_of, suggest
-from lpd.physics.geometry.base import BEAMS, Geometry
+from lpd.physics.geometry.base import BEAMS, Geometry, frozen
 
 
 def geometry_from_dict(values: dict[str, Any]) -> Geometry:
@@ -39,3 +41,10 @@ def geometry_from_dict(values: dict[str, Any]) -> Geometry:
     if missing:
         raise LpdError(f"{', '.join(missing)} must be given for a {kind.beam} beam.")
     return kind(**values)
+
+
+def stored_geometry(values: dict[str, Any]) -> Geometry:
+    """Of a dictionary that lpd wrote. Its angles are radians, whatever they look like."""
+    if isinstance(values.get("angles"), list):
+        values = values | {"angles": frozen(np.array(values["angles"], float))}
+    return geometry_from_dict(values)

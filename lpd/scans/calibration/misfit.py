@@ -80,7 +80,8 @@ def misfit(frames: Array, rays: Geometry, most_cells: int) -> Misfit:
         changes = frames[:, :: -(-frames.shape[1] // 32)]
         changes = changes - changes.mean(1, keepdims=True)
         # Of cells two apart, whose noise is unrelated even after an interpolation.
-        roughness = float(np.square(np.diff(changes[..., ::2], 2), dtype=float).mean()) / 6
+        squares = np.square(np.diff(changes[..., ::2], 2), dtype=float)
+        roughness = float(squares.sum()) / max(squares.size, 1) / 6
         per_variance = shrinking * energy(white) / peak**2
         noise = noise_level(changes) ** 2 * per_variance
         return Misfit(

@@ -26,6 +26,7 @@ from lpd.scans.notes import Objection, verdict
 # Of the stated reading's misfit, as energies.
 _CLEARLY = 0.45
 _ABOUT_AS_WELL = 2.5
+_LITTLE_MORE = 0.025  # of the energy of what moves
 # Shares of what moves. A good reading is not questioned, and a rival must be plausible.
 _GOOD, _BAD, _PLAUSIBLE, _HOPELESS = 0.04, 0.3, 0.6, 0.75
 _CELLS = 40, 24, 14  # Noisier scans are fitted on fewer.
@@ -102,7 +103,8 @@ class Search:
         if size and size[0] == "arc":
             arc = self.readings.arc
             if size[1] > max(1.9 * arc, 170) and self._rules_out_by_chance(size[1]):
-                return ratio < _ABOUT_AS_WELL  # Too short an arc fits as well as the right one.
+                # Too short an arc fits as well as the right one. Noise brings any ratio near one.
+                return ratio < _ABOUT_AS_WELL and ours.share**2 - stated.share**2 < _LITTLE_MORE
         if self._least_share(trial.reading):
             return ratio < _CLEARLY**2
         return ratio < _CLEARLY and stated.left - ours.left > _VISIBLE**2 * stated.whole / 4
@@ -145,7 +147,7 @@ class Search:
                 text = f"The data fit about as well with {reading.what}."
                 return [Objection(f"{text} Give each frame's angle with --angles FILE.")]
         is_hopeless = stated.share > _HOPELESS and stated.left > (5 * _VISIBLE) ** 2 * stated.whole
-        is_bad = stated.share > _BAD and stated.left > 1.5 * stated.roughness
+        is_bad = stated.share > _BAD and min(stated.left, stated.moving) > 1.5 * stated.roughness
         is_bad &= self.copy.values.shape[1] >= _FEWEST_VIEWS
         if is_bad and (is_hopeless or self._is_out_of_order(first)):
             text = f"No object fits these views: {stated.share:.0%} of their change is unexplained."

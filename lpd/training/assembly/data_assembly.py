@@ -8,18 +8,20 @@ from typing import Any
 from pytorch_lightning import LightningDataModule
 
 from lpd.common.errors import LpdError, one_of
+from lpd.core.forward_model import ForwardModel
 from lpd.data.base import BatchStream, require_line_integrals
 from lpd.data.ellipses import EllipsesData
 from lpd.data.ellipsoids import EllipsoidsData
 from lpd.data.images import ImagesData
 from lpd.data.lodopab import LodopabData
 from lpd.data.mayo import MayoData
+from lpd.data.mri import MRIData
 from lpd.data.pairs import PairsData
+from lpd.data.pet import PETData
 from lpd.data.scan_views import ScanData
 from lpd.data.varied import VariedData
 from lpd.data.volumes import VolumesData
 from lpd.io.runs.run_folder import override_key
-from lpd.physics.forward_models import ForwardModel
 from lpd.scans.options import ScanOptions
 from lpd.scans.reading import read_scan
 from lpd.scans.scan import Scan
@@ -35,7 +37,10 @@ _KINDS: dict[str, Any] = {
     "pairs": PairsData,
     "lodopab": LodopabData,
     "scan": ScanData,
+    "mri": MRIData,
+    "pet": PETData,
 }
+_FOR_THE_MODEL = ("downscale", "start")
 _SCAN_KEYS = [field.name for field in dataclasses.fields(ScanOptions)]
 log = logging.getLogger(__name__)
 
@@ -71,8 +76,10 @@ def build_data(
             {"forward_model": op, "geometry": op.geometry, "seed": shared["seed"]},
             overrides,
         )
-    values.pop("downscale", None)
+    values = {key: value for key, value in values.items() if key not in _FOR_THE_MODEL}
     kind = _KINDS[one_of("name", values.pop("name"), _KINDS)]
+    if kind in (MRIData, PETData):  # These have shaped the operator.
+        values = {key: value for key, value in values.items() if key not in ("size", "coils")}
     if scan is not None:
         require_line_integrals(op, "scan")
         values = {k: v for k, v in values.items() if k not in [*_SCAN_KEYS, "path"]} | {
@@ -98,7 +105,7 @@ def _users_own(
     }
     for key in sorted(
         (typed if inherits else values.keys())
-        & values.keys() - class_arguments.keys() - {"downscale", "name"}
+        & values.keys() - class_arguments.keys() - {*_FOR_THE_MODEL, "name"}
     ):
         log.warning("Nothing reads data.%s: %s has no such argument.", key, values["_target_"])
     extra = {

@@ -7,12 +7,11 @@ from typing import Any
 import torch
 
 from lpd.common.errors import LpdError, positive_number, whole_number
+from lpd.core.forward_model import ForwardModel
 from lpd.io.geometry.geometry_file import geometry_from_config
 from lpd.io.runs import model_file
 from lpd.methods.base import Method, Unrolled, fitted_arguments
 from lpd.methods.reconstructor import Reconstructor
-from lpd.physics.forward_models import ForwardModel
-from lpd.physics.geometry import Geometry
 from lpd.scores.image import WINDOW
 from lpd.training.config.settings import Settings, section
 from lpd.training.config.targets import import_target, instantiate
@@ -21,8 +20,8 @@ from lpd.training.recipe import Recipe
 log = logging.getLogger(__name__)
 
 
-def _construct(kind: Any, values: dict[str, Any], geometry: Geometry, **extra: Any) -> Any:
-    """A built-in class by `name`, or a user's by `_target_`."""
+def _class_name(kind: Any, values: dict[str, Any]) -> Any:
+    """Takes a built-in class's `name` out of the values, or a user's `_target_`."""
     name = values.pop("name", None)
     if "_target_" in values:
         users = import_target("method" if kind is Method else "forward_model", values)
@@ -30,11 +29,7 @@ def _construct(kind: Any, values: dict[str, Any], geometry: Geometry, **extra: A
         if not (isinstance(users, type) and issubclass(users, kind)) or "name" not in vars(users):
             raise LpdError(f"_target_ {target} must subclass lpd.{kind.__name__} and set `name`.")
         name = vars(users)["name"]
-    if kind is Method:
-        return Method.build(
-            name, fitted_arguments(Method.known.get(name, Method), values, geometry)
-        )
-    return kind.build(name, values | extra | {"geometry": geometry})
+    return name
 
 
 def build_recipe(settings: Settings) -> Recipe:
@@ -73,11 +68,13 @@ def build_model(settings: Settings, recipe: Recipe) -> Reconstructor:
             positive_number(f"data.{key}", settings["data"][key])
     with section(settings, "forward_model") as values:
         backend = settings["operator"]["backend"]
-        op = _construct(ForwardModel, values, geometry=geometry, backend=backend)
+        offered = {"geometry": geometry, "backend": backend}
+        op = ForwardModel.build(_class_name(ForwardModel, values), values, offered)
 
     torch.manual_seed(whole_number("seed", settings["seed"], least=0, most=2**32 - 1))
     with section(settings, "method") as values:
-        method = _construct(Method, values, geometry)
+        name = _class_name(Method, values)
+        method = Method.build(name, fitted_arguments(Method.known.get(name, Method), values, op))
     recipe.initialise(method)
     if isinstance(method, Unrolled):
         method.recompute = settings["recompute"]
@@ -91,10 +88,12 @@ def start_from(model: Reconstructor, source: str, keeps_unit: bool) -> None:
     name = description["method"]["name"]
     if name != model.method.name:
         raise LpdError(f"weights={source} is for method={name}, not method={model.method.name}.")
-    model_file.check_fit(model.method, weights, source)
-    model.method.load_state_dict(weights)
+    op = model.forward_model
+    is_same_operator = description["forward_model"]["name"] == op.name
+    model_file.load_weights(model.method, op if is_same_operator else None, weights, source)
     model.record = description["record"]
     if keeps_unit or "unit" in description:
         model.unit = description.get("unit", 1.0)
-    if description["geometry"] != model.geometry.to_dict() and model.method.expects_own_geometry:
+    geometry = model_file.described(model)["geometry"]
+    if description["geometry"] != geometry and model.method.expects_own_geometry:
         log.info("Moving the weights of %s to another geometry.", source)

@@ -24,6 +24,7 @@ from lpd.io.runs.run_folder import (
 )
 from lpd.training.assembly import slurm
 from lpd.training.config.hydra_files import CONF, SAVED_OVERRIDES
+from lpd.training.config.targets import import_target
 from lpd.training.config.unread_keys import GROUPS, warnings_for
 
 Settings = dict[str, Any]
@@ -84,7 +85,12 @@ def settle(cfg: DictConfig, overrides: list[str]) -> tuple[Settings, list[str]]:
         if data.get(key) is not None:
             data[key] = str(Path(str(data[key])).expanduser().absolute())
     if settings["resume"] is not None:
-        return _resumed(settings, overrides)
+        settings, overrides = _resumed(settings, overrides)
+    # Before the weights have their say: a model file must not choose what is imported.
+    if isinstance(settings["method"].get("block"), dict):
+        import_target("method.block", settings["method"]["block"])
+    if settings["resume"] is not None:
+        return settings, overrides
     if settings["weights"] is not None:
         _follow_weights(settings, overrides, is_default_geometry)
         _fine_tune_gently(settings, overrides)
@@ -155,12 +161,15 @@ def _follow_weights(settings: Settings, overrides: list[str], with_geometry: boo
             typed = (record.get("data") or {}).get(key)
             if settings["data"][key] is None and typed != HIDDEN:
                 settings["data"][key] = typed
-    if with_geometry:
+    if with_geometry and description["geometry"]:
         settings["geometry"] = description["geometry"]
-    keys = set(map(override_key, overrides))
+    keys = {".".join(override_key(text).split(".")[:2]) for text in overrides}
     for group in ("method", "forward_model"):
         stored, composed = description[group], settings[group]
-        if "_target_" in composed:
+        is_of_the_data = (
+            group == "forward_model" and composed.get("name") == stored["name"] == "mri"
+        )
+        if "_target_" in composed or is_of_the_data:
             continue
         if group not in keys or composed["name"] == stored["name"]:
             # A Beer-Lambert model's constants belong to the data in hand.

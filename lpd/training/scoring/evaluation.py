@@ -1,5 +1,6 @@
 """What a run learns from its training and validation data, besides weights."""
 
+import functools
 import itertools
 import logging
 import math
@@ -37,16 +38,28 @@ def tune(split: Split) -> bool:
     if split.count == 0:
         log.warning("No validation data to tune on: method.%s=%g.", method.setting, method.value)
         return False
-    batches = split.sample(max(2, method.tuning_pixels // math.prod(model.geometry.image_shape)))
+    pixels = math.prod(model.forward_model.domain.shape)
+    batches = split.sample(max(2, method.tuning_pixels // pixels))
 
     def quality(value: float) -> float:
         method.arguments[method.setting] = value
         scores = [psnr(*b.comparable(model(b.measurement, b.op))) for b in batches]
         result = float(torch.cat(scores).mean())
-        log.info("%s=%.3g: %.2f dB on validation data", method.setting, value, result)
+        keys = method.setting, *method.other_settings
+        tried = ", ".join(f"{key}={method.arguments[key]:.3g}" for key in keys)
+        log.info("%s: %.2f dB on validation data", tried, result)
         return result
 
-    method.arguments[method.setting] = maximise(quality, method)
+    is_open = method.setting in method.open_settings
+    others = {key: method.other_settings[key] for key in method.open_settings[is_open:]}
+    trials = []
+    for values in itertools.product(*others.values()):
+        chosen = dict(zip(others, values, strict=True))
+        method.arguments |= chosen
+        scored = functools.cache(quality)
+        best = maximise(scored, method) if is_open else method.arguments[method.setting]
+        trials.append((scored(best), chosen | {method.setting: best}))
+    method.arguments |= max(trials, key=lambda trial: trial[0])[1]
     return True
 
 
@@ -59,9 +72,9 @@ def data_range(split: Split) -> list[float]:
         batches = (split.ready(data.training_batch(0, 1, n * data.reuse)) for n in range(8))
     for batch in batches:
         op = batch.op or model.forward_model
-        g = batch.measurement[:, None]
+        g = op.range.batch(batch.measurement, "data")
         if type(op) is not Linear:  # Its scale is the operator's norm, which is slow to find.
             op, g = op.linearised(g * op.scale)
             g = g / op.scale
-        sizes += g.flatten(1).square().mean(1).sqrt().tolist()
+        sizes += g.flatten(1).abs().square().mean(1).sqrt().tolist()
     return [min(sizes), max(sizes)]

@@ -14,6 +14,8 @@ _KINDS = {
     "images": "images of your own",
     "pairs": "measured pairs",
     "scan": "a measured scan",
+    "mri": "MRI",
+    "pet": "PET",
 }
 log = logging.getLogger(__name__)
 
@@ -28,7 +30,7 @@ def warn_of_other_data(settings: dict[str, Any], test_set: str) -> None:
         flags = [shell_override("+data._target_", kind)]
     else:
         flags = [shell_override("data", kind)]
-        if kind not in ("ellipses", "ellipsoids"):
+        if kind not in ("ellipses", "ellipsoids", "mri", "pet"):
             flags.append("data.path=PATH")
         if trained.get("downscale", 1) != 1:
             flags.append(shell_word(f"data.downscale={trained['downscale']}"))

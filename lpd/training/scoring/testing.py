@@ -103,10 +103,13 @@ def test(
     metrics["val_psnr"] = validation_psnr(Split(job, "val"))
     metrics["parameters"] = job.parameters
     if isinstance(method, Tuned):
-        metrics["parameters"] += 1
+        metrics["parameters"] += 1 + len(method.other_settings)
+        metrics |= {key: method.arguments[key] for key in method.other_settings}
         metrics[method.setting] = round(method.value) if method.is_count else method.value
     metrics |= {key: model.record.get(key) for key in _BUDGET}
     metrics |= {k: v for k, v in model.record.items() if k in ("kept_step", "validation_gain")}
+    if model.geometry is None:
+        metrics["spaces"] = f"{model.forward_model.domain} to {model.forward_model.range}"
     metrics["has_own_loss"] = module.has_own_loss
     metrics["test_set"] = job.test_set
     metrics["test_draws"] = 1 + max((label.draw for label in recorder.scores), default=0)
@@ -167,10 +170,13 @@ def _iterates(model: Reconstructor, batch: Batch, index: int) -> dict[str, Tenso
         return {}
     count = model.method.iterations
     shown = sorted({math.ceil(count * k / 5) for k in range(1, 6)})
-    every = model.iterates(batch.measurement[index], batch.op)
+    every = model.iterates(batch.measurement[index], batch.op and batch.op.of_sample(index))
     states = [(f[0, :2].cpu() / model.unit, h[0, :1].cpu()) for f, h in every][-count:]
     kept = [states[number - 1] for number in shown]
-    primal, dual = (torch.stack(parts).half() for parts in zip(*kept, strict=True))
+    stacks = (torch.stack(parts) for parts in zip(*kept, strict=True))
+    primal, dual = ((each.abs() if each.is_complex() else each).half() for each in stacks)
+    if primal.ndim < 4 or dual.ndim != primal.ndim:
+        return {}  # They are no pictures.
     if primal.ndim == 5:  # a volume's middle slice and row
         primal, dual = (each[:, :, each.shape[2] // 2] for each in (primal, dual))
     return {"iterations": torch.tensor(shown), "primal": primal, "dual": dual}

@@ -32,8 +32,10 @@ def as_tensor(array: Any, what: str = "an array") -> Tensor:
         ) from error
 
 
-def as_batch(array: Any, shape: tuple[int, ...], what: str) -> Tensor:
-    """`(..., *shape)` as `(batch, *shape)`, in float32 unless it is float64."""
+def as_batch(array: Any, shape: tuple[int, ...], what: str, is_complex: bool = False) -> Tensor:
+    """`(..., *shape)` as `(batch, *shape)`, in single precision unless it is in double."""
+    if torch.jit.is_tracing():
+        raise LpdError("A trace cannot see into lpd's kernels. Use torch.export.export instead.")
     if isinstance(array, np.ndarray) and min(array.strides, default=0) < 0:
         array = array.copy()  # Even a flipped axis of length one, which NumPy calls contiguous.
     tensor = as_tensor(array, what)
@@ -41,12 +43,16 @@ def as_batch(array: Any, shape: tuple[int, ...], what: str) -> Tensor:
     if found != shape:
         hint = " Swap the last two axes." if len(shape) == 2 else " Reorder the last three axes."
         raise LpdError(
-            f"The geometry needs {what} of shape (..., {', '.join(map(str, shape))}), not "
+            f"The operator needs {what} of shape (..., {', '.join(map(str, shape))}), not "
             f"{tuple(tensor.shape)}.{hint if sorted(found) == sorted(shape) else ''}"
         )
-    if tensor.is_complex():
-        raise LpdError(f"Got {what} of complex numbers. Pass real and imaginary parts separately.")
-    return (tensor if tensor.dtype == torch.float64 else tensor.float()).reshape(-1, *shape)
+    if is_complex and not tensor.is_complex():
+        raise LpdError(f"The operator needs {what} of complex numbers, not {tensor.dtype}.")
+    if tensor.is_complex() and not is_complex:
+        raise LpdError(f"Got {what} of complex numbers. This operator takes real ones.")
+    if tensor.dtype not in (torch.float64, torch.complex128):
+        tensor = tensor.to(torch.cfloat) if is_complex else tensor.float()
+    return tensor.reshape(-1, *shape)
 
 
 def unbatch(batch: Tensor, like: Any) -> Tensor:

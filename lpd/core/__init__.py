@@ -1,0 +1,1 @@
+"""What any inverse problem has: spaces and an operator. It knows nothing of CT."""
