@@ -102,7 +102,11 @@ def _hydra_job(cfg: DictConfig) -> Any:
     state = HydraConfig.get()
     folder = Path(state.runtime.output_dir)
     overrides = [
-        re.sub(r"^\++(?=trainer\.|method\.(block|shared|subsets)\b|data\.path=)", "", text)
+        re.sub(
+            r"^\++(?=trainer\.|method\.(block|shared|subsets|gradient_step)\b|data\.path=)",
+            "",
+            text,
+        )
         for text in state.overrides.task
     ]
     in_sweep = state.mode == RunMode.MULTIRUN
@@ -165,6 +169,7 @@ def main() -> None:
         "method.block",
         "method.shared=",
         "method.subsets=",
+        "method.gradient_step=",
         *["data.path="] * is_resuming,
     )
     arguments = [

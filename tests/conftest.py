@@ -3,7 +3,6 @@ import logging
 import os
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -24,12 +23,6 @@ torch.set_num_threads(1)
 
 def pytest_collection_finish():
     gc.freeze()  # Each full collection would walk through all of torch.
-
-
-def pytest_runtest_setup(item):
-    deadline = os.environ.get("LPD_TEST_DEADLINE")  # in seconds since the epoch
-    if deadline and item.get_closest_marker("slow") and time.time() > float(deadline):
-        pytest.skip("LPD_TEST_DEADLINE has passed: make test-slow runs it")
 
 
 @pytest.fixture(autouse=True)

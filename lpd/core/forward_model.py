@@ -43,6 +43,7 @@ class ForwardModel(Registered, nn.Module):
 
     per_sample: ClassVar[tuple[str, ...]] = ()
     has_alike_channels = False  # The range's are, as coils are: a network takes any number.
+    network_defaults: ClassVar[dict[str, Any]] = {}  # for the methods that take these arguments
     has_views = False  # The range's last axis but one lists the views of its geometry.
 
     def __init__(

@@ -14,14 +14,16 @@ from torch.utils.data import default_collate
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError, one_of, whole_number
 from lpd.core.forward_model import ForwardModel
-from lpd.data.base import SPLITS, BatchStream, evenly_spaced, say_split, split_in_order
+from lpd.data.base import SPLITS, BatchStream, evenly_spaced, marked, say_split, split_in_order
 from lpd.data.synthetic.canvas import Canvas
 from lpd.data.synthetic.objects import random_object
-from lpd.data.volume_windows import opened, volume_files, volume_marks
-from lpd.io.names import beside
+from lpd.data.volume_windows import opened, volume_files
+from lpd.io.names import beside, ending
+from lpd.io.runs.marks import image_marks
 
 Rng = np.random.Generator
 _EMPTY = 0.15  # A slice with less than this share of the fullest one's signal is left out.
+_SMALLEST_SIDE = 8
 _HELD_OUT = 0.15  # of the volumes, for validation and again for the test
 
 
@@ -70,8 +72,8 @@ class VolumeSlices(BatchStream):
         return _name(self._held_out("test", index)[0]) if self.files else ""
 
     def marks(self, split: str, are_all: bool = False) -> set[str]:
-        files = self.files.get(split, [])
-        return set().union(*(volume_marks(file, are_all=are_all) for file in files))
+        slices = marked(self.slices.get(split, []), are_all)
+        return image_marks(_read(file, number, 1.0) for file, number, _ in slices)
 
     def training_batch(self, rank: int, ranks: int, number: int) -> Any:
         positions = self.positions(rank, ranks, number)
@@ -134,11 +136,11 @@ def _split(files: list[Path], named: dict[str, Any]) -> dict[str, list[Path]]:
 
 def _slices_of(file: Path) -> list[tuple[int, float]]:
     """The number of each that shows something, with the volume's usual top value."""
-    volume = opened(file)
+    volume = opened(file, _SMALLEST_SIDE)
     if len(volume.shape) != 3:
         raise LpdError(f"{file} is one picture, not a volume.")
     tops, sums = [], []
-    for number in range(volume.shape[0]):
+    for number in range(volume.shape[_slice_axis(file)]):
         image = _read(file, number, 1.0)
         tops.append(np.percentile(image, 99.5))
         sums.append(image.sum())
@@ -149,7 +151,12 @@ def _slices_of(file: Path) -> list[tuple[int, float]]:
     return [(int(number), top) for number in shown]
 
 
+def _slice_axis(file: Path) -> int:
+    return 2 if ending(file).startswith(".nii") else 0
+
+
 def _read(file: Path, number: int, top: float) -> Array:
-    values = np.asarray(opened(file)[number], np.float32)
+    index = (slice(None),) * _slice_axis(file) + (number,)
+    values = np.asarray(opened(file, _SMALLEST_SIDE)[index], np.float32)
     image: Array = np.nan_to_num(values, posinf=0).clip(0) / top
     return image

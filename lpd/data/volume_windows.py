@@ -88,7 +88,7 @@ def volume_files(path: Path, key: str = "data.volumes") -> list[Path]:
 
 
 @functools.lru_cache(32)
-def opened(path: Path) -> Lazy:
+def opened(path: Path, smallest_side: int = _SMALLEST_SIDE) -> Lazy:
     with reading(path):
         if path.suffix.lower() == ".zarr":
             source: Lazy = zarr.open(path, mode="r")
@@ -98,10 +98,10 @@ def opened(path: Path) -> Lazy:
         else:
             source = open_image(path, greys_colour=True)
         require_numbers(source.dtype)
-        if len(source.shape) not in (2, 3) or min(source.shape[-2:]) < _SMALLEST_SIDE:
+        if len(source.shape) not in (2, 3) or min(source.shape[-2:]) < smallest_side:
             raise LpdError(
                 f"it has shape {source.shape}. lpd takes (slices, rows, columns) or one "
-                f"picture, at least {_SMALLEST_SIDE} pixels wide"
+                f"picture, at least {smallest_side} pixels wide"
             )
         return np.asarray(source[...]) if math.prod(source.shape) <= _LARGEST_KEPT else source
 

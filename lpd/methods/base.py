@@ -202,9 +202,11 @@ def _sizes(op: ForwardModel) -> dict[str, int]:
 
 
 def fitted_arguments(kind: Any, arguments: dict[str, Any], op: ForwardModel) -> dict[str, Any]:
-    """The constructor's arguments, with those of the operator's sizes that it takes."""
+    """The constructor's arguments, with any of the operator's sizes and defaults that it takes."""
     taken = inspect.signature(kind.__init__).parameters
-    sizes = {name: size for name, size in _sizes(op).items() if name in taken}
+    sizes = {
+        name: size for name, size in (_sizes(op) | op.network_defaults).items() if name in taken
+    }
     if sizes.get("dimensions") == 2 and taken["dimensions"].default is not inspect.Parameter.empty:
         del sizes["dimensions"]  # A class may mean something else by that word.
     return sizes | arguments

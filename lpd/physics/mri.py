@@ -1,7 +1,7 @@
 """Cartesian MRI with several coils."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -26,6 +26,7 @@ class MRI(ForwardModel):
 
     name, per_sample = "mri", ("mask", "maps")
     has_alike_channels = True
+    network_defaults: ClassVar = {"start": "fbp", "gradient_step": 1.0}
 
     def __init__(self, shape: Sequence[int], coils: int = 1) -> None:
         domain = Space(shape, complex=True)  # type: ignore[arg-type]

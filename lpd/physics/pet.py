@@ -1,6 +1,6 @@
 """Emission tomography on the ray transform."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -31,6 +31,7 @@ class PET(ForwardModel):
 
     name, per_sample = "pet", ("attenuation", "background")
     has_views = True
+    network_defaults: ClassVar = {"start": "fbp", "gradient_step": 1.0}
 
     def __init__(self, geometry: Geometry, backend: str = "auto") -> None:
         ray = RayTransform(geometry, backend)

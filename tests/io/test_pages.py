@@ -455,9 +455,12 @@ def test_a_wrong_axis_gets_one_answer_among_pictures_that_keys_step_through(brow
     find = show(browser, "scan.html", 1280)
     assert set(re.findall(r"\d+\.\d+", find("#doubts")[0].text)) == {"26.00"}
     (enlarged,) = find("#enlarged")
+    assert "--axis=26" in find("#command")[0].text.replace("--axis ", "--axis=")
     place, seen = enlarged.rect, []
     for _ in range(6):
         seen.append((enlarged.text, find("#enlarged img")[0].get_attribute("src")))
+        column = re.search(r"--axis[ =](\S+)", find("#command")[0].text)[1]
+        assert float(column) == pytest.approx(float(enlarged.text.split()[1]), abs=0.06)
         ActionChains(browser).send_keys(Keys.RIGHT).perform()
     assert seen[0][0] == "--axis 26.0 by the data" and seen[3][0] == "--axis 20.0 in use"
     assert len({picture for _, picture in seen}) == 6 and enlarged.rect == place

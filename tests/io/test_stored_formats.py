@@ -177,3 +177,10 @@ def test_a_geometry_file_with_vectors_and_a_volume_with_an_origin():
     assert (
         origin == json.loads(Path("orbits/region.json").read_text())["origin"] == [-2.5, 5.5, -1.5]
     )
+
+
+def test_a_model_of_version_2_has_no_geometry_and_gives_what_it_gave():
+    stored = dict(np.load("model-2/mri.npz"))
+    expected, model = stored.pop("result"), lpd.load("model-2/mri.safetensors")
+    assert model.geometry is None
+    np.testing.assert_allclose(model(**stored), expected, atol=1e-5)

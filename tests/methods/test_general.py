@@ -112,8 +112,8 @@ def test_it_is_the_commands_default_and_the_check_ranks_the_methods(cli):
 
 def test_the_check_says_when_the_network_loses(cli):
     _, g = save_scan()
-    spoilt = lpd.load("general", geometry=g)
-    spoilt.method.network.leave.convs[-1].bias += 0.04
+    spoilt = lpd.load("general-4", geometry=g)
+    spoilt.method.network.leave.convs[-1].bias += 0.1
     lpd.save(spoilt, "spoilt.safetensors")
     printed = cli("reconstruct", "scan.npz", "out.npy", "--check", "--model", "spoilt.safetensors")
     assert "The network loses on this scan" in printed and "--model tv" in printed

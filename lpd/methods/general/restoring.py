@@ -13,7 +13,7 @@ _OCTAVES = 4
 _PROVEN = 4.0, 5.0  # by what was taken away alone
 _SEEN = 3.0, 3.8  # by that and what the network kept
 _SEEN_FINEST = 3.6, 4.4  # The finest octave has the most places for chance to strike.
-_TEXTURE = 0.8, 1.4  # of the surroundings, among which a bump is no feature of its own
+_TEXTURE = 0.8, 1.1  # of the surroundings, among which a bump is no feature of its own
 _EDGE = 2.0  # One strong edge nearby counts for no more than this in the texture.
 # Noise and texture are means over three blocks a side, of this many of an octave's pixels.
 _NOISE_BLOCK, _TEXTURE_BLOCK = 8, 4
