@@ -100,7 +100,11 @@ Choice = Classical | Trained
 def choose(name: str, settings: dict[str, Any]) -> Choice:
     if name in classical_methods() and not names_a_model(name):
         return Classical.named(name, settings)
-    trained = Trained(name, model_file.load(name))
+    model = model_file.load(name)
+    op = model.forward_model
+    if op.geometry is None or op.per_sample or op.range.real_channels > 1:
+        raise LpdError(f"{name} is a model for {op.name}, not for CT scans. Use it with lpd.load.")
+    trained = Trained(name, model)
     _refuse_unknown(ALIASES.get(name, name), settings, {})
     return trained
 

@@ -133,3 +133,21 @@ def test_from_volumes_to_a_report(train, cli, data, classical, title, more):
         assert json.loads(Path("runs/classical/metrics.json").read_text())["smoothing"] is not None
     with pytest.raises((SystemExit, lpd.LpdError), match="were trained on"):
         train("leak", *keys[:3], "data.test_patients=b", "weights=runs/net", "train=false")
+
+
+def test_tvs_weight_is_found_decades_away_from_cts(train):
+    keys = "data=pet", "data.size=16", "data.val_count=2", "data.test_count=2"
+    tv, fbp = (
+        train("tv", *keys, "method=tv", "method.iterations=40"),
+        train("fbp", *keys, "method=fbp"),
+    )
+    assert tv["psnr"] > fbp["psnr"] - 1 and tv["weight"] < 0.1
+
+
+def test_the_command_for_ct_scans_refuses_other_models(cli):
+    np.save("scan.npy", np.random.default_rng(0).random((18, 24), "f"))
+    lpd.save(lpd.new_model("primal", lpd.MRI((8, 8)), iterations=1), "mri.safetensors")
+    flags = ["--angles", "0:170", "--input", "line-integrals", "--layout", "ad", "--as-stated"]
+    for model, words in [("mri.safetensors", "not for CT scans"), ("mlem", "emitted counts")]:
+        with pytest.raises(SystemExit, match=words):
+            cli("reconstruct", "scan.npy", "out.npy", "--model", model, *flags)

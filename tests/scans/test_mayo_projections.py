@@ -45,6 +45,8 @@ def test_mayos_projections_give_hounsfield_units_in_the_patients_place(fbp, feed
 @pytest.mark.slow
 def test_the_projector_follows_mayos_flying_spot():
     mayo()
+    Path("mayo/LICENSE").write_text("The collection's terms")
+    Path("mayo/DICOMDIR").write_bytes(bytes(128) + b"DICM")
     with lpd.read_scan("mayo", size=40, pixel_size=1) as scan:
         g = scan.geometry.replace(image_shape=(64, 40, 40))
         body = picture(ROD, g.image_shape)[::-1, ::-1]

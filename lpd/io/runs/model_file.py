@@ -83,6 +83,8 @@ def load(
         with torch.random.fork_rng(devices=[]):
             method = Method.build(name, method_arguments)
         own_geometry = description["geometry"] and stored_geometry(description["geometry"])
+        if geometry is not None and own_geometry is None:
+            raise LpdError(f"{name_or_path} is for an operator that takes no geometry.")
         offered = {"geometry": geometry or own_geometry, "backend": backend}
         op = ForwardModel.build(op_arguments.pop("name"), op_arguments, offered)
         load_weights(method, op, weights, name_or_path)

@@ -12,7 +12,7 @@ from lpd.data.base import BatchStream
 from lpd.data.batch import Batch
 from lpd.methods.base import Tuned
 from lpd.methods.tuning import maximise
-from lpd.physics.forward_models import Linear
+from lpd.physics.forward_models import BeerLambert, Linear
 from lpd.scores.image import psnr
 from lpd.training.scoring.split import Split
 
@@ -52,12 +52,12 @@ def tune(split: Split) -> bool:
 
     is_open = method.setting in method.open_settings
     others = {key: method.other_settings[key] for key in method.open_settings[is_open:]}
-    trials = []
+    is_ct, trials = isinstance(model.forward_model, Linear | BeerLambert), []
     for values in itertools.product(*others.values()):
         chosen = dict(zip(others, values, strict=True))
         method.arguments |= chosen
         scored = functools.cache(quality)
-        best = maximise(scored, method) if is_open else method.arguments[method.setting]
+        best = maximise(scored, method, is_ct) if is_open else method.arguments[method.setting]
         trials.append((scored(best), chosen | {method.setting: best}))
     method.arguments |= max(trials, key=lambda trial: trial[0])[1]
     return True
