@@ -93,14 +93,14 @@ def draw(rows: dict[str, dict[str, Tensor]], picture: str) -> None:
 
 
 def main(picture: str, model: str = "general") -> None:
-    print("volume | best FBP | svmbir | best 3D TV | general-2 | network | lead on TV")
+    print("volume | best FBP | svmbir | best 3D TV | network | lead on TV")
     rows = {}
     for name, make in CASES.items():
         case = make()
         tv, ours = max(case.tv_sweep(None, positive=True), key=case.psnr), case.network(model)
         mbir = np.nan if case.geometry.is_divergent else best_svmbir(case)
-        psnrs = [float(case.psnr(each)) for each in (tv, case.network("general-2"), ours)]
-        scores = (case.best_fbp(), mbir, *psnrs, psnrs[2] - psnrs[0])
+        psnrs = [float(case.psnr(each)) for each in (tv, ours)]
+        scores = (case.best_fbp(), mbir, *psnrs, psnrs[1] - psnrs[0])
         print(name, *(f"{score:.2f}" for score in scores), sep=" | ", flush=True)
         if name in SHOWN:
             fbp = lpd.fbp(case.sinogram, case.geometry, truncated=case.is_cut_off)

@@ -56,16 +56,15 @@ def matthews(image: torch.Tensor, case: Case) -> float:
 
 
 def limited_angle(model: str) -> None:
-    print("degrees | FBP | best TV | general-2 | network (mean Matthews correlation)")
+    print("degrees | FBP | best TV | network (mean Matthews correlation)")
     for degrees in (90, 60, 30):
         rows = []
         for case in (limited(letter, degrees) for letter in "abcd"):
             tvs = case.tv([0.01, 0.03, 0.1, 0.3, 1, 3], 500)
-            networks = case.network("general-2"), case.network(model)
-            images = [lpd.fbp(case.sinogram, case.geometry), *networks, *tvs]
+            images = [lpd.fbp(case.sinogram, case.geometry), case.network(model), *tvs]
             rows.append([matthews(image, case) for image in images])
-        fbp, flat, ours, *tv = np.mean(rows, 0)
-        print(f"{degrees} | {fbp:.3f} | {max(tv):.3f} | {flat:.3f} | {ours:.3f}", flush=True)
+        fbp, ours, *tv = np.mean(rows, 0)
+        print(f"{degrees} | {fbp:.3f} | {max(tv):.3f} | {ours:.3f}", flush=True)
 
 
 if __name__ == "__main__":
