@@ -45,9 +45,8 @@ class SimulatedScans(BatchStream):
             )
         if op.geometry is None and refine != 1:
             raise LpdError("refine needs an operator that has a geometry.")
-        if (
-            len(op.domain.shape) == 3 and not getattr(op.geometry, "is_stack", 0)
-        ) != self.has_volumes:
+        is_stack = op.geometry is not None and op.geometry.is_stack
+        if (len(op.domain.shape) == 3 and not is_stack) != self.has_volumes:
             raise LpdError(
                 "These data are volumes, so they need geometry=cone, geometry=helical or vectors."
                 if self.has_volumes

@@ -21,7 +21,7 @@ def maximise(quality: Callable[[float], float], method: Tuned, is_ct: bool = Tru
 
     First guesses are for CT. Another operator's weight may lie decades away, beyond a plateau.
     """
-    decades = (0,) if is_ct or method.largest < math.inf else range(-5, 1)
+    decades = (0,) if is_ct or method.is_count or method.largest < math.inf else range(-5, 1)
     guesses = (
         float(f"{method.first_guess * 10**n:.3g}") if n else method.first_guess for n in decades
     )
