@@ -10,11 +10,13 @@ from lpd.common.errors import LpdError, positive_number, whole_number
 from lpd.core.expectation import mlem
 from lpd.core.forward_model import ForwardModel
 from lpd.methods.base import Counted
+from lpd.physics.forward_models import with_exact_transpose
 
 
 class MLEM(Counted):
     name = "mlem"
     takes = "counts"
+    needs_exact_transpose = True
     first_guess, largest = 20, 320
     tuning_factors = 2.0, 2**0.5
     other_settings: ClassVar = {"smoothing": (0.0, 0.5, 0.7, 1.0, 1.4, 2.0)}
@@ -31,6 +33,6 @@ class MLEM(Counted):
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
         if (g < 0).any():
             raise LpdError("MLEM takes counts, and some of these are below zero.")
-        f = mlem(op, g, self.iterations, self.subsets)
+        f = mlem(with_exact_transpose(op, g.device), g, self.iterations, self.subsets)
         sigma, axes = self.arguments["smoothing"] or 0, range(2, f.ndim)
         return torch.from_numpy(gaussian_filter(f.cpu().numpy(), sigma, axes=axes)).to(f)

@@ -20,7 +20,7 @@ def by_fbp_and_the_network(spot, photons, draws):
     ],
 )
 def test_a_spot_at_five_deviations_keeps_nearly_what_fbp_gives_it(spot, photons):
-    case, fbp, ours = by_fbp_and_the_network(spot, photons, 2 if spot.thickness else 6)
+    case, fbp, ours = by_fbp_and_the_network(spot, photons, 4 if spot.thickness else 6)
     assert kept(case, ours) > 0.85 * kept(case, fbp)
 
 
