@@ -59,7 +59,7 @@ def test_every_method_is_run():
 def test_a_run_on_the_gpu_scores_as_on_the_cpu(gpu, train, said, method):
     options = [f"method={method}", *RUNS[method]]
     there = train("gpu", *options, *ON_GPU)
-    operator = "native" if method in ("tv", "pwls") else "astra"
+    operator = "native" if method in ("tv", "pwls", "mlem") else "astra"
     assert f"on the {operator} operator (cuda:0)" in said.text
     if there.get("steps"):
         options += ["weights=gpu", "train=false"]
