@@ -24,6 +24,16 @@ from lpd.io.runs.run_folder import note_refusal
 from lpd.training.config.hydra_files import CONF, is_saved_run, read_files_leniently
 from lpd.training.config.sweeps import Sweep, sweep_of
 
+# These need no + for a new key: Lightning's arguments, and the networks' less usual ones.
+_FREE_KEYS = (
+    "trainer.",
+    "method.block=",
+    "method.block.",
+    "method.shared=",
+    "method.subsets=",
+    "method.gradient_step=",
+)
+_FREE_ON_RESUMING = (*_FREE_KEYS, "data.path=")
 log = logging.getLogger("lpd.run")
 
 
@@ -102,11 +112,7 @@ def _hydra_job(cfg: DictConfig) -> Any:
     state = HydraConfig.get()
     folder = Path(state.runtime.output_dir)
     overrides = [
-        re.sub(
-            r"^\++(?=trainer\.|method\.(block|shared|subsets|gradient_step)\b|data\.path=)",
-            "",
-            text,
-        )
+        text.lstrip("+") if text.lstrip("+").startswith(_FREE_ON_RESUMING) else text
         for text in state.overrides.task
     ]
     in_sweep = state.mode == RunMode.MULTIRUN
@@ -161,17 +167,8 @@ def main() -> None:
     _register_resolvers()
     read_files_leniently()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Errors come back here instead of being printed.
-    # These need no + for a new key: Lightning's arguments, the networks' less usual ones, and
-    # the path of a resumed run's data.
     is_resuming = any(argument.startswith("resume=") for argument in sys.argv)
-    free = (
-        "trainer.",
-        "method.block",
-        "method.shared=",
-        "method.subsets=",
-        "method.gradient_step=",
-        *["data.path="] * is_resuming,
-    )
+    free = _FREE_ON_RESUMING if is_resuming else _FREE_KEYS
     arguments = [
         re.sub(r"^\+(?=callbacks=[a-z]|callbacks=\[[a-z])", "", text) for text in sys.argv[1:]
     ]

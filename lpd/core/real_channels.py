@@ -1,5 +1,6 @@
 """Any operator as one between real images, which is what networks and TV work on."""
 
+import math
 from typing import Self
 
 import torch
@@ -73,5 +74,8 @@ def _as_real(batch: Tensor, space: Space) -> Tensor:
 
 
 def _with_axes(shape: tuple[int, ...], axes: int) -> tuple[int, ...]:
-    shape = (1,) * (axes - len(shape)) + shape
-    return torch.Size(shape[: 1 - axes]).numel(), *shape[1 - axes :]
+    """Leading axes are added, or merged into one."""
+    while len(shape) < axes:
+        shape = (1, *shape)
+    merged = len(shape) - axes + 1
+    return math.prod(shape[:merged]), *shape[merged:]

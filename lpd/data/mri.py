@@ -8,7 +8,8 @@ from torch import Tensor
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError, one_of, positive_number
-from lpd.data.volume_slices import Rng, VolumeSlices
+from lpd.data.synthetic.scanners import Rng
+from lpd.data.volume_slices import VolumeSlices
 from lpd.physics.mri import MRI
 
 _CENTRE = 0.32  # of the measured columns lie in the middle of k-space, as in fastMRI

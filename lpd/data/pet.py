@@ -7,7 +7,8 @@ from scipy.ndimage import binary_fill_holes, gaussian_filter
 from torch import Tensor
 
 from lpd.common.errors import LpdError, positive_number
-from lpd.data.volume_slices import Rng, VolumeSlices
+from lpd.data.synthetic.scanners import Rng
+from lpd.data.volume_slices import VolumeSlices
 from lpd.physics.pet import PET
 
 _WATER = 0.0096  # attenuation per mm at 511 keV

@@ -17,11 +17,11 @@ from lpd.core.forward_model import ForwardModel
 from lpd.data.base import SPLITS, BatchStream, evenly_spaced, marked, say_split, split_in_order
 from lpd.data.synthetic.canvas import Canvas
 from lpd.data.synthetic.objects import random_object
+from lpd.data.synthetic.scanners import Rng
 from lpd.data.volume_windows import opened, volume_files
 from lpd.io.names import beside, ending
 from lpd.io.runs.marks import image_marks
 
-Rng = np.random.Generator
 _EMPTY = 0.15  # A slice with less than this share of the fullest one's signal is left out.
 _SMALLEST_SIDE = 8
 _HELD_OUT = 0.15  # of the volumes, for validation and again for the test
@@ -156,7 +156,8 @@ def _slice_axis(file: Path) -> int:
 
 
 def _read(file: Path, number: int, top: float) -> Array:
-    index = (slice(None),) * _slice_axis(file) + (number,)
-    values = np.asarray(opened(file, _SMALLEST_SIDE)[index], np.float32)
+    volume = opened(file, _SMALLEST_SIDE)
+    stored = volume[:, :, number] if _slice_axis(file) == 2 else volume[number]
+    values = np.asarray(stored, np.float32)
     image: Array = np.nan_to_num(values, posinf=0).clip(0) / top
     return image

@@ -61,7 +61,11 @@ def field(arrays: dict[str, Lazy], name: str, kind: str) -> Field | None:
     of_entry = _entry(arrays, name)
     chosen = np.flatnonzero(_image_key(of_entry, name) == (_FLAT if kind == "flats" else _DARK))
     frames = _Chosen(arrays[name], chosen, _flipped_axes(of_entry, name))
-    return Field(frames, "asd" if len(frames.shape) == 3 else "ad") if len(chosen) else None
+    return Field(frames, _layout(frames)) if len(chosen) else None
+
+
+def _layout(frames: Lazy) -> str:
+    return "asd" if len(frames.shape) == 3 else "ad"
 
 
 def read(path: Path, arrays: dict[str, Lazy], name: str, diverges: bool) -> Frames | None:
@@ -75,7 +79,7 @@ def read(path: Path, arrays: dict[str, Lazy], name: str, diverges: bool) -> Fram
     if not len(views):
         raise LpdError("its image_key marks no frame as a view (0)")
     flipped = _flipped_axes(of_entry, name)
-    frames = Frames(path, _Chosen(data, views, flipped), "asd" if len(data.shape) == 3 else "ad")
+    frames = Frames(path, _Chosen(data, views, flipped), _layout(data))
     frames.flats, frames.darks = (
         Field(_Chosen(data, k, flipped), views_before=np.searchsorted(views, k)) if len(k) else None
         for k in (flats, darks)
