@@ -36,8 +36,10 @@ def test_another_results_side_files_stay(cli, second, removed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("output", ["out.h5", "out.nii", "out.tif", "out.zarr", "out.dcm"])
-def test_a_full_disk_is_named(command, output):
+def test_a_full_disk_is_named(command, output, monkeypatch):
     resource = pytest.importorskip("resource")
+
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")  # Python would leave cut-off .pyc files.
 
     def fill():
         resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))

@@ -26,7 +26,7 @@ def add_levels(
         step = 2 * max(1, _BLOCK_VALUES // (2 * math.prod(finer.shape[1:])))
         for first in range(0, finer.shape[0], step):
             means = _halved(finer[first : first + step])
-            level[first // 2 : first // 2 + len(means)] = means
+            write_slices(level, first // 2, means)
         scale = scale * [2 if side > 1 else 1 for side in finer.shape]
         # A coarse voxel's centre lies amid those that it stands for.
         shift = {"type": "translation", "translation": ((scale - spacing) / 2).tolist()}
@@ -34,6 +34,14 @@ def add_levels(
         datasets.append({"path": name, "coordinateTransformations": transforms})
         finer = level
     return datasets
+
+
+def write_slices(array: Any, first: int, images: Array) -> None:
+    """A chunk at a time: when one of several fails, zarr leaves the others running, and noisy."""
+    _, rows, columns = array.chunks
+    for z, y, x in np.ndindex(len(images), *array.cdata_shape[1:]):
+        tile = slice(y * rows, (y + 1) * rows), slice(x * columns, (x + 1) * columns)
+        array[first + z, *tile] = images[z, *tile]
 
 
 def _halved(block: Array) -> Array:

@@ -20,7 +20,7 @@ from lpd.common.atomic import write_text
 from lpd.common.errors import LpdError, first_line
 from lpd.common.formats import VERSIONS, check_version
 from lpd.io.volumes.image_file import Grid
-from lpd.io.volumes.zarr_pyramid import add_levels
+from lpd.io.volumes.zarr_pyramid import add_levels, write_slices
 
 _UNFINISHED, _JOB = "unfinished", "job.json"
 _CHUNK_SIDE = 2048
@@ -106,7 +106,7 @@ class VolumeStore:
 
     def write(self, first: int, images: Array, noted: Any) -> None:
         with self._writing():
-            self.array[first : first + len(images)] = images
+            write_slices(self.array, first, images)
             _sync(self._chunks(range(first, first + len(images))))
             write_text(self.work / f"{first}.json", json.dumps(noted))
 
