@@ -16,7 +16,7 @@ from torch.nn.functional import avg_pool3d, interpolate, pad
 
 import lpd
 from lpd.common.array_type import Array
-from lpd.physics.extent import cropped
+from lpd.ct.extent import cropped
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import orbits

@@ -5,7 +5,7 @@ from common import ELLIPSES, HUMAN, seconds
 from deepinv.physics import Tomography
 from projector import round_trip
 
-from lpd.physics.geometry import FanBeam, Geometry
+from lpd.ct.geometry import FanBeam, Geometry
 
 CASES = {
     "128^2, 30x182 parallel, batch 5": (ELLIPSES, 5),

@@ -16,9 +16,9 @@ from scipy.ndimage import gaussian_filter
 from torch.nn.functional import avg_pool3d
 
 import lpd
-from lpd.inference.choice import classical_model
-from lpd.inference.cone_slabs import ConeSlabs
-from lpd.methods.cost import NETWORK
+from lpd.core.cost import NETWORK
+from lpd.ct.inference.choice import classical_model
+from lpd.ct.inference.cone_slabs import ConeSlabs
 
 
 @torch.no_grad()

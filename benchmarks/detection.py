@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool3d
 
 import lpd
-from lpd.methods.tv_weight import choose_weight
+from lpd.ct.methods.tv_weight import choose_weight
 
 SIDE, VIEWS, FINER, MU = 96, 180, 3, 0.02
 PLANE = lpd.ParallelBeam((SIDE, SIDE), 1.0, VIEWS, SIDE, 1.0)

@@ -13,12 +13,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from lpd.common.errors import LpdError
-from lpd.io.geometry.angles_file import read_angles
-from lpd.io.geometry.geometry_file import read_geometry, read_geometry_values
-from lpd.io.geometry.shifts_file import read_shifts
+from lpd.ct.geometry_files.angles_file import read_angles
+from lpd.ct.geometry_files.geometry_file import read_geometry, read_geometry_values
+from lpd.ct.geometry_files.shifts_file import read_shifts
+from lpd.ct.scans.readers import mdoc, scanners
 from lpd.io.reading.raw_frames import RawFormat
 from lpd.sample import SAMPLES, settings
-from lpd.scans.readers import mdoc, scanners
 
 _MOST_SECONDS, _MOST_BYTES = 5, 8 * 2**30
 _PIECES = (

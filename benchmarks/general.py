@@ -9,8 +9,8 @@ from common import HUMAN, seconds
 from measured import Case, thinned
 
 import lpd
-from lpd.data.synthetic.phantoms import shepp_logan
-from lpd.methods.layers.conv_block import use_fused_kernel
+from lpd.ct.data.synthetic.phantoms import shepp_logan
+from lpd.networks.conv_block import use_fused_kernel
 
 
 def speed() -> None:

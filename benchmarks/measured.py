@@ -11,11 +11,11 @@ from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
 import lpd
+from lpd.ct.extent import covering, cropped
+from lpd.ct.forward_models import Linear
+from lpd.ct.geometry import Geometry
+from lpd.ct.methods.tv_weight import choose_weight
 from lpd.methods.tv import converged, minimise
-from lpd.methods.tv_weight import choose_weight
-from lpd.physics.extent import covering, cropped
-from lpd.physics.forward_models import Linear
-from lpd.physics.geometry import Geometry
 
 FOLDER = Path(os.environ.get("LPD_TEST_DATA", "data")) / "measured"
 _WIRE = {

@@ -17,10 +17,10 @@ from hydra import compose, initialize_config_dir
 from pytorch_lightning import Callback
 from torch import Tensor, nn
 
-from lpd.data.ellipses import EllipsesData
+from lpd.core.reconstructor import Reconstructor
+from lpd.ct.data.ellipses import EllipsesData
+from lpd.ct.forward_models import Linear
 from lpd.methods.primal_dual import PrimalDual
-from lpd.methods.reconstructor import Reconstructor
-from lpd.physics.forward_models import Linear
 from lpd.run import CONF
 from lpd.training.config.settings import settle
 from lpd.training.fit import fitter_for

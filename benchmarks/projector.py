@@ -5,7 +5,7 @@ import torch
 from common import ELLIPSES, HUMAN, seconds
 
 import lpd
-from lpd.physics.geometry import Geometry
+from lpd.ct.geometry import Geometry
 
 JITTERED = HUMAN.angles + np.random.default_rng(0).normal(0, 1e-3, 1000)
 CASES = {

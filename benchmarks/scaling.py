@@ -11,9 +11,9 @@ from common import HUMAN, seconds
 
 import lpd
 from lpd.common.devices import keep_freed_memory
+from lpd.ct.forward_models import Linear
+from lpd.ct.geometry import Geometry
 from lpd.methods.primal_dual import PrimalDual
-from lpd.physics.forward_models import Linear
-from lpd.physics.geometry import Geometry
 from lpd.training.assembly import speed
 
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 import lpd
 from lpd.common.array_type import Array
-from lpd.physics.extent import is_cut_off
-from lpd.physics.geometry import Geometry
+from lpd.ct.extent import is_cut_off
+from lpd.ct.geometry import Geometry
 
 ANGLES = ("even", "few", "random", "clustered", "golden", "wedge")
 SIGNS = ("positive", "positive", "negative grains", "grains alone", "negative")

@@ -12,8 +12,8 @@ from torch.nn.functional import avg_pool2d
 
 import lpd
 from lpd.common.array_type import Array
-from lpd.data.synthetic.phantoms import shepp_logan
-from lpd.physics.geometry import Geometry
+from lpd.ct.data.synthetic.phantoms import shepp_logan
+from lpd.ct.geometry import Geometry
 
 rng = np.random.default_rng(0)
 

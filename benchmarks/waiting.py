@@ -11,7 +11,7 @@ from volumes import write_scan
 
 import lpd
 from lpd.common.devices import keep_freed_memory
-from lpd.data.synthetic.phantoms import shepp_logan
+from lpd.ct.data.synthetic.phantoms import shepp_logan
 
 
 def _job(source: Path, flags: str = "") -> list[str]:

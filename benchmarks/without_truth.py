@@ -11,9 +11,9 @@ import torch
 from measured import Case
 
 import lpd
-from lpd.data.synthetic.canvas import Canvas
-from lpd.data.synthetic.objects import collage
-from lpd.io.geometry.geometry_file import write_geometry
+from lpd.ct.data.synthetic.canvas import Canvas
+from lpd.ct.data.synthetic.objects import collage
+from lpd.ct.geometry_files.geometry_file import write_geometry
 
 GEOMETRY = lpd.ParallelBeam((64, 64), 1.0, 120, 64, 1.0)
 SLICES, TESTED = 100, 10

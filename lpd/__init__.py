@@ -9,32 +9,33 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from lpd.common.errors import LpdError
     from lpd.core.forward_model import ForwardModel
+    from lpd.core.method import Method, Tuned, Unrolled
+    from lpd.core.noise import GaussianNoise, PoissonNoise
+    from lpd.core.reconstructor import Reconstructor
     from lpd.core.space import Space
-    from lpd.data.ellipses import EllipsesData
-    from lpd.data.ellipsoids import EllipsoidsData
-    from lpd.data.images import ImagesData
-    from lpd.data.lodopab import LodopabData
-    from lpd.data.mayo import MayoData
-    from lpd.data.mri import MRIData
-    from lpd.data.pairs import PairsData
-    from lpd.data.pet import PETData
-    from lpd.data.scan_views import ScanData
-    from lpd.data.varied import VariedData
-    from lpd.data.volumes import VolumesData
-    from lpd.inference.api import reconstruct_scan
-    from lpd.io.runs.model_file import load, save
-    from lpd.methods.base import Method, Tuned, Unrolled
-    from lpd.methods.reconstructor import Reconstructor, new_model
-    from lpd.methods.tv_weight import tv
-    from lpd.physics.fbp.reconstruction import fbp
-    from lpd.physics.geometry import ConeBeam, FanBeam, ParallelBeam, VectorBeam
-    from lpd.physics.mri import MRI
-    from lpd.physics.noise import GaussianNoise, PoissonNoise
-    from lpd.physics.pet import PET
-    from lpd.physics.ray_transform import RayTransform
-    from lpd.scans.reading import read_scan
-    from lpd.scans.scan import Scan
-    from lpd.scans.steps import FrameCorrection
+    from lpd.ct.data.ellipses import EllipsesData
+    from lpd.ct.data.ellipsoids import EllipsoidsData
+    from lpd.ct.data.images import ImagesData
+    from lpd.ct.data.lodopab import LodopabData
+    from lpd.ct.data.mayo import MayoData
+    from lpd.ct.data.pairs import PairsData
+    from lpd.ct.data.scan_views import ScanData
+    from lpd.ct.data.varied import VariedData
+    from lpd.ct.data.volumes import VolumesData
+    from lpd.ct.fbp.reconstruction import fbp
+    from lpd.ct.geometry import ConeBeam, FanBeam, ParallelBeam, VectorBeam
+    from lpd.ct.inference.api import reconstruct_scan
+    from lpd.ct.methods.tv_weight import tv
+    from lpd.ct.ray_transform import RayTransform
+    from lpd.ct.scans.reading import read_scan
+    from lpd.ct.scans.scan import Scan
+    from lpd.ct.scans.steps import FrameCorrection
+    from lpd.io.runs.model_file import save
+    from lpd.models import load, new_model
+    from lpd.mri.data import MRIData
+    from lpd.mri.operator import MRI
+    from lpd.pet.data import PETData
+    from lpd.pet.operator import PET
     from lpd.scores.image import psnr, ssim
     from lpd.training.module import ReconstructionModule
 
@@ -83,45 +84,45 @@ __all__ = [
 
 # Imported on first use, so that `--help` does not wait for torch.
 _HOMES = {
-    "ConeBeam": "physics.geometry",
-    "EllipsesData": "data.ellipses",
-    "EllipsoidsData": "data.ellipsoids",
-    "FanBeam": "physics.geometry",
+    "ConeBeam": "ct.geometry",
+    "EllipsesData": "ct.data.ellipses",
+    "EllipsoidsData": "ct.data.ellipsoids",
+    "FanBeam": "ct.geometry",
     "ForwardModel": "core.forward_model",
-    "FrameCorrection": "scans.steps",
-    "GaussianNoise": "physics.noise",
-    "ImagesData": "data.images",
-    "LodopabData": "data.lodopab",
+    "FrameCorrection": "ct.scans.steps",
+    "GaussianNoise": "core.noise",
+    "ImagesData": "ct.data.images",
+    "LodopabData": "ct.data.lodopab",
     "LpdError": "common.errors",
-    "MRI": "physics.mri",
-    "MRIData": "data.mri",
-    "PET": "physics.pet",
-    "PETData": "data.pet",
-    "MayoData": "data.mayo",
-    "Method": "methods.base",
-    "PairsData": "data.pairs",
-    "ParallelBeam": "physics.geometry",
-    "PoissonNoise": "physics.noise",
-    "RayTransform": "physics.ray_transform",
+    "MRI": "mri.operator",
+    "MRIData": "mri.data",
+    "PET": "pet.operator",
+    "PETData": "pet.data",
+    "MayoData": "ct.data.mayo",
+    "Method": "core.method",
+    "PairsData": "ct.data.pairs",
+    "ParallelBeam": "ct.geometry",
+    "PoissonNoise": "core.noise",
+    "RayTransform": "ct.ray_transform",
     "ReconstructionModule": "training.module",
-    "Reconstructor": "methods.reconstructor",
-    "Scan": "scans.scan",
-    "ScanData": "data.scan_views",
+    "Reconstructor": "core.reconstructor",
+    "Scan": "ct.scans.scan",
+    "ScanData": "ct.data.scan_views",
     "Space": "core.space",
-    "Tuned": "methods.base",
-    "Unrolled": "methods.base",
-    "VariedData": "data.varied",
-    "VectorBeam": "physics.geometry",
-    "VolumesData": "data.volumes",
-    "fbp": "physics.fbp.reconstruction",
-    "load": "io.runs.model_file",
-    "new_model": "methods.reconstructor",
+    "Tuned": "core.method",
+    "Unrolled": "core.method",
+    "VariedData": "ct.data.varied",
+    "VectorBeam": "ct.geometry",
+    "VolumesData": "ct.data.volumes",
+    "fbp": "ct.fbp.reconstruction",
+    "load": "models",
+    "new_model": "models",
     "psnr": "scores.image",
-    "read_scan": "scans.reading",
-    "reconstruct_scan": "inference.api",
+    "read_scan": "ct.scans.reading",
+    "reconstruct_scan": "ct.inference.api",
     "save": "io.runs.model_file",
     "ssim": "scores.image",
-    "tv": "methods.tv_weight",
+    "tv": "ct.methods.tv_weight",
 }
 
 

@@ -44,7 +44,7 @@ def main() -> None:
         Parser("doctor", _PURPOSE).parse_args()
         _say_what_is_installed()
         try:
-            from lpd.inspection import machine
+            from lpd.ct.inspection import machine
         except Exception as error:  # A broken install raises many kinds.
             sys.exit(f"error: a library cannot be imported ({first_line(error)}). Reinstall it.")
         for topic, text in machine.choices().items():

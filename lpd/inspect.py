@@ -9,9 +9,9 @@ from lpd.cli import Parser, plain_errors, quick_imports
 from lpd.common.atomic import refuse_to_overwrite
 from lpd.common.errors import LpdError
 from lpd.common.quoting import command_line
+from lpd.ct.scans.options import ScanOptions, require_source
 from lpd.io.pages import is_page
 from lpd.scan_flags import INPUT_HELP, add_scan_flags, parsed, with_flags
-from lpd.scans.options import ScanOptions, require_source
 
 
 def _parser() -> Parser:
@@ -51,7 +51,7 @@ def main() -> None:
                 raise LpdError(f"--output {page} must end in .html.")
             refuse_to_overwrite(page, given["overwrite"] or is_page(page, "scan"))
         with quick_imports():
-            from lpd.inspection.report import inspect
+            from lpd.ct.inspection.report import inspect
 
         inspect(source, options, partial(_reconstruct_command, sys.argv[1:]), page)
 

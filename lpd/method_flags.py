@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from lpd.inference.imports import import_all
+from lpd.ct.inference.imports import import_all
 from lpd.io.names import names_a_model
 
 
@@ -49,7 +49,7 @@ def _options_of_the_model() -> list[tuple[str, str, object]]:
     given = early.parse_known_args()[0]
     if given.model is None or names_a_model(given.model):
         return []
-    from lpd.methods.options import classical_methods, default_of, options_of
+    from lpd.ct.methods.options import classical_methods, default_of, options_of
 
     import_all(list(filter(None, given.imports)), Path.cwd())
     kind = classical_methods().get(given.model)

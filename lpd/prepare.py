@@ -40,8 +40,8 @@ def main() -> None:
         refuse_to_overwrite(args.out, args.overwrite)
         if args.out.resolve() == args.source.resolve():
             raise LpdError("OUT is the source itself. Give it another name.")
-        from lpd.data.importing.importer import Importer
-        from lpd.data.importing.selection import Wanted
+        from lpd.ct.data.importing.importer import Importer
+        from lpd.ct.data.importing.selection import Wanted
 
         dose = "low" if args.dose == "quarter" else args.dose
         to_hu = None

@@ -8,10 +8,10 @@ from pathlib import Path
 from lpd.cli import Parser, plain_errors, quick_imports
 from lpd.common.errors import LpdError
 from lpd.common.quoting import command_line
-from lpd.inference.request import Request
+from lpd.ct.inference.request import Request
+from lpd.ct.scans.notes import Refusal
 from lpd.method_flags import add_method_flags
 from lpd.scan_flags import INPUT_HELP, MOST_USED, add_scan_flags, parsed, with_flags
-from lpd.scans.notes import Refusal
 
 _DESCRIPTION = """\
 Reconstructs a scan, and adds a PNG preview, an HTML page and a JSON record.
@@ -99,7 +99,7 @@ def main() -> None:
         command = command_line(["lpd", "reconstruct", *sys.argv[1:]])
         request = Request.from_flags(flags.pop("source"), flags.pop("output"), flags, command)
         with quick_imports():
-            from lpd.inference.pipeline import reconstruct
+            from lpd.ct.inference.pipeline import reconstruct
 
         try:
             written = reconstruct(request)

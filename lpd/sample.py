@@ -14,8 +14,8 @@ from lpd.common.atomic import write_text
 from lpd.common.errors import LpdError
 from lpd.common.quoting import command_line
 from lpd.common.text_table import printable
-from lpd.physics.geometry.circular import Gantry, helix_heights
-from lpd.physics.geometry.orbit import centred, unit
+from lpd.ct.geometry.circular import Gantry, helix_heights
+from lpd.ct.geometry.orbit import centred, unit
 
 VIEWS, ROWS, COLUMNS = 90, 64, 96  # views in a turn
 SOURCE, SOURCE_TO_DETECTOR, PITCH = 100.0, 400.0, 0.8  # mm

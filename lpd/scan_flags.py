@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from lpd.cli import Parser
-from lpd.scans.options import CHOICES
+from lpd.ct.scans.options import CHOICES
 
 INPUT_HELP = (
     "a Nikon, Waygate, SkyScan or Zeiss folder or file; HDF5, NeXus, MRC, TIFF, MATLAB, .npy or "

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import lpd
-from lpd.physics.geometry import Geometry
+from lpd.ct.geometry import Geometry
 
 PAGE = Path(__file__).parents[1] / "docs/api.md"
 SECTIONS = {

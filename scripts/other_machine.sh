@@ -9,7 +9,7 @@ home=$PWD/outputs/machines/$machine
 quick_tests=(
     tests/io/test_stored_formats.py
     tests/methods/test_winograd.py
-    tests/physics/test_fourier.py
+    tests/ct/test_fourier.py
 )
 if [ "$machine" = aarch64 ]; then
     bin=4 downscale=8 # At the usual sizes, emulation would take hours.
@@ -18,7 +18,7 @@ else
     quick_tests+=(
         tests/test_other_machines.py
         tests/inference/test_reconstruct_scan.py
-        tests/physics/test_ray_transform.py
+        tests/ct/test_ray_transform.py
     )
 fi
 

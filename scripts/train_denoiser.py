@@ -13,12 +13,12 @@ from torch.nn.functional import avg_pool2d
 from tqdm.auto import trange
 
 from lpd.common.array_type import Array
-from lpd.data.mayo import PatientSlices
-from lpd.data.synthetic.canvas import Canvas
-from lpd.data.synthetic.objects import random_object
+from lpd.ct.data.mayo import PatientSlices
+from lpd.ct.data.synthetic.canvas import Canvas
+from lpd.ct.data.synthetic.objects import random_object
 from lpd.data.volume_windows import VolumeWindows
-from lpd.methods.layers.conv_block import use_fused_kernel
-from lpd.methods.layers.denoiser import SIGMAS, Denoiser
+from lpd.networks.conv_block import use_fused_kernel
+from lpd.networks.denoiser import SIGMAS, Denoiser
 from lpd.training.recipe import Recipe
 
 STEPS, BATCH, SIDE, IMAGES = 6000, 8, 64, 1000

@@ -10,7 +10,7 @@ import pytest
 from helpers import discs, parallel
 
 from lpd.common.quoting import command_line
-from lpd.inspection import machine
+from lpd.ct.inspection import machine
 
 FBP = "--model", "fbp", "--angles", "0:174", "--layout", "sad"
 

@@ -21,7 +21,9 @@ class Registered:
         if Registered in cls.__bases__:
             cls.known = {}
         elif "name" in vars(cls):
-            cls.known[cls.name] = cls
+            is_built_in = cls.__module__.startswith("lpd.")  # It may be imported after a user's.
+            if not (is_built_in and cls.name in cls.known):
+                cls.known[cls.name] = cls
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         self = super().__new__(cls)

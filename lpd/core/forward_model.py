@@ -12,8 +12,8 @@ from torch import Generator, Tensor, nn
 
 from lpd.common.errors import LpdError, first_line
 from lpd.common.registry import Registered
-from lpd.core.batches import as_tensor
 from lpd.core.space import Space
+from lpd.core.tensors import as_tensor
 
 
 class MissingTensor(LpdError, AttributeError):
@@ -45,6 +45,8 @@ class ForwardModel(Registered, nn.Module):
     has_alike_channels = False  # The range's are, as coils are: a network takes any number.
     network_defaults: ClassVar[dict[str, Any]] = {}  # for the methods that take these arguments
     has_views = False  # The range's last axis but one lists the views of its geometry.
+    modality = ""  # of lpd's own operators: ct, mri or pet
+    is_transmission = False  # It gives the share of photons that pass, at `mu` per unit of image.
 
     def __init__(
         self,
@@ -110,6 +112,14 @@ class ForwardModel(Registered, nn.Module):
         """A first image from data: FBP in CT, and by default the adjoint."""
         return self.adjoint_derivative(self.blank_image(g), g)
 
+    def best_inverse(self, g: Tensor, filter: str = "hann", cutoff: float = 1.0) -> Tensor:
+        """As `pseudo_inverse`, where a better image is worth more time and needs no gradient."""
+        return self.pseudo_inverse(g, filter, cutoff)
+
+    def ramp(self, like: Tensor) -> Tensor:
+        """The response, along the range's last axis, of a P that gives K* P K a norm near one."""
+        return like.new_ones(self.range.shape[-1] + 1)
+
     def precondition(self, residual: Tensor) -> Tensor:
         """A filter P for which K* P K is close to the identity."""
         return residual
@@ -121,6 +131,29 @@ class ForwardModel(Registered, nn.Module):
     def normalised(self, g: Tensor) -> tuple["ForwardModel", Tensor]:
         """The same with a norm near one, for an operator whose norm depends on the sample."""
         return self, g
+
+    def unscaled(self) -> Self:
+        """For a method that has no use for `scale`, which may be slow to find."""
+        return self
+
+    def with_exact_transpose(self, device: torch.device) -> Self:
+        """Itself, or a copy whose projectors' adjoints are their exact transposes there."""
+        parts: list[Any] = [part for part in self.modules() if hasattr(part, "exact_backend")]
+        changes = {part.backend: part.exact_backend(device) for part in parts}
+        if all(old == new for old, new in changes.items()):
+            return self
+        matched = copy.deepcopy(self)
+        matched._subsets.clear()
+        for part in matched.modules():
+            if getattr(part, "backend", None) in changes:
+                part.backend = changes[part.backend]
+        return matched
+
+    def on_covering_grid(
+        self, solve: Callable[["ForwardModel", Tensor], Tensor], g: Tensor
+    ) -> Tensor:
+        """`solve(self, g)`, on a larger domain if the data also see what lies beyond this one."""
+        return solve(self, g)
 
     def measure(self, f: Tensor, noise: Any, generator: Generator) -> Tensor:
         """A noisy measurement of `f`, before scaling."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lpd.common.errors import LpdError, whole_number
-from lpd.core.batches import as_batch
+from lpd.core.tensors import as_batch
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,11 @@ from torch.nn.functional import interpolate
 from torch.utils.data import default_collate
 
 from lpd.common.array_type import Array
+from lpd.common.draws import Rng
 from lpd.common.errors import LpdError, one_of, whole_number
 from lpd.core.forward_model import ForwardModel
-from lpd.data.base import SPLITS, BatchStream, evenly_spaced, marked, say_split, split_in_order
-from lpd.data.synthetic.canvas import Canvas
-from lpd.data.synthetic.objects import random_object
-from lpd.data.synthetic.scanners import Rng
+from lpd.data.splits import SPLITS, evenly_spaced, marked, say_split, split_in_order
+from lpd.data.stream import BatchStream
 from lpd.data.volume_windows import opened, volume_files
 from lpd.io.names import beside, ending
 from lpd.io.runs.marks import image_marks
@@ -62,6 +61,9 @@ class VolumeSlices(BatchStream):
         """One sample, from an image whose usual top value is one."""
         raise NotImplementedError
 
+    def phantom(self, rng: Rng) -> Array:
+        raise NotImplementedError
+
     def count(self, split: str) -> int:
         return self.counts[split]
 
@@ -84,7 +86,7 @@ class VolumeSlices(BatchStream):
         samples = []
         for index in indices:
             rng = np.random.default_rng([8, SPLITS.index(split), index])
-            image = _read(*self._held_out(split, index)) if self.files else self._phantom(rng)
+            image = _read(*self._held_out(split, index)) if self.files else self.phantom(rng)
             samples.append(self.simulated(rng, self._on_grid(image)))
         return default_collate(samples)
 
@@ -92,14 +94,10 @@ class VolumeSlices(BatchStream):
         slices = self.slices[split]
         return slices[evenly_spaced(len(slices), self.counts[split])[index]]
 
-    def _phantom(self, rng: Rng) -> Array:
-        shape = self.op.domain.shape
-        return np.abs(random_object(Canvas(rng, shape, min(shape) / 2)))
-
     def _training_image(self, rng: Rng) -> Tensor:
         """Turned, mirrored and zoomed, since there may be few."""
         if not self.files:
-            return self._on_grid(self._phantom(rng))
+            return self._on_grid(self.phantom(rng))
         image = _read(*self.slices["train"][rng.integers(len(self.slices["train"]))])
         image = np.rot90(image[:: rng.choice([1, -1])], int(rng.integers(4)))
         sides = np.maximum(np.array(image.shape) * rng.uniform(0.5, 1.3), 2).astype(int)

@@ -13,8 +13,8 @@ import zarr
 from torch.nn.functional import interpolate
 
 from lpd.common.array_type import Array
+from lpd.common.draws import log_uniform
 from lpd.common.errors import LpdError
-from lpd.data.synthetic.painting import log_uniform
 from lpd.io.reading.arrays import Lazy, require_numbers
 from lpd.io.reading.image_series import open_image
 from lpd.io.reading.limits import reading

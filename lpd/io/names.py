@@ -52,7 +52,8 @@ def names_a_model(name: str) -> bool:
 
 def may_name_a_method(name: str) -> bool:
     """Whether it can be one of lpd's methods, each of which has a file of its name."""
-    return name.isidentifier() and (Path(__file__).parents[1] / f"methods/{name}.py").is_file()
+    files = (PRETRAINED.parent / folder / f"{name}.py" for folder in ("methods", "ct/methods"))
+    return name.isidentifier() and any(file.is_file() for file in files)
 
 
 def find_model(name_or_path: str | Path) -> Path:

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from lpd.core.forward_model import ForwardModel
+from lpd.core.method import Counted
 from lpd.core.real_channels import from_real, on_real_channels
-from lpd.methods.base import Counted
 from lpd.methods.divergence import warn_if_diverged
 
 

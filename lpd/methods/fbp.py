@@ -4,12 +4,10 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from lpd.core.cost import Cost
 from lpd.core.forward_model import ForwardModel
-from lpd.methods.base import Tuned
-from lpd.methods.cost import Cost
-from lpd.physics.fbp.reconstruction import fbp
-from lpd.physics.fbp.windows import check_filter
-from lpd.physics.forward_models import BeerLambert, Linear
+from lpd.core.method import Tuned
+from lpd.core.windows import check_filter
 
 
 class FBP(Tuned):
@@ -30,11 +28,4 @@ class FBP(Tuned):
         return Cost(voxel_bytes=12, ray_bytes=16, passes=0, slab_values=2**26)
 
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
-        return best_fbp(op, g, self.filter, self.value)
-
-
-def best_fbp(op: ForwardModel, g: Tensor, filter: str = "hann", cutoff: float = 1.0) -> Tensor:
-    if type(op) not in (Linear, BeerLambert):
-        return op.pseudo_inverse(g, filter, cutoff)
-    linear, g = op.linearised(g)
-    return fbp(g / linear.scale, op.geometry, filter, cutoff)
+        return op.best_inverse(g, self.filter, self.value)

@@ -6,10 +6,11 @@ import torch
 from torch import Tensor
 
 from lpd.core.forward_model import ForwardModel
-from lpd.methods.base import State, UnrolledNetwork
-from lpd.methods.base import memory_channels as checked_channels
-from lpd.methods.layers.blocks import Blocks
-from lpd.methods.layers.differences import gradient, gradient_adjoint
+from lpd.core.method import State
+from lpd.methods.differences import gradient, gradient_adjoint
+from lpd.methods.unrolled_network import UnrolledNetwork
+from lpd.methods.unrolled_network import memory_channels as checked_channels
+from lpd.networks.blocks import Blocks
 
 
 class LearnedGradient(UnrolledNetwork):

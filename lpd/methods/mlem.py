@@ -9,8 +9,7 @@ from torch import Tensor
 from lpd.common.errors import LpdError, positive_number, whole_number
 from lpd.core.expectation import mlem
 from lpd.core.forward_model import ForwardModel
-from lpd.methods.base import Counted
-from lpd.physics.forward_models import with_exact_transpose
+from lpd.core.method import Counted
 
 
 class MLEM(Counted):
@@ -33,6 +32,6 @@ class MLEM(Counted):
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
         if (g < 0).any():
             raise LpdError("MLEM takes counts, and some of these are below zero.")
-        f = mlem(with_exact_transpose(op, g.device), g, self.iterations, self.subsets)
+        f = mlem(op.with_exact_transpose(g.device), g, self.iterations, self.subsets)
         sigma, axes = self.arguments["smoothing"] or 0, range(2, f.ndim)
         return torch.from_numpy(gaussian_filter(f.cpu().numpy(), sigma, axes=axes)).to(f)

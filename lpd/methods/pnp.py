@@ -14,15 +14,14 @@ import torch
 from torch import Tensor
 
 from lpd.common.errors import positive_number, whole_number
+from lpd.core.cost import Cost, iterative
 from lpd.core.forward_model import ForwardModel
+from lpd.core.method import Tuned
 from lpd.core.real_channels import from_real, on_real_channels
-from lpd.methods.base import Tuned
 from lpd.methods.cgls import least_squares
-from lpd.methods.cost import Cost, iterative
 from lpd.methods.divergence import warn_if_diverged
-from lpd.methods.fbp import best_fbp
-from lpd.methods.layers.denoiser import shipped_denoiser
 from lpd.methods.sizes import noise_size, object_size
+from lpd.networks.denoiser import shipped_denoiser
 
 _FIRST_SIGMA, _LAST_SIGMA = 0.2, 0.03  # as shares of the object's values
 _DATA_STEPS = 4
@@ -53,7 +52,7 @@ class PlugAndPlay(Tuned):
         size = object_size(op, g)
         g = g / size
         noise = noise_size(g)
-        f = z = start = best_fbp(op, g)
+        f = z = start = op.best_inverse(g)
         for sigma in np.geomspace(_FIRST_SIGMA, _LAST_SIGMA, self.iterations).tolist():
             f = least_squares(op, g, f, z, self.value * (noise / sigma) ** 2, _DATA_STEPS)
             z = _denoised(f, sigma)

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from lpd.common.errors import one_of, positive_number, whole_number
 from lpd.core.forward_model import ForwardModel
-from lpd.methods.base import State, UnrolledNetwork, first_image, memory_channels
-from lpd.methods.layers.blocks import Blocks
+from lpd.core.method import State
+from lpd.methods.unrolled_network import UnrolledNetwork, first_image, memory_channels
+from lpd.networks.blocks import Blocks
 
 
 class PrimalDual(UnrolledNetwork):

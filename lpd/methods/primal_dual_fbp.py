@@ -10,8 +10,9 @@ from typing import Any
 from torch import Tensor
 
 from lpd.core.forward_model import ForwardModel
-from lpd.methods.base import State, UnrolledNetwork, first_image, memory_channels
-from lpd.methods.layers.blocks import Blocks
+from lpd.core.method import State
+from lpd.methods.unrolled_network import UnrolledNetwork, first_image, memory_channels
+from lpd.networks.blocks import Blocks
 
 # With few views, FBP amplifies some images several times over; a full step would diverge.
 DAMPING = 0.25

@@ -5,9 +5,10 @@ from typing import Any
 from torch import Tensor
 
 from lpd.core.forward_model import ForwardModel
-from lpd.methods.base import State, UnrolledNetwork, first_image, memory_channels
-from lpd.methods.layers.blocks import Blocks
-from lpd.physics.fbp.windows import check_filter
+from lpd.core.method import State
+from lpd.core.windows import check_filter
+from lpd.methods.unrolled_network import UnrolledNetwork, first_image, memory_channels
+from lpd.networks.blocks import Blocks
 
 
 class Residual(UnrolledNetwork):

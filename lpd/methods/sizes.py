@@ -5,8 +5,7 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d, avg_pool1d
 
 from lpd.core.forward_model import ForwardModel
-from lpd.methods.fbp import best_fbp
-from lpd.physics.noise import local_noise, noise_growth
+from lpd.core.noise import local_noise, noise_growth
 
 _SURE = 5  # sigmas by which noise and depth must go together
 _LEAST_NOISE = 0.003  # of the data's mean: even clean data miss a grid's model by that much
@@ -14,7 +13,7 @@ _LEAST_NOISE = 0.003  # of the data's mean: even clean data miss a grid's model 
 
 def object_size(op: ForwardModel, g: Tensor) -> Tensor:
     """Each sample's typical top value, or one if it is empty."""
-    smooth = best_fbp(op, g, "hann", 0.4).abs().flatten(1)
+    smooth = op.best_inverse(g, "hann", 0.4).abs().flatten(1)
     top = smooth.kthvalue(max(round(0.98 * smooth.shape[1]), 1)).values
     size = torch.maximum(top, smooth.amax(1) / 3)
     return torch.where(size > 0, size, 1).view(-1, *[1] * (g.ndim - 1))

@@ -1,17 +1,9 @@
 """Choosing a classical method's one setting."""
 
-import copy
 import math
 from collections.abc import Callable
 
-import torch
-from torch import Tensor
-
-from lpd.methods.base import Tuned, require_fit
-from lpd.methods.left_out import FEWEST_VIEWS, Predictor, split_views
-from lpd.physics.extent import covering
-from lpd.physics.forward_models import Linear
-from lpd.physics.geometry import Geometry
+from lpd.core.method import Tuned
 
 _MOST_TRIALS = 30
 
@@ -42,22 +34,3 @@ def maximise(quality: Callable[[float], float], method: Tuned, is_ct: bool = Tru
                 break
         start = best
     return best
-
-
-@torch.no_grad()
-def best_for_left_out_views(method: Tuned, sinogram: Tensor, geometry: Geometry) -> float:
-    """The value with which five views in six best predict the others."""
-    if len(geometry.angles) < FEWEST_VIEWS or not sinogram.any():
-        return method.first_guess
-    require_fit(method, Linear(geometry))
-    geometry = covering(sinogram.cpu().numpy(), geometry)
-    kept, left_out = split_views(geometry)
-    op, predictor = Linear(geometry.views(kept)), Predictor(geometry.views(left_out))
-    g = (sinogram[..., kept, :] * op.scale)[None, None]
-    trial = copy.deepcopy(method)
-
-    def quality(value: float) -> float:
-        trial.arguments[trial.setting] = value
-        return float(predictor.decibels(trial(op, g), sinogram[..., left_out, :]))
-
-    return maximise(quality, method)

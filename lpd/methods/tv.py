@@ -14,16 +14,13 @@ import torch
 from torch import Tensor
 
 from lpd.common.errors import positive_number, whole_number
+from lpd.core.cost import Cost, iterative
+from lpd.core.filtering import mirror_filtered
 from lpd.core.forward_model import ForwardModel
+from lpd.core.method import Tuned
 from lpd.core.real_channels import from_real, on_real_channels
-from lpd.methods.base import Tuned, on_covering_grid
-from lpd.methods.cost import Cost, iterative
+from lpd.methods.differences import gradient, gradient_adjoint
 from lpd.methods.divergence import warn_if_diverged
-from lpd.methods.fbp import best_fbp
-from lpd.methods.layers.differences import gradient, gradient_adjoint
-from lpd.physics.forward_models import BeerLambert, Linear, with_exact_transpose
-from lpd.physics.geometry import Geometry
-from lpd.physics.preconditioner import Preconditioner, mirror_filtered
 
 # The share of the image's size by which the TV term may move a pixel in one step.
 _STRIDE = 0.03
@@ -62,11 +59,6 @@ class TV(Tuned):
             whole_number("iterations", iterations, most=10**6)
         self.iterations = iterations and int(iterations)
 
-    def choose(self, sinogram: Tensor, geometry: Geometry) -> float:
-        from lpd.methods.tv_weight import choose_weight
-
-        return choose_weight(sinogram, geometry)
-
     def cost(self) -> Cost:
         usual = iterative(self.iterations or _USUAL_ITERATIONS, sweeps=100)
         return usual._replace(is_open_ended=self.iterations is None)
@@ -74,12 +66,12 @@ class TV(Tuned):
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
         def solve(op: ForwardModel, g: Tensor) -> Tensor:
             weights = g.new_full((len(g),), self.value)
-            if self.iterations is None and type(op) is Linear:
+            if self.iterations is None and op.modality == "ct" and not op.is_transmission:
                 return converged(op, g, weights, self.positive)
             return minimise(op, g, weights, self.iterations or _MOST_ITERATIONS, self.positive)
 
-        real, g = on_real_channels(with_exact_transpose(op, g.device), g)
-        return from_real(on_covering_grid(solve, real, g), op.domain)
+        real, g = on_real_channels(op.with_exact_transpose(g.device), g)
+        return from_real(real.on_covering_grid(solve, g), op.domain)
 
 
 @torch.no_grad()
@@ -87,9 +79,9 @@ def minimise(
     op: ForwardModel, g: Tensor, weights: Tensor, iterations: int, positive: bool = False
 ) -> Tensor:
     """Plain PDHG. Each sample has its own weight; `positive` allows no value below zero."""
-    f = f_bar = start = best_fbp(op, g)
+    f = f_bar = start = op.best_inverse(g)
     weights = weights.view(-1, *[1] * (f.ndim - 1))
-    if isinstance(op, BeerLambert):
+    if op.is_transmission:
         bound = weights * op.scale / 2 * op.mu**2
         # The data term is curved by about 0.3 / scale, for a typical transmission of 0.3.
         tau = _primal_step(f, bound, _LONGEST_STEP * (op.scale / 0.3))
@@ -115,7 +107,7 @@ def minimise(
     return f
 
 
-def converged(op: Linear, g: Tensor, weights: Tensor, positive: bool = False) -> Tensor:
+def converged(op: ForwardModel, g: Tensor, weights: Tensor, positive: bool = False) -> Tensor:
     return Converging(op, g, positive).solve(weights)
 
 
@@ -125,10 +117,10 @@ class Converging:
     """
 
     @torch.no_grad()
-    def __init__(self, op: Linear, g: Tensor, positive: bool = False) -> None:
+    def __init__(self, op: ForwardModel, g: Tensor, positive: bool = False) -> None:
         self.op, self.g, self.positive = op, g, positive
-        self.start = best_fbp(op, g)
-        self.ramp = _ramp(op, self.start)
+        self.start = op.best_inverse(g)
+        self.ramp = op.ramp(self.start)
         self.f = self.start
         self.h = torch.zeros_like(g)
         self.unit_p = gradient(torch.zeros_like(self.f))  # the gradient's dual over its bound
@@ -162,19 +154,6 @@ class Converging:
         self.f, self.h, self.unit_p = f, h, p.div_(bound)
         warn_if_diverged("TV", op, g, self.start, result)
         return result
-
-
-def _ramp(op: Linear, like: Tensor) -> Tensor:
-    """The response of a filter P for which K* P K has a norm near one."""
-    rays = op.of_one_slice if op.geometry.is_stack else op
-    response = Preconditioner(op.geometry).response.to(like) / op.scale**2
-    seeded = torch.Generator().manual_seed(0)
-    image = torch.randn(1, 1, *rays.geometry.image_shape, generator=seeded).to(like)
-    for _ in range(8):  # Power iteration. The dual steps leave room for what it falls short by.
-        image = rays.adjoint_derivative(
-            image, mirror_filtered(rays(image / image.norm()), response)
-        )
-    return response / image.norm()
 
 
 def _gradient_steps(op: ForwardModel, tau: Tensor) -> tuple[float, Tensor]:

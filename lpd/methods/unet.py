@@ -3,10 +3,10 @@
 from torch import Tensor
 
 from lpd.core.forward_model import ForwardModel
+from lpd.core.method import Method
 from lpd.core.real_channels import from_real, on_real_channels
-from lpd.methods.base import Method
-from lpd.methods.layers.unet import add_unet, through_unet
-from lpd.physics.fbp.windows import check_filter
+from lpd.core.windows import check_filter
+from lpd.networks.unet import add_unet, through_unet
 
 
 class UNet(Method):

@@ -3,9 +3,9 @@
 import inspect
 from typing import Any, NamedTuple
 
-from lpd.io.geometry.geometry_file import geometry_from_config
-from lpd.methods.base import Method
-from lpd.physics.geometry import FanBeam, ParallelBeam
+from lpd.ct.geometry import FanBeam, ParallelBeam
+from lpd.ct.geometry_files.geometry_file import geometry_from_config
+from lpd.models import method_class
 
 
 class Published(NamedTuple):
@@ -79,7 +79,7 @@ def published(config: dict[str, Any], metrics: dict[str, Any]) -> Published | No
 
 def _their_network(method: str) -> dict[str, Any]:
     """The method's arguments as the paper has them, which are its defaults."""
-    parameters = inspect.signature(Method.known[method].__init__).parameters.values()
+    parameters = inspect.signature(method_class(method).__init__).parameters.values()
     free = _LEFT_OPEN.get(method, ())
     return {
         parameter.name: parameter.default

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from lpd.common.quoting import command_line
-from lpd.io.geometry.geometry_file import geometry_from_config
+from lpd.ct.geometry_files.geometry_file import geometry_from_config
 from lpd.io.names import ALIASES, shipped_names
 from lpd.io.runs.privacy import shareable_overrides
 

@@ -10,7 +10,7 @@ from torchmetrics.functional.image import (
 )
 
 from lpd.common.errors import LpdError
-from lpd.core.batches import as_batch, as_tensor
+from lpd.core.tensors import as_batch, as_tensor
 
 WINDOW = 7
 # The paper's SSIM used scikit-image's old default for floats, whatever the image's range.

@@ -8,10 +8,10 @@ import torch
 from lpd.common.devices import keep_freed_memory
 from lpd.common.errors import LpdError
 from lpd.common.quoting import command_line
-from lpd.data.base import BatchStream
+from lpd.core.method import Tuned
+from lpd.data.stream import BatchStream
 from lpd.io.runs.privacy import shareable, shareable_overrides
 from lpd.io.runs.run_folder import CHECKPOINT_FILE, METRICS_FILE
-from lpd.methods.base import Tuned
 from lpd.training.assembly import speed
 from lpd.training.assembly.model_assembly import start_from
 from lpd.training.assembly.trainer_assembly import lightning_errors

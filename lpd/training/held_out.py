@@ -3,9 +3,10 @@
 from typing import Any
 
 from lpd.common.errors import LpdError
-from lpd.data.base import SPLITS, BatchStream
+from lpd.core.reconstructor import Reconstructor
+from lpd.data.splits import SPLITS
+from lpd.data.stream import BatchStream
 from lpd.io.runs.marks import after_training, seen_in_training
-from lpd.methods.reconstructor import Reconstructor
 
 
 def note_training_data(model: Reconstructor, data: Any) -> None:

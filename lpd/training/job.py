@@ -9,21 +9,19 @@ from typing import Any
 from pytorch_lightning.loggers import WandbLogger
 
 from lpd.common.errors import LpdError, one_of
-from lpd.data.base import BatchStream
+from lpd.data.stream import BatchStream
 from lpd.io.runs import run_folder
 from lpd.io.runs.privacy import shareable
 from lpd.io.runs.run_folder import CHECKPOINT_FILE
 from lpd.io.runs.wandb_run import wandb_run
-from lpd.physics.projectors.choice import resolve_backend
 from lpd.training.assembly import model_assembly
-from lpd.training.assembly.data_assembly import build_data, scan_of
+from lpd.training.assembly.data_assembly import build_ct_scores, build_data, scan_of
 from lpd.training.assembly.trainer_assembly import build_trainer
 from lpd.training.callbacks.checkpoints import KeepLast
 from lpd.training.callbacks.curve_logger import CurveLogger
 from lpd.training.config.settings import Settings, section
 from lpd.training.config.sweeps import Sweep, run_name
 from lpd.training.config.targets import OWN_LOGGERS, with_targets
-from lpd.training.scoring.ct_scores import CtScores
 
 log = logging.getLogger(__name__)
 
@@ -50,7 +48,7 @@ class Job:
         self.keeper = KeepLast(folder, settings["checkpoint"]["every_n_steps"])
         self.metrics = _metrics(settings)
         self.curves = CurveLogger(folder, self.metrics)
-        self.ct_scores = _ct_scores(settings, self.data)
+        self.ct_scores = build_ct_scores(settings, self.data)
         default = "last" if scan is None else "best"
         weights = one_of("test_weights", settings.get("test_weights") or default, ("last", "best"))
         self.tests_the_best = weights == "best"
@@ -76,12 +74,8 @@ class Job:
             logger.log_hyperparams(shareable(self.settings))
             stack.callback(logger.finalize, "success")
         method = self.model.method
-        op = self.model.forward_model
         options = self.settings["logger"]
-        backend = op.name
-        if op.geometry is not None:
-            is_exact = method.needs_exact_transpose
-            backend = resolve_backend(op.backend, self.device, op.geometry, is_exact)
+        backend = model_assembly.backend_name(self.model, self.device)
         log.info(
             "%s with %s parameters, on the %s operator (%s). Writing to %s",
             *(method.name, f"{self.parameters:,}", backend, self.device, self.folder),
@@ -110,14 +104,3 @@ def _metrics(settings: Settings) -> dict[str, Any]:
         raise LpdError(f"metrics={given} gives no name. Write +metrics.NAME=module.function.")
     named = {name: value for name, value in given.items() if value is not None}
     return {name: with_targets(f"metrics.{name}", value) for name, value in named.items()}
-
-
-def _ct_scores(settings: Settings, data: Any) -> CtScores | None:
-    if settings.get("ct_scores") is None:
-        return None
-    if not isinstance(settings["ct_scores"], dict):
-        raise LpdError("ct_scores is a group. Choose it with ct_scores=default.")
-    with section(settings, "ct_scores") as values:
-        scores = CtScores(**values)
-    scores.require_fit(data)
-    return scores

@@ -15,10 +15,10 @@ from pytorch_lightning import LightningModule
 from torch import Tensor
 
 from lpd.common.errors import LpdError, first_line
-from lpd.data.batch import Batch, scored_shape, to_batch
+from lpd.core.batch import Batch, scored_shape, to_batch
+from lpd.core.method import Method, Unrolled
+from lpd.core.reconstructor import Reconstructor
 from lpd.io.runs.model_file import described
-from lpd.methods.base import Method, Unrolled
-from lpd.methods.reconstructor import Reconstructor
 from lpd.scores.functions import USUAL, ImageFunction, Keywords, Score, own_metrics
 from lpd.training.held_out import note_training_data, require_unseen
 from lpd.training.recipe import Recipe

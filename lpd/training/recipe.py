@@ -16,7 +16,7 @@ from lpd.common.errors import (
     suggest,
     whole_number,
 )
-from lpd.methods.layers.conv_block import ConvBlock
+from lpd.networks.conv_block import ConvBlock
 from lpd.scores.functions import ImageFunction, Score
 from lpd.scores.image import ssim
 from lpd.training.soap import Soap

@@ -4,11 +4,11 @@ import torch
 from helpers import FAN, PARALLEL, relative_error, write_store
 
 import lpd
-from lpd.data.ellipses import EllipsesData
-from lpd.data.mayo import MayoData
-from lpd.data.patient_split import split_patients
-from lpd.data.synthetic.phantoms import draw_ellipses, random_ellipses, shepp_logan
-from lpd.physics.forward_models import Linear
+from lpd.ct.data.ellipses import EllipsesData
+from lpd.ct.data.mayo import MayoData
+from lpd.ct.data.patient_split import split_patients
+from lpd.ct.data.synthetic.phantoms import draw_ellipses, random_ellipses, shepp_logan
+from lpd.ct.forward_models import Linear
 
 SHARED = {"seed": 0, "reuse": 1, "batch_size": 2, "refine": 1, "workers": 0}
 

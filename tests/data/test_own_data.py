@@ -21,8 +21,8 @@ from helpers import (
 from PIL import Image
 
 import lpd
-from lpd.data.synthetic.phantoms import random_ellipses
-from lpd.io.geometry.geometry_file import write_geometry
+from lpd.ct.data.synthetic.phantoms import random_ellipses
+from lpd.ct.geometry_files.geometry_file import write_geometry
 from lpd.scores.image import psnr
 
 SMALL = ["method=primal_dual_fbp", "method.iterations=2", "method.width=4", "trainer.max_steps=3"]

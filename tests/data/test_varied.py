@@ -11,11 +11,11 @@ import zarr
 from helpers import discs, relative_error
 
 import lpd
-from lpd.data.plates import plate_scans, random_laminography
-from lpd.data.synthetic.hardships import with_both_signs
-from lpd.data.synthetic.objects import _hardened
-from lpd.data.synthetic.scanners import MICRO
-from lpd.data.varied import VariedData
+from lpd.ct.data.plates import plate_scans, random_laminography
+from lpd.ct.data.synthetic.hardships import with_both_signs
+from lpd.ct.data.synthetic.objects import _hardened
+from lpd.ct.data.synthetic.scanners import MICRO
+from lpd.ct.data.varied import VariedData
 from lpd.data.volume_windows import VolumeWindows
 
 

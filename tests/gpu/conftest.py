@@ -6,7 +6,7 @@ import astra_stand_in
 import cuda_stand_in
 import pytest
 
-from lpd.physics.projectors import choice
+from lpd.ct.projectors import choice
 
 
 @pytest.fixture

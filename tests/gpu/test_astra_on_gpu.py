@@ -12,7 +12,7 @@ from orbits import as_parallel, circle
 
 import lpd
 from lpd.common.errors import Diverged
-from lpd.physics.forward_models import Linear
+from lpd.ct.forward_models import Linear
 
 CONE = lpd.ConeBeam((20, 24, 28), 0.5, 9, (30, 40), (0.8, 0.9), 40, 30, (1.0, -2.0), height=0.7)
 PARALLEL_RAYS = as_parallel(circle(np.arange(9) * 40, tilt=20, source=1e5)).reshape(-1, 12)

@@ -12,7 +12,7 @@ from helpers import TINY, TINY_DATA, discs, parallel, relative_error
 from orbits import BALL, ROD, circle, helix, integrals
 
 import lpd
-from lpd.inference import solvers
+from lpd.ct.inference import solvers
 from lpd.training.module import ReconstructionModule
 
 ON_GPU = ["trainer.accelerator=cuda", "trainer.precision=32-true", "compile=false"]

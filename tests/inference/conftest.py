@@ -1,6 +1,6 @@
 import pytest
 
-from lpd.inference import pipeline, slabs
+from lpd.ct.inference import pipeline, slabs
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ from helpers import discs, parallel, relative_error, write_exchange
 from orbits import ROD, circle, helix, integrals, is_as_fbp
 
 import lpd
-from lpd.inference import cluster, slabs
+from lpd.ct.inference import cluster, slabs
 
 DEGREES = np.r_[0:180:5.0]
 G = parallel(DEGREES, 40)

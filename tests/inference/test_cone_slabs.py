@@ -10,10 +10,10 @@ from distributed import LocalCluster
 from helpers import ELLIPSOIDS, ellipsoids, psnr_inside
 
 import lpd
-from lpd.inference import room
-from lpd.inference.cone_slabs import ConeSlabs
+from lpd.core.cost import NETWORK
+from lpd.ct.inference import room
+from lpd.ct.inference.cone_slabs import ConeSlabs
 from lpd.io.volumes.zarr_store import VolumeStore
-from lpd.methods.cost import NETWORK
 
 CONE = lpd.ConeBeam((64, 24, 24), 1.0, 20, (64, 24), 2.0, 70, 70)
 TRUTH, CLEAN = ellipsoids(CONE, [(1.0, (0, 0, 0), (50, 0.85, 0.8)), *ELLIPSOIDS[1:]])

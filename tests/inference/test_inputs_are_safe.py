@@ -7,7 +7,7 @@ import pytest
 import tifffile
 from helpers import discs, parallel
 
-from lpd.inference import claim, slabs
+from lpd.ct.inference import claim, slabs
 
 FLAGS = ["--angles", "0:176.25", "--model", "fbp", "--axis", "31.5"]
 SINOGRAM = discs(parallel(np.arange(48) * 3.75, 64), 28)[1]

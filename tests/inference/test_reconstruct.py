@@ -13,7 +13,7 @@ import torch
 from helpers import FAN, TINY, blob, relative_error
 
 import lpd
-from lpd.io.geometry.geometry_file import read_geometry
+from lpd.ct.geometry_files.geometry_file import read_geometry
 
 G = lpd.ParallelBeam((40, 40), 0.5, np.radians(np.r_[0:180:2]), 64, 0.5)
 IMAGE, SINOGRAM = (0.1 * array.numpy() for array in blob(G))

@@ -12,7 +12,7 @@ import torch
 from helpers import ellipsoids, relative_error
 
 import lpd
-from lpd.inference import room, slabs, solvers
+from lpd.ct.inference import room, slabs, solvers
 
 CONE = lpd.ConeBeam((70, 32, 32), 1.0, 40, (70, 32), 2.0, 150, 150)
 DATA = ellipsoids(CONE)[1]

@@ -10,10 +10,11 @@ import zarr
 from helpers import DISCS, discs, parallel, psnr_inside, relative_error
 
 import lpd
-from lpd.inference import choice
+from lpd.core import cost
+from lpd.core import method as base
+from lpd.ct.extent import covering
+from lpd.ct.inference import choice
 from lpd.io.volumes.zarr_store import VolumeStore
-from lpd.methods import base, cost
-from lpd.physics.extent import covering
 
 G = parallel(np.r_[0:180:7.5], 24)
 TRUTH, CLEAN = map(

@@ -19,7 +19,7 @@ from ome_zarr.reader import Reader
 from PIL import Image
 
 import lpd
-from lpd.inference import planning, progress
+from lpd.ct.inference import planning, progress
 
 DEGREES = np.r_[0:180:5.0]
 G = parallel(DEGREES, 40)

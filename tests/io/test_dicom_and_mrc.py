@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from helpers import discs, parallel
 
-from lpd.data.slice_store import SliceStore
+from lpd.ct.data.slice_store import SliceStore
 
 FLAGS = [
     "--angles",

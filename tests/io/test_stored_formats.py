@@ -15,8 +15,8 @@ import torch
 import zarr
 
 import lpd
-from lpd.data.slice_store import SliceStore
-from lpd.io.geometry.geometry_file import read_geometry
+from lpd.ct.data.slice_store import SliceStore
+from lpd.ct.geometry_files.geometry_file import read_geometry
 from lpd.io.runs.image_results import read_scores
 from lpd.io.runs.model_file import read
 from lpd.io.runs.run_folder import read_metrics

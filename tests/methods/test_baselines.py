@@ -9,11 +9,12 @@ import zarr
 from helpers import FAN, PARALLEL, discs, ellipsoids, parallel, psnr_inside, relative_error
 
 import lpd
+from lpd.ct.forward_models import Linear
+from lpd.ct.methods import pwls
 from lpd.io.volumes.zarr_store import VolumeStore
-from lpd.methods import pwls, sizes
-from lpd.methods.layers.denoiser import shipped_denoiser
-from lpd.methods.layers.differences import gradient
-from lpd.physics.forward_models import Linear
+from lpd.methods import sizes
+from lpd.methods.differences import gradient
+from lpd.networks.denoiser import shipped_denoiser
 
 SCANNER = parallel(np.arange(0, 180, 4.0), 32)
 QUICK = {"sirt": 25, "cgls": 4, "pwls": 30, "pnp": 10, "dip": 60}

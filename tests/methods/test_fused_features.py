@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch.nn.functional import avg_pool2d, interpolate
 
-from lpd.methods.layers import bfloat16, fused_features
+from lpd.networks import bfloat16, fused_features
 
 pytestmark = pytest.mark.skipif(not bfloat16.is_available(), reason="needs AVX-512 BF16 and cc")
 

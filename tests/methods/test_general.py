@@ -10,9 +10,9 @@ from helpers import discs, ellipsoids, parallel, psnr_inside, relative_error
 from PIL import Image
 
 import lpd
-from lpd.inference import planning
-from lpd.physics.forward_models import Linear
-from lpd.physics.noise import GaussianNoise, PoissonNoise, local_noise, noise_growth
+from lpd.core.noise import GaussianNoise, PoissonNoise, local_noise, noise_growth
+from lpd.ct.forward_models import Linear
+from lpd.ct.inference import planning
 
 UNEVEN = np.sort(np.random.default_rng(0).uniform(0, np.pi, 40))
 GEOMETRIES = {

@@ -6,12 +6,12 @@ from scipy.optimize import minimize
 from torch import nn
 
 import lpd
-from lpd.methods.layers.blocks import Steps
-from lpd.methods.layers.differences import gradient, gradient_adjoint
+from lpd.core.noise import GaussianNoise, PoissonNoise
+from lpd.ct.forward_models import BeerLambert, Linear
+from lpd.methods.differences import gradient, gradient_adjoint
 from lpd.methods.primal_dual import PrimalDual
 from lpd.methods.tv import TV
-from lpd.physics.forward_models import BeerLambert, Linear
-from lpd.physics.noise import GaussianNoise, PoissonNoise
+from lpd.networks.blocks import Steps
 
 PAPER_PARAMETERS = {
     "primal_dual": 2.4e5,

@@ -7,9 +7,9 @@ from helpers import relative_error
 from torch.nn.functional import avg_pool2d
 
 import lpd
-from lpd.methods.general import proximal, pyramid, tiles
-from lpd.methods.general.neighbours import SliceMixer, differences
-from lpd.methods.layers.conv_block import use_fused_kernel
+from lpd.ct.methods.general import proximal, pyramid, tiles
+from lpd.ct.methods.general.neighbours import SliceMixer, differences
+from lpd.networks.conv_block import use_fused_kernel
 
 PLANE = lpd.ParallelBeam((24, 24), 1, 16, 24, 1)
 

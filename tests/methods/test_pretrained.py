@@ -5,9 +5,9 @@ import pytest
 import torch
 
 import lpd
-from lpd.data.synthetic.phantoms import shepp_logan
+from lpd.core.noise import GaussianNoise, PoissonNoise
+from lpd.ct.data.synthetic.phantoms import shepp_logan
 from lpd.io.names import PRETRAINED, shipped_names
-from lpd.physics.noise import GaussianNoise, PoissonNoise
 from lpd.scores.image import psnr
 
 PAPER_PSNR = {

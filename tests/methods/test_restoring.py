@@ -2,7 +2,7 @@ import pytest
 import torch
 from detection import Spot, hits_and_false_alarms, kept, methods, reconstructed, trial
 
-from lpd.methods.general.restoring import given_back
+from lpd.ct.methods.general.restoring import given_back
 
 
 def by_fbp_and_the_network(spot, photons, draws):

@@ -7,8 +7,8 @@ import pytest
 import torch
 from helpers import relative_error
 
-from lpd.methods.layers import conv_block, winograd
-from lpd.methods.layers.conv_block import ConvBlock
+from lpd.networks import conv_block, winograd
+from lpd.networks.conv_block import ConvBlock
 
 
 @pytest.fixture(autouse=True)

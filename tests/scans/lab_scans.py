@@ -5,7 +5,7 @@ import pytest
 from helpers import relative_error
 
 import lpd
-from lpd.scans.notes import Doubt
+from lpd.ct.scans.notes import Doubt
 
 ROWS, CELLS, SOURCE, WHITE = 40, 64, 140.0, 50000
 TURN, SHORT, HALF = np.r_[0:360:5.0], np.r_[0:212:3.0], np.r_[0:180:2.5]

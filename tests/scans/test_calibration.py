@@ -25,9 +25,9 @@ from lab_scans import (
 )
 
 import lpd
-from lpd.io.geometry.shifts_file import read_shifts
-from lpd.scans.frames.alignment import Alignment
-from lpd.scans.steps import Axis
+from lpd.ct.geometry_files.shifts_file import read_shifts
+from lpd.ct.scans.frames.alignment import Alignment
+from lpd.ct.scans.steps import Axis
 
 FLAWLESS = views()
 

@@ -13,7 +13,7 @@ from helpers import discs, parallel
 from PIL import Image
 
 import lpd
-from lpd.scans.readers import mrc
+from lpd.ct.scans.readers import mrc
 
 DEGREES = np.arange(-90.0, 90, 6)
 EXPECTED = np.stack([discs(parallel(DEGREES, 48), radius, mu=0.03)[1] for radius in (14, 17, 20)])

@@ -13,7 +13,7 @@ from helpers import discs, parallel
 from PIL import Image
 
 import lpd
-from lpd.io.geometry.shifts_file import read_shifts
+from lpd.ct.geometry_files.shifts_file import read_shifts
 from lpd.io.reading.arrays import TiffStack
 
 SINOGRAM = discs(parallel(np.arange(48) * 3.75, 64), 26)[1]

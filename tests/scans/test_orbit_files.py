@@ -16,7 +16,7 @@ from orbits import (
     write_frames,
 )
 
-from lpd.io.geometry.geometry_file import read_geometry, read_geometry_values
+from lpd.ct.geometry_files.geometry_file import read_geometry, read_geometry_values
 
 
 @pytest.mark.slow

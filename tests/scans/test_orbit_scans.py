@@ -31,9 +31,9 @@ from orbits import (
 
 import lpd
 from lpd import sample
-from lpd.inference import slabs
-from lpd.inference.solvers import VolumeFbp
-from lpd.io.geometry.geometry_file import to_radians
+from lpd.ct.geometry_files.geometry_file import to_radians
+from lpd.ct.inference import slabs
+from lpd.ct.inference.solvers import VolumeFbp
 
 CONE = f"--source-distance 100 --detector-distance 100 --detector-spacing 2 --photons {WHITE}"
 HELIX = f"{CONE} --angles 0:1435"

@@ -7,7 +7,7 @@ from algotom.prep.removal import remove_stripe_based_sorting
 from helpers import DISCS, discs, parallel, psnr_inside, relative_error, write_exchange
 
 import lpd
-from lpd.scans.calibration.axis import estimate_axis
+from lpd.ct.scans.calibration.axis import estimate_axis
 
 HALF, WHOLE = np.arange(180.0), np.arange(360.0)
 G = parallel(HALF, axis=61.3)

@@ -15,7 +15,7 @@ from helpers import discs, parallel, write_exchange
 from PIL import Image
 
 import lpd
-from lpd.io.geometry.angles_file import read_angles
+from lpd.ct.geometry_files.angles_file import read_angles
 
 DEGREES = np.arange(-90.0, 90, 6)
 G = parallel(DEGREES, 48)

@@ -13,10 +13,10 @@ from PIL import Image
 from scanner_folders import COLUMNS, MAKERS, NIKON, ROWS, VIEWS, write_scan
 
 import lpd
-from lpd.io.geometry.angles_file import read_angles
-from lpd.scans.options import ScanOptions
-from lpd.scans.readers import open_frames, scanners
-from lpd.scans.stated import given_values
+from lpd.ct.geometry_files.angles_file import read_angles
+from lpd.ct.scans.options import ScanOptions
+from lpd.ct.scans.readers import open_frames, scanners
+from lpd.ct.scans.stated import given_values
 
 GEOMETRY = {
     "beam": "cone",

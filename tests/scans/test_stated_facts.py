@@ -14,8 +14,8 @@ from orbits import BALL, TURN, circle, integrals
 from scipy.ndimage import gaussian_filter1d
 
 import lpd
-from lpd.io.geometry.shifts_file import read_shifts
-from lpd.scans.readers.mdoc import _tilt_axis
+from lpd.ct.geometry_files.shifts_file import read_shifts
+from lpd.ct.scans.readers.mdoc import _tilt_axis
 
 WHITE = 3e4
 TRUE = integrals(BALL, circle(source=1e5), 12).swapaxes(0, 1)  # (views, rows, cells)

@@ -6,7 +6,7 @@ from scipy.ndimage import convolve1d
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 import lpd
-from lpd.scores import noise_and_lesions as measures
+from lpd.ct import noise_and_lesions as measures
 from lpd.scores.paired import paired_test
 
 SPACING = 0.7, 0.5

@@ -15,10 +15,10 @@ from test_nothing_lost import LONGER, at_step, saved_step
 
 import lpd
 from lpd.common import devices
-from lpd.io.geometry.geometry_file import write_geometry
+from lpd.ct.geometry_files.geometry_file import write_geometry
 from lpd.io.runs import wandb_run
 from lpd.io.runs.run_folder import read_curves
-from lpd.physics.simd.jit import kernel
+from lpd.simd.jit import kernel
 from lpd.training.assembly import slurm, speed
 from lpd.training.callbacks.checkpoints import Stopped
 from lpd.training.config.hydra_files import CONF, read_files_leniently

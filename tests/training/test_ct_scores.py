@@ -8,8 +8,8 @@ import torch
 from scipy.ndimage import uniform_filter
 
 import lpd
-from lpd.data.slice_store import SliceStore
-from lpd.training.scoring.ct_scores import CtScores
+from lpd.ct.data.slice_store import SliceStore
+from lpd.ct.scores import CtScores
 
 GEOMETRY = lpd.ParallelBeam((48, 48), 1.0, 48, 48, 1.0)
 

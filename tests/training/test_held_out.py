@@ -17,7 +17,7 @@ from helpers import PARALLEL, TINY, TINY_DATA, write_store
 from scipy.ndimage import gaussian_filter
 
 import lpd
-from lpd.data.patient_split import split_patients
+from lpd.ct.data.patient_split import split_patients
 
 SLICES = ["data=mayo", "data.path=s.h5", "data.downscale=32", "data.val_count=1"]
 NETWORK = ["method=primal", "method.iterations=1", "method.width=4", "trainer.max_steps=1"]

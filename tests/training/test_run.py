@@ -8,8 +8,8 @@ import torch
 from helpers import FAN, TINY, TINY_DATA, same_weights, write_store
 
 import lpd
-from lpd.data.simulated import SimulatedScans
-from lpd.io.geometry.geometry_file import write_geometry
+from lpd.ct.data.simulated import SimulatedScans
+from lpd.ct.geometry_files.geometry_file import write_geometry
 from lpd.io.runs.run_folder import read_curves
 
 MAYO = ["data=mayo", "data.path=store.h5", "data.downscale=32"]

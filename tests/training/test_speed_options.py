@@ -6,8 +6,8 @@ import torch
 from helpers import relative_error
 from torch.nn.functional import conv2d, prelu
 
-from lpd.methods.layers import bfloat16, conv_block, fused_conv
-from lpd.methods.layers.conv_block import ConvBlock
+from lpd.networks import bfloat16, conv_block, fused_conv
+from lpd.networks.conv_block import ConvBlock
 from lpd.training.assembly import speed
 
 

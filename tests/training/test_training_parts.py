@@ -5,7 +5,7 @@ import pytest
 import torch
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
-from lpd.data.synthetic.phantoms import random_ellipses
+from lpd.ct.data.synthetic.phantoms import random_ellipses
 from lpd.methods.tuning import maximise
 from lpd.methods.tv import TV
 from lpd.scores.functions import USUAL

@@ -14,7 +14,7 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 from torch.nn.functional import conv3d
 
 import lpd
-from lpd.methods.layers.conv3d import Conv3d
+from lpd.networks.conv3d import Conv3d
 
 FEW = ["data.val_count=1", "data.test_count=2", "data.downscale=4"]
 HELIX = ["data=ellipsoids", "geometry=helical", "geometry.angles=352", *FEW]

@@ -11,15 +11,13 @@ import torch
 from torch import Tensor
 
 from lpd.common.atomic import write_bytes
-from lpd.common.errors import LpdError, first_line, positive_number
+from lpd.common.errors import LpdError, first_line
 from lpd.common.formats import VERSIONS, check_version
 from lpd.core.forward_model import ForwardModel
+from lpd.core.method import Method
+from lpd.core.reconstructor import Reconstructor
 from lpd.io.names import PRETRAINED, find_model
 from lpd.io.runs.privacy import shareable_record
-from lpd.methods.base import Method
-from lpd.methods.reconstructor import Reconstructor
-from lpd.physics import mri, pet  # noqa: F401  (so that a file can name them)
-from lpd.physics.geometry import Geometry, require_geometry, stored_geometry
 
 _OPERATOR = "operator/"  # before the names of the operator's own tensors
 
@@ -58,44 +56,6 @@ def save(model: Reconstructor, path: str | Path) -> None:
     # Copies, since safetensors refuses tied weights.
     weights = {name: value.cpu().contiguous().clone() for name, value in state.items()}
     write_bytes(Path(path).expanduser(), safetensors.torch.save(weights, metadata))
-
-
-def load(
-    name_or_path: str | Path, *, geometry: Geometry | None = None, backend: str = "auto"
-) -> Reconstructor:
-    """Opens a shipped model or a `model.safetensors`, ready for inference.
-
-    `general` needs the scan's `geometry`. Other weights, moved to one, may need more training.
-    Call `requires_grad_()` on the result to train it.
-
-    >>> model = lpd.load("general", geometry=geometry)
-    >>> bool(lpd.psnr(model(sinogram), truth) > lpd.psnr(lpd.fbp(sinogram, geometry), truth))
-    True
-    """
-    description, weights = read(name_or_path)
-    if geometry is not None:
-        require_geometry(geometry)
-    try:
-        method_arguments, op_arguments = description["method"], description["forward_model"]
-        name = method_arguments.pop("name")
-        with torch.device("meta"):  # A file must hold the weights of the network it describes.
-            check_fit(Method.build(name, method_arguments), weights, name_or_path)
-        with torch.random.fork_rng(devices=[]):
-            method = Method.build(name, method_arguments)
-        own_geometry = description["geometry"] and stored_geometry(description["geometry"])
-        if geometry is not None and own_geometry is None:
-            raise LpdError(f"{name_or_path} is for an operator that takes no geometry.")
-        offered = {"geometry": geometry or own_geometry, "backend": backend}
-        op = ForwardModel.build(op_arguments.pop("name"), op_arguments, offered)
-        load_weights(method, op, weights, name_or_path)
-        if op.geometry == own_geometry:
-            op.scale = positive_number("scale", description["scale"])
-        model = Reconstructor(method, op)
-        model.unit = positive_number("unit", description.get("unit", 1.0))
-        model.record = dict(description["record"])
-    except (KeyError, TypeError, AttributeError) as error:
-        raise LpdError(f"{name_or_path} has a damaged description ({error!r}).") from error
-    return model.eval().requires_grad_(False)
 
 
 def read(name_or_path: str | Path) -> tuple[dict[str, Any], dict[str, Tensor]]:

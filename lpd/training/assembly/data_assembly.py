@@ -9,22 +9,25 @@ from pytorch_lightning import LightningDataModule
 
 from lpd.common.errors import LpdError, one_of
 from lpd.core.forward_model import ForwardModel
-from lpd.data.base import BatchStream, require_line_integrals
-from lpd.data.ellipses import EllipsesData
-from lpd.data.ellipsoids import EllipsoidsData
-from lpd.data.images import ImagesData
-from lpd.data.lodopab import LodopabData
-from lpd.data.mayo import MayoData
-from lpd.data.mri import MRIData
-from lpd.data.pairs import PairsData
-from lpd.data.pet import PETData
-from lpd.data.scan_views import ScanData
-from lpd.data.varied import VariedData
-from lpd.data.volumes import VolumesData
+from lpd.ct.data.ellipses import EllipsesData
+from lpd.ct.data.ellipsoids import EllipsoidsData
+from lpd.ct.data.images import ImagesData
+from lpd.ct.data.lodopab import LodopabData
+from lpd.ct.data.mayo import MayoData
+from lpd.ct.data.pairs import PairsData
+from lpd.ct.data.scan_views import ScanData
+from lpd.ct.data.varied import VariedData
+from lpd.ct.data.volumes import VolumesData
+from lpd.ct.forward_models import require_line_integrals
+from lpd.ct.scans.options import ScanOptions
+from lpd.ct.scans.reading import read_scan
+from lpd.ct.scans.scan import Scan
+from lpd.ct.scores import CtScores
+from lpd.data.stream import BatchStream
 from lpd.io.runs.run_folder import override_key
-from lpd.scans.options import ScanOptions
-from lpd.scans.reading import read_scan
-from lpd.scans.scan import Scan
+from lpd.mri.data import MRIData
+from lpd.pet.data import PETData
+from lpd.training.config.settings import Settings, section
 from lpd.training.config.targets import import_target, instantiate
 
 _KINDS: dict[str, Any] = {
@@ -115,3 +118,14 @@ def _users_own(
     }
     data: LightningDataModule = instantiate("data", class_arguments, LightningDataModule, **extra)
     return data
+
+
+def build_ct_scores(settings: Settings, data: Any) -> CtScores | None:
+    if settings.get("ct_scores") is None:
+        return None
+    if not isinstance(settings["ct_scores"], dict):
+        raise LpdError("ct_scores is a group. Choose it with ct_scores=default.")
+    with section(settings, "ct_scores") as values:
+        scores = CtScores(**values)
+    scores.require_fit(data)
+    return scores

@@ -8,10 +8,12 @@ import torch
 
 from lpd.common.errors import LpdError, positive_number, whole_number
 from lpd.core.forward_model import ForwardModel
-from lpd.io.geometry.geometry_file import geometry_from_config
+from lpd.core.method import Method, Unrolled
+from lpd.core.reconstructor import Reconstructor
+from lpd.ct.geometry_files.geometry_file import geometry_from_config
+from lpd.ct.projectors.choice import resolve_backend
 from lpd.io.runs import model_file
-from lpd.methods.base import Method, Unrolled, fitted_arguments
-from lpd.methods.reconstructor import Reconstructor
+from lpd.models import new_model
 from lpd.scores.image import WINDOW
 from lpd.training.config.settings import Settings, section
 from lpd.training.config.targets import import_target, instantiate
@@ -73,14 +75,19 @@ def build_model(settings: Settings, recipe: Recipe) -> Reconstructor:
 
     torch.manual_seed(whole_number("seed", settings["seed"], least=0, most=2**32 - 1))
     with section(settings, "method") as values:
-        name = _class_name(Method, values)
-        method = Method.build(name, fitted_arguments(Method.known.get(name, Method), values, op))
-    recipe.initialise(method)
-    if isinstance(method, Unrolled):
-        method.recompute = settings["recompute"]
-    model = Reconstructor(method, op)
+        model = new_model(_class_name(Method, values), op, **values)
+    recipe.initialise(model.method)
+    if isinstance(model.method, Unrolled):
+        model.method.recompute = settings["recompute"]
     positive_number("The forward model's scale", model.forward_model.scale)
     return model
+
+
+def backend_name(model: Reconstructor, device: torch.device) -> str:
+    op, is_exact = model.forward_model, model.method.needs_exact_transpose
+    if op.geometry is None:
+        return op.name
+    return resolve_backend(op.backend, device, op.geometry, is_exact)
 
 
 def start_from(model: Reconstructor, source: str, keeps_unit: bool) -> None:

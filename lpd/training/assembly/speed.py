@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from lpd.common.errors import LpdError
-from lpd.methods.layers.conv_block import ConvBlock, use_fused_kernel
+from lpd.networks.conv_block import ConvBlock, use_fused_kernel
 
 log = logging.getLogger(__name__)
 

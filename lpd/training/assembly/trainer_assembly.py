@@ -14,7 +14,7 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from lpd.common.devices import choose_device
 from lpd.common.errors import LpdError, first_line, positive_number, suggest, whole_number
-from lpd.data.base import BatchStream
+from lpd.data.stream import BatchStream
 from lpd.io.runs.privacy import may_upload
 from lpd.training.assembly import slurm
 from lpd.training.assembly.speed import usable_precision

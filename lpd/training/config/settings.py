@@ -11,7 +11,7 @@ import yaml
 from omegaconf import DictConfig, OmegaConf
 
 from lpd.common.errors import LpdError, first_line, suggest
-from lpd.io.geometry.geometry_file import read_geometry
+from lpd.ct.geometry_files.geometry_file import read_geometry
 from lpd.io.names import ALIASES
 from lpd.io.runs import model_file
 from lpd.io.runs.privacy import HIDDEN

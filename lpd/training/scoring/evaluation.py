@@ -8,11 +8,10 @@ from collections.abc import Iterable
 
 import torch
 
-from lpd.data.base import BatchStream
-from lpd.data.batch import Batch
-from lpd.methods.base import Tuned
+from lpd.core.batch import Batch
+from lpd.core.method import Tuned
+from lpd.data.stream import BatchStream
 from lpd.methods.tuning import maximise
-from lpd.physics.forward_models import BeerLambert, Linear
 from lpd.scores.image import psnr
 from lpd.training.scoring.split import Split
 
@@ -52,7 +51,7 @@ def tune(split: Split) -> bool:
 
     is_open = method.setting in method.open_settings
     others = {key: method.other_settings[key] for key in method.open_settings[is_open:]}
-    is_ct, trials = isinstance(model.forward_model, Linear | BeerLambert), []
+    is_ct, trials = model.forward_model.modality == "ct", []
     for values in itertools.product(*others.values()):
         chosen = dict(zip(others, values, strict=True))
         method.arguments |= chosen
@@ -73,8 +72,8 @@ def data_range(split: Split) -> list[float]:
     for batch in batches:
         op = batch.op or model.forward_model
         g = op.range.batch(batch.measurement, "data")
-        if type(op) is not Linear:  # Its scale is the operator's norm, which is slow to find.
-            op, g = op.linearised(g * op.scale)
-            g = g / op.scale
+        op = op.unscaled()
+        op, g = op.linearised(g * op.scale)
+        g = g / op.scale
         sizes += g.flatten(1).abs().square().mean(1).sqrt().tolist()
     return [min(sizes), max(sizes)]

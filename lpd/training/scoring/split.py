@@ -8,8 +8,9 @@ from typing import Any
 from lightning_fabric.utilities.data import sized_len
 from pytorch_lightning.utilities.model_helpers import is_overridden
 
-from lpd.data.base import BatchStream, evenly_spaced
-from lpd.data.batch import Batch, to_batch
+from lpd.core.batch import Batch, to_batch
+from lpd.data.splits import evenly_spaced
+from lpd.data.stream import BatchStream
 from lpd.training.job import Job
 
 

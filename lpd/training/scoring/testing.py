@@ -12,15 +12,14 @@ from lightning_fabric.plugins.environments import LightningEnvironment
 from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from lpd.data.base import BatchStream
-from lpd.data.batch import Batch, to_batch
-from lpd.data.mayo import MayoData
+from lpd.core.batch import Batch, to_batch
+from lpd.core.method import Tuned, Unrolled
+from lpd.core.reconstructor import Reconstructor
+from lpd.data.stream import BatchStream
 from lpd.io.names import MODEL_FILE
 from lpd.io.runs import model_file
 from lpd.io.runs.image_results import Label, Scores, predictions_writer, write_scores
 from lpd.io.runs.run_folder import PREDICTIONS_FILE, SCORES_FILE
-from lpd.methods.base import Tuned, Unrolled
-from lpd.methods.reconstructor import Reconstructor
 from lpd.scores.functions import USUAL
 from lpd.training.assembly.trainer_assembly import lightning_errors
 from lpd.training.callbacks.checkpoints import KeepLast
@@ -114,8 +113,8 @@ def test(
     metrics["test_set"] = job.test_set
     metrics["test_draws"] = 1 + max((label.draw for label in recorder.scores), default=0)
     metrics["test_signature"] = recorder.signature.tolist()
-    if isinstance(job.data, MayoData):
-        metrics["test_patients"] = job.data.patients["test"]
+    if isinstance(job.data, BatchStream):
+        metrics |= job.data.test_facts()
     return metrics, recorder
 
 

@@ -1,0 +1,1 @@
+"""Computed tomography: its geometries, operators, data, measured scans and their reconstruction."""

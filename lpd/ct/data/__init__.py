@@ -1,0 +1,1 @@
+"""CT's DataModules, and the phantoms and slices that they scan."""

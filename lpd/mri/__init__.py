@@ -1,0 +1,1 @@
+"""Magnetic resonance imaging: its operator and its data."""

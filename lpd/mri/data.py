@@ -1,0 +1,86 @@
+"""Simulated MRI: coils, a phase, a mask of columns and noise for each image."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lpd.common.array_type import Array
+from lpd.common.draws import Rng
+from lpd.common.errors import LpdError, one_of, positive_number
+from lpd.ct.data.synthetic.objects import random_phantom
+from lpd.data.volume_slices import VolumeSlices
+from lpd.mri.operator import MRI
+
+_CENTRE = 0.32  # of the measured columns lie in the middle of k-space, as in fastMRI
+
+
+class MRIData(VolumeSlices):
+    """Takes an `lpd.MRI`. Its batches have `image`, `measurement`, `mask` and `maps`.
+
+    `path` is a folder of volumes; without it, the images are phantoms. One column in
+    `acceleration` is measured, and `mask` is random or even.
+
+    >>> next(iter(lpd.MRIData(lpd.MRI((32, 32), coils=4)).train_dataloader()))["maps"].shape
+    torch.Size([1, 4, 32, 32])
+    """
+
+    window = (0.0, 1.2)
+
+    def __init__(
+        self,
+        forward_model: MRI,
+        acceleration: float = 4,
+        mask: str = "random",
+        noise_level: float = 0.01,
+        **shared: Any,
+    ) -> None:
+        if not isinstance(forward_model, MRI):
+            raise LpdError("data=mri needs forward_model=mri, or an lpd.MRI.")
+        super().__init__(forward_model, **shared)
+        self.acceleration = positive_number("acceleration", acceleration)
+        if self.acceleration < 1:
+            raise LpdError(f"acceleration must be at least 1, not {acceleration}.")
+        self.mask = one_of("mask", mask, ("random", "even"))
+        self.noise_level = positive_number("noise_level", noise_level, or_zero=True)
+
+    def phantom(self, rng: Rng) -> Array:
+        return random_phantom(rng, self.op.domain.shape)
+
+    def simulated(self, rng: Rng, image: Tensor) -> dict[str, Tensor]:
+        y, x = np.meshgrid(*(np.linspace(-1, 1, n) for n in image.shape), indexing="ij")
+        terms = np.stack([x, y, x * y, x * x, y * y], -1)
+        phase = rng.uniform(0, 2 * np.pi) + terms @ rng.normal(0, 0.8, 5)
+        truth = image * torch.from_numpy(np.exp(1j * phase)).to(torch.cfloat)
+        maps = torch.from_numpy(_coil_maps(rng, x + 1j * y, self.op.range.channels)).to(
+            torch.cfloat
+        )
+        mask = torch.from_numpy(self._columns(rng, image.shape[1])).view(1, 1, -1)
+        clean = self.op.given(mask=mask[None], maps=maps[None])(truth[None, None])[0]
+        noise = torch.view_as_complex(torch.from_numpy(rng.standard_normal((*maps.shape, 2), "f")))
+        measurement = clean + self.noise_level / 2**0.5 * noise * mask
+        return {"image": truth, "measurement": measurement.squeeze(0), "mask": mask, "maps": maps}
+
+    def _columns(self, rng: Rng, count: int) -> Array:
+        measured = max(round(count / self.acceleration), 1)
+        central = max(round(_CENTRE * measured), 1)
+        mask = np.zeros(count, np.float32)
+        mask[count // 2 - central // 2 :][:central] = 1
+        free, wanted = np.flatnonzero(mask == 0), measured - central
+        if self.mask == "random":
+            mask[rng.choice(free, wanted, replace=False)] = 1
+        else:
+            mask[
+                free[((np.arange(wanted) + rng.random()) * len(free) / max(wanted, 1)).astype(int)]
+            ] = 1
+        return mask
+
+
+def _coil_maps(rng: Rng, places: Array, coils: int) -> Array:
+    """The fields of wires round the image, as in a birdcage. Their squares sum to one."""
+    turns = (np.arange(coils) + rng.normal(0, 0.15, coils)) / coils + rng.random()
+    wires = rng.uniform(1.5, 2, coils) * np.exp(2j * np.pi * turns)
+    fields = np.exp(2j * np.pi * rng.random((coils, 1, 1))) / (places - wires[:, None, None])
+    maps: Array = fields / np.linalg.norm(fields, axis=0)
+    return maps

@@ -1,0 +1,75 @@
+"""Cartesian MRI with several coils."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from lpd.common.errors import LpdError
+from lpd.core.forward_model import ForwardModel
+from lpd.core.space import Space
+from lpd.core.tensors import as_tensor
+
+
+class MRI(ForwardModel):
+    """`mask * F(maps * f)`, with the centred, orthonormal FFT.
+
+    For each sample it takes `maps`, `(batch, coils, rows, columns)`, whose squares should sum to
+    one, and a `mask`: `(batch, columns)`, `(batch, rows, columns)` or any shape that broadcasts.
+    The maps set the number of coils. One coil needs none.
+
+    >>> op = lpd.MRI((32, 32)).given(mask=torch.ones(32))
+    >>> op(truth[None, None].cfloat()).abs().norm().isclose(truth.norm())
+    tensor(True)
+    """
+
+    name, per_sample = "mri", ("mask", "maps")
+    modality = "mri"
+    has_alike_channels = True
+    network_defaults: ClassVar = {"start": "fbp", "gradient_step": 1.0}
+
+    def __init__(self, shape: Sequence[int], coils: int = 1) -> None:
+        domain = Space(shape, complex=True)  # type: ignore[arg-type]
+        if len(domain.shape) != 2:
+            raise LpdError(f"shape must be (rows, columns), not {shape}.")
+        super().__init__(domain=domain, range=Space(domain.shape, coils, complex=True))
+
+    def given(self, **tensors: Any) -> Self:
+        shape, op = self.domain.shape, super().given(**tensors)
+        if "maps" in tensors:
+            maps = as_tensor(tensors["maps"])
+            if maps.shape[-2:] != shape or maps.ndim not in (3, 4):
+                raise LpdError(f"maps must be (batch, coils, *{shape}), not {tuple(maps.shape)}.")
+            if maps.ndim == 3:
+                maps = maps[:, None] if self.range.channels == 1 else maps[None]
+            vars(op)["maps"], op.range = maps, Space(shape, maps.shape[1], complex=True)
+        if "mask" in tensors:
+            mask = as_tensor(tensors["mask"])
+            mask = mask[None] if mask.ndim < 2 or mask.shape == shape else mask
+            mask = mask.reshape(len(mask), *[1] * (4 - mask.ndim), *mask.shape[1:])
+            if mask.ndim > 4 or any(mask.shape[i] not in (1, shape[i]) for i in (-2, -1)):
+                raise LpdError(f"A mask of {tuple(mask.shape)} does not fit k-space of {shape}.")
+            vars(op)["mask"] = mask
+        return op
+
+    def forward(self, f: Tensor) -> Tensor:
+        return _centred(torch.fft.fft2, self._maps(f) * f) * self._mask(f)
+
+    def adjoint_derivative(self, f: Tensor, h: Tensor) -> Tensor:
+        coil_images = _centred(torch.fft.ifft2, h * self._mask(h))
+        return (self._maps(h).conj() * coil_images).sum(1, keepdim=True)
+
+    def _maps(self, like: Tensor) -> Tensor:
+        needs_none = self.range.channels == 1 and "maps" not in self.tensors
+        return like.new_ones(()) if needs_none else self.maps.to(like)
+
+    def _mask(self, like: Tensor) -> Tensor:
+        mask: Tensor = self.mask.to(like.real)
+        return mask
+
+
+def _centred(transform: Callable[..., Tensor], values: Tensor) -> Tensor:
+    shifted = torch.fft.ifftshift(values, (-2, -1))
+    result: Tensor = torch.fft.fftshift(transform(shifted, norm="ortho"), (-2, -1))
+    return result

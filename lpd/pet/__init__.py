@@ -1,0 +1,1 @@
+"""Positron emission tomography: its operator and its data."""
