@@ -34,10 +34,12 @@ test: setup
 test-slow: setup
 	$(PYTEST) -m slow
 
-test-gpu: setup
-	$(BIN)/python -c "import astra, sys, torch; sys.exit(0 if torch.cuda.is_available() and astra.use_cuda() else 'torch and ASTRA need a CUDA GPU for these tests.')"
-	LPD_TEST_GPU=1 $(BIN)/pytest tests/gpu
-	$(BIN)/python benchmarks/network.py gpu
+# A GPU host often has a fixed image, so without .venv this installs nothing.
+test-gpu: GPU_PYTHON = $(if $(wildcard .venv/installed),$(BIN)/python,$(PYTHON))
+test-gpu:
+	$(GPU_PYTHON) -c "import sys, torch; sys.exit(0 if torch.cuda.is_available() else 'These tests need a CUDA GPU.')"
+	LPD_TEST_GPU=1 $(GPU_PYTHON) -m pytest tests/gpu
+	PYTHONPATH=. $(GPU_PYTHON) benchmarks/gpu.py
 
 $(MACHINES): setup
 	scripts/other_machine.sh $(@:test-%=%)

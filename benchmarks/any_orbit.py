@@ -19,6 +19,7 @@ from lpd.common.array_type import Array
 from lpd.ct.extent import cropped
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
+import orbit_files
 import orbits
 
 
@@ -180,7 +181,7 @@ def mayo(turns: str = "2", models: str = "fbp,general", picture: str = "") -> No
     exact = orbits.ct_pd_frames(body, angles, heights, spots, 369.625, sizes, (736, 32))
     noisy = (-np.log(rng.poisson(3e5 * np.exp(-frame)).clip(1) / 3e5) for frame in exact)
     with tempfile.TemporaryDirectory() as folder:
-        orbits.write_ct_pd(Path(folder, "scan"), noisy, angles, heights, spots, 369.625, sizes)
+        orbit_files.write_ct_pd(Path(folder, "scan"), noisy, angles, heights, spots, 369.625, sizes)
         for model in models.split(","):
             cost = _job(Path(folder, "scan"), f"--model {model} --water auto")
             volume = np.load(Path(folder, "out.npy"))

@@ -1,7 +1,6 @@
 """The paper's network in lpd, beside plain eager float32 PyTorch on ASTRA's CPU projector.
 
-python network.py [float32 | gpu]. The first leaves bfloat16 out; the second times a step on both
-the GPU and the CPU.
+python network.py [float32], which leaves bfloat16 out.
 """
 
 import sys
@@ -14,11 +13,10 @@ import numpy as np
 import torch
 from common import ELLIPSES, HUMAN, seconds
 from hydra import compose, initialize_config_dir
-from pytorch_lightning import Callback
+from pytorch_lightning import Callback, Trainer
 from torch import Tensor, nn
 
 from lpd.core.reconstructor import Reconstructor
-from lpd.ct.data.ellipses import EllipsesData
 from lpd.ct.forward_models import Linear
 from lpd.methods.primal_dual import PrimalDual
 from lpd.run import CONF
@@ -27,6 +25,7 @@ from lpd.training.fit import fitter_for
 from lpd.training.job import Job
 
 ROUNDS = 5
+_STEPS_A_TICK = 5
 
 
 class Plain(nn.Module):
@@ -53,13 +52,16 @@ class Plain(nn.Module):
 
 
 class StepClock(Callback):
+    """It waits for a GPU at every fifth step alone, so that the host may run ahead in between."""
+
     def __init__(self) -> None:
         self.ticks: list[float] = []
 
-    def on_train_batch_end(self, *_: Any, **__: Any) -> None:
-        if torch.cuda.is_initialized():
-            torch.cuda.synchronize()
-        self.ticks.append(time.perf_counter())
+    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        if trainer.global_step % _STEPS_A_TICK == 0:
+            if trainer.strategy.root_device.type == "cuda":
+                torch.cuda.synchronize()
+            self.ticks.append(time.perf_counter() / _STEPS_A_TICK)
 
 
 def plain_step() -> float:
@@ -91,9 +93,8 @@ def lightning_step(*settings_to_time: str) -> tuple[float, float]:
         job, clock = Job(*settings, Path(folder)), StepClock()
         vars(job.trainer)["callbacks"].append(clock)
         fitter_for(job).fit()
-    source = job.data
-    assert isinstance(source, EllipsesData)
-    data = seconds(lambda: source.simulate(*source.training_batch(0, 1, 0)), budget=0.5)
+        source: Any = job.data
+        data = seconds(lambda: source.measured(source.training_batch(0, 1, 0)), budget=0.5)
     return float(np.median(np.diff(clock.ticks))), data
 
 
@@ -119,11 +120,7 @@ def beside_plain(*settings_to_time: str) -> None:
 
 
 def main(case: str = "") -> None:
-    if case == "gpu":
-        for device in ("cuda", "cpu"):
-            step = lightning_step(f"trainer.accelerator={device}")[0]
-            print(f"The paper's training step on the {device} device: {step:.3f} s")
-    elif case == "float32":
+    if case == "float32":
         beside_plain("trainer.accelerator=cpu", "trainer.precision=32-true")
     else:
         plain, ours = reconstruction()

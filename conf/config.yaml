@@ -24,6 +24,7 @@ test_weights: null # last, or best on validation data; by default best from weig
 save_predictions: false # true writes each test image's reconstruction to predictions.h5
 metrics: {} # more scores: +metrics.NAME=module.function, of (images, truth)
 compile: ${recipe.compile}
+cuda_graph: false # with operator=triton: replays each step's passes, and skips their Python
 recompute: false # activation checkpointing: one more forward pass, far less memory
 checkpoint:
   every_n_steps: 200

@@ -9,7 +9,16 @@ from lpd.cli import Parser, plain_errors
 from lpd.common.errors import first_line
 
 _PURPOSE = "Says what lpd will use on this machine, and why. Paste it into a bug report."
-_LIBRARIES = "torch", "numba", "numpy", "scipy", "pytorch-lightning", "hydra-core", "astra-toolbox"
+_LIBRARIES = (
+    "torch",
+    "triton",
+    "numba",
+    "numpy",
+    "scipy",
+    "pytorch-lightning",
+    "hydra-core",
+    "astra-toolbox",
+)
 _EXTRAS = {
     "tomosipo": ("tomosipo", "operator=tomosipo"),
     "dask": ("distributed", "--scheduler"),

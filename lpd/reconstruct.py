@@ -62,7 +62,7 @@ def _parser() -> Parser:
 
     add = parser.group("to say where it runs")
     add("--device", choices=["auto", "cpu", "cuda"])
-    add("--operator", help="the projector: auto (the default), native, astra or tomosipo")
+    add("--operator", help="the projector: auto (the default), native, triton, astra or tomosipo")
     add("--memory", type=float, metavar="GB", help="what a slab may take (a cone's: up to 10)")
     add("--scheduler", metavar="ADDRESS", help="spread the slabs over this Dask cluster")
 

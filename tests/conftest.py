@@ -18,6 +18,7 @@ ROOT = Path(__file__).parents[1]
 os.environ.update(OMP_NUM_THREADS="1", WANDB_MODE="offline", WANDB_ERROR_REPORTING="false")
 if not os.environ.get("LPD_TEST_GPU"):  # Many tests expect the same bits twice, as on a CPU.
     os.environ["CUDA_VISIBLE_DEVICES"] = ""
+    os.environ["TRITON_INTERPRET"] = "1"
 torch.set_num_threads(1)
 
 

@@ -24,10 +24,6 @@ class Method(Registered, nn.Module):
     `data_channels` is given the operator's, with a complex channel as two. `forward` may give a
     dictionary, with the images under `image`.
 
-    It may also write `loss(self, op, g, truth)`, which gives one number and takes the place of the
-    recipe's loss. `truth` is shaped like the images, or is None where the data have none. Further
-    arguments get the batch's keys of their names.
-
     >>> class Backprojection(lpd.Method):
     ...     name = "backprojection"
     ...
@@ -50,6 +46,14 @@ class Method(Registered, nn.Module):
         return not self.fits_any_geometry
 
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def loss(self, op: ForwardModel, g: Tensor, truth: Tensor | None) -> Tensor:
+        """If a subclass writes this, its one number takes the place of the recipe's loss.
+
+        `truth` is shaped like the images, or is None where the data have none. Further arguments
+        get the batch's keys of their names.
+        """
         raise NotImplementedError
 
 

@@ -1,11 +1,13 @@
 """A method joined to its forward model: what `lpd.load` returns."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from lpd.common.devices import true_float32
 from lpd.common.errors import LpdError
 from lpd.core.compatibility import require_fit
 from lpd.core.forward_model import ForwardModel
@@ -67,7 +69,11 @@ class Reconstructor(nn.Module):
         """The `image`, and whatever else the method gives."""
         op = op or self.forward_model
         op = op.given(**tensors) if tensors else op
-        given = self.method(*self.inputs(measurement, op))
+        fitted_op, g = self.inputs(measurement, op)
+        is_training = self.training and torch.is_grad_enabled()
+        may_round = is_training or not g.is_cuda or torch.compiler.is_compiling()
+        with nullcontext() if may_round else true_float32():
+            given = self.method(fitted_op, g)
         outputs = dict(given) if isinstance(given, Mapping) else {"image": given}
         if "image" not in outputs:
             raise LpdError(f"{type(self.method).__name__} gives a dictionary with no key 'image'.")

@@ -23,7 +23,8 @@ _numbers = itertools.count()
 class RayTransform(nn.Module):
     """Line integrals in mm: `(..., *image_shape)` to `(..., *sinogram_shape)`.
 
-    `backend` is auto, native, fourier, astra or tomosipo. Results stay on the input's device.
+    `backend` is auto, native, fourier, triton, astra or tomosipo. Results stay on the input's
+    device.
 
     It is differentiable, and `adjoint(sinogram)` is its transpose. An image of attenuation per mm
     gives line integrals without a unit.
@@ -78,6 +79,9 @@ class RayTransform(nn.Module):
 
     def _description(self) -> str:
         return json.dumps([self.geometry.to_dict(), self.backend])
+
+    # As torch.compiler.assume_constant_result, which is slow to import. torch 2.11 traces it.
+    _description._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
     def _enrol(self) -> None:
         self._projectors: dict[torch.device, Projector] = {}

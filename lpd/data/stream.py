@@ -11,7 +11,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
+from lightning_utilities import apply_to_collection
 from pytorch_lightning import LightningDataModule, Trainer
+from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from lpd.common.errors import whole_number
@@ -117,6 +120,15 @@ class BatchStream(LightningDataModule):
 
     def test_dataloader(self) -> DataLoader[Any]:
         return self._loader(partial(self.held_out_batch, "test"), self.batches("test"))
+
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
+        if device.type == "cuda":  # From pinned memory, the copy does not hold up the host.
+            batch = apply_to_collection(
+                batch, Tensor, lambda x: x.contiguous().pin_memory() if x.is_cpu else x
+            )
+        return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     def _numbered_batch(self, rank: int, ranks: int, number: int) -> Any:
         if self.overfit_batches:

@@ -6,17 +6,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import nibabel
 import numpy as np
 import torch
-import zarr
 from torch.nn.functional import interpolate
 
 from lpd.common.array_type import Array
 from lpd.common.draws import log_uniform
 from lpd.common.errors import LpdError
 from lpd.io.reading.arrays import Lazy, require_numbers
-from lpd.io.reading.image_series import open_image
 from lpd.io.reading.limits import reading
 from lpd.io.runs.marks import image_marks
 
@@ -91,11 +88,17 @@ def volume_files(path: Path, key: str = "data.volumes") -> list[Path]:
 def opened(path: Path, smallest_side: int = _SMALLEST_SIDE) -> Lazy:
     with reading(path):
         if path.suffix.lower() == ".zarr":
+            import zarr
+
             source: Lazy = zarr.open(path, mode="r")
             source = source if hasattr(source, "shape") else source["0"]
         elif ".nii" in path.name.lower():
+            import nibabel
+
             source = getattr(nibabel.load(path), "dataobj")  # noqa: B009
         else:
+            from lpd.io.reading.image_series import open_image
+
             source = open_image(path, greys_colour=True)
         require_numbers(source.dtype)
         if len(source.shape) not in (2, 3) or min(source.shape[-2:]) < smallest_side:

@@ -13,7 +13,7 @@ from lpd.data.stream import BatchStream
 from lpd.io.runs.privacy import shareable, shareable_overrides
 from lpd.io.runs.run_folder import CHECKPOINT_FILE, METRICS_FILE
 from lpd.training.assembly import speed
-from lpd.training.assembly.model_assembly import start_from
+from lpd.training.assembly.model_assembly import backend_name, start_from
 from lpd.training.assembly.trainer_assembly import lightning_errors
 from lpd.training.callbacks.checkpoints import read_checkpoint
 from lpd.training.callbacks.keep_best import KeepBest
@@ -98,6 +98,9 @@ class Training(Loading):
             require_validation(job, "test_weights=best")
         elif job.settings["weights"] and not (job.settings.get("test_weights") or self.saved):
             job.tests_the_best = Split(job, "val").count != 0
+        if job.settings.get("cuda_graph"):
+            _require_capturable(job, self.module)
+            self.module.use_cuda_graph()
         environment = getattr(job.trainer.strategy, "cluster_environment", None)
         is_external = environment is not None and environment.creates_processes_externally
         self.starts_ranks = job.trainer.world_size > 1 and not is_external
@@ -127,6 +130,19 @@ class Training(Loading):
             job.trainer.limit_val_batches = 0
         with lightning_errors():
             job.trainer.fit(self.module, datamodule=job.data, ckpt_path=path, weights_only=True)
+
+
+def _require_capturable(job: Job, module: ReconstructionModule) -> None:
+    needs = {
+        "a GPU": job.device.type == "cuda",
+        "operator=triton, since the others wait": backend_name(job.model, job.device) == "triton",
+        "trainer.devices=1": job.trainer.world_size == 1,
+        "recompute=false": not job.settings["recompute"],
+        "a method without a loss of its own": not module.has_own_loss,
+    }
+    for need, is_met in needs.items():
+        if not is_met:
+            raise LpdError(f"cuda_graph=true needs {need}.")
 
 
 def require_validation(job: Job, needed_by: str) -> None:

@@ -1,12 +1,9 @@
 """The one LightningModule, which wraps any method."""
 
 import dataclasses
-import inspect
-import logging
-import math
 import time
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,11 +17,11 @@ from lpd.core.method import Method, Unrolled
 from lpd.core.reconstructor import Reconstructor
 from lpd.io.runs.model_file import described
 from lpd.scores.functions import USUAL, ImageFunction, Keywords, Score, own_metrics
+from lpd.training.cuda_graph import GraphedLosses
 from lpd.training.held_out import note_training_data, require_unseen
 from lpd.training.recipe import Recipe
 
 _FLAT_WEIGHT = 0.4
-log = logging.getLogger(__name__)
 
 
 class ReconstructionModule(LightningModule):
@@ -57,16 +54,17 @@ class ReconstructionModule(LightningModule):
         self.model, self.seed = model, seed
         shape = scored_shape(model.forward_model)
         self.keeps_slices = len(shape) == 3
-        self.has_own_loss = _has_own_loss(model.method)
+        self.has_own_loss = type(model.method).loss is not Method.loss
         own_loss = model.method.loss if self.has_own_loss else None
         self.loss_keywords = Keywords(f"{type(model.method).__name__}.loss", own_loss, 3)
+        self.graphed: Callable[[Batch], Tensor] | None = None
         # In a dictionary, so that a loss that is a module adds nothing to the checkpoints.
         self.functions = {"loss": self.recipe.loss_function(shape)}
         self.metrics: dict[str, Score] = dict(USUAL)
         for name, metric in own_metrics(metrics or {}).items():
             metric.try_out(shape)
             self.metrics[name] = metric
-        self.recent_losses: list[float] = []
+        self.recent_losses: list[Tensor] = []
         self.scores: dict[str, list[float]] = defaultdict(list)
 
     def forward(self, measurement: Tensor, **tensors: Any) -> Tensor:
@@ -102,23 +100,24 @@ class ReconstructionModule(LightningModule):
             generator = torch.cuda.default_generators[self.device.index]
         generator.manual_seed(int(key.generate_state(1)[0]))
 
+    def use_cuda_graph(self) -> None:
+        self.graphed = GraphedLosses(self.model, self._losses)
+
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        batch = self._batch(batch)
-        *earlier, last = (
-            [self._methods_loss(batch)] if self.has_own_loss else self._recipes_losses(batch)
-        )
-        loss = last
-        if earlier:
+        losses = (self.graphed or self._losses)(self._batch(batch))
+        loss = last = losses[-1]
+        if len(losses) > 1:
             fading = 1 - self.global_step / self.steps
-            loss = last + self.recipe.iterate_loss * fading * torch.stack(earlier).mean()
-        last_value, value = torch.stack([last, loss]).tolist()  # One wait for a GPU, not two.
-        self._log_loss(last_value, batch_idx)
-        if self.trainer.strategy.reduce_boolean_decision(not math.isfinite(value), all=False):
-            raise LpdError(
-                f"The loss is not finite at step {self.global_step + 1}. The last checkpoint is "
-                "untouched: resume with a lower recipe.lr, or with trainer.precision=32-true."
-            )
+            loss = last + self.recipe.iterate_loss * fading * losses[:-1].mean()
+        self.recent_losses.append(torch.stack([last, loss]).detach())
+        self._watch_loss(batch_idx)
         return loss
+
+    def _losses(self, batch: Batch) -> Tensor:
+        """The last is the result's, and any before it are those of iterates."""
+        if self.has_own_loss:
+            return self._methods_loss(batch)[None]
+        return torch.stack(self._recipes_losses(batch))
 
     def _batch(self, given: Any) -> Batch:
         batch = to_batch(given, self.model.forward_model)
@@ -137,7 +136,7 @@ class ReconstructionModule(LightningModule):
         truth = None
         if batch.probe is None:
             truth = batch.truth.reshape(len(g), op.domain.channels, *op.domain.shape) / model.unit
-        method: Any = model.method
+        method = model.method
         loss = method.loss(op, g, truth, **self.loss_keywords.chosen(batch.extras or {}))
         if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.requires_grad:
             found = f"shape {tuple(loss.shape)}" if isinstance(loss, Tensor) else repr(loss)
@@ -185,16 +184,24 @@ class ReconstructionModule(LightningModule):
         earlier = [f for f in earlier[2:] if batch.probe is None or f.shape == last.shape]
         return [*earlier, last], {}
 
-    def _log_loss(self, loss: float, batch_idx: int) -> None:
+    def _watch_loss(self, batch_idx: int) -> None:
         """Before the step's checkpoint, so that no row is missing after a resume."""
-        self.recent_losses.append(loss)
         trainer: Any = self.trainer
         step = self.global_step + 1
         is_due = step % trainer.log_every_n_steps == 0 or step in (1, self.steps)
-        if is_due and (batch_idx + 1) % trainer.accumulate_grad_batches == 0:
+        is_due &= (batch_idx + 1) % trainer.accumulate_grad_batches == 0
+        if not is_due and self.device.type != "cpu":
+            return  # Reading the loss would wait for the GPU.
+        lasts, totals = torch.stack(self.recent_losses[0 if is_due else -1 :]).T.tolist()
+        if is_due:
             rate = self.recipe.rate(step - 1, self.steps)
-            self._report({"train_loss": float(np.mean(self.recent_losses)), "lr": rate}, step)
+            self._report({"train_loss": float(np.mean(lasts)), "lr": rate}, step)
             self.recent_losses.clear()
+        if trainer.strategy.reduce_boolean_decision(not np.isfinite(totals).all(), all=False):
+            raise LpdError(
+                f"The loss is not finite at step {step}. The last checkpoint is "
+                "untouched: resume with a lower recipe.lr, or with trainer.precision=32-true."
+            )
 
     def validation_step(self, batch: Any, batch_idx: int) -> dict[str, Any]:
         """Returns the `images`, `truth`, `scores` and `seconds`, for callbacks.
@@ -236,7 +243,8 @@ class ReconstructionModule(LightningModule):
         is_fitting = self.trainer.state.fn == "fit"
         for name, value in values.items():
             is_shown = name in ("train_loss", "val_psnr")
-            self.log(name, value, is_shown, False if is_fitting else None, batch_size=1)
+            number = torch.tensor(value)  # On a GPU, the progress bar would fetch it at each step.
+            self.log(name, number, is_shown, False if is_fitting else None, batch_size=1)
         for logger in self.loggers if is_fitting else ():
             logger.log_metrics(values, step)
 
@@ -248,17 +256,3 @@ def _single(image: Tensor) -> Tensor:
 def _called(score: Score, images: Tensor, truth: Tensor, others: Mapping[str, Any]) -> Tensor:
     is_own = isinstance(score, ImageFunction)
     return score(images, truth, **others if is_own else {})
-
-
-def _has_own_loss(method: Method) -> bool:
-    """`Method` has no `loss` of its own, so that a subclass may keep anything under that name."""
-    loss = getattr(type(method), "loss", None)
-    if not inspect.isfunction(loss):
-        return False
-    try:
-        inspect.signature(loss).bind_partial(method, "op", "g", "truth")
-    except TypeError:
-        name = type(method).__name__
-        log.warning("%s.loss does not take (op, g, truth), so the recipe's loss is used.", name)
-        return False
-    return True

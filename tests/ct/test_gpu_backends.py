@@ -117,13 +117,23 @@ def test_the_probe_passes_another_kernel(g):
 
 
 @pytest.mark.parametrize(
-    ("device", "has_cuda", "expected"),
-    [("cuda", True, "astra"), ("cuda", False, "native"), ("cpu", True, "native")],
+    ("backend", "device", "present", "is_exact", "expected"),
+    [
+        ("auto", "cuda", "astra triton", False, "astra"),
+        ("auto", "cuda", "astra triton", True, "triton"),
+        ("astra", "cuda", "astra triton", True, "triton"),
+        ("auto", "cuda", "triton", False, "triton"),
+        ("auto", "cuda", "astra", True, "native"),
+        ("auto", "cuda", "", False, "native"),
+        ("auto", "cpu", "astra triton", False, "native"),
+        ("native", "cuda", "astra triton", True, "native"),
+    ],
 )
 @pytest.mark.parametrize("g", [FAN, CONE])
-def test_auto_picks_astra_on_a_gpu(g, device, has_cuda, expected, monkeypatch):
-    monkeypatch.setattr(choice, "astra_has_cuda", lambda: has_cuda)
-    assert choice.resolve_backend("auto", torch.device(device), g) == expected
+def test_the_choice_of_a_projector(g, backend, device, present, is_exact, expected, monkeypatch):
+    monkeypatch.setattr(choice, "astra_has_cuda", lambda: "astra" in present)
+    monkeypatch.setattr(choice, "triton_problem", lambda: None if "triton" in present else "no")
+    assert choice.resolve_backend(backend, torch.device(device), g, is_exact) == expected
 
 
 def test_a_folder_does_not_pass_for_the_library(monkeypatch, tmp_path):

@@ -1,7 +1,7 @@
 """ASTRA's CUDA projectors on the CPU, from its documented conventions. None of it uses lpd.
 
 As on a GPU, the pair is unmatched: projection follows rays, and back-projection looks each voxel up
-on the detector. Only a curved detector's back-projection follows rays too.
+on the detector.
 """
 
 import itertools
@@ -10,13 +10,14 @@ import numba
 import numpy as np
 import torch
 from cuda_stand_in import is_on_gpu
+from scipy.ndimage import map_coordinates
 
 calls = []  # the shape of each call's input
 failures = []  # Each call takes one, logs it, and computes nothing.
 
 
 @numba.njit(cache=True)
-def _follow_rays(volume, data, starts, ends, is_backward):
+def _follow_rays(volume, data, starts, ends):
     """Joseph's method. Points are (z, y, x) in voxels, from the middle of a bordered volume."""
     sides = np.array(volume.shape)
     strides, flat = np.array([sides[1] * sides[2], sides[2], 1]), volume.ravel()
@@ -33,10 +34,7 @@ def _follow_rays(volume, data, starts, ends, is_backward):
                 for j in (int(q), int(q) + 1):
                     voxel = plane * strides[a] + i * strides[b] + j * strides[c]
                     weight = step * (1 - abs(p - i)) * (1 - abs(q - j))
-                    if is_backward:
-                        flat[voxel] += weight * data[ray]
-                    else:
-                        data[ray] += weight * flat[voxel]
+                    data[ray] += weight * flat[voxel]
 
 
 @numba.njit(cache=True)
@@ -87,14 +85,31 @@ class Projector3d:
 
     def project(self, volume):
         data = np.zeros(self.data_shape)
-        _follow_rays(np.pad(np.float64(volume), 1), data.ravel(), *self._rays(), False)
+        _follow_rays(np.pad(np.float64(volume), 1), data.ravel(), *self._rays())
         return data
+
+    def _looked_up_on_a_cylinder(self, data):
+        """Weighted by the square of the magnification, even for one row."""
+        z, y, x = np.meshgrid(*map(_centred, self.shape), indexing="ij")
+        volume, (rows, _, cells) = np.zeros(self.shape), self.data_shape
+        views = zip(self.source, self.middle, self.u, self.v, self.radius.ravel(), strict=True)
+        for view, (source, middle, u, v, radius) in enumerate(views):
+            pitch, rise = np.linalg.norm(u), np.linalg.norm(v)
+            outward = np.cross(u, v) / pitch / rise
+            axes = np.stack([outward * np.sign(outward @ (middle - source)), u / pitch, v / rise])
+            a, b, c = np.moveaxis((np.stack([x, y, z], -1) - source) @ axes.T, -1, 0)
+            p, q, r = axes @ (source - middle) + [radius, 0, 0]
+            square, half = a * a + b * b, a * p + b * q
+            t = (np.sqrt(half**2 - square * (p * p + q * q - radius**2)) - half) / square
+            row = (t * c + r) / rise + (rows - 1) / 2
+            cell = np.arcsin((t * b + q) / radius) * radius / pitch + (cells - 1) / 2
+            found = map_coordinates(data[:, view], [row, cell], order=1, mode="grid-constant")
+            volume += found * t**2 / (pitch * rise)
+        return volume
 
     def backproject(self, data):
         if self.kind == "cyl_cone_vec":
-            volume = np.zeros(np.add(self.shape, 2))
-            _follow_rays(volume, np.float64(data).ravel(), *self._rays(), True)
-            return volume[1:-1, 1:-1, 1:-1]
+            return self._looked_up_on_a_cylinder(data)
         is_parallel = self.kind == "parallel3d_vec"
         origin = self.middle if is_parallel else self.source
         along = self.source if is_parallel else self.middle - self.source

@@ -1,5 +1,6 @@
 """These tests run on a real GPU under LPD_TEST_GPU=1, and otherwise on stand-ins."""
 
+import importlib
 import os
 
 import astra_stand_in
@@ -11,11 +12,13 @@ from lpd.ct.projectors import choice
 
 @pytest.fixture
 def gpu(monkeypatch):
-    astra = pytest.importorskip("astra")
     if os.environ.get("LPD_TEST_GPU"):
         yield
         return
-    astra_stand_in.stand_in_for(astra, monkeypatch)
+    if not choice.import_problem("astra"):
+        astra_stand_in.stand_in_for(importlib.import_module("astra"), monkeypatch)
+    if not choice.import_problem("triton"):
+        cuda_stand_in.interpret_triton(monkeypatch)
     with cuda_stand_in.standing_in(monkeypatch):
         yield
 

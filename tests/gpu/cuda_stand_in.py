@@ -12,8 +12,10 @@ from types import SimpleNamespace
 import torch
 import torch._dynamo
 from torch import Tensor
+from torch.nn.utils import clip_grad
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._foreach_utils import _group_tensors_by_device_and_dtype
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves
 
 GPU, CPU = torch.device("cuda", 0), torch.device("cpu")
@@ -51,8 +53,9 @@ def _names_gpu(device):
 
 class _Transfer(torch.autograd.Function):
     @staticmethod
-    def forward(tensor, to_gpu):
-        waits.append("upload" if to_gpu else "download")
+    def forward(tensor, to_gpu, is_waited_for=True):
+        if is_waited_for:
+            waits.append("upload" if to_gpu else "download")
         return _marked(tensor.clone(), to_gpu)
 
     @staticmethod
@@ -61,22 +64,30 @@ class _Transfer(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx, gradient):
-        return _Transfer.apply(gradient, not ctx.to_gpu), None
+        return _Transfer.apply(gradient, not ctx.to_gpu, True), None, None
 
 
 def _to(tensor, *arguments, copy=False, **options):
     if arguments and isinstance(like := arguments[0], Tensor):
         arguments = GPU if is_on_gpu(like) else CPU, like.dtype
-    device, dtype, _, layout = torch._C._nn._parse_to(*arguments, **options)
+    device, dtype, is_async, layout = torch._C._nn._parse_to(*arguments, **options)
     if device is not None and device.type == "meta":
         return tensor.to(device)
     if device is not None and _names_gpu(device) != is_on_gpu(tensor):
-        tensor = _Transfer.apply(tensor, _names_gpu(device))
+        is_async &= getattr(_storage(tensor), "is_pinned_here", False)
+        tensor = _Transfer.apply(tensor, _names_gpu(device), not is_async)
     layout = layout or torch.preserve_format
     return tensor.to(dtype or tensor.dtype, copy=copy, memory_format=layout)
 
 
+def _pinned(tensor):
+    pinned = tensor.clone()
+    _storage(pinned).is_pinned_here = True
+    return pinned
+
+
 _MOVES = {
+    "pin_memory": _pinned,
     "to": _to,
     "type_as": _to,
     "cpu": lambda tensor: _to(tensor, CPU),
@@ -115,10 +126,12 @@ class _Devices(TorchFunctionMode):
         if device is not None and gives_gpu:
             options["device"] = CPU
         result = function(*arguments, **options)
+        if name == "poisson" and uses_gpu:
+            result = result.clamp(max=2**32 - 1)  # as cuRAND's
         if device is None and not uses_gpu:
             return result
         if name in ("tensor", "as_tensor") and gives_gpu and not uses_gpu:
-            return _Transfer.apply(result, True)
+            return _Transfer.apply(result, True, True)
         for tensor in _tensors(result):
             if not any(tensor is each for each in given):
                 _marked(tensor, gives_gpu)
@@ -170,6 +183,12 @@ class _Selection(contextlib.nullcontext):
     """Of a device, of which there is only one."""
 
 
+def _grouped(lists):
+    """torch's C++ would name the true device, to which the gradients' norm would be sent."""
+    groups = _group_tensors_by_device_and_dtype(lists).items()
+    return {(group[0][0][0].device, dtype): group for (_, dtype), group in groups}
+
+
 def _nothing(*_, **__):
     pass
 
@@ -203,6 +222,20 @@ def _cuda_functions():
     )
 
 
+def interpret_triton(patch):
+    """The interpreter runs the real kernel, and would copy a GPU's tensors to and fro."""
+    from triton.runtime.interpreter import GridExecutor
+
+    run = GridExecutor.__call__
+
+    def launch(self, *arguments, **options):
+        assert len(set(map(is_on_gpu, _tensors(arguments)))) == 1
+        with torch._C.DisableTorchFunction(), _disable_current_modes():
+            return run(self, *arguments, **options)
+
+    patch.setattr(GridExecutor, "__call__", launch)
+
+
 @contextlib.contextmanager
 def standing_in(patch):
     """`patch` is pytest's monkeypatch."""
@@ -212,6 +245,7 @@ def standing_in(patch):
     # In a CUDA build of torch, the optimizers would otherwise ask the real driver for its stream.
     patch.setattr(torch.accelerator, "current_accelerator", _nothing)
     patch.setattr(torch, "Generator", _Generator)
+    patch.setattr(clip_grad, "_group_tensors_by_device_and_dtype", _grouped)
     checks = torch.utils.checkpoint._allowed_determinism_checks_to_fns
     patch.setitem(checks, "default", lambda x: {"shape": x.shape, "dtype": x.dtype})
     run_backward, run_thread = torch.autograd._engine_run_backward, threading.Thread.run

@@ -13,7 +13,9 @@ from orbits import as_parallel, circle
 import lpd
 from lpd.common.errors import Diverged
 from lpd.ct.forward_models import Linear
+from lpd.ct.projectors.choice import resolve_backend
 
+pytest.importorskip("astra")
 CONE = lpd.ConeBeam((20, 24, 28), 0.5, 9, (30, 40), (0.8, 0.9), 40, 30, (1.0, -2.0), height=0.7)
 PARALLEL_RAYS = as_parallel(circle(np.arange(9) * 40, tilt=20, source=1e5)).reshape(-1, 12)
 VOLUMES = {
@@ -60,8 +62,20 @@ def test_any_orbit_matches_the_native_projector(backend, g):
     assert relative_error(ray.adjoint(data.cuda()).cpu(), native.adjoint(data)) < 0.12
 
 
+def test_what_astra_lacks_is_refused_or_goes_another_way(stand_in):
+    many = lpd.ConeBeam((2, 2, 2), 1.0, 16385, (1, 1), 1.0, 40, 30)
+    for g, lack in [(CURVED_FAN, "no curved fan"), (many, "more than 16384 views")]:
+        with pytest.raises(lpd.LpdError, match=lack):
+            lpd.RayTransform(g, "astra")
+        assert resolve_backend("auto", torch.device("cuda"), g) != "astra"
+    lpd.RayTransform(lpd.ParallelBeam((2, 2), 1.0, 16385, 1, 1.0)).adjoint(
+        torch.ones(16385, 1, device="cuda")
+    )
+    assert astra_stand_in.calls[-1] == (16385, 1)  # in 2D, whose textures are larger
+
+
 @pytest.mark.parametrize(("g", "calls"), [(PARALLEL, 1), (FAN, 5), (CONE, 5)])
-def test_a_batch_takes_few_calls_and_no_wait(stand_in, g, calls):
+def test_a_batch_takes_few_calls_and_no_wait_of_our_own(stand_in, g, calls):
     ray, images = lpd.RayTransform(g), torch.rand(5, *g.image_shape).cuda()
     ray(images)
     astra_stand_in.calls.clear()

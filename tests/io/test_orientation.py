@@ -10,7 +10,8 @@ import numpy as np
 import pydicom
 import pytest
 from ole_file import write_ole
-from orbits import MU, WHITE, along, circle, ct_pd_frames, helix, write_ct_pd, write_frames
+from orbit_files import write_ct_pd, write_frames
+from orbits import MU, WHITE, along, circle, ct_pd_frames, helix
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 

@@ -7,16 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import relative_error
-from orbits import (
-    CELLS,
-    MU,
-    ROD,
-    ct_pd_frames,
-    helix,
-    is_as_fbp,
-    picture,
-    write_ct_pd,
-)
+from orbit_files import write_ct_pd
+from orbits import CELLS, MU, ROD, ct_pd_frames, helix, is_as_fbp, picture
 
 import lpd
 

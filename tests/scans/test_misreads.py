@@ -14,7 +14,7 @@ from PIL import Image
 
 import lpd
 from lpd.ct.geometry_files.shifts_file import read_shifts
-from lpd.io.reading.arrays import TiffStack
+from lpd.io.reading.tiff import TiffStack
 
 SINOGRAM = discs(parallel(np.arange(48) * 3.75, 64), 26)[1]
 ANGLES = {"angles": "0:176.25"}

@@ -4,17 +4,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from orbits import (
-    BALL,
-    BEADS,
-    TURN,
-    WHITE,
-    as_parallel,
-    circle,
-    integrals,
-    is_as_fbp,
-    write_frames,
-)
+from orbit_files import write_frames
+from orbits import BALL, BEADS, TURN, WHITE, as_parallel, circle, integrals, is_as_fbp
 
 from lpd.ct.geometry_files.geometry_file import read_geometry, read_geometry_values
 

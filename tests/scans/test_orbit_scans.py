@@ -12,6 +12,7 @@ import pytest
 import tifffile
 import zarr
 from helpers import relative_error
+from orbit_files import write_frames
 from orbits import (
     BALL,
     BEADS,
@@ -26,7 +27,6 @@ from orbits import (
     integrals,
     is_as_fbp,
     picture,
-    write_frames,
 )
 
 import lpd

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 import tifffile
 from helpers import discs, parallel, relative_error
-from orbits import BALL, BEADS, MU, TURN, WHITE, circle, integrals, write_frames
+from orbit_files import write_frames
+from orbits import BALL, BEADS, MU, TURN, WHITE, circle, integrals
 
 import lpd
 

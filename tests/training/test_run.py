@@ -1,5 +1,7 @@
 import json
 import math
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -153,3 +155,15 @@ def test_a_long_run_says_so(train, monkeypatch, caplog):
     monkeypatch.setattr(progress.log, "handlers", [caplog.handler])
     train("out", *TINY, "trainer.max_steps=6")
     assert "about 2.0 hours" in caplog.text
+
+
+@pytest.mark.slow
+def test_the_headline_run_needs_no_library_that_it_does_not_use():
+    unused = "astra astropy fabio gdcm hdf5plugin imagecodecs mrcfile nibabel olefile pydicom"
+    code = (
+        f"import sys; sys.modules |= dict.fromkeys('{unused} tifffile wandb zarr'.split())\n"
+        "from lpd.run import main; main()"
+    )
+    keys = ["method=primal_dual", "data=mayo", f"data.path={write_store('s.h5')}", *TINY]
+    done = subprocess.run([sys.executable, "-c", code, *keys], capture_output=True, text=True)
+    assert done.returncode == 0 and "PSNR" in done.stdout, done.stderr

@@ -253,6 +253,19 @@ class Orbit:
         return float(steps[steps < 4 * np.median(steps)].mean())
 
 
+def orbit_in_pixels(geometry: Any, slices: int) -> Orbit:
+    """Any geometry's rays, in pixels from its grid's centre. One in 2D gets a row a slice."""
+    if geometry.rays_cross_slices:
+        orbit: Orbit = geometry.orbit.in_pixels(geometry.centre, geometry.pixel_size)
+        return orbit
+    vectors = np.zeros((len(geometry.angles), 4, 3))
+    vectors[:, :3, :2] = np.reshape(geometry.vectors(), (-1, 3, 2))
+    vectors[:, 3] = geometry.pixel_size * Z
+    detector = slices, geometry.detector_count
+    orbit = Orbit(vectors.reshape(-1, 12), detector, not geometry.is_divergent)
+    return orbit.in_pixels((*geometry.centre, 0), geometry.pixel_size)
+
+
 def centred(count: int) -> Array:
     return np.arange(count) - (count - 1) / 2
 

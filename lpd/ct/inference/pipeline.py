@@ -31,8 +31,8 @@ from lpd.ct.inference.page import fbp_copy, for_the_page
 from lpd.ct.inference.progress import foreseen_seconds, with_progress
 from lpd.ct.inference.request import Request
 from lpd.ct.inference.slabs import Finished, Place, Work, computed_here
-from lpd.ct.inference.solvers import Slab, SliceBySlice, Solver
-from lpd.ct.projectors.choice import BACKENDS, require_backend
+from lpd.ct.inference.solvers import Slab, Solver
+from lpd.ct.projectors.choice import BACKENDS, require_backend, triton_problem
 from lpd.ct.scans.reading import open_scan
 from lpd.ct.scans.scan import Scan
 from lpd.io.names import ALIASES, find_model, states_orientation
@@ -119,7 +119,7 @@ def _require_flags_to_apply(request: Request, choice: Choice) -> None:
         return
     if request.keep_detail:
         raise LpdError("--keep-detail goes with a network or TV. For FBP, use --filter ramp.")
-    if request.operator in ("astra", "tomosipo"):
+    if request.operator in ("triton", "astra", "tomosipo"):
         raise LpdError(f"FBP has its own back-projector. Leave out --operator {request.operator}.")
 
 
@@ -273,7 +273,7 @@ def _write(
     def note(place: Place) -> None:
         is_split = place.device == "cuda" and place.operator in ("native", "fourier")
         if is_split and place not in places and work.solver.cost.passes:
-            _warn_of_cpu_projector(request.operator, work.solver)
+            _warn_of_cpu_projector(request.operator)
         places.add(place)
 
     def compute(slabs: list[Slab]) -> Iterator[Finished]:
@@ -314,11 +314,7 @@ def _write(
     return gained | {"corrections": notes}
 
 
-def _warn_of_cpu_projector(operator: str, solver: Solver) -> None:
-    if operator in ("native", "fourier"):
-        return
-    if isinstance(solver, SliceBySlice) and solver.needs_exact_transpose:
-        reason = "This method needs an exact transpose, which ASTRA's GPU back-projector is not."
-    else:
-        reason = "ASTRA is missing, or cannot use CUDA; lpd doctor says more."
-    log.warning("There is a GPU, but the projections run on the CPU, which is slow. %s", reason)
+def _warn_of_cpu_projector(operator: str) -> None:
+    if operator not in ("native", "fourier"):
+        slow = "There is a GPU, but the projections run on the CPU, which is slow"
+        log.warning("%s: %s.", slow, triton_problem())

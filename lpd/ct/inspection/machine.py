@@ -13,7 +13,7 @@ from lpd.common.devices import cuda_problem
 from lpd.common.errors import first_line
 from lpd.ct.fbp.reconstruction import fbp
 from lpd.ct.geometry import ParallelBeam
-from lpd.ct.projectors.choice import INSTALL, astra_has_cuda, import_problem
+from lpd.ct.projectors.choice import astra_has_cuda, triton_problem
 from lpd.ct.ray_transform import RayTransform
 from lpd.networks import bfloat16
 from lpd.networks.conv_block import ConvBlock
@@ -59,12 +59,11 @@ def _projector_and_why() -> str:
     on_the_cpu = "native, or fourier for large parallel slices"
     if _device() == "cpu":
         return f"{on_the_cpu}: the fastest on a CPU."
+    problem = triton_problem()
+    exact = f"native, on the CPU, as {problem}" if problem else "triton"
     if astra_has_cuda():
-        return "astra, on the GPU. TV and PWLS need an exact transpose, and project on the CPU."
-    problem = import_problem("astra")
-    if problem:
-        return f"{on_the_cpu}, as ASTRA is missing ({problem}). For the GPU: {INSTALL['astra']}"
-    return f"{on_the_cpu}, as ASTRA cannot use the GPU. Update the NVIDIA driver."
+        return f"astra, on the GPU. For an exact transpose, or a geometry that it lacks: {exact}."
+    return f"{exact}. ASTRA is missing, or cannot use the GPU."
 
 
 def _convolutions_and_why() -> str:
@@ -92,6 +91,12 @@ def _projection() -> tuple[Tensor, Tensor]:
     return RayTransform(_GEOMETRY)(image), sinogram
 
 
+def _exact_pair() -> tuple[Tensor, Tensor]:
+    image, sinogram = _gaussian()
+    ray = RayTransform(_GEOMETRY, RayTransform(_GEOMETRY).exact_backend(image.device))
+    return (ray.adjoint(sinogram) * image).sum(), sinogram.square().sum()
+
+
 def _fbp() -> tuple[Tensor, Tensor]:
     image, sinogram = _gaussian()
     return fbp(sinogram, _GEOMETRY, "ramp"), image
@@ -105,7 +110,12 @@ def _convolution() -> tuple[Tensor, Tensor]:
     return result, block.cpu().double()(x.double())
 
 
-CHECKS = {"projection": _projection, "FBP": _fbp, "convolution": _convolution}
+CHECKS = {
+    "projection": _projection,
+    "transpose": _exact_pair,
+    "FBP": _fbp,
+    "convolution": _convolution,
+}
 
 
 def problem_of(check: Callable[[], tuple[Tensor, Tensor]]) -> str | None:

@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lpd.ct.geometry import Geometry, crosses_slices
-from lpd.ct.geometry.orbit import Orbit, Z, dot, length, unit
+from lpd.ct.geometry import Geometry
+from lpd.ct.geometry.orbit import Orbit, orbit_in_pixels, unit
 from lpd.ct.projectors.astra_calls import call_astra, handed_to_astra
 
-_MOST_SLICES = 1024  # in one call, which CUDA's 3D textures limit
+LONGEST_SIDE = 16384  # of the one CUDA texture that holds all views
+_MOST_SLICES = 1024  # in one call
 
 
 def astra_orbit(geometry: Geometry, slices: int) -> Orbit:
@@ -21,32 +22,11 @@ def astra_orbit(geometry: Geometry, slices: int) -> Orbit:
 
     A 2D geometry gets a detector row for each of so many `slices`.
     """
-    if crosses_slices(geometry):
-        orbit = geometry.orbit.in_pixels(geometry.centre, geometry.pixel_size)
-    else:
-        orbit = _level_orbit(geometry, slices).in_pixels((*geometry.centre, 0), geometry.pixel_size)
+    orbit = orbit_in_pixels(geometry, slices)
     vectors = orbit.vectors * np.tile([1, -1, 1], 4)
     if orbit.is_parallel:
         vectors[:, :3] = unit(vectors[:, :3])
     return replace(orbit, vectors=vectors)
-
-
-def _level_orbit(plane: Geometry, rows: int) -> Orbit:
-    vectors = np.zeros((len(plane.angles), 4, 3))
-    vectors[:, :3, :2] = np.reshape(plane.vectors(), (-1, 3, 2))
-    vectors[:, 3] = plane.pixel_size * Z
-    orbit = Orbit(vectors.reshape(-1, 12), (rows, plane.detector_count), not plane.is_divergent)
-    return _bent_about_its_source(orbit) if plane.is_curved else orbit
-
-
-def _bent_about_its_source(flat: Orbit) -> Orbit:
-    """A fan's vectors give the offset of a curved detector along its tangent."""
-    radii = dot(flat.middles - flat.sources, flat.normals)
-    nearest = flat.sources + radii[:, None] * flat.normals
-    cells = dot(flat.middles - nearest, flat.cell_steps) / length(flat.cell_steps) ** 2
-    vectors = np.hstack([flat.sources, nearest, flat.cell_steps, flat.row_steps])
-    bent = replace(flat, vectors=vectors, radius=float(radii.mean()))
-    return bent.with_detector(flat.detector_shape, np.array([0, cells.mean()]), np.ones(2))
 
 
 def volume_shape(geometry: Geometry, slices: int) -> tuple[int, ...]:

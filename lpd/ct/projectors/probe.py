@@ -1,4 +1,4 @@
-"""A GPU backend's first-use check: a failed ASTRA projection raises nothing by itself."""
+"""A GPU backend's first-use check: a kernel that goes wrong raises nothing by itself."""
 
 from collections.abc import Callable
 
@@ -14,6 +14,7 @@ from lpd.ct.projectors.native import native_projector
 
 # Kernels differ by a few percent on smooth images; a wrong axis or scale, by far more.
 TOLERANCE = 0.1
+_OWN_TOLERANCE = 1e-3  # Ours follow the same method.
 
 
 def check_against_native(
@@ -31,8 +32,9 @@ def check_against_native(
         )
     native, other = native_projector(small), build(small)
     sinograms = native.project(images)
-    _compare(other.project(images), sinograms, f"{name}'s projection")
-    _compare(other.backproject(sinograms), native.backproject(sinograms), f"{name}'s adjoint")
+    most = _OWN_TOLERANCE if name == "triton" else TOLERANCE
+    _compare(other.project(images), sinograms, f"{name}'s projection", most)
+    _compare(other.backproject(sinograms), native.backproject(sinograms), f"{name}'s adjoint", most)
 
 
 def _small_plane(geometry: Geometry) -> Geometry:
@@ -58,10 +60,10 @@ def _small_volume(geometry: Geometry) -> Geometry:
     return VectorBeam.of(orbit, (24, 40, 48), 1.0, centre=(1, -2, 1))
 
 
-def _compare(result: Tensor, expected: Tensor, what: str) -> None:
+def _compare(result: Tensor, expected: Tensor, what: str, tolerance: float) -> None:
     error = float((result - expected).norm() / expected.norm())
-    if not error < TOLERANCE:
+    if not error < tolerance:
         raise LpdError(
-            f"On a small probe, {what} is {error:.0%} off the native projector's. "
-            "Check the CUDA driver and the ASTRA version, or use another operator."
+            f"On a small probe, {what} is {error:.1%} off the native projector's. "
+            "Check the driver and the library's version, or use another operator."
         )

@@ -9,10 +9,11 @@ import h5py
 import numpy as np
 
 from lpd.common.errors import LpdError
-from lpd.io.reading.arrays import Lazy, NpyArray, npz_members, open_tiff
+from lpd.io.reading.arrays import Lazy, NpyArray, npz_members
 from lpd.io.reading.hdf5 import datasets, open_hdf5
 from lpd.io.reading.limits import check_loadable
 from lpd.io.reading.raw_frames import RAW_ENDINGS, USAGE
+from lpd.io.reading.tiff import open_tiff
 
 
 class _Transposed:

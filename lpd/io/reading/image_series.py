@@ -13,10 +13,11 @@ from PIL import Image
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
-from lpd.io.reading.arrays import Lazy, NpyArray, grey, open_tiff
+from lpd.io.reading.arrays import Lazy, NpyArray, grey
 from lpd.io.reading.detector_frames import DicomFrames, EdfFrames, FitsFrames, Hdf5Frames
 from lpd.io.reading.limits import reading
 from lpd.io.reading.raw_frames import RAW_ENDINGS, RawFile, RawFormat
+from lpd.io.reading.tiff import open_tiff
 
 IMAGE_ENDINGS = (".tif", ".tiff", ".png", ".npy")
 FRAME_ENDINGS = (*IMAGE_ENDINGS, ".bmp", *RAW_ENDINGS)  # of a scan

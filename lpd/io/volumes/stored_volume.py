@@ -9,7 +9,7 @@ import numpy as np
 
 from lpd.common.array_type import Array
 from lpd.io.names import ending, is_dicom_folder
-from lpd.io.reading.arrays import TiffStack
+from lpd.io.reading.tiff import TiffStack
 from lpd.io.volumes.dicom_series import HALF_RANGE
 from lpd.io.volumes.image_file import Grid
 from lpd.io.volumes.slice_folder import slice_name

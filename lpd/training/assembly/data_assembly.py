@@ -7,48 +7,37 @@ from typing import Any
 
 from pytorch_lightning import LightningDataModule
 
+import lpd
 from lpd.common.errors import LpdError, one_of
 from lpd.core.forward_model import ForwardModel
-from lpd.ct.data.ellipses import EllipsesData
-from lpd.ct.data.ellipsoids import EllipsoidsData
-from lpd.ct.data.images import ImagesData
-from lpd.ct.data.lodopab import LodopabData
-from lpd.ct.data.mayo import MayoData
-from lpd.ct.data.pairs import PairsData
-from lpd.ct.data.scan_views import ScanData
-from lpd.ct.data.varied import VariedData
-from lpd.ct.data.volumes import VolumesData
 from lpd.ct.forward_models import require_line_integrals
 from lpd.ct.scans.options import ScanOptions
-from lpd.ct.scans.reading import read_scan
-from lpd.ct.scans.scan import Scan
 from lpd.ct.scores import CtScores
 from lpd.data.stream import BatchStream
 from lpd.io.runs.run_folder import override_key
-from lpd.mri.data import MRIData
-from lpd.pet.data import PETData
 from lpd.training.config.settings import Settings, section
 from lpd.training.config.targets import import_target, instantiate
 
-_KINDS: dict[str, Any] = {
-    "ellipses": EllipsesData,
-    "ellipsoids": EllipsoidsData,
-    "volumes": VolumesData,
-    "mayo": MayoData,
-    "varied": VariedData,
-    "images": ImagesData,
-    "pairs": PairsData,
-    "lodopab": LodopabData,
-    "scan": ScanData,
-    "mri": MRIData,
-    "pet": PETData,
+# Public names, which are imported on first use: a run needs only its own data's libraries.
+_KINDS = {
+    "ellipses": "EllipsesData",
+    "ellipsoids": "EllipsoidsData",
+    "volumes": "VolumesData",
+    "mayo": "MayoData",
+    "varied": "VariedData",
+    "images": "ImagesData",
+    "pairs": "PairsData",
+    "lodopab": "LodopabData",
+    "scan": "ScanData",
+    "mri": "MRIData",
+    "pet": "PETData",
 }
 _FOR_THE_MODEL = ("downscale", "start")
 _SCAN_KEYS = [field.name for field in dataclasses.fields(ScanOptions)]
 log = logging.getLogger(__name__)
 
 
-def scan_of(values: dict[str, Any]) -> Scan | None:
+def scan_of(values: dict[str, Any]) -> "lpd.Scan | None":
     """With data=scan the geometry comes from the data, so they are read before the model."""
     if values.get("name") != "scan" or "_target_" in values:
         return None
@@ -56,7 +45,7 @@ def scan_of(values: dict[str, Any]) -> Scan | None:
         raise LpdError("data=scan needs data.path=SCAN: a file, folder or glob of projections.")
     flags: dict[str, Any] = {key: values.get(key) for key in _SCAN_KEYS}
     try:
-        return read_scan(values["path"], **flags)
+        return lpd.read_scan(values["path"], **flags)
     except LpdError as error:
         hint = (
             "\nHere a flag such as --angle-unit X is written data.angle_unit=X."
@@ -69,7 +58,7 @@ def scan_of(values: dict[str, Any]) -> Scan | None:
 def build_data(
     values: dict[str, Any],
     op: ForwardModel,
-    scan: Scan | None,
+    scan: "lpd.Scan | None",
     shared: dict[str, Any],
     overrides: list[str],
 ) -> LightningDataModule:
@@ -80,15 +69,15 @@ def build_data(
             overrides,
         )
     values = {key: value for key, value in values.items() if key not in _FOR_THE_MODEL}
-    kind = _KINDS[one_of("name", values.pop("name"), _KINDS)]
-    if kind in (MRIData, PETData):  # These have shaped the operator.
+    name = one_of("name", values.pop("name"), _KINDS)
+    if name in ("mri", "pet"):  # These have shaped the operator.
         values = {key: value for key, value in values.items() if key not in ("size", "coils")}
     if scan is not None:
         require_line_integrals(op, "scan")
         values = {k: v for k, v in values.items() if k not in [*_SCAN_KEYS, "path"]} | {
             "scan": scan
         }
-    data: BatchStream = kind(**values, **shared, forward_model=op)
+    data: BatchStream = getattr(lpd, _KINDS[name])(**values, **shared, forward_model=op)
     data.is_endless = True
     return data
 

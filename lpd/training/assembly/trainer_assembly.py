@@ -1,11 +1,13 @@
 """Builds Lightning's Trainer from `trainer.*` and `callbacks`."""
 
 import inspect
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning_fabric.plugins.environments import ClusterEnvironment
 from pytorch_lightning import Callback, LightningDataModule, Trainer
 from pytorch_lightning.callbacks import ProgressBar
@@ -94,9 +96,21 @@ def _checked(options: dict[str, Any]) -> dict[str, Any]:
     if options["accelerator"] in ("auto", "gpu", "cuda"):
         # Apple's GPU is left out, since every projection would be a round trip.
         wanted = "auto" if options["accelerator"] == "auto" else "cuda"
-        options["accelerator"] = choose_device(wanted, "trainer.accelerator").type
+        device = choose_device(wanted, "trainer.accelerator", _own_gpu(options["devices"]))
+        options["accelerator"] = device.type
     options["precision"] = usable_precision(options["precision"], options["accelerator"])
     return options
+
+
+def _own_gpu(devices: Any) -> int | None:
+    """The one that Lightning will give this process, if there is such a one."""
+    if isinstance(devices, str) and "," in devices:
+        devices = [int(part) for part in devices.split(",") if part.strip().isdecimal()]
+    present = range(torch.cuda.device_count())
+    chosen = devices if isinstance(devices, list) else present
+    rank = int(os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_LOCALID") or 0)
+    index = chosen[rank % len(chosen)] if chosen else None
+    return index if index in present else None
 
 
 @contextmanager

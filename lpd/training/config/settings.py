@@ -33,7 +33,7 @@ log = logging.getLogger(__name__)
 # What may differ when a run goes on. The rest would make it another run.
 _CHANGEABLE = (
     *("trainer", "checkpoint", "operator", "logger", "callbacks", "compile", "recompute", "train"),
-    *("recipe.lr", "data.path", "data.workers"),
+    *("cuda_graph", "recipe.lr", "data.path", "data.workers"),
     *("metrics", "save_predictions", "ct_scores", "data.draws"),
 )
 _FINE_TUNING: dict[str, Callable[[Any], Any]] = {

@@ -10,7 +10,7 @@ GROUPS = (
 )
 _TOP = {
     *GROUPS,
-    *("seed", "out", "resume", "weights", "train", "compile", "recompute"),
+    *("seed", "out", "resume", "weights", "train", "compile", "recompute", "cuda_graph"),
     *("callbacks", "optimizer", "metrics", "ct_scores", "test_weights", "save_predictions"),
 }
 # The other groups are passed on whole, and what takes them refuses a wrong key.

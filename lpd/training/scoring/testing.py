@@ -12,6 +12,7 @@ from lightning_fabric.plugins.environments import LightningEnvironment
 from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
+from lpd.common.devices import true_float32
 from lpd.core.batch import Batch, to_batch
 from lpd.core.method import Tuned, Unrolled
 from lpd.core.reconstructor import Reconstructor
@@ -163,6 +164,7 @@ def _signature(truth: Tensor, number: int) -> Any:
     return np.array([values.size, np.sum(values**2), np.sum(values**2 * (1 + ripple))])
 
 
+@true_float32()
 def _iterates(model: Reconstructor, batch: Batch, index: int) -> dict[str, Tensor]:
     """The first two primal channels and the first dual one, after up to five of the steps."""
     if not isinstance(model.method, Unrolled):

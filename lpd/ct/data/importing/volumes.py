@@ -15,8 +15,9 @@ from lpd.common.errors import LpdError
 from lpd.ct.data.importing.entries import Entry
 from lpd.ct.data.importing.series import Series, Skip, as_stored
 from lpd.ct.data.slice_store import MAX_SLICE_SIDE, as_spacing
-from lpd.io.reading.arrays import Lazy, NpyArray, open_tiff, require_numbers
+from lpd.io.reading.arrays import Lazy, NpyArray, require_numbers
 from lpd.io.reading.limits import check_loadable, check_stack, reading
+from lpd.io.reading.tiff import open_tiff
 
 _ENDING = re.compile(r"\.(nii|nii\.gz|npy|tiff?)$", re.IGNORECASE)
 Rescale = tuple[float, float]  # HU = value * scale + offset
