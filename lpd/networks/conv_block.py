@@ -9,7 +9,7 @@ from torch.nn.functional import conv2d, prelu
 
 from lpd.common.errors import whole_number
 from lpd.core.tensors import is_under_torch_func
-from lpd.networks import bfloat16, fused_conv, winograd
+from lpd.networks import bfloat16, winograd
 from lpd.networks.conv3d import Conv3d
 
 STRIP_PIXELS = 2**16
@@ -86,7 +86,7 @@ class ConvBlock(nn.Module):
         dtype = x.dtype
         for slopes, conv in zip([None, *self.slopes], self.convs, strict=True):
             result = dtype if conv is self.convs[-1] else torch.bfloat16
-            x = fused_conv.prelu_conv(x, slopes, conv.weight, conv.bias, result)
+            x = bfloat16.prelu_conv(x, slopes, conv.weight, conv.bias, result)
         return x
 
     def _by_winograd(self, x: Tensor) -> Tensor:
@@ -123,11 +123,11 @@ class ConvBlock(nn.Module):
 
 
 def use_fused_kernel(network: nn.Module) -> bool:
-    """Lets the blocks use it under CPU autocast, if this machine can build and run it."""
+    """Lets the blocks use it under CPU autocast, if this CPU has its instructions."""
     for block in network.modules():
         if isinstance(block, ConvBlock):
-            block.fused = bfloat16.is_available()
-    return bfloat16.is_available()
+            block.fused = bfloat16.is_fast()
+    return bfloat16.is_fast()
 
 
 def _layout(x: Tensor) -> torch.memory_format:

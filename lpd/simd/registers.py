@@ -87,6 +87,14 @@ def _swap_pairs(_: Any, vector: Any) -> Any:
     return vector(vector), emit
 
 
+@intrinsic
+def _where_positive(_: Any, test: Any, then: Any, otherwise: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", args[0], args[0].type(None)), *args[1:])
+
+    return then(test, then, then), emit
+
+
 def _gathered(builder: Any, kind: Any, start: Any, indices: Any) -> Any:
     result = kind(None)
     for lane in map(_INDEX, range(WIDTH)):
@@ -185,4 +193,5 @@ swap_pairs: Any = _swap_pairs
 pick_near = _picker({"+avx512f": _permuted_avx512, "+avx2": _permuted_avx2})
 pick_far = _picker({})
 larger = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+where_positive: Any = _where_positive
 smaller = _lanewise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))

@@ -1,4 +1,7 @@
 import logging
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -6,15 +9,9 @@ import torch
 from helpers import relative_error
 from torch.nn.functional import conv2d, prelu
 
-from lpd.networks import bfloat16, conv_block, fused_conv
+from lpd.networks import bfloat16, conv_block
 from lpd.networks.conv_block import ConvBlock
 from lpd.training.assembly import speed
-
-
-@pytest.fixture
-def kernel():
-    if not bfloat16.is_available():
-        pytest.skip("needs AVX-512 BF16 and a C compiler")
 
 
 @pytest.fixture
@@ -24,10 +21,12 @@ def warnings(caplog, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(24))
-def test_fused_layer_is_exact_on_small_integers(seed, kernel):
+def test_fused_layer_is_exact_on_small_integers(seed):
     """bfloat16 holds them exactly, so any difference from torch is a bug."""
     rng = np.random.default_rng(seed)
-    batch, inputs, outputs, rows, columns = rng.integers(1, [3, 12, 14, 70, 140]).tolist()
+    batch, inputs, outputs, rows, columns = rng.integers(
+        1, [3, 12, 14, 70, 600 if seed % 5 else 40]
+    ).tolist()
     x, slopes, weight, bias, dy = (
         torch.randint(-2, 3, shape).float().requires_grad_()
         for shape in [
@@ -43,7 +42,7 @@ def test_fused_layer_is_exact_on_small_integers(seed, kernel):
     source, target = ([torch.float32, torch.bfloat16][seed >> bit & 1] for bit in (1, 2))
     torch.set_num_threads(1 + seed % 3)
     try:
-        result = fused_conv.prelu_conv(
+        result = bfloat16.prelu_conv(
             x.to(source), slopes if seed % 2 else None, weight, bias, target
         )
         gradients = torch.autograd.grad(result, leaves, dy.to(target))
@@ -53,7 +52,33 @@ def test_fused_layer_is_exact_on_small_integers(seed, kernel):
     assert all(map(torch.equal, gradients, torch.autograd.grad(expected, leaves, dy)))
 
 
-def test_a_fused_block_stays_close_to_float32(kernel):
+@pytest.mark.slow
+def test_the_plain_form_is_exact_too(tmp_path):
+    """As on a CPU without the instructions, which is another one's only form."""
+    settings = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}
+    command = [sys.executable, "-m", "pytest", __file__, "-k", "small_integers or rounds_as"]
+    done = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout
+
+
+@pytest.mark.parametrize("shape", [(1, 2, 1, 1), (1, 6, 9, 300), (2, 14, 70, 37)])
+def test_mixing_is_exact_on_small_integers(shape):
+    parts = [torch.randint(-2, 3, shape).bfloat16() for _ in range(3)]
+    weight = torch.randint(-2, 3, (shape[1], 3 * shape[1])).float()
+    expected = conv2d(torch.cat(parts, 1).float(), weight[..., None, None])
+    assert torch.equal(bfloat16.mixed(weight, parts).float(), expected)
+
+
+def test_it_rounds_as_torch_does():
+    x = torch.cat([torch.randn(995), torch.tensor([1 + 2**-8, 1 + 3 * 2**-8, 0, 0, torch.nan])])
+    weight = torch.zeros(1, 1, 3, 3)
+    weight[..., 1, 1] = 1
+    y = bfloat16.prelu_conv(x.view(1, 1, 1, -1), None, weight, torch.zeros(1), torch.float32)
+    assert torch.equal(y.flatten()[:-2], x.bfloat16().float()[:-2]) and y[..., -1].isnan()
+
+
+def test_a_fused_block_stays_close_to_float32(monkeypatch):
+    monkeypatch.setattr(bfloat16, "is_fast", lambda: True)
     block, x = ConvBlock(6, 5, 32), torch.randn(2, 6, 40, 70)
     expected = block(x).detach()
     speed.compile_blocks(block, "bf16-mixed", "cpu")
@@ -108,9 +133,8 @@ def test_without_bfloat16_hardware_it_says_so(monkeypatch, warnings):
 
 
 def test_without_a_compiler_it_says_so(monkeypatch, warnings):
-    monkeypatch.setenv("CC", "no-such-compiler")
     monkeypatch.setenv("CXX", "no-such-compiler")
-    monkeypatch.setattr(bfloat16, "_library", bfloat16._library.__wrapped__)
+    monkeypatch.setattr(bfloat16, "is_fast", lambda: False)
     monkeypatch.setattr(speed, "_compiler_works", speed._compiler_works.__wrapped__)
     block = ConvBlock(2, 1, 4)
     speed.compile_blocks(block, "bf16-mixed", "cpu")

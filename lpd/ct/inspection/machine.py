@@ -69,10 +69,8 @@ def _projector_and_why() -> str:
 def _convolutions_and_why() -> str:
     if _device() == "cuda":
         return "torch's, on the GPU."
-    if bfloat16.is_available():
+    if bfloat16.is_fast():
         return "lpd's bfloat16 kernel for large jobs and bf16-mixed; else Winograd's, in float32."
-    if torch.cpu.get_capabilities().get("avx512_bf16"):
-        return "Winograd's, in float32. With a C compiler (cc, or $CC), this CPU can use bfloat16."
     return "Winograd's, in float32, as this CPU has no AVX-512 BF16."
 
 

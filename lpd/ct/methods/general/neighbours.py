@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.functional import interpolate, linear
 
 from lpd.ct.geometry import Geometry
-from lpd.networks import fused_features
+from lpd.networks import bfloat16
 
 DIRECTIONS = ("to_above", "to_below", "to_far", "to_near_update")
 VOLUME_FACTS = 10
@@ -73,21 +73,19 @@ class SliceMixer(nn.Module):
                 number, features = next(coming)
                 held[number] = features
             held.pop(below - 1, None)
-            yield _weighted_sum([kept[z], *maps[z]], [held[z], held[above], held[below]])
+            yield _weighted_sum([*maps[z], kept[z]], [held[above], held[below], held[z]])
 
 
 def _weighted_sum(weights: list[Tensor], slices: list[Tensor]) -> Tensor:
     """Each of `slices`, `(1, channels, rows, columns)`, times a matrix along its channels."""
-    if fused_features.suit(*slices) and slices[0].shape[1] % 4 == 0:
-        return fused_features.mixed(torch.cat(weights, 1), slices)
+    is_plain = all(each.is_contiguous() and each.dtype == torch.bfloat16 for each in slices)
+    if is_plain and bfloat16.is_fast() and slices[0].shape[1] % 2 == 0:
+        return bfloat16.mixed(torch.cat(weights, 1), slices)
     total = torch.empty_like(slices[0])
     flat = total[0].flatten(1)
     parts = [each[0].flatten(1) for each in slices]
     with torch.autocast("cpu", enabled=False):
-        if total.is_contiguous():
-            torch.mm(torch.cat(weights, 1).to(total), torch.cat(parts), out=flat)
-            return total
-        # With the channels last, joining the slices would cost more than three products.
+        # Joining the slices would cost more than three products.
         for number, (weight, part) in enumerate(zip(weights, parts, strict=True)):
             flat.T.addmm_(part.T, weight.T.contiguous().to(total), beta=min(number, 1))
     return total

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate
 
 from lpd.ct.methods.general.neighbours import SliceMixer
-from lpd.networks import fused_features
 from lpd.networks.conv_block import ConvBlock
 
 MIXERS = 4
@@ -68,7 +67,9 @@ class ConditionedUNet(nn.Module):
             store[z] = features
             return _halved(features)
 
-        entered = (self.enter(modulate.joined(parts, z)) for z, parts in enumerate(inputs))
+        entered = (
+            self.enter(modulate(0, torch.cat(parts, 1), z)) for z, parts in enumerate(inputs)
+        )
         down = (self.down(modulate(1, kept(fine, z, x), z)) for z, x in mixed(0, entered))
         middle = (self.middle(modulate(2, kept(half, z, x), z)) for z, x in mixed(1, down))
         up = (self.up(modulate(3, _joined(half.pop(z), x), z)) for z, x in mixed(2, middle))
@@ -97,25 +98,18 @@ class _Modulation(NamedTuple):
         """Scales and shifts the features of all slices, or of slice `z`."""
         slices = slice(None) if z is None else slice(z, z + 1)
         gains, shifts = self.gains[block][slices], self.shifts[block][slices]
-        if gains.dtype == torch.bfloat16 and fused_features.suit(features):
-            return fused_features.modulated([features], gains, shifts)
         if gains.dtype == torch.bfloat16:
             return (features.bfloat16() * gains).add_(shifts)
         if not torch.is_autocast_enabled("cpu"):  # as the float32 convolutions want it
             features = features.contiguous(memory_format=torch.channels_last)
         return torch.addcmul(shifts, features, gains)
 
-    def joined(self, parts: list[Tensor], z: int) -> Tensor:
-        """The same for the first block, whose channels come in `parts`."""
-        if fused_features.suit(*parts):
-            return fused_features.modulated(parts, self.gains[0][z, None], self.shifts[0][z, None])
-        return self(0, torch.cat(parts, 1), z)
-
 
 def _halved(x: Tensor) -> Tensor:
-    if fused_features.suit(x) and x.shape[-2] % 2 == x.shape[-1] % 2 == 0:
-        return fused_features.halved(x)
-    return avg_pool2d(x, 2, ceil_mode=True)
+    if x.dtype != torch.bfloat16 or x.shape[-2] % 2 or x.shape[-1] % 2:
+        return avg_pool2d(x, 2, ceil_mode=True)
+    rows = x[..., ::2, :] + x[..., 1::2, :]  # Three times as fast in this precision.
+    return (rows[..., ::2] + rows[..., 1::2]).div_(4)
 
 
 def _like(coarse: Tensor, fine: Tensor) -> Tensor:
@@ -125,9 +119,6 @@ def _like(coarse: Tensor, fine: Tensor) -> Tensor:
 
 def _joined(fine: Tensor, coarse: Tensor) -> Tensor:
     """`fine + _like(coarse, fine)`, in place."""
-    if fused_features.suit(fine, coarse):
-        fused_features.add_doubled(fine, coarse)
-        return fine
     rows, columns = fine.shape[-2:]
     wide = interpolate(coarse, scale_factor=(1, 2))[..., :columns]
     fine[..., ::2, :] += wide
