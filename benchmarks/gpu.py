@@ -24,7 +24,11 @@ SMALL_CONE = lpd.ConeBeam((8, 8, 8), 1.0, 8, (8, 8), 2.0, 200, 200)
 
 
 def milliseconds(call: Callable[[], object]) -> float:
-    return 1000 * seconds(lambda: (call(), torch.cuda.synchronize()), budget=1)
+    def to_its_end() -> None:
+        call()
+        torch.cuda.synchronize()
+
+    return 1000 * seconds(to_its_end, budget=1)
 
 
 def time_projectors(name: str, g: Geometry, batch: int, backends: list[str]) -> None:

@@ -37,9 +37,9 @@ class Plain(nn.Module):
         self.dual, self.primal = (nn.ModuleList(self.block(n) for _ in range(10)) for n in (7, 6))
 
     @staticmethod
-    def block(inputs: int) -> nn.Module:
+    def block(inputs: int, outputs: int = 5) -> nn.Module:
         first, second, last = (
-            nn.Conv2d(*n, 3, padding=1) for n in [(inputs, 32), (32, 32), (32, 5)]
+            nn.Conv2d(*n, 3, padding=1) for n in [(inputs, 32), (32, 32), (32, outputs)]
         )
         return nn.Sequential(first, nn.PReLU(32, 0), second, nn.PReLU(32, 0), last)
 

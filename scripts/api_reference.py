@@ -12,12 +12,13 @@ PAGE = Path(__file__).parents[1] / "docs/api.md"
 SECTIONS = {
     "A measured scan": "reconstruct_scan read_scan Scan FrameCorrection LpdError",
     "Geometries": "ParallelBeam FanBeam ConeBeam VectorBeam",
-    "Operators and classical methods": "RayTransform MRI PET fbp tv GaussianNoise PoissonNoise",
+    "Operators and classical methods": "RayTransform MRI coil_maps PET fbp tv "
+    "GaussianNoise PoissonNoise",
     "Models": "load save new_model Reconstructor",
     "A method of your own": "Method Unrolled Tuned ForwardModel Space",
     "Training and scores": "ReconstructionModule psnr ssim",
     "Data": "EllipsesData EllipsoidsData MayoData ImagesData VolumesData PairsData LodopabData "
-    "ScanData VariedData MRIData PETData",
+    "ScanData VariedData MRIData FastMRIData PETData",
 }
 SET_UP = """\
 import torch

@@ -21,7 +21,7 @@ class Batch(NamedTuple):
     region: Tensor | None = None  # the pixels that count
     probe: ForwardModel | None = None  # `truth` is not the image, but this measurement of it
     flat: Tensor | None = None  # pixels far from edges, which the loss also scores alone
-
+    is_cropped: bool = False  # `truth` is only the middle of the image.
     extras: Mapping[str, Any] | None = None  # further keys, for losses and metrics that name them
 
     def comparable(
@@ -35,6 +35,7 @@ class Batch(NamedTuple):
         if self.probe is not None:
             return self.probe(image[:, None])[:, 0].flatten(1, -2), self.truth.flatten(1, -2)
         truth, region = self.truth, self.region
+        image = middle(image, truth.shape[-2:]) if self.is_cropped else image
         if truth.ndim == 2:  # signals
             image, truth = image.view_as(truth)[:, None], truth[:, None]
         if image.is_complex() and truth.is_complex() and keeps_phase:
@@ -48,18 +49,6 @@ class Batch(NamedTuple):
         image = image if region is None else torch.where(region > 0.5, image, truth)
         last = -3 if keeps_slices and truth.ndim > 3 else -2
         return image.flatten(1, last), truth.flatten(1, last)
-
-
-class ImagesAndSinograms(NamedTuple):
-    """A batch that unpacks as two, and otherwise reads as a `Batch`."""
-
-    truth: Tensor
-    measurement: Tensor
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("op", "region", "probe", "comparable"):
-            raise AttributeError(name)
-        return getattr(Batch(self.truth, self.measurement), name)
 
 
 def to_batch(given: Any, op: ForwardModel) -> Batch:
@@ -77,16 +66,22 @@ def to_batch(given: Any, op: ForwardModel) -> Batch:
     op = op.given(**tensors) if tensors else op
     shapes = op.domain.sample_shape, op.range.sample_shape
     if isinstance(given, tuple | list) and len(given) == 2 and all(map(torch.is_tensor, given)):
-        for pair in (given, given[::-1]):
-            truth, measurement = map(_as_samples, pair, shapes)
-            if (truth.shape[1:], measurement.shape[1:]) == shapes:
-                return Batch(truth, measurement, op if tensors else None, extras=rest)
+        truth, measurement = map(_as_samples, given, shapes)
+        if (truth.shape[1:], measurement.shape[1:]) == shapes:
+            return Batch(truth, measurement, op if tensors else None, extras=rest)
         given = f"shapes {tuple(given[0].shape)} and {tuple(given[1].shape)}"
     raise LpdError(
         f"A batch must be (images, measurements) of shapes (n, *{shapes[0]}) and "
         f"(n, *{shapes[1]}), as the geometry or the operator says, not "
         f"{given if isinstance(given, str) else type(given).__name__}."
     )
+
+
+def middle(images: Tensor, shape: tuple[int, ...]) -> Tensor:
+    top, left = (
+        max(have - want, 0) // 2 for have, want in zip(images.shape[-2:], shape, strict=True)
+    )
+    return images[..., top : top + shape[0], left : left + shape[1]]
 
 
 def scored_shape(op: ForwardModel) -> tuple[int, ...]:

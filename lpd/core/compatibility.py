@@ -3,6 +3,9 @@
 import inspect
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from lpd.common.errors import LpdError
 from lpd.core.forward_model import ForwardModel
 from lpd.core.method import Method
@@ -55,3 +58,14 @@ def require_fit(method: Method, op: ForwardModel) -> None:
             )
         if built_for != needed:
             raise LpdError(f"This {name} has {key}={built_for}, but {op_name} needs {needed}.")
+
+
+def require_linear(name: str, op: ForwardModel, g: Tensor) -> None:
+    """Of an operator on real channels. A user's own does not say, so it is tried."""
+    if op.modality:
+        return
+    blank = op.blank_image(g)
+    f = torch.rand(blank.shape, generator=torch.Generator().manual_seed(0)).to(blank)
+    once = op(f)
+    if not (op(-2 * f) + 2 * once).norm() <= 1e-3 * once.norm():
+        raise LpdError(f"method={name} needs a linear operator. Use primal_dual or tv.")

@@ -1,15 +1,18 @@
 """Dealing samples into the training, validation and test splits."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
-from lpd.common.errors import share, whole_number
+from lpd.common.errors import LpdError, one_of, share, whole_number
+from lpd.io.names import beside
 
 SPLITS = ("train", "val", "test")
 
 
 _MOST_MARKS = 512
+_HELD_OUT = 0.15  # of the patients, for validation and again for the test
 log = logging.getLogger(__name__)
 
 
@@ -46,6 +49,32 @@ def split_in_order(items: list[Any], val_share: float, test_share: float) -> dic
         "train": items[:first_val],
         "val": items[first_val:first_test],
         "test": items[first_test:],
+    }
+
+
+def file_name(file: Path) -> str:
+    return beside(file, "").name
+
+
+def split_files(
+    files: list[Path], named: dict[str, Any], patient_of: Callable[[Path], str] = file_name
+) -> dict[str, list[Path]]:
+    """`named` has the names of files for val and test, or None. A patient's files stay together."""
+    patients, chosen = {file_name(file): patient_of(file) for file in files}, {}
+    for split, names in named.items():
+        if names is not None:
+            listed = names if isinstance(names, list | tuple) else [names]
+            chosen[split] = [
+                patients[one_of(f"{split}_patients", str(n), patients)] for n in listed
+            ]
+    if set(chosen.get("val", ())) & set(chosen.get("test", ())):
+        raise LpdError("val_patients and test_patients name the same patient. Give each its own.")
+    taken = {patient for each in chosen.values() for patient in each}
+    rest = [patient for patient in dict.fromkeys(patients.values()) if patient not in taken]
+    shares = (0 if split in chosen else _HELD_OUT for split in ("val", "test"))
+    return {
+        split: [file for file in files if patients[file_name(file)] in its]
+        for split, its in (split_in_order(rest, *shares) | chosen).items()
     }
 
 

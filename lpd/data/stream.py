@@ -67,6 +67,9 @@ class BatchStream(LightningDataModule):
     def test_set_name(self) -> str:
         return "held-out data"
 
+    def note_test_image(self, index: int, image: Tensor, truth: Tensor) -> None:
+        """For a data set that has scores of its own."""
+
     def test_facts(self) -> dict[str, Any]:
         """What a run's metrics should also say of the test set."""
         return {}

@@ -13,17 +13,23 @@ from torch.utils.data import default_collate
 
 from lpd.common.array_type import Array
 from lpd.common.draws import Rng
-from lpd.common.errors import LpdError, one_of, whole_number
+from lpd.common.errors import LpdError, whole_number
 from lpd.core.forward_model import ForwardModel
-from lpd.data.splits import SPLITS, evenly_spaced, marked, say_split, split_in_order
+from lpd.data.splits import (
+    SPLITS,
+    evenly_spaced,
+    file_name,
+    marked,
+    say_split,
+    split_files,
+)
 from lpd.data.stream import BatchStream
 from lpd.data.volume_windows import opened, volume_files
-from lpd.io.names import beside, ending
+from lpd.io.names import ending
 from lpd.io.runs.marks import image_marks
 
 _EMPTY = 0.15  # A slice with less than this share of the fullest one's signal is left out.
 _SMALLEST_SIDE = 8
-_HELD_OUT = 0.15  # of the volumes, for validation and again for the test
 
 
 class VolumeSlices(BatchStream):
@@ -36,7 +42,7 @@ class VolumeSlices(BatchStream):
         val_patients: Any = None,
         test_patients: Any = None,
         val_count: int = 16,
-        test_count: int = 32,
+        test_count: int | None = None,
         **shared: Any,
     ) -> None:
         super().__init__(forward_model, **shared)
@@ -44,16 +50,16 @@ class VolumeSlices(BatchStream):
         self.counts = {
             "train": sys.maxsize,
             "val": whole_number("val_count", val_count),
-            "test": whole_number("test_count", test_count),
+            "test": whole_number("test_count", 32 if test_count is None else test_count),
         }
         self.files: dict[str, list[Path]] = {}
         if path is not None:
             files = volume_files(Path(path).expanduser(), "data.path")
-            self.files = _split(files, {"val": val_patients, "test": test_patients})
+            self.files = split_files(files, {"val": val_patients, "test": test_patients})
         self.slices = {}
         for split, files in self.files.items():
             self.slices[split] = [(file, *each) for file in files for each in _slices_of(file)]
-            say_split(split, list(map(_name, files)), len(self.slices[split]), "slices")
+            say_split(split, list(map(file_name, files)), len(self.slices[split]), "slices")
             if split != "train" or not files:
                 self.counts[split] = min(self.counts[split], len(self.slices[split]))
 
@@ -71,7 +77,7 @@ class VolumeSlices(BatchStream):
         return "held-out volumes" if self.files else "held-out phantoms"
 
     def patient(self, index: int) -> str:
-        return _name(self._held_out("test", index)[0]) if self.files else ""
+        return file_name(self._held_out("test", index)[0]) if self.files else ""
 
     def marks(self, split: str, are_all: bool = False) -> set[str]:
         slices = marked(self.slices.get(split, []), are_all)
@@ -113,23 +119,6 @@ class VolumeSlices(BatchStream):
         batch = torch.from_numpy(padded)[None, None]
         resized: Tensor = interpolate(batch, shape.tolist(), mode="bilinear", antialias=True)
         return resized[0, 0]
-
-
-def _name(file: Path) -> str:
-    return beside(file, "").name
-
-
-def _split(files: list[Path], named: dict[str, Any]) -> dict[str, list[Path]]:
-    by_name, chosen = {_name(file): file for file in files}, {}
-    for split, names in named.items():
-        if names is not None:
-            listed = names if isinstance(names, list | tuple) else [names]
-            chosen[split] = [by_name[one_of(f"{split}_patients", str(n), by_name)] for n in listed]
-    if set(chosen.get("val", ())) & set(chosen.get("test", ())):
-        raise LpdError("val_patients and test_patients name the same volume. Give each its own.")
-    rest = [file for file in files if not any(file in each for each in chosen.values())]
-    shares = (0 if split in chosen else _HELD_OUT for split in ("val", "test"))
-    return split_in_order(rest, *shares) | chosen
 
 
 def _slices_of(file: Path) -> list[tuple[int, float]]:

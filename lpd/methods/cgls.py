@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from lpd.core.compatibility import require_linear
 from lpd.core.forward_model import ForwardModel
 from lpd.core.method import Counted
 from lpd.core.real_channels import from_real, on_real_channels
@@ -20,6 +21,7 @@ class CGLS(Counted):
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
         domain = op.domain
         op, g = on_real_channels(*op.linearised(g))
+        require_linear("cgls", op, g)
         zero = op.blank_image(g)
         f = least_squares(op, g, zero, zero, 0.0, self.iterations)
         warn_if_diverged("CGLS", op, g, zero, f)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from lpd.common.errors import positive_number, whole_number
+from lpd.core.compatibility import require_linear
 from lpd.core.cost import Cost, iterative
 from lpd.core.forward_model import ForwardModel
 from lpd.core.method import Tuned
@@ -49,6 +50,7 @@ class PlugAndPlay(Tuned):
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
         domain = op.domain
         op, g = on_real_channels(*op.linearised(g))
+        require_linear("pnp", op, g)
         size = object_size(op, g)
         g = g / size
         noise = noise_size(g)

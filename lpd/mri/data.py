@@ -8,12 +8,11 @@ from torch import Tensor
 
 from lpd.common.array_type import Array
 from lpd.common.draws import Rng
-from lpd.common.errors import LpdError, one_of, positive_number
+from lpd.common.errors import LpdError, positive_number
 from lpd.ct.data.synthetic.objects import random_phantom
 from lpd.data.volume_slices import VolumeSlices
+from lpd.mri.masks import ColumnMasks
 from lpd.mri.operator import MRI
-
-_CENTRE = 0.32  # of the measured columns lie in the middle of k-space, as in fastMRI
 
 
 class MRIData(VolumeSlices):
@@ -39,10 +38,7 @@ class MRIData(VolumeSlices):
         if not isinstance(forward_model, MRI):
             raise LpdError("data=mri needs forward_model=mri, or an lpd.MRI.")
         super().__init__(forward_model, **shared)
-        self.acceleration = positive_number("acceleration", acceleration)
-        if self.acceleration < 1:
-            raise LpdError(f"acceleration must be at least 1, not {acceleration}.")
-        self.mask = one_of("mask", mask, ("random", "even"))
+        self.masks = ColumnMasks(acceleration, mask)
         self.noise_level = positive_number("noise_level", noise_level, or_zero=True)
 
     def phantom(self, rng: Rng) -> Array:
@@ -56,25 +52,11 @@ class MRIData(VolumeSlices):
         maps = torch.from_numpy(_coil_maps(rng, x + 1j * y, self.op.range.channels)).to(
             torch.cfloat
         )
-        mask = torch.from_numpy(self._columns(rng, image.shape[1])).view(1, 1, -1)
+        mask = self.masks.draw(rng, image.shape[1])
         clean = self.op.given(mask=mask[None], maps=maps[None])(truth[None, None])[0]
         noise = torch.view_as_complex(torch.from_numpy(rng.standard_normal((*maps.shape, 2), "f")))
         measurement = clean + self.noise_level / 2**0.5 * noise * mask
         return {"image": truth, "measurement": measurement.squeeze(0), "mask": mask, "maps": maps}
-
-    def _columns(self, rng: Rng, count: int) -> Array:
-        measured = max(round(count / self.acceleration), 1)
-        central = max(round(_CENTRE * measured), 1)
-        mask = np.zeros(count, np.float32)
-        mask[count // 2 - central // 2 :][:central] = 1
-        free, wanted = np.flatnonzero(mask == 0), measured - central
-        if self.mask == "random":
-            mask[rng.choice(free, wanted, replace=False)] = 1
-        else:
-            mask[
-                free[((np.arange(wanted) + rng.random()) * len(free) / max(wanted, 1)).astype(int)]
-            ] = 1
-        return mask
 
 
 def _coil_maps(rng: Rng, places: Array, coils: int) -> Array:

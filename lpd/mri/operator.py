@@ -1,6 +1,7 @@
 """Cartesian MRI with several coils."""
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import torch
@@ -54,11 +55,14 @@ class MRI(ForwardModel):
         return op
 
     def forward(self, f: Tensor) -> Tensor:
-        return _centred(torch.fft.fft2, self._maps(f) * f) * self._mask(f)
+        before, after = _ramps(self.domain.shape, f.device, f.real.dtype)
+        spectra: Tensor = torch.fft.fft2(self._maps(f) * (f * before), norm="ortho")
+        return spectra * (self._mask(f) * after)
 
     def adjoint_derivative(self, f: Tensor, h: Tensor) -> Tensor:
-        coil_images = _centred(torch.fft.ifft2, h * self._mask(h))
-        return (self._maps(h).conj() * coil_images).sum(1, keepdim=True)
+        before, after = _ramps(self.domain.shape, h.device, h.real.dtype)
+        coil_images: Tensor = torch.fft.ifft2(h * (self._mask(h) * after.conj()), norm="ortho")
+        return (self._maps(h).conj() * coil_images).sum(1, keepdim=True) * before.conj()
 
     def _maps(self, like: Tensor) -> Tensor:
         needs_none = self.range.channels == 1 and "maps" not in self.tensors
@@ -69,7 +73,21 @@ class MRI(ForwardModel):
         return mask
 
 
-def _centred(transform: Callable[..., Tensor], values: Tensor) -> Tensor:
-    shifted = torch.fft.ifftshift(values, (-2, -1))
-    result: Tensor = torch.fft.fftshift(transform(shifted, norm="ortho"), (-2, -1))
-    return result
+@functools.lru_cache(16)
+@torch.inference_mode(False)
+def _ramps(shape: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> list[Tensor]:
+    """The phases before and after an FFT that centre it. Shifts would copy every coil twice."""
+    rows, columns = (torch.arange(n, dtype=torch.float64) * (n // 2) / n for n in shape)
+    turns = rows[:, None] + columns
+    middle = turns[shape[0] // 2, shape[1] // 2]
+    phases = (torch.exp(2j * torch.pi * each) for each in (turns, turns - middle))
+    return [each.to(device, torch.promote_types(dtype, torch.cfloat)) for each in phases]
+
+
+def to_kspace(images: Tensor) -> Tensor:
+    before, after = _ramps(images.shape[-2:], images.device, images.real.dtype)
+    return after * torch.fft.fft2(images * before, norm="ortho")
+
+
+def to_images(kspace: Tensor) -> Tensor:
+    return to_kspace(kspace.conj()).conj().resolve_conj()

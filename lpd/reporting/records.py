@@ -10,14 +10,17 @@ from lpd.reporting import setup
 from lpd.reporting.paper import published
 from lpd.reporting.results import Result
 
-_CT_SCORES = ("bias_hu", "noise_hu", "detectability", "detectability_low", "detectability_high")
+_OPTIONAL = (
+    *("fastmri_psnr", "fastmri_ssim", "fastmri_nmse"),
+    *("bias_hu", "noise_hu", "detectability", "detectability_low", "detectability_high"),
+)
 _PAIRED = ("psnr_difference", "psnr_low", "psnr_high", "p_value")
 
 
 def records(results: list[Result]) -> list[dict[str, Any]]:
     """Rows with the same keys, and numbers as numbers; None where there is none."""
     metric_names = list(dict.fromkeys(name for result in results for name in result.user_metrics))
-    has_ct_scores = any("bias_hu" in result.first.metrics for result in results)
+    optional = [key for key in _OPTIONAL if any(key in each.first.metrics for each in results)]
     rows = []
     for result in results:
         row = _record(result)
@@ -26,8 +29,7 @@ def records(results: list[Result]) -> list[dict[str, Any]]:
             row["independent_units"] = result.units
         for name in metric_names:
             row |= {name: result.mean(name), f"{name}_std": result.spread(name)}
-        if has_ct_scores:
-            row |= {name: result.mean(name) for name in _CT_SCORES}
+        row |= {name: result.mean(name) for name in optional}
         rows.append({key: None if _is_nan(value) else value for key, value in row.items()})
     return rows
 

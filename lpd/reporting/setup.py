@@ -16,6 +16,8 @@ _SHORT_STEPS = 1000
 def describe(config: dict[str, Any], metrics: dict[str, Any], overrides: list[str]) -> list[str]:
     data = config["data"]
     command = command_line(["python", "-m", "lpd.run", *shareable_overrides(overrides)])
+    if str(metrics.get("test_set")).startswith("fastMRI"):
+        return [_data(data), "mri: as in fastMRI's files", "as in the data", command]
     operator = metrics.get("spaces") or _geometry(config)
     if metrics["forward_model"] not in ("linear", "beer_lambert"):
         operator = f"{metrics['forward_model']}: {operator}"

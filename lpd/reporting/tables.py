@@ -21,6 +21,9 @@ _TITLES = {
     "ssim": "SSIM",
     "ssim_paper": "SSIM, range 2",
     "published_ssim": "Paper's SSIM",
+    "fastmri_psnr": "fastMRI's PSNR",
+    "fastmri_ssim": "fastMRI's SSIM",
+    "fastmri_nmse": "NMSE",
     "bias_hu": "Bias (HU)",
     "noise_hu": "Noise (HU)",
     "detectability": "d' [95%]",
@@ -31,7 +34,8 @@ _TITLES = {
 # The best of a column has the most of this. Nothing says which way a user's metric points.
 _MERITS: dict[str, Callable[[float], float]] = {
     **dict.fromkeys(("psnr", "ssim", "ssim_paper", "detectability"), float),
-    **dict.fromkeys(("bias_hu", "noise_hu"), lambda value: -abs(value)),
+    **dict.fromkeys(("fastmri_psnr", "fastmri_ssim"), float),
+    **dict.fromkeys(("bias_hu", "noise_hu", "fastmri_nmse"), lambda value: -abs(value)),
 }
 
 
@@ -119,6 +123,8 @@ def _cells(result: Result, row: dict[str, Any]) -> dict[str, str]:
         "ssim_paper": with_spread("ssim_paper", ".3f"),
         "published_ssim": number("published_ssim", ".3f"),
         **{name: with_spread(name, ".4g", ".2g") or "NaN" for name in result.user_metrics},
+        "fastmri_psnr": number("fastmri_psnr", ".2f"),
+        **{name: number(name, ".4f") for name in ("fastmri_ssim", "fastmri_nmse")},
         "bias_hu": number("bias_hu", ".1f"),
         "noise_hu": number("noise_hu", ".1f"),
         "detectability": with_interval(

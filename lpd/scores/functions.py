@@ -42,7 +42,7 @@ _TAKEN = re.compile(
     r"validation_gain|format_version|seeds|note|folder|data|geometry|noise|command|metrics|"
     r"independent_units|has_own_loss|bias_hu|noise_hu|nps|detectability(_low|_high)?|reconstruction|error|"
     r"Method|SSIM|p|Parameters|Training|"
-    r"(train|val|test|published)_.*|.*_std"
+    r"(train|val|test|published|fastmri)_.*|.*_std"
 )
 _TRIAL_IMAGES = 3  # Not 1 or 2, which many a wrong shape has as well.
 

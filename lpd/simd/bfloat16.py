@@ -98,7 +98,7 @@ def _load_inside(_: Any, array: Any, at: Any, column: Any, width: Any) -> Any:
     kind, name = (_FLOATS, "f32") if array.dtype == types.float32 else (_HALVES, "i16")
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = _pointer(context, builder, array, *args[:2], kind)
+        pointer = _pointer(context, builder, array, args[0], args[1], kind)
         rest = _INT(2), _inside(builder, *args[2:]), kind(None)
         values = _call(builder, f"llvm.masked.load.v16{name}.p0", kind, pointer, *rest)
         return values if kind is _FLOATS else _low_halves(builder, builder.zext(values, _WORDS))
@@ -112,7 +112,7 @@ def _store_inside(_: Any, array: Any, at: Any, column: Any, width: Any, vector: 
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         values = args[4] if kind is _FLOATS else _rounded(context, builder, args[4])
-        pointer = _pointer(context, builder, array, *args[:2], kind)
+        pointer = _pointer(context, builder, array, args[0], args[1], kind)
         rest = pointer, _INT(2), _inside(builder, *args[2:4])
         _call(builder, f"llvm.masked.store.v16{name}.p0", ir.VoidType(), values, *rest)
 
@@ -122,7 +122,7 @@ def _store_inside(_: Any, array: Any, at: Any, column: Any, width: Any, vector: 
 @intrinsic
 def _store_halves(_: Any, array: Any, at: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        pointer = _pointer(context, builder, array, *args[:2], _HALVES)
+        pointer = _pointer(context, builder, array, args[0], args[1], _HALVES)
         builder.store(_rounded(context, builder, args[2]), pointer, align=2)
 
     return types.void(array, types.int64, vector), emit
@@ -133,9 +133,9 @@ def _store_pairs(_: Any, words: Any, at: Any, low: Any, high: Any) -> Any:
     """Each word gets a lane of both vectors."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        halves = (_rounded(context, builder, each) for each in args[2:])
-        both = _shuffled(builder, *halves, (n // 2 + n % 2 * WIDTH for n in range(2 * WIDTH)))
-        builder.store(both, _pointer(context, builder, words, *args[:2], both.type), align=4)
+        first, second = (_rounded(context, builder, each) for each in args[2:])
+        both = _shuffled(builder, first, second, (n // 2 + n % 2 * WIDTH for n in range(2 * WIDTH)))
+        builder.store(both, _pointer(context, builder, words, args[0], args[1], both.type), align=4)
 
     return types.void(words, types.int64, low, high), emit
 

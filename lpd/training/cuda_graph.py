@@ -18,7 +18,7 @@ class GraphedLosses:
         self.graphs: dict[torch.Size, Any] = {}
 
     def __call__(self, batch: Batch) -> Tensor:
-        if batch.extras or any(part is not None for part in batch[2:-1]):
+        if batch.extras or any(part is not None for part in (batch.op, batch.region, batch.flat)):
             raise LpdError("cuda_graph=true needs batches of images and measurements alone.")
         truth, measurement = batch.truth, batch.measurement
         if truth.shape not in self.graphs:

@@ -135,7 +135,8 @@ class ReconstructionModule(LightningModule):
         op, g = model.inputs(batch.measurement, batch.op)
         truth = None
         if batch.probe is None:
-            truth = batch.truth.reshape(len(g), op.domain.channels, *op.domain.shape) / model.unit
+            sides = batch.truth.shape[-len(op.domain.shape) :]
+            truth = batch.truth.reshape(len(g), op.domain.channels, *sides) / model.unit
         method = model.method
         loss = method.loss(op, g, truth, **self.loss_keywords.chosen(batch.extras or {}))
         if not isinstance(loss, Tensor) or loss.numel() != 1 or not loss.requires_grad:

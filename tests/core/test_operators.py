@@ -238,3 +238,14 @@ def test_the_dual_energy_example_beats_two_fbps():
     rows = [line.split() for line in said.splitlines() if line.endswith(" dB")]
     *fbps, network = np.array([[row[-5], row[-2]] for row in rows], float)
     assert (network > np.max(fbps, 0) + 3).all()
+
+
+@pytest.mark.parametrize("method", ["cgls", "pnp"])
+@pytest.mark.parametrize("bend", [torch.tanh, torch.abs, lambda f: f + 0.1])
+def test_methods_for_linear_operators_refuse_others(method, bend):
+    class Bent(lpd.ForwardModel):
+        def forward(self, f):
+            return bend(f)
+
+    with pytest.raises(lpd.LpdError, match=f"method={method} needs a linear operator"):
+        lpd.new_model(method, Bent(domain=lpd.Space((8, 8))))(torch.ones(8, 8))

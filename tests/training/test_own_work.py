@@ -164,12 +164,11 @@ def test_noise2inverse_learns_without_the_truth():
     assert lpd.psnr(model(sinograms), truth).mean() > lpd.psnr(plain, truth).mean() + 1.5
 
 
-def test_a_plain_loop_gives_sinograms_and_the_older_ways_still_do():
+def test_a_plain_loop_gives_sinograms_which_a_trainer_takes_as_they_are():
     data = lpd.EllipsesData(PARALLEL, batch_size=2, noise_level=0)
     for loader in (data.train_dataloader(), data.val_dataloader(), data.test_dataloader()):
         images, sinograms = batch = next(iter(loader))
         torch.testing.assert_close(sinograms, lpd.RayTransform(PARALLEL)(images))
-        assert torch.equal(data.simulate(*batch)[1], sinograms)
         assert torch.equal(data.on_after_batch_transfer(batch, 0)[1], sinograms)
 
 

@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError, finite_number, one_of
-from lpd.core.batch import Batch, ImagesAndSinograms
+from lpd.core.batch import Batch
 from lpd.core.forward_model import ForwardModel
 from lpd.ct.data import pair_check
 from lpd.ct.data.adjoining import are_adjoining
@@ -71,8 +72,8 @@ class StoredPairs(BatchStream):
     def marks(self, split: str, are_all: bool = False) -> set[str]:
         return image_marks(image.read() for image, _ in marked(self.pairs[split], are_all))
 
-    def measured(self, batch: Batch) -> ImagesAndSinograms:
-        return ImagesAndSinograms(batch.truth, batch.measurement)
+    def measured(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        return batch.truth, batch.measurement
 
     def _read(self, pair: Pair) -> tuple[Array, Array]:
         image, sinogram = pair[0].read(), pair[1].read()

@@ -1,7 +1,7 @@
 """Images in, noisy measurements simulated on the training device."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,6 +17,11 @@ from lpd.ct.forward_models import as_forward_model
 from lpd.ct.geometry import Geometry
 from lpd.data.splits import SPLITS
 from lpd.data.stream import BatchStream
+
+
+class Measured(NamedTuple):
+    truth: Tensor
+    measurement: Tensor
 
 
 class SimulatedScans(BatchStream):
@@ -82,16 +87,14 @@ class SimulatedScans(BatchStream):
         return torch.from_numpy(np.stack(images)), seeds, True
 
     def simulate(
-        self, images: Tensor, seeds: Sequence[int] | Tensor, is_held_out: bool = False
+        self, images: Tensor, seeds: Sequence[int], is_held_out: bool = False
     ) -> tuple[Tensor, Tensor]:
-        """Images and their measurements. A batch that holds measurements already stays as it is."""
-        if isinstance(seeds, Tensor) and seeds.is_floating_point():
-            return images, seeds
+        """Images and their measurements."""
         # A GPU draws other numbers from the same seed, and test data must not depend on it.
         generator = torch.Generator("cpu" if is_held_out else images.device)
         scanner = self.scanner.to(images.device)
         measurements = []
-        for image, seed in zip(images, map(int, seeds), strict=True):
+        for image, seed in zip(images, seeds, strict=True):
             noise = self.noise if is_held_out else self._training_noise(seed)
             measurements.append(
                 scanner.measure(image[None, None], noise, generator.manual_seed(seed))
@@ -104,11 +107,12 @@ class SimulatedScans(BatchStream):
             return self.noise
         return self.noise.at(log_uniform(np.random.default_rng(seed), *self.train_range))
 
-    def measured(self, batch: Any) -> tuple[Tensor, Tensor]:
-        return self.simulate(*batch)
+    def measured(self, batch: Any) -> Measured:
+        return Measured(*self.simulate(*batch))
 
     def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> tuple[Tensor, Tensor]:
-        return self.simulate(*batch)
+        """A loader that was made before its Trainer began has simulated its batches itself."""
+        return batch if isinstance(batch, Measured) else self.simulate(*batch)
 
     def resized(self, values: Array) -> Array:
         """An image resampled to the grid that data are simulated on."""

@@ -29,7 +29,6 @@ class Geometry:
     is_volume: ClassVar[bool] = False  # Images are (slices, rows, columns).
     is_divergent: ClassVar[bool] = False  # The rays come from a point.
     rays_cross_slices: ClassVar[bool] = False
-    projector: ClassVar[str] = "plane"  # For users' programs alone: the vectors choose the kernel.
     astra_type: ClassVar[str] = "parallel_vec"
 
     image_shape: tuple[int, ...]

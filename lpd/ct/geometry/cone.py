@@ -38,7 +38,7 @@ class ConeBeam(VolumeBeam, DivergentBeam):
     (24, 40, 48)
     """
 
-    beam = projector = "cone"
+    beam = "cone"
     astra_type = "cone_vec"
 
     detector_rows: int

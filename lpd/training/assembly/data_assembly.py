@@ -15,6 +15,7 @@ from lpd.ct.scans.options import ScanOptions
 from lpd.ct.scores import CtScores
 from lpd.data.stream import BatchStream
 from lpd.io.runs.run_folder import override_key
+from lpd.mri.fastmri import fastmri_files
 from lpd.training.config.settings import Settings, section
 from lpd.training.config.targets import import_target, instantiate
 
@@ -77,7 +78,12 @@ def build_data(
         values = {k: v for k, v in values.items() if k not in [*_SCAN_KEYS, "path"]} | {
             "scan": scan
         }
-    data: BatchStream = getattr(lpd, _KINDS[name])(**values, **shared, forward_model=op)
+    kind = getattr(lpd, _KINDS[name])
+    if name == "mri" and values["path"] is not None and fastmri_files(values["path"]):
+        log.info("fastMRI's files have their own size, coils and noise.")
+        kind = lpd.FastMRIData
+        del values["noise_level"]
+    data: BatchStream = kind(**values, **shared, forward_model=op)
     data.is_endless = True
     return data
 

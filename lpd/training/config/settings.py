@@ -73,7 +73,7 @@ def settle(cfg: DictConfig, overrides: list[str]) -> tuple[Settings, list[str]]:
             )
     for message in warnings_for(settings, str(OmegaConf.to_container(cfg))):
         log.warning("%s", message)
-    for key in ("train", "compile", "recompute", "save_predictions"):
+    for key in ("train", "compile", "recompute", "cuda_graph", "save_predictions"):
         if not isinstance(settings.get(key, False), bool):
             raise LpdError(f"{key} must be true or false, not {settings[key]!r}.")
     is_default_geometry = _has_default_geometry(settings, overrides)

@@ -56,8 +56,11 @@ class Recorder(Callback):
     ) -> None:
         images, truth = outputs["images"].cpu(), outputs["truth"].cpu()
         numbers = range(len(self.scores), len(self.scores) + len(images))
-        is_ours = isinstance(self.data, BatchStream)
-        labels = [self.data.test_label(n) if is_ours else Label(n) for n in numbers]
+        labels = list(map(Label, numbers))
+        if isinstance(self.data, BatchStream):
+            labels = list(map(self.data.test_label, numbers))
+            for label, *pair in zip(labels, images, truth, strict=True):
+                self.data.note_test_image(label.image, *pair)
         for i, label in enumerate(labels):
             self.scores[label] = {name: float(each[i]) for name, each in outputs["scores"].items()}
             if label.draw == 0:
@@ -108,7 +111,7 @@ def test(
         metrics[method.setting] = round(method.value) if method.is_count else method.value
     metrics |= {key: model.record.get(key) for key in _BUDGET}
     metrics |= {k: v for k, v in model.record.items() if k in ("kept_step", "validation_gain")}
-    if model.geometry is None:
+    if model.geometry is None and getattr(job.data, "has_one_geometry", True):
         metrics["spaces"] = f"{model.forward_model.domain} to {model.forward_model.range}"
     metrics["has_own_loss"] = module.has_own_loss
     metrics["test_set"] = job.test_set
