@@ -91,7 +91,7 @@ def actions(simulated: Simulated, folder: Path) -> set[str]:
     try:
         with lpd.read_scan(folder / "scan.npy", **simulated.flags) as scan:
             scan[:]
-            record, notes = scan.record(), scan.notes
+            record, notes = scan.record(), scan.findings + scan.repair_notes
     except lpd.LpdError as error:
         return {f"stopped: {str(error)[:60]}"}
     is_starved = not simulated.counts.all()  # That is a flaw, and metal its cause.

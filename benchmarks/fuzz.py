@@ -20,7 +20,7 @@ from lpd.ct.scans.readers import mdoc, scanners
 from lpd.io.reading.raw_frames import RawFormat
 from lpd.sample import SAMPLES, settings
 
-_MOST_SECONDS, _MOST_BYTES = 5, 8 * 2**30
+_MAX_SECONDS, _MAX_BYTES = 5, 8 * 2**30
 _PIECES = (
     *'1 \t\n,;."[]{}-+e:=#%&*\0',
     "1e999",
@@ -110,14 +110,14 @@ def survives(name: str, text: str, folder: Path) -> str | None:
 def main(rounds: str = "2000") -> None:
     import resource
 
-    resource.setrlimit(resource.RLIMIT_AS, (_MOST_BYTES, _MOST_BYTES))
+    resource.setrlimit(resource.RLIMIT_AS, (_MAX_BYTES, _MAX_BYTES))
     rng, failures = random.Random(1), 0
     with tempfile.TemporaryDirectory() as folder:
         for name in list(PARSERS) * int(rounds):
             text, started = mutated(rng, PARSERS[name].samples), time.process_time()
-            signal.alarm(20 * _MOST_SECONDS)  # A hang ends the process.
+            signal.alarm(20 * _MAX_SECONDS)  # A hang ends the process.
             problem = survives(name, text, Path(folder))
-            if (seconds := time.process_time() - started) > _MOST_SECONDS:
+            if (seconds := time.process_time() - started) > _MAX_SECONDS:
                 problem = f"{name}: {seconds:.0f} s for {text!r:.200}"
             if problem:
                 failures += 1

@@ -10,8 +10,9 @@ from lpd.common.errors import LpdError
 from lpd.common.quoting import command_line
 from lpd.ct.inference.request import Request
 from lpd.ct.scans.notes import Refusal
+from lpd.ct.scans.options import MOST_USED
 from lpd.method_flags import add_method_flags
-from lpd.scan_flags import INPUT_HELP, MOST_USED, add_scan_flags, parsed, with_flags
+from lpd.scan_flags import INPUT_HELP, add_scan_flags, parsed, with_flags
 
 _DESCRIPTION = """\
 Reconstructs a scan, and adds a PNG preview, an HTML page and a JSON record.
@@ -75,7 +76,6 @@ def _parser() -> Parser:
         metavar="MODULE_OR_FILE",
         help="Python code that defines the model's own method",
     )
-    add("--mu", type=float, help="the attenuation per mm that the model should see as 1")
     add("--any-range", action="store_true", help="accept data far from the model's training data")
     add("--any-geometry", action="store_true", help="accept a geometry other than the model's")
 

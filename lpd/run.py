@@ -62,14 +62,14 @@ def train(
     from lpd.io.runs.run_folder import write_metrics
     from lpd.reporting.run_outputs import save_example, summary
     from lpd.training.callbacks.dashboard import log_results
-    from lpd.training.config.settings import going_on, settle
+    from lpd.training.config.settings import settings_to_resume, settle
     from lpd.training.fit import fitter_for, require_validation
     from lpd.training.job import Job
     from lpd.training.scoring.testing import test
 
     _quieten_lightning()
     settings, overrides = settle(cfg, overrides)
-    job = Job(going_on(folder, settings, overrides) or settings, overrides, folder)
+    job = Job(settings_to_resume(folder, settings, overrides) or settings, overrides, folder)
     fitter = fitter_for(job)
     if sweep and fitter.starts_ranks:
         raise LpdError(
@@ -147,32 +147,38 @@ def _in_one_line(error: Exception) -> str:
     return " ".join(text.split())
 
 
-def _located(arguments: list[str]) -> list[str]:
-    """Hydra looks for --config-path beside lpd's code, and for config.yaml in lpd's conf first."""
+def _located(arguments: list[str]) -> tuple[list[str], list[str]]:
+    """The arguments without any --config-dir, and those folders.
+
+    Hydra looks for --config-path beside lpd's code, and for config.yaml in lpd's conf first.
+    """
     flag = r"(--config-path|-cp|--config-dir|-cd)"
     words = [
         part
         for word in arguments
         for part in (word.split("=", 1) if re.match(f"{flag}=", word) else [word])
     ]
-    for at, (word, value) in enumerate(itertools.pairwise(words.copy())):
+    folders = []
+    for at, (word, value) in reversed(list(enumerate(itertools.pairwise(words)))):
         if re.fullmatch(flag, word) and Path(value).is_dir():
-            words[at + 1] = str(Path(value).absolute())
-            if is_saved_run(Path(value, "config.yaml")):
-                words[at] = "--config-path"
-    return words
+            folder = str(Path(value).absolute())
+            is_main = word in ("--config-path", "-cp") or is_saved_run(Path(value, "config.yaml"))
+            words[at : at + 2] = ["--config-path", folder] if is_main else []
+            folders += [] if is_main else [folder]
+    return words, folders
 
 
 def main() -> None:
     _register_resolvers()
-    read_files_leniently()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Errors come back here instead of being printed.
     is_resuming = any(argument.startswith("resume=") for argument in sys.argv)
     free = _FREE_ON_RESUMING if is_resuming else _FREE_KEYS
     arguments = [
         re.sub(r"^\+(?=callbacks=[a-z]|callbacks=\[[a-z])", "", text) for text in sys.argv[1:]
     ]
-    arguments = [f"++{text}" if text.startswith(free) else text for text in _located(arguments)]
+    arguments, folders = _located(arguments)
+    read_files_leniently(folders)
+    arguments = [f"++{text}" if text.startswith(free) else text for text in arguments]
     has_direction = any("hydra.sweeper.direction=" in text for text in arguments)
     if "hydra/sweeper=optuna" in arguments and not has_direction:  # Optuna's own is to minimise.
         arguments.insert(

@@ -83,8 +83,8 @@ def test_inspect_lists_defaults_as_assumed_and_gives_the_flag_for_a_doubt(cli):
 @pytest.mark.parametrize("flags", ["--slices 3:16", "--slices 20:41 --beam fan --mu 2"])
 @pytest.mark.parametrize("most", [10**6, 3000])
 def test_the_page_beside_a_volume_holds_it_and_its_fbp(cli, scan, monkeypatch, flags, most):
-    monkeypatch.setattr(page_copy, "MOST_VOXELS", most)
-    monkeypatch.setattr(page_copy, "_FEWEST_VOXELS", 300)
+    monkeypatch.setattr(page_copy, "MAX_VOXELS", most)
+    monkeypatch.setattr(page_copy, "_MIN_VOXELS", 300)
     flags = [*flags.split(), "--size", 24, "--views", 12, "--axis", 50.2, "--direction", "forward"]
     cli("reconstruct", scan, "fbp.npy", "--model", "fbp", *flags)
     said = cli("reconstruct", scan, "tv.npy", "--model=tv", "--weight=1", "--iterations=2", *flags)

@@ -10,7 +10,7 @@ def printable(text: object) -> str:
 
 
 def text_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    cells = [list(map(printable, row)) for row in [header, *rows]]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    cells.insert(1, ["-" * width for width in widths])
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+    from tabulate import tabulate
+
+    titles, *cells = (list(map(printable, row)) for row in [header, *rows])
+    return tabulate(cells, titles, disable_numparse=True)

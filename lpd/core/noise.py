@@ -11,7 +11,7 @@ from lpd.common.errors import positive_number
 
 # exp(4) times the open beam is far beyond any measurement, and far below overflow.
 MAX_EXPONENT = 4.0
-_MOST_CUDA_COUNTS = 2.0**30  # Its counts have 32 bits. So many are as good as Gaussian.
+_MAX_CUDA_COUNTS = 2.0**30  # Its counts have 32 bits. So many are as good as Gaussian.
 _MAX_GROWTH = 6.0  # Clean data have no ripple in air, which would make the growth endless.
 
 
@@ -79,9 +79,9 @@ class PoissonNoise:
         device = clean.device if generator is None else generator.device
         expected = (self.photons * attenuated(clean, mu)).to(device)
         counts = torch.poisson(expected, generator)
-        if expected.is_cuda and self.photons * math.exp(MAX_EXPONENT) > _MOST_CUDA_COUNTS:
+        if expected.is_cuda and self.photons * math.exp(MAX_EXPONENT) > _MAX_CUDA_COUNTS:
             spread = torch.empty_like(expected).normal_(generator=generator) * expected.sqrt()
-            counts = torch.where(expected > _MOST_CUDA_COUNTS, expected + spread, counts)
+            counts = torch.where(expected > _MAX_CUDA_COUNTS, expected + spread, counts)
         return counts.to(clean) / self.photons
 
     def at(self, photons: float) -> "PoissonNoise":

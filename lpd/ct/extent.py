@@ -16,7 +16,7 @@ _BEYOND = 1.35
 # A round object's shadow that falls to this share over the last cells ends within two more.
 _STEEP = 0.65
 _WIDEST_PLATE = 2.0  # in radii of the field of view
-_MOST_VIEWS = 96
+_MAX_VIEWS = 96
 
 
 def noise_level(line_integrals: Array, where_counted: bool = False) -> float:
@@ -25,7 +25,7 @@ def noise_level(line_integrals: Array, where_counted: bool = False) -> float:
     `where_counted` leaves out cells that read nothing at all, as most do in a map of few counts.
     """
     rows = line_integrals.reshape(-1, line_integrals.shape[-1])
-    curvature = np.abs(np.diff(rows[:: math.ceil(len(rows) / _MOST_VIEWS)], 2)) / np.sqrt(6)
+    curvature = np.abs(np.diff(rows[:: math.ceil(len(rows) / _MAX_VIEWS)], 2)) / np.sqrt(6)
     curvature = curvature[curvature > 0] if where_counted else curvature
     return float(1.4826 * np.median(curvature)) if curvature.size else 0.0
 
@@ -35,7 +35,7 @@ def shadow(line_integrals: Array, along_views: bool = False) -> tuple[Array, sli
 
     Noise is averaged over a few cells, or `along_views`, which keeps the shadow's edge sharp.
     """
-    views = slice(None, None, math.ceil(line_integrals.shape[-2] / _MOST_VIEWS))
+    views = slice(None, None, math.ceil(line_integrals.shape[-2] / _MAX_VIEWS))
     some = line_integrals[..., views, :]
     width = max(3, some.shape[-1] // 100)
     smooth = np.abs(

@@ -11,7 +11,7 @@ from lpd.io.names import beside
 SPLITS = ("train", "val", "test")
 
 
-_MOST_MARKS = 512
+_MAX_MARKS = 512
 _HELD_OUT = 0.15  # of the patients, for validation and again for the test
 log = logging.getLogger(__name__)
 
@@ -23,7 +23,7 @@ def evenly_spaced(count: int, wanted: int) -> list[int]:
 
 def marked(items: Sequence[Any], are_all: bool) -> Iterator[Any]:
     """The items whose marks are taken."""
-    return (items[i] for i in evenly_spaced(len(items), len(items) if are_all else _MOST_MARKS))
+    return (items[i] for i in evenly_spaced(len(items), len(items) if are_all else _MAX_MARKS))
 
 
 def thin_out(splits: dict[str, list[Any]], val_count: int | None, test_count: int | None) -> None:

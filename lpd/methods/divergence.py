@@ -8,7 +8,7 @@ from torch import Tensor
 from lpd.common.errors import Diverged
 from lpd.core.forward_model import ForwardModel
 
-_MOST_GROWTH = 2  # of the misfit
+_MAX_GROWTH = 2  # of the misfit
 
 
 @torch.no_grad()
@@ -23,7 +23,7 @@ def warn_if_diverged(name: str, op: ForwardModel, g: Tensor, start: Tensor, resu
     if (left <= g.flatten(1).norm(dim=1)).all():
         return
     before = torch.maximum(misfit(start), misfit(torch.zeros_like(start)))
-    if not (left <= _MOST_GROWTH * before).all():
+    if not (left <= _MAX_GROWTH * before).all():
         warnings.warn(
             f"{name} diverged: its steps lead away from the data. It needs an operator whose "
             "adjoint is its exact transpose, as operator=native has, with a norm near one.",

@@ -8,7 +8,7 @@ from lpd.core.forward_model import ForwardModel
 from lpd.core.noise import local_noise, noise_growth
 
 _SURE = 5  # sigmas by which noise and depth must go together
-_LEAST_NOISE = 0.003  # of the data's mean: even clean data miss a grid's model by that much
+_MIN_NOISE = 0.003  # of the data's mean: even clean data miss a grid's model by that much
 
 
 def object_size(op: ForwardModel, g: Tensor) -> Tensor:
@@ -23,7 +23,7 @@ def noise_size(g: Tensor) -> Tensor:
     """Each sample's RMS noise."""
     axes = tuple(range(1, g.ndim))
     noise = local_noise(g).square().mean(axes, keepdim=True).sqrt()
-    return torch.maximum(noise, _LEAST_NOISE * g.abs().mean(axes, keepdim=True))
+    return torch.maximum(noise, _MIN_NOISE * g.abs().mean(axes, keepdim=True))
 
 
 def ray_weights(g: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from lpd.core.method import Tuned
 
-_MOST_TRIALS = 30
+_MAX_TRIALS = 30
 
 
 def maximise(quality: Callable[[float], float], method: Tuned, is_ct: bool = True) -> float:
@@ -21,7 +21,7 @@ def maximise(quality: Callable[[float], float], method: Tuned, is_ct: bool = Tru
     start = best = max(tried, key=tried.__getitem__)
     for factor in method.tuning_factors:
         for direction in (1 / factor, factor):
-            while len(tried) < _MOST_TRIALS:
+            while len(tried) < _MAX_TRIALS:
                 value = min(float(f"{best * direction:.3g}"), method.largest)
                 value = max(round(value), 1) if method.is_count else value
                 if any(math.isclose(value, old, rel_tol=0.02) for old in tried):

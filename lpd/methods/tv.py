@@ -30,7 +30,7 @@ _LONGEST_STEP = 30
 _DUAL_SHARE = 0.45
 _RELAXATION = 1.8  # Anything below 2 converges (Condat 2013).
 # An image has converged when `_LOOK_EVERY` iterations move it by under this share of its size.
-_STILL, _LOOK_EVERY, _MOST_ITERATIONS = 5e-4, 10, 1000
+_STILL, _LOOK_EVERY, _MAX_ITERATIONS = 5e-4, 10, 1000
 _USUAL_ITERATIONS = 200
 
 DualStep = Callable[[Tensor, Tensor], Tensor]
@@ -68,7 +68,7 @@ class TV(Tuned):
             weights = g.new_full((len(g),), self.value)
             if self.iterations is None and op.modality == "ct" and not op.is_transmission:
                 return converged(op, g, weights, self.positive)
-            return minimise(op, g, weights, self.iterations or _MOST_ITERATIONS, self.positive)
+            return minimise(op, g, weights, self.iterations or _MAX_ITERATIONS, self.positive)
 
         real, g = on_real_channels(op.with_exact_transpose(g.device), g)
         return from_real(real.on_covering_grid(solve, g), op.domain)
@@ -126,7 +126,7 @@ class Converging:
         self.unit_p = gradient(torch.zeros_like(self.f))  # the gradient's dual over its bound
 
     @torch.no_grad()
-    def solve(self, weights: Tensor, still: float = _STILL, most: int = _MOST_ITERATIONS) -> Tensor:
+    def solve(self, weights: Tensor, still: float = _STILL, most: int = _MAX_ITERATIONS) -> Tensor:
         """The images at these weights. Each stops when it is `still`, or after the `most` steps."""
         op, g, f, h = self.op, self.g, self.f, self.h.clone()
         bound = weights.view(-1, *[1] * (f.ndim - 1)) * op.scale / 2 * op.scale

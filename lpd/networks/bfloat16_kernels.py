@@ -19,7 +19,7 @@ from lpd.simd.registers import WIDTH, load, store, where_positive
 
 _WIDEST, _TILE_PIXELS = 256, 2048
 _RUN = 0, WIDTH, 2 * WIDTH, 3 * WIDTH  # the pixels that are summed at once
-_MOST_OUTPUTS = 6  # that are summed at once
+_MAX_OUTPUTS = 6  # that are summed at once
 
 
 class Images(NamedTuple):
@@ -160,7 +160,7 @@ def _sum_outputs(
 @kernel()
 def _convolve(words: Array, weights: Array, first: int, left: int, tile: _Tile, sums: Array) -> int:
     """Sums a few of the `left` outputs from `first` on, and says how many."""
-    count = left if left <= _MOST_OUTPUTS else min(max(left - 4, 4), _MOST_OUTPUTS)
+    count = left if left <= _MAX_OUTPUTS else min(max(left - 4, 4), _MAX_OUTPUTS)
     if count == 6:
         _sum_outputs(words, weights, first, (0, 1, 2, 3, 4, 5), tile, sums)
     elif count == 5:
@@ -239,7 +239,7 @@ def _forward_tiles(
 ) -> None:
     plane = _tiling(x)[3]
     words = aligned_zeros(len(weights) * plane, weights)
-    sums = aligned_zeros(_MOST_OUTPUTS * plane, bias)
+    sums = aligned_zeros(_MAX_OUTPUTS * plane, bias)
     for number in range(*tiles):
         _stage_pairs(x, slopes, _tile(x, number), words)
         _write_outputs(words, weights, bias, y, _tile(x, number), sums)
@@ -249,7 +249,7 @@ def _forward_tiles(
 def _mix_tiles(parts: Any, weights: Array, y: Images, tiles: Any) -> None:
     plane, ones = _tiling(y)[3], np.ones(y.channels, np.float32)
     words = aligned_zeros(len(weights) * plane, weights)
-    sums = aligned_zeros(_MOST_OUTPUTS * plane, ones)
+    sums = aligned_zeros(_MAX_OUTPUTS * plane, ones)
     for number in range(*tiles):
         tile = _tile(y, number)
         for n, part in enumerate(parts):
@@ -264,7 +264,7 @@ def _backward_tiles(
     d_weight, d_bias, d_slopes = gradients
     plane, ones = _tiling(x)[3], np.ones(dy.channels, np.float32)
     words = aligned_zeros(len(weights) * plane, weights)
-    sums = aligned_zeros(_MOST_OUTPUTS * plane, slopes)
+    sums = aligned_zeros(_MAX_OUTPUTS * plane, slopes)
     inputs = aligned_zeros(x.channels * plane, x.halves)
     errors = aligned_zeros(3 * len(d_weight) * plane, x.halves)
     for number in range(*tiles):

@@ -15,7 +15,7 @@ from lpd.networks.winograd_kernels import POINTS, P, Q
 from lpd.simd.registers import WIDTH
 from lpd.simd.threads import follow_torch_threads
 
-_FEWEST_PIXELS = 2**10  # Below that, torch is as quick.
+_MIN_PIXELS = 2**10  # Below that, torch is as quick.
 
 
 def suits(x: Tensor, weight: Tensor) -> bool:
@@ -25,7 +25,7 @@ def suits(x: Tensor, weight: Tensor) -> bool:
     if is_under_torch_func() or torch.autograd.forward_ad._current_level >= 0:
         return False
     is_plain = type(x) is Tensor and x.is_cpu and x.dtype == weight.dtype == torch.float32
-    return is_plain and x.ndim == 4 and x.numel() >= _FEWEST_PIXELS * x.shape[1]
+    return is_plain and x.ndim == 4 and x.numel() >= _MIN_PIXELS * x.shape[1]
 
 
 def to_vectors(x: Tensor) -> Tensor:

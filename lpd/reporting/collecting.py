@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from natsort import natsorted
+
 from lpd.common.errors import LpdError, first_line
 from lpd.io.runs import run_folder
 from lpd.reporting import setup
@@ -64,8 +66,7 @@ def _without(names: set[str], folder: str) -> str:
 
 def _run_folders(root: Path) -> Iterator[Path]:
     for name, subfolders, files in os.walk(root):
-        # Shorter names first, so that a sweep's job 9 comes before its job 10.
-        subfolders[:] = sorted(set(subfolders) - {"wandb", ".hydra"}, key=lambda s: (len(s), s))
+        subfolders[:] = natsorted(set(subfolders) - {"wandb", ".hydra"})
         if _RUN_FILES & set(files):
             yield Path(name)
 

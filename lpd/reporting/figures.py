@@ -18,7 +18,7 @@ from lpd.reporting import pictures
 from lpd.reporting.results import Result
 
 FOLDER = "report-figures"
-_INCHES, _MOST_COLUMNS, _MARK = 7.0, 6, "#f5a623"
+_INCHES, _MAX_COLUMNS, _MARK = 7.0, 6, "#f5a623"
 
 
 class Gallery(NamedTuple):
@@ -53,7 +53,7 @@ def reconstructions(gallery: Gallery) -> Figure:
         # Lines may break after "=", as they do at spaces.
         label = textwrap.fill(result.label().replace("=", "= "), 20).replace("= ", "=")
         panels.append((f"{label}\n{result.mean('psnr'):.2f} dB", result.first.example["image"]))
-    bands = math.ceil(len(panels) / _MOST_COLUMNS)
+    bands = math.ceil(len(panels) / _MAX_COLUMNS)
     columns = math.ceil(len(panels) / bands)
     side = min(_INCHES / columns, 2.0)
     tallest_title = max(title.count("\n") + 1 for title, _ in panels)

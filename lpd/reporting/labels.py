@@ -8,7 +8,7 @@ from lpd.io.runs.run_folder import override_key
 from lpd.reporting.results import Result, Run
 
 _LONGEST_VALUE = 40
-_MOST_ADDED_KEYS = 3
+_MAX_ADDED_KEYS = 3
 _NEVER_SHOWN = {"method", "logger", "data.val_count", "data.workers"}
 _ABOUT_TRAINING = ("recipe", "trainer", "weights", "test_weights", "method", "data.batch")
 _NAME_OF_GROUP = {"geometry": "geometry.beam", "operator": "operator.backend"}
@@ -84,7 +84,7 @@ def _reading_the_same(results: list[Result]) -> list[list[Result]]:
 def _add_differing_settings(twins: list[Result]) -> None:
     keys = sorted({key for result in twins for key in result.first.settings})
     differing = [key for key in keys if len(_values(twins, key)) > 1]
-    if len(differing) > _MOST_ADDED_KEYS:
+    if len(differing) > _MAX_ADDED_KEYS:
         return
     for result in twins:
         for key in differing:

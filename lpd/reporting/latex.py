@@ -3,24 +3,13 @@
 import re
 import unicodedata
 
+from pylatexenc.latexencode import unicode_to_latex
+
 from lpd.reporting.tables import COSTS, Column, Table, usual_keys
 
-_ESCAPES = {
-    **{character: f"\\{character}" for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "*": "{*}",
-    "±": r"$\pm$",
-    "°": r"$^\circ$",
-}
 # Lengths are in points, at \footnotesize.
 _PAGE, _GAP = 342, 7
-_LEAST_LABEL, _WIDEST_LABEL = 75, 170
+_MIN_LABEL, _WIDEST_LABEL = 75, 170
 _WIDEST_TITLE = 70
 _NARROW, _USUAL, _WIDE = 2.9, 4.6, 7.5  # characters; these err on the wide side
 _LONGEST_WORD, _LONGEST_PIECE = 14, 8
@@ -42,7 +31,7 @@ def fitting(table: Table) -> Table:
 
 
 def fits(table: Table) -> bool:
-    return _label_width(table) >= min(_LEAST_LABEL, _longest_label(table))
+    return _label_width(table) >= min(_MIN_LABEL, _longest_label(table))
 
 
 def as_latex(table: Table, caption: str) -> str:
@@ -131,13 +120,13 @@ def _breakable(text: str) -> str:
 
 
 def _text(text: str) -> str:
-    escaped = "".join(_ESCAPES.get(character) or _printable(character) for character in text)
+    escaped = unicode_to_latex("".join(map(_printable, text))).replace("|", r"\textbar{}")
     return re.sub(r"(?<![\w-])-(?=\d)", "$-$", escaped)  # a true minus before a number
 
 
 def _printable(character: str) -> str:
     """pdfLaTeX stops at a letter that it has no font for."""
-    if character.isascii():
+    if character.isascii() or character in "±°":
         return character if character.isprintable() else " "
     plain = unicodedata.normalize("NFD", character)[0]
     if not plain.isascii():

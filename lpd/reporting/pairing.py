@@ -17,7 +17,7 @@ from lpd.reporting.results import Result
 from lpd.scores.paired import Paired, paired_test
 
 Image = tuple[str, int]  # its patient, and its number
-_MOST_LEADS = 6  # that a caption holds
+_MAX_LEADS = 6  # that a caption holds
 
 
 def compare(results: list[Result], root: Path, against: Path) -> str:
@@ -72,7 +72,7 @@ def best_against_next(results: list[Result], explains: bool) -> list[str]:
             text += f" (95% interval {test.low:.2f} to {test.high:.2f}, p{p})"
         sentences.append(f"{text}.")
         explanation = [_independence(ranked[0], ours)] if explains else []
-    return sentences[:_MOST_LEADS] + explanation
+    return sentences[:_MAX_LEADS] + explanation
 
 
 def _paired(ours: dict[Image, float], theirs: dict[Image, float]) -> tuple[Paired, int]:

@@ -21,7 +21,7 @@ def write(name, coils=4, columns=38, size=1e-4, patient=None, slices=3):
     rng = np.random.default_rng(list(name.encode()))
     y, x = np.ogrid[-32:32, -columns // 2 : columns // 2]
     spots = [np.hypot(y - rng.integers(-6, 0), x - rng.integers(2, 6)) < 4 for _ in range(slices)]
-    images = size * ((np.hypot(y, x) < 14) + np.array(spots)) * np.exp(0.05j * x)
+    images = size * ((np.hypot(y, x) < 14) + 0.5 * np.array(spots)) * np.exp(0.05j * x)
     images *= np.linspace(0.5, 1, slices)[:, None, None]
     maps = sigpy.mri.birdcage_maps((coils, 64, columns)) if coils > 1 else np.ones((1, 1, 1))
     kspace = transformed(images[:, None] * maps)
@@ -70,9 +70,10 @@ def test_files_of_any_shape_train_one_model_that_knows_them_again(train, cli):
         write(name, coils, columns)
     network = ["method.iterations=2", "method.width=4", "recipe=quick", "compile=false"]
     trained = train("runs/net", *KEYS, *network, "trainer.max_steps=3")
-    tv = train("runs/tv", *KEYS, "method=tv", "method.weight=0.01", "method.iterations=30")
-    adjoint = train("runs/adjoint", *KEYS, "method=fbp")
-    assert trained["steps"] == 3 and tv["fastmri_psnr"] > adjoint["fastmri_psnr"]
+    keys = *KEYS, "data.acceleration=2"  # Three middle columns are too few for coil maps.
+    tv = train("runs/tv", *keys, "method=tv", "method.weight=0.01", "method.iterations=30")
+    adjoint = train("runs/adjoint", *keys, "method=fbp")
+    assert trained["steps"] == 3 and tv["fastmri_psnr"] > adjoint["fastmri_psnr"] + 3
     assert "fastMRI's PSNR" in cli("report", "runs")
     with pytest.raises(lpd.LpdError, match="were trained on"):
         train("leak", *KEYS, "data.test_patients=a", "weights=runs/net", "train=false")

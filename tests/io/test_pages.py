@@ -17,9 +17,9 @@ from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
 from selenium.webdriver.support.wait import WebDriverWait
 
 from lpd.io.pages import page_copy
-from lpd.io.pages.page_copy import MOST_VOXELS, PageCopy
+from lpd.io.pages.page_copy import MAX_VOXELS, PageCopy
 from lpd.io.pages.volume_page import write_volume_page
-from lpd.io.volumes.image_file import Grid
+from lpd.io.volumes.grid import Grid
 from lpd.io.volumes.side_files import side_files
 
 MARKUP = "<img src=x onerror=alert(1)>{{7*7}}&amp;'\"<!--<script>"
@@ -299,8 +299,8 @@ def test_a_region_is_labelled_with_the_picture_that_it_lies_on(browser, columns,
 
 
 def test_a_region_of_a_reduced_cut_holds_no_voxel_outside_its_box(browser, monkeypatch):
-    monkeypatch.setattr(page_copy, "MOST_VOXELS", 1200)
-    monkeypatch.setattr(page_copy, "_FEWEST_VOXELS", 100)
+    monkeypatch.setattr(page_copy, "MAX_VOXELS", 1200)
+    monkeypatch.setattr(page_copy, "_MIN_VOXELS", 100)
     find = show(browser, written_page(Path("a.tif"), copied(RESULT), None, RECORD), 1280)
     first = find(".box canvas")[0]
     find("[value=area]")[0].click()
@@ -419,8 +419,8 @@ def test_what_the_file_has_clipped_is_told(browser):
 
 
 def test_a_large_volume_has_its_middle_cuts_whole(browser, monkeypatch):
-    monkeypatch.setattr(page_copy, "MOST_VOXELS", 1200)
-    monkeypatch.setattr(page_copy, "_FEWEST_VOXELS", 100)
+    monkeypatch.setattr(page_copy, "MAX_VOXELS", 1200)
+    monkeypatch.setattr(page_copy, "_MIN_VOXELS", 100)
     page = written_page(Path("a.tif"), copied(RESULT), copied(FBP, is_beside=True), RECORD)
     find = show(browser, page, 1280)
     first = find(".box canvas")[0]
@@ -477,7 +477,7 @@ def test_a_blank_image_without_fbp(browser):
 def test_any_volume_is_reduced_to_a_copy_that_has_its_middle(seed):
     shape = np.rint(np.exp(np.random.default_rng(seed).uniform(0, [11.5, 9.7, 9.7]))).astype(int)
     copy = PageCopy(Grid(tuple(shape.tolist()), 1, 1))
-    assert min(shape.prod(), 50_000) <= copy.whole.values.size <= MOST_VOXELS
+    assert min(shape.prod(), 50_000) <= copy.whole.values.size <= MAX_VOXELS
     for block in copy.blocks:
         assert all(side // 2 in kept for side, kept in zip(shape, block.kept, strict=True))
 

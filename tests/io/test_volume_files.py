@@ -19,7 +19,8 @@ from skimage.transform import downscale_local_mean
 
 import lpd
 from lpd.io.volumes import zarr_pyramid
-from lpd.io.volumes.image_file import Grid, image_writer
+from lpd.io.volumes.grid import Grid
+from lpd.io.volumes.image_file import image_writer
 from lpd.io.volumes.sixteen_bits import SixteenBits
 from lpd.io.volumes.zarr_store import VolumeStore
 

@@ -13,7 +13,7 @@ from lpd.networks.conv_block import ConvBlock
 
 @pytest.fixture(autouse=True)
 def _at_any_size(monkeypatch):
-    monkeypatch.setattr(winograd, "_FEWEST_PIXELS", 1)
+    monkeypatch.setattr(winograd, "_MIN_PIXELS", 1)
 
 
 def is_near_a_kink(block, x):

@@ -59,7 +59,7 @@ def error(scan, line_integrals):
 
 
 def suggested(scan):
-    return [note.flags for note in scan.notes if isinstance(note, Doubt) and note.flags]
+    return [note.flags for note in scan.findings if isinstance(note, Doubt) and note.flags]
 
 
 def jitter(most, degrees=TURN, seed=0):
@@ -71,6 +71,6 @@ def jitter(most, degrees=TURN, seed=0):
 
 def refused(*arguments, **flags):
     """The flags that would make it open."""
-    with pytest.raises(lpd.LpdError, match="--as-stated") as stop:
+    with pytest.raises(lpd.LpdError, match="as_stated=True") as stop:
         opened(*arguments, **flags)
     return stop.value.flags

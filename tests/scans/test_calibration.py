@@ -41,7 +41,7 @@ def test_orientation_direction_axis_and_roll_are_found_together(seed):
     data = noisy(views([PART, ROD][seed // 5], sign * degrees, axis, roll, cone=cone), 20000)
     scan = opened(data.swapaxes(1, 2) if seed % 2 else data, degrees, cone, direction="auto")
     record = scan.record()
-    assert ("--layout ads" in " ".join(scan.notes)) == seed % 2
+    assert ('layout="ads"' in " ".join(scan.notes)) == seed % 2
     np.testing.assert_allclose(np.degrees(scan.geometry.angles), sign * degrees)
     assert record["axis"] == pytest.approx(axis, abs=0.15)
     assert record["roll"] == pytest.approx(roll, abs=0.25)
@@ -135,7 +135,7 @@ def test_half_a_turn_of_a_cone_is_too_little():
 def test_shifts_are_suggested_and_estimated(degrees, cone):
     shifts = jitter(3, degrees)
     data = noisy(views(degrees=degrees, axis=30.4, shifts=shifts, cone=cone))
-    with pytest.raises(lpd.LpdError, match="--shifts auto"):
+    with pytest.raises(lpd.LpdError, match='shifts="auto"'):
         opened(data, degrees, cone)
     record = opened(data, degrees, cone, shifts="auto").record()
     assert np.std(record["shifts"] - shifts, 0).max() < 0.1
@@ -222,14 +222,14 @@ def test_any_two_distances_give_the_third():
     [
         ({"source_detector_distance": 300}, "add up to 280"),
         ({"source_detector_distance": 90, "detector_distance": None}, "outside the beam"),
-        (dict.fromkeys(CONE) | {"source_detector_distance": 90}, "needs --source-distance"),
+        (dict.fromkeys(CONE) | {"source_detector_distance": 90}, "needs `source_distance`"),
         ({"direction": "clockwise"}, "auto, forward, reverse"),
-        ({"roll": "90"}, "--layout ads"),
+        ({"roll": "90"}, 'layout="ads"'),
         ({"roll": "nan"}, "a number or auto"),
         ({"shifts": "missing.txt"}, "not a file"),
         ({"hardening": -1}, "from 0 to 100"),
         ({"paganin": 1e6}, "would blur"),
-        ({"photons": None, "input": "counts"}, "--flux air"),
+        ({"photons": None, "input": "counts"}, 'flux="air"'),
     ],
 )
 def test_bad_flags(flags, complaint):

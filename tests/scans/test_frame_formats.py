@@ -67,8 +67,8 @@ def test_raw_frames_one_a_file_or_all_in_one(raw, dtype, header):
 @pytest.mark.parametrize(
     ("source", "raw", "message"),
     [
-        (".", None, r"0\.raw: .*--raw WIDTHxHEIGHT"),
-        ("0.raw", None, r"0\.raw: .*--raw WIDTHxHEIGHT"),
+        (".", None, r"0\.raw: .*raw=.WIDTHxHEIGHT"),
+        ("0.raw", None, r"0\.raw: .*raw=.WIDTHxHEIGHT"),
         (".", "48x3", r"1\.raw: its 280 bytes are not one frame of 48x3"),
         (".", "48x3:uint16", r"1\.raw: .* cut off"),
         (".", "48x3:uint16:9999", r"0\.raw: .* header of 9999"),

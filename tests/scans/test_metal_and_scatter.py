@@ -33,7 +33,7 @@ def test_the_streak_between_two_pins_goes(cli, level, model):
 def test_a_scan_with_no_metal_stays_as_it_is():
     through_metal(discs(G, 29)[1], 0)
     plain, asked = (lpd.read_scan("scan.npy", **FLAGS, metal=each) for each in (None, "auto"))
-    assert np.array_equal(plain[0], asked[0]) and "--metal auto" not in str(plain.notes)
+    assert np.array_equal(plain[0], asked[0]) and "metal=" not in str(plain.notes)
 
 
 def test_a_ball_far_from_a_cones_mid_plane_is_found_row_by_row_and_on_a_worker():

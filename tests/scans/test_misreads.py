@@ -71,7 +71,7 @@ def test_counts_with_a_shaded_edge_are_not_taken_for_line_integrals(shade):
 
 def test_vacuum_far_below_zero_is_refused_and_the_flags_named_mend_it():
     np.save("scan.npy", (2e4 * SINOGRAM - 31000).astype("i2"))
-    with pytest.raises(lpd.LpdError, match="--input line-integrals --flux air"):
+    with pytest.raises(lpd.LpdError, match='input="line-integrals" flux="air"'):
         lpd.read_scan("scan.npy", **ANGLES)
     scan = lpd.read_scan("scan.npy", input="line-integrals", flux="air", **ANGLES)
     np.testing.assert_allclose(scan[0], 2e4 * SINOGRAM, atol=2)

@@ -126,7 +126,7 @@ def test_rings_are_suggested_and_removed_about_as_well_as_by_algotom():
     for seed in range(4):
         gain = 1 + 0.02 * np.random.default_rng(seed).standard_t(3, 128)
         striped, g, notes = scanned(COUNTS * gain)
-        assert "--rings" in notes
+        assert "rings=True" in notes
         oracle = remove_stripe_based_sorting(striped[0].numpy(), 11)[None]
         losses.append(
             [loss(*scanned(COUNTS * gain, rings=True)[:2]), loss(oracle, g), loss(striped, g)]
@@ -198,7 +198,7 @@ def test_a_tilted_axis_is_followed():
 def test_an_even_width_scikit_image_sinogram_is_noticed():
     sinogram = discs(parallel(HALF, axis=64), 52)[1]
     assert read(sinogram, G).record()["axis"] == pytest.approx(64, abs=0.05)
-    assert "--axis" not in " ".join(read(sinogram, G, axis=64).notes)
+    assert "axis`" not in " ".join(read(sinogram, G, axis=64).notes)
 
 
 @pytest.mark.parametrize("turn", [1, -1])

@@ -25,9 +25,9 @@ from lpd.data.splits import evenly_spaced, say_split
 from lpd.data.stream import BatchStream
 
 _VALIDATION_ONE_IN, _TARGET_ONE_IN = 10, 4
-_FEWEST_VIEWS = 15
-_MOST_KEPT_VALUES = 2**27
-_MOST_VOXELS = 2**20
+_MIN_VIEWS = 15
+_MAX_KEPT_VALUES = 2**27
+_MAX_VOXELS = 2**20
 log = logging.getLogger(__name__)
 
 
@@ -61,8 +61,8 @@ class ScanData(BatchStream):
             self.geometry, self._kept[0] = _volume_or_its_middle(self.scan)
             self.batch_size = 1
         g = self.geometry
-        if len(g.angles) < _FEWEST_VIEWS:
-            raise LpdError(f"data=scan needs at least {_FEWEST_VIEWS} views, not {len(g.angles)}.")
+        if len(g.angles) < _MIN_VIEWS:
+            raise LpdError(f"data=scan needs at least {_MIN_VIEWS} views, not {len(g.angles)}.")
         for note in self.scan.notes:
             log.info("%s", printable(note))
         busiest = self._slice(0 if g.rays_cross_slices else self.scan.busiest)
@@ -118,7 +118,7 @@ class ScanData(BatchStream):
         if index in self._kept:
             return self._kept[index]
         sinogram = self.scan[index]
-        if len(self._kept) * math.prod(sinogram.shape) < _MOST_KEPT_VALUES:
+        if len(self._kept) * math.prod(sinogram.shape) < _MAX_KEPT_VALUES:
             self._kept[index] = sinogram
         return sinogram
 
@@ -126,9 +126,9 @@ class ScanData(BatchStream):
 def _volume_or_its_middle(scan: Scan) -> tuple[Geometry, Tensor]:
     """A cone's one training sample: its geometry and data."""
     whole = scan.geometry
-    if math.prod(whole.image_shape) <= _MOST_VOXELS:
+    if math.prod(whole.image_shape) <= _MAX_VOXELS:
         return whole, scan[:]
-    slices = _MOST_VOXELS / math.prod(whole.image_shape[1:])
+    slices = _MAX_VOXELS / math.prod(whole.image_shape[1:])
     index, middle = whole.middle_rows(max(int(slices / whole.row_in_pixels), 8))
     log.info("It trains on the middle %d slices; data.bin takes in more.", middle.image_shape[0])
     return middle, scan[index]

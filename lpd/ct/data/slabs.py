@@ -26,7 +26,7 @@ from lpd.ct.ray_transform import RayTransform
 from lpd.data.volume_windows import VolumeWindows
 
 # A slab costs about as much as two slices of 128 pixels, so the wider it is, the thinner.
-_VOXELS, _MOST_SLICES = 2**15, 14
+_VOXELS, _MAX_SLICES = 2**15, 14
 _STACK_SIDES = (48, 48, 52, 56, 56, 64, 64, 64, 72, 80, 96)
 _CONE_SHAPES = ((16, 48), (18, 48), (22, 48), (32, 32))  # slices, side
 _CONES, _THICK = 0.25, 0.2  # shares of slabs, and of stacks
@@ -37,7 +37,7 @@ _IDEAL = {"stack": 0.1, "cone": 0.4}  # sharp edges and one ray a cell, as in mo
 
 def random_stack(rng: Rng, protocol: ScanProtocol = MICRO) -> Geometry:
     plane = random_geometry(rng, int(rng.choice(_STACK_SIDES)), protocol)
-    slices = min(round(_VOXELS / math.prod(plane.image_shape)), _MOST_SLICES)
+    slices = min(round(_VOXELS / math.prod(plane.image_shape)), _MAX_SLICES)
     return plane.stacked(slices, log_uniform(rng, 0.5, 4) if rng.random() < _THICK else 1.0)
 
 

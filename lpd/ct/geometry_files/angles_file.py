@@ -1,10 +1,8 @@
 """Lists of angles in .npy, text or CSV files."""
 
-import csv
 import itertools
 import re
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,11 +10,9 @@ from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.io.reading.arrays import NpyArray
 from lpd.io.reading.limits import check_loadable, reading
+from lpd.io.reading.table import NUMBER, Table, value
 from lpd.io.reading.text import read_typed
 
-_NUMBER = re.compile(
-    r"'?([-+]?(?:\d++(?:[.,]\d*+)?|[.,]\d+)(?:e[-+]?\d+)?) ?(?:°|deg\w*|rad\w*)?", re.I
-)
 _TITLE = re.compile(r"angle|theta|rot|phi|omega|deg|rad|winkel", re.I)
 _COUNTER = re.compile(r"i|n|id|idx|index|no\.?|nr\.?|number|frame|view|image|projection", re.I)
 _SCANNERS_TABLES = ("_ctdata.txt", ".ang", ".pcp")
@@ -42,10 +38,8 @@ def read_angles(path: Path) -> tuple[Array, str | None]:
 
 def _numbered(text: str) -> tuple[Array, str] | None:
     """A scanner's table: any heading, then a line a view, with its number first."""
-    lines = {n: line.strip() for n, line in enumerate(text.splitlines(), 1) if line.strip()}
-    # Commas separate only where points mark the decimals.
-    is_csv = any(re.match(r'"?\d+"?\s*,\s*"?-?\d+\.\d', line) for line in lines.values())
-    rows = {number: _cells(line, is_csv) for number, line in lines.items()}
+    table = Table(re.sub(r'(?m)^[ \t"]*+(\d+) *:', r"\1 ", text), columns=2)
+    rows = {number: [cell for cell in row if cell] for number, row in table.rows.items()}
     counters = {n: int(r[0]) for n, r in rows.items() if r[1:] and re.fullmatch("[0-9]{1,9}", r[0])}
     pairs = itertools.pairwise(counters.items())
     start = next((n for (n, first), (_, second) in pairs if first + 1 == second <= 2), None)
@@ -55,65 +49,47 @@ def _numbered(text: str) -> tuple[Array, str] | None:
     named = (i for row in heads for i, t in enumerate(row) if re.match("angle|rot ?pos", t, re.I))
     column = next(named, 0) or 1
     angles: dict[int, float] = {}  # A view that was taken again is listed again.
-    for number, row in ((n, row) for n, row in rows.items() if n >= start and row != [""]):
+    for number, row in ((n, row) for n, row in rows.items() if n >= start):
         is_whole = number in counters and len(row) == len(rows[start])
-        if not (is_whole and _NUMBER.fullmatch(row[column])):
-            raise LpdError(
-                f"line {number}: {lines[number][:30]!r} is not a view. Mend or remove it"
-            )
+        if not (is_whole and NUMBER.fullmatch(row[column])):
+            raise table.refusal(number, "a view. Mend or remove it")
         if counters[number] not in angles and counters[number] != counters[start] + len(angles):
             raise LpdError(f"line {number}: view {counters[start] + len(angles)} is missing")
-        angles[counters[number]] = _value(row[column])
+        angles[counters[number]] = value(row[column])
     return np.array(list(angles.values())), "degrees"
 
 
-def _cells(line: str, is_csv: bool) -> list[str]:
-    marks = ";\t" if re.search("[;\t]", line) else "; "
-    if is_csv:
-        marks += ","
-    cells = re.split(f"[{marks}]", re.sub(r'^"?(\d+) *:', r"\1;", line.rstrip(",")))
-    return [cell.strip(' "') for cell in cells if cell.strip(' "')] or [""]
-
-
 def _parse(text: str) -> tuple[Array, str | None]:
-    lines = {}
-    for number, raw in enumerate(text.splitlines(), 1):
-        without_comment = re.split(r"#|%|//", raw)[0]
-        line = without_comment.strip().strip("[]").strip()
-        if line.strip(',;"\t '):
-            lines[number] = line
-    plain = [line for line in lines.values() if not re.search("[a-df-z]{2}", line, re.I)]
-    below_the_first = list(lines.values())[1:]
-    split = _splitter(plain or below_the_first or list(lines.values()))
-    rows = {number: split(line) for number, line in lines.items()}
+    table = Table(text)
+    rows = table.rows
     starts = [n for n, row in rows.items() if _is_data(row, alone=len(rows) == 1)]
     first, named = _under_a_title(rows)
     starts = [first] if first else starts
     if not starts:
         raise LpdError("it holds no angles. Write one number per line")
-    header = text.splitlines()[: starts[0] - 1]
+    header = table.headings(starts[0])
     rows = {number: row for number, row in rows.items() if number >= starts[0]}
     if len(rows) == 1:
         ((number, row),) = rows.items()
-        title = row[0] if not _NUMBER.fullmatch(row[0]) else ""
+        title = row[0] if not NUMBER.fullmatch(row[0]) else ""
         cells = [(number, cell) for cell in (row[1:] if title else row)]
     else:
-        titles = split(next((h for h in reversed(header) if h.strip(",;\t ")), "").lstrip("#% "))
+        titles = table.split(header[-1]) if header else []
         column = named if first else _column(list(rows.values()), titles)
         title = titles[column] if column is not None and len(titles) > max(column, 1) else ""
         *others, (number, last) = rows.items()
-        if not _NUMBER.fullmatch(last[0]) and all(_NUMBER.fullmatch(row[0]) for _, row in others):
-            raise LpdError(f"line {number}: {last[0][:30]!r} is not a view. Mend or remove it")
+        if not NUMBER.fullmatch(last[0]) and all(NUMBER.fullmatch(row[0]) for _, row in others):
+            raise table.refusal(number, "a view. Mend or remove it", last[0])
         cells = [
             (number, cell)
             for number, row in rows.items()
             for cell in (row if column is None else row[column : column + 1] or [""])
         ]
     for number, cell in cells:
-        if not _NUMBER.fullmatch(cell):
-            raise LpdError(f"line {number}: {cell[:30]!r} is not an angle. Mend or remove it")
+        if not NUMBER.fullmatch(cell):
+            raise table.refusal(number, "an angle. Mend or remove it", cell)
     words = " ".join([cells[0][1], title]) if _unit(title) else " ".join([cells[0][1], *header])
-    values = np.array([_value(cell) for _, cell in cells])
+    values = np.array([value(cell) for _, cell in cells])
     if len(rows) > 1 and column is not None:
         _refuse_counter(values, header, column)
     return values, _unit(words)
@@ -121,7 +97,7 @@ def _parse(text: str) -> tuple[Array, str | None]:
 
 def _refuse_counter(values: Array, header: list[str], column: int) -> None:
     """Views numbered 0 to 179 would pass for degrees."""
-    titles = re.split("[,;\t]", next((h for h in reversed(header) if h.strip(",;\t ")), ""))
+    titles = re.split("[,;\t]", header[-1] if header else "")
     title = titles[column].strip('#% "') if column < len(titles) else ""
     if _COUNTER.fullmatch(title) and (np.diff(values) == 1).all():
         raise LpdError(f"its column {title!r} only numbers the views. Fill in their angles")
@@ -130,61 +106,17 @@ def _refuse_counter(values: Array, header: list[str], column: int) -> None:
 def _under_a_title(rows: dict[int, list[str]]) -> tuple[int, int | None]:
     """The first line and the angles' column of a table that heads one as such; else line 0."""
     for (_, titles), (number, row) in itertools.pairwise(rows.items()):
-        if any(map(_NUMBER.fullmatch, titles)):
+        if any(map(NUMBER.fullmatch, titles)):
             break
         named = [i for i, title in enumerate(titles) if _TITLE.search(title)]
-        if len(named) == 1 and len(titles) == len(row) > 1 and any(map(_NUMBER.fullmatch, row)):
+        if len(named) == 1 and len(titles) == len(row) > 1 and any(map(NUMBER.fullmatch, row)):
             is_table = sum(len(each) == len(row) for each in rows.values()) > len(rows) / 2
             return (number, named[0]) if is_table else (0, None)
     return 0, None
 
 
-def _splitter(lines: list[str]) -> Any:
-    """A comma is a decimal one where something else separates, or where a line has only one."""
-    sample = "\n".join(lines)
-    counts = {line.count(",") for line in lines}
-    is_decimal = (
-        "." not in sample
-        and not re.search(r",\s|,$", sample)
-        and not all(line.startswith(",") for line in lines)  # an empty first column
-        and (
-            (len(lines) > 1 and max(counts) == 1 and not _is_numbered(lines))
-            or re.search(r"\d,\d+ +-?\d", sample)
-        )
-    )
-    marks = [mark for mark in ";\t" if mark in sample]
-    if "," in sample and not is_decimal:
-        marks.append(",")
-    delimiter = marks[0] if marks else " "
-
-    def split(line: str) -> list[str]:
-        if delimiter == " " and not _NUMBER.fullmatch(line):
-            return [cell.strip('"') for cell in re.split(r"\s+(?![(\[°]|deg|rad)", line) if cell]
-        cells = next(csv.reader([line], delimiter=delimiter.strip(" ") or ";"), [])
-        kept = [cell.strip() for cell in cells]
-        while kept and not kept[-1]:
-            kept.pop()
-        return kept
-
-    return split
-
-
-def _is_numbered(lines: list[str]) -> bool:
-    """Whether `12,5` is a row's number and an angle, rather than twelve and a half."""
-    pairs = [re.fullmatch(r"(\d+),(-?\d+)", line) for line in lines]
-    if not all(pairs):
-        return False
-    steps = np.diff([[int(pair[1]), int(pair[2])] for pair in pairs if pair], axis=0)
-    return bool((steps[:, 0] == 1).all() and (steps[:, 1] != 0).all() and _is_steady(steps[:, 1]))
-
-
-def _is_steady(steps: Array) -> bool:
-    """Decimals that creep up while the units count would make angles, too."""
-    return bool(np.abs(steps).max() <= 45 or (np.sign(steps) == np.sign(steps[0])).mean() > 0.98)
-
-
 def _is_data(row: list[str], alone: bool) -> bool:
-    numbers = [bool(_NUMBER.fullmatch(cell)) for cell in row if cell]
+    numbers = [bool(NUMBER.fullmatch(cell)) for cell in row if cell]
     is_named_file = len(numbers) > 1 and numbers[-1] and re.search(r"\.\w{3,4}$", row[0])
     is_long_row = len(numbers) > 5 and all(numbers[1:])
     return bool(
@@ -195,18 +127,18 @@ def _is_data(row: list[str], alone: bool) -> bool:
 def _column(rows: list[list[str]], titles: list[str]) -> int | None:
     """None for one long list that is wrapped over lines."""
     width = len(rows[0])
-    usable = [i for i in range(width) if _NUMBER.fullmatch(rows[0][i])]
+    usable = [i for i in range(width) if NUMBER.fullmatch(rows[0][i])]
     if len(usable) == 1 and (width > 1 or all(len(row) == 1 for row in rows)):
         return usable[0]
     named = [i for i in usable if len(titles) == width and _TITLE.search(titles[i])]
     if len(named) == 1:
         return named[0]
-    if all(_NUMBER.fullmatch(cell) for row in rows for cell in row):
+    if all(NUMBER.fullmatch(cell) for row in rows for cell in row):
         if len(usable) == 2 and all(len(row) == width for row in rows):
-            first = np.array([_value(row[usable[0]]) for row in rows])
+            first = np.array([value(row[usable[0]]) for row in rows])
             if first[0] in (0, 1) and (np.diff(first) == 1).all():
                 return usable[1]
-        steps = np.diff([_value(cell) for row in rows for cell in row])
+        steps = np.diff([value(cell) for row in rows for cell in row])
         if width > 1 and ((steps > 0).all() or (steps < 0).all()):
             return None
     elif width == 1:
@@ -214,10 +146,6 @@ def _column(rows: list[list[str]], titles: list[str]) -> int | None:
     raise LpdError(
         "it has several columns, and none is plainly the angles. Keep that one, or head it `angle`"
     )
-
-
-def _value(cell: str) -> float:
-    return float(_NUMBER.sub(r"\1", cell).replace(",", "."))
 
 
 def _unit(words: str) -> str | None:

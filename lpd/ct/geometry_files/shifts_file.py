@@ -8,15 +8,14 @@ import numpy as np
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
 from lpd.io.reading.limits import reading
+from lpd.io.reading.table import NUMBER, Table, value
 from lpd.io.reading.text import read_typed
 
-_NUMBER = re.compile(r"[-+]?(\d++(?:[.,]\d*+)?|[.,]\d+)(e[-+]?\d+)?", re.I)
 _ABOUT = r"(?:shifts?|offsets?|delta|drift|trans(?:lation)?|displacement|off|pos|[dts])?"
 _TITLES = (
     re.compile(rf"{_ABOUT}(?:rows?|[yvz]|vert\w*){_ABOUT}"),
     re.compile(rf"{_ABOUT}(?:cells?|col(?:umn)?s?|[xu]|hori\w*){_ABOUT}"),
 )
-_LONGEST_LINE = 10_000
 _WANTED = "Write two numbers a view: the shift along the rows' numbering, then along the cells'"
 
 
@@ -25,12 +24,12 @@ def read_shifts(path: Path, views: int) -> Array:
     with reading(path):
         if path.suffix.lower() in (".npy", ".npz", ".mat", ".xls", ".xlsx"):
             raise LpdError("it is not text. Save the shifts as text or CSV")
-        lines = read_typed(path).splitlines()
-        titles, rows = _table(lines)
-        shifts = _columns(np.array(list(rows.values())), titles)
+        table = Table(read_typed(path), columns=2)
+        rows = _rows(table)
+        shifts = _columns(np.array(list(rows.values())), _titles(table, min(rows)))
         for number, shift in zip(rows, shifts, strict=True):
             if not np.isfinite(shift).all():
-                raise _no_shift(number, lines)
+                raise table.refusal(number, f"a shift. {_WANTED}")
         if len(shifts) != views:
             raise LpdError(
                 f"it lists {len(shifts)} shifts from line {min(rows)} on, but the scan has "
@@ -39,39 +38,34 @@ def read_shifts(path: Path, views: int) -> Array:
     return shifts
 
 
-def _table(lines: list[str]) -> tuple[list[str], dict[int, list[float]]]:
-    """The titles, and the rows by their lines' numbers. What is no number becomes NaN."""
-    headings: list[str] = []
-    width = 0
+def _rows(table: Table) -> dict[int, list[float]]:
+    """By their lines' numbers. What is no number becomes NaN."""
     rows: dict[int, list[float]] = {}
-    for number, line in enumerate(lines, 1):
-        if len(line) > _LONGEST_LINE:
-            raise _no_shift(number, lines)
-        cells = _cells(re.split("[#%]", line)[0])
-        if cells and (rows or _NUMBER.fullmatch(cells[0])):
-            width = width or len(cells)
-            if len(cells) < 2 or len(cells) != width:
-                raise _no_shift(number, lines)
-            rows[number] = [
-                float(cell.replace(",", ".")) if _NUMBER.fullmatch(cell) else np.nan
-                for cell in cells
-            ]
-        elif not rows and line.strip('#%,;"\t '):
-            headings.append(line)
+    for number, row in table.rows.items():
+        cells = [cell for cell in row if cell]
+        if cells and (rows or NUMBER.fullmatch(cells[0])):
+            rows[number] = list(map(value, cells))
+            if len(cells) < 2 or len(cells) != len(next(iter(rows.values()))):
+                raise table.refusal(number, f"a shift. {_WANTED}")
     if not rows:
         raise LpdError(f"it holds no shifts. {_WANTED}")
+    return rows
+
+
+def _titles(table: Table, first_row: int) -> list[str]:
+    def titles(line: str) -> list[str]:
+        words = re.sub(r"[(\[][^()\[]*?[)\]]", "", line)
+        return [cell for cell in next(iter(Table(words, columns=2).rows.values()), []) if cell]
+
     # A row of units may stand between the titles and the numbers.
-    naming = [line for line in headings[-2:] if all(_named_axes(_titles(line)))]
+    headings = table.headings(first_row)[-2:]
+    naming = [line for line in headings if all(_named_axes(titles(line)))]
     heading = (naming or headings or [""])[-1]
     lengths = r"(?<![a-z])[mnu\u00b5\u03bc]m(?![a-z])"
     unit = re.search(lengths, " ".join([heading, *headings[-1:]]).lower())
     if unit:
         raise LpdError(f"its heading says {unit[0]}. Divide the shifts by the cells' size")
-    return _titles(heading), rows
-
-
-def _titles(heading: str) -> list[str]:
-    return _cells(re.sub(r"[(\[].*?[)\]]", "", heading).strip("#% "))
+    return titles(heading)
 
 
 def _named_axes(titles: list[str]) -> tuple[list[int], list[int]]:
@@ -81,19 +75,6 @@ def _named_axes(titles: list[str]) -> tuple[list[int], list[int]]:
         [i for i, parts in enumerate(words) if any(map(name.fullmatch, parts))] for name in _TITLES
     )
     return rows, cells
-
-
-def _no_shift(number: int, lines: list[str]) -> LpdError:
-    return LpdError(f"line {number}: {lines[number - 1][:30]!r} is not a shift. {_WANTED}")
-
-
-def _cells(line: str) -> list[str]:
-    """A comma marks decimals where something else separates."""
-    marks = r"[;\t]" if re.search(r"[;\t]", line.strip()) else r"\s*,\s*"
-    if marks != r"[;\t]" and ("," not in line or re.search(r"\d,\d+ +[-+]?\d", line)):
-        marks = r"\s+"
-    cells = re.findall(rf'"[^"]*"|(?:(?!{marks})[^"])+', line)
-    return [cell.strip("\"' ") for cell in cells if cell.strip("\"' ")]
 
 
 def _columns(table: Array, titles: list[str]) -> Array:

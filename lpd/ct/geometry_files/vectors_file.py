@@ -12,8 +12,8 @@ from lpd.common.errors import LpdError
 from lpd.ct.geometry import MAX_SINOGRAM_SIDE, Orbit
 from lpd.ct.geometry.orbit import length
 from lpd.io.reading.arrays import NpyArray, require_numbers
+from lpd.io.reading.table import NUMBER, Table, value
 
-_NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]{1,3})?")
 # An error in a cell, or an accountant's negative number.
 _FROM_A_SPREADSHEET = re.compile(
     r"#(DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?)|(?<!\w)\([\d.]+\)(?=[,;\s]+[-(\d]|$)"
@@ -23,7 +23,7 @@ _MEANING = "the source, the detector's middle, the step to the next cell and tha
 
 def looks_like_vectors(text: str) -> bool:
     """Lines of numbers, where YAML has keys."""
-    lines = [line for line in map(_without_comment, text[:100_000].splitlines()) if line.strip()]
+    lines = [" ".join(row) for row in Table(text[:100_000], columns=12).rows.values()]
     is_keyed = any(re.match(r"""\s*\{?\s*["']?[A-Za-z][\w -]*["']?\s*:""", line) for line in lines)
     return not is_keyed and any(len(re.findall(r"\d+", line)) >= 6 for line in lines[:20])
 
@@ -37,8 +37,10 @@ def parse_vectors(text: str) -> dict[str, Any]:
             raise LpdError(
                 f"line {number} has {odd[0][:30]!r}. Write a plain number, with its sign."
             )
-        words = _words(_without_comment(line))
-        is_numbers = [bool(_NUMBER.fullmatch(word)) for word in words]
+    table = Table(re.sub(r"""[][()'|]""", " ", text.lower()), columns=12)
+    for number, row in table.rows.items():
+        words = [word for cell in row for word in re.split(r",?\s+", cell) if word.strip("-:")]
+        is_numbers = [bool(NUMBER.fullmatch(word)) for word in words]
         if not words or (not views and not any(is_numbers)):
             _require_usual_order(words, number)
             continue
@@ -49,7 +51,7 @@ def parse_vectors(text: str) -> dict[str, Any]:
                 f"line {number} has {len(words)} numbers, not {len(views[0]) if views else 12}. "
                 f"A line is one view: x, y and z of {_MEANING}."
             )
-        views.append([float(word) for word in words])
+        views.append(list(map(value, words)))
         _require_count(len(views))
     return _as_keys(np.array(views))
 
@@ -69,21 +71,6 @@ def write_vectors(orbit: Orbit, path: Path) -> None:
         vectors[:, :3] = -orbit.directions
     radius = [orbit.radius] if orbit.radius else []
     write_text(path, "".join(" ".join(map(repr, v + radius)) + "\n" for v in vectors.tolist()))
-
-
-def _without_comment(line: str) -> str:
-    return re.split(r"#|%|//", line, maxsplit=1)[0]
-
-
-def _words(line: str) -> list[str]:
-    """Commas are decimal ones if something else parts twelve numbers."""
-    line = re.sub(r"""[][()"'|]""", " ", line.lower())
-    parted = [word for word in re.split(r"[\s;]+", line) if word]
-    if len(parted) in (12, 13) and all(
-        re.fullmatch(r"[^,.]*\d,\d[^,.]*|[^,.]+", w) for w in parted
-    ):
-        return [word.replace(",", ".") for word in parted]
-    return [word for word in re.split(r"[\s;,]+", line) if word.strip("-:")]
 
 
 def _require_usual_order(words: list[str], number: int) -> None:

@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lpd.common.quoting import command_line
-from lpd.ct.inference.request import Request
+from lpd.common.spelling import flag as flag_of
+from lpd.ct.inference.request import JOB_KEYWORDS, Request
 
 if TYPE_CHECKING:
     from lpd.ct.inference.pipeline import Written
@@ -58,17 +59,17 @@ def reconstruct_scan(
         scratch = tempfile.TemporaryDirectory(prefix="lpd-", ignore_cleanup_errors=True)
         output = Path(scratch.name, "volume.npy")
     command = command_line(["lpd", "reconstruct", str(source), str(output), *_as_words(flags)])
-    request = Request.from_flags(source, output, flags, command)
     from lpd.ct.inference.pipeline import reconstruct
 
-    with _telling():
+    with _default_logging(), JOB_KEYWORDS.in_messages():
+        request = Request.from_flags(source, output, flags, command)
         return Reconstruction(reconstruct(request), scratch)
 
 
 def _as_words(flags: dict[str, Any]) -> Iterator[str]:
     """The flags as they would be typed. Values that cannot be typed are named by their class."""
     for name, value in flags.items():
-        flag = "--import" if name == "imports" else f"--{name.replace('_', '-')}"
+        flag = "--import" if name == "imports" else flag_of(name)
         if value is True:
             yield flag
         elif value is False and name == "neighbours":
@@ -91,7 +92,7 @@ def _as_word(name: str, value: Any) -> str:
 
 
 @contextmanager
-def _telling() -> Iterator[None]:
+def _default_logging() -> Iterator[None]:
     """Python's default would hide what was assumed and corrected. A user's own setting holds."""
     logger = logging.getLogger("lpd")
     handler = logging.StreamHandler()

@@ -24,7 +24,7 @@ from lpd.io.volumes.side_files import side_files
 
 RIVALS = "fbp", "tv"
 _FILTERS = [("ramp", 1.0), *(("hann", cutoff) for cutoff in (1.0, 0.7, 0.5, 0.35, 0.25))]
-_LEAST_DB, _LEAST_LEAD = 0.5, 0.015  # An empty image scores 0 dB.
+_MIN_DB, _MIN_LEAD = 0.5, 0.015  # An empty image scores 0 dB.
 _SIGMAS = 2
 
 
@@ -57,12 +57,12 @@ def check(
     save_panels(picture, output, panels)
 
     def ties_with(other: str) -> bool:
-        is_level = abs(scores[name] - scores[other]) < _LEAST_LEAD
+        is_level = abs(scores[name] - scores[other]) < _MIN_LEAD
         return is_level or trial.is_a_tie(images[name], images[other])
 
     rival = "FBP" if scores["FBP"] >= scores["TV"] else "TV"
     lead = scores[name] - scores[rival]
-    if max(scores.values()) < _LEAST_DB:
+    if max(scores.values()) < _MIN_DB:
         verdict = "The views are nearly all noise, so this cannot rank the methods."
     elif ties_with(rival):
         verdict = f"{name} and {labels[rival]} tie: these views cannot tell them apart."

@@ -90,8 +90,8 @@ class Trained:
     def cost(self, geometry: Geometry) -> Cost:
         if not self.method.overlap:
             return NETWORK
-        is_hurried = Level(geometry, "native").allows_hurry
-        return TILED_COST._replace(step_share=0.6 if is_hurried else 1)
+        skips_steps = Level(geometry, "native").may_skip_steps
+        return TILED_COST._replace(step_share=0.6 if skips_steps else 1)
 
 
 Choice = Classical | Trained

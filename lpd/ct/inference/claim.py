@@ -7,9 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-import filelock
-
 from lpd.common.errors import LpdError
+from lpd.common.locks import locked
 from lpd.common.read_files import ReadFiles
 from lpd.ct.inference.request import Request
 from lpd.io.volumes.side_files import side_files
@@ -17,40 +16,19 @@ from lpd.io.volumes.side_files import side_files
 
 @contextmanager
 def claimed(request: Request, *inputs: ReadFiles) -> Iterator[None]:
-    """Holds the output for this job alone. The system frees the lock if the process dies."""
+    """Holds the output for this job alone."""
     output = request.output
     beside = side_files(output)
     for files in inputs:
         files.refuse_to_write(output, *beside, request.save_geometry)
-    with _locked(output.resolve()) as is_locked:
+    lock = output.resolve().with_name(f".lock-{output.resolve().name[-100:]}")
+    taken = LpdError(f"Another job is writing to {output}. Wait, or choose another name.")
+    with locked(lock, taken) as is_locked:
         request.require_free_output()  # Another job may have finished since this one began.
         if is_locked:
             for path in (output, output.resolve(), *beside):
                 _clear_leftovers(path, inputs)
         yield
-
-
-@contextmanager
-def _locked(output: Path) -> Iterator[bool]:
-    """Yields false on a file system that has no locks."""
-    path = output.with_name(f".lock-{output.name[-100:]}")
-    lock = filelock.FileLock(path, timeout=0)
-    try:
-        lock.acquire()
-    except filelock.Timeout as error:
-        raise LpdError(
-            f"Another job is writing to {output}. Wait, or choose another name."
-        ) from error
-    except NotImplementedError:
-        pass
-    except OSError as error:
-        raise LpdError(f"Cannot write {output}: {error.strerror}. Choose another place.") from error
-    try:
-        yield lock.is_locked
-    finally:
-        with suppress(OSError):  # On Windows, the lock removes its own file.
-            path.unlink()
-        lock.release()
 
 
 def _clear_leftovers(path: Path, inputs: tuple[ReadFiles, ...]) -> None:

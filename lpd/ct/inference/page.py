@@ -11,7 +11,7 @@ from lpd.ct.inference.slabs import Work, computed_here
 from lpd.ct.scans.scan import Scan
 from lpd.io.pages.page_copy import PageCopy
 from lpd.io.runs.privacy import shareable_command
-from lpd.io.volumes.image_file import Grid
+from lpd.io.volumes.grid import Grid
 from lpd.methods.fbp import FBP
 
 

@@ -9,8 +9,9 @@ from typing import Any, Self
 
 from lpd.common.atomic import refuse_to_overwrite
 from lpd.common.errors import LpdError, one_of, positive_number
+from lpd.common.spelling import Spelling
 from lpd.core.windows import check_filter
-from lpd.ct.scans.options import ScanOptions, is_path, require_source
+from lpd.ct.scans.options import KEYWORDS, ScanOptions, is_path, require_source
 from lpd.io.names import (
     ending,
     find_model,
@@ -22,6 +23,8 @@ from lpd.io.names import (
 from lpd.io.volumes import slice_folder
 from lpd.io.volumes.dicom_series import HOUNSFIELD_WINDOW
 from lpd.io.volumes.sixteen_bits import SixteenBits, parse_window
+
+_SWITCHES = "overwrite", "any_range", "any_geometry", "check", "neighbours", "mirror"
 
 
 @dataclass(frozen=True)
@@ -77,7 +80,7 @@ class Request:
         one_of("--device", self.device, ("auto", "cpu", "cuda"))
         if self.bits not in (None, 16, 32):
             raise LpdError(f"--bits must be 16 or 32, not {self.bits!r}.")
-        for name in ("overwrite", "any_range", "any_geometry", "check", "neighbours", "mirror"):
+        for name in _SWITCHES:
             if getattr(self, name) not in (True, False, None):
                 raise LpdError(f"{name} must be true or false, not {getattr(self, name)!r}.")
         if self.model == "fbp":  # A slip here is told without waiting for torch.
@@ -141,3 +144,9 @@ class Request:
 def flag_names(kind: type[Request | ScanOptions]) -> list[str]:
     not_flags = "source", "output", "scan", "command", "settings", "reads_water"
     return [each.name for each in fields(kind) if each.name not in not_flags]
+
+
+JOB_KEYWORDS = Spelling(
+    [*KEYWORDS.options, *flag_names(Request), "filter", "cutoff", "weight", "iterations"],
+    [*KEYWORDS.switches, *_SWITCHES],
+)

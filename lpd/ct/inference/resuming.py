@@ -19,7 +19,7 @@ _CORRECTED_NOTHING_UNASKED = "0.2.0", "0.3.0"
 log = logging.getLogger(__name__)
 
 
-def as_begun(request: Request, begun: JobDescription) -> Request:
+def apply_stored_settings(request: Request, begun: JobDescription) -> Request:
     """Fills in the model that an alias meant then, and the settings that a method chose."""
     settings = begun.get("settings", {})
     taken: dict[str, Any] = {}

@@ -1,4 +1,4 @@
-"""TV as `--check` needs it: soon, and converged only as far as its score shows."""
+"""A fast, approximate TV baseline for --check."""
 
 import copy
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from lpd.ct.projectors.choice import cpu_backend
 from lpd.methods.tv import Converging
 
 _DENSE_ITERATIONS, _SPARSE_ITERATIONS = 60, 200  # They leave a score about 0.1 dB from its last.
-_ROUGHLY, _MOST_STEPS = 3e-3, 8
+_ROUGHLY, _MAX_STEPS = 3e-3, 8
 
 
 def at_weight(data: Tensor, geometry: Geometry, weight: float) -> Tensor:
@@ -30,7 +30,7 @@ def at_its_best(data: Tensor, geometry: Geometry, score: Callable[[Tensor], floa
     best_score = score(best)
     for factor in (2, 0.5):
         solver = copy.copy(first)
-        for step in range(1, _MOST_STEPS + 1):
+        for step in range(1, _MAX_STEPS + 1):
             image = solver.solve(first_weight * factor**step, _ROUGHLY, iterations // 2)[0, 0]
             trial_score = score(image)
             if not trial_score > best_score:

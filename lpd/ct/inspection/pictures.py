@@ -18,7 +18,7 @@ from lpd.ct.scans.scan import Scan
 from lpd.io.reading.limits import reading
 
 _LONGEST_SIDE = 640
-_MOST_RAYS = 2**28  # that a trial slice is worth
+_MAX_RAYS = 2**28  # that a trial slice is worth
 _TRIALS = (-4, -1.5, 0, 1.5, 4)  # from the likeliest axis, in pixels of the picture
 
 
@@ -72,7 +72,7 @@ def _trials(scan: Scan, sinogram: Any) -> list[Trial]:
     if crosses_slices(volume) and not _has_a_mid_plane(volume):
         middle = range(volume.image_shape[0] // 2, volume.image_shape[0] // 2 + 1)
         rows, views = needed_for(volume, middle)
-        if len(rows) * len(views) * g.detector_count > _MOST_RAYS:
+        if len(rows) * len(views) * g.detector_count > _MAX_RAYS:
             return []
         g = volume.part(middle, rows, views)
         data = scan[rows.start : rows.stop, views.start : views.stop]

@@ -10,7 +10,7 @@ from lpd.core.method import Tuned
 from lpd.ct.extent import covering
 from lpd.ct.forward_models import Linear
 from lpd.ct.geometry import Geometry
-from lpd.ct.methods.left_out import FEWEST_VIEWS, Predictor, split_views
+from lpd.ct.methods.left_out import MIN_VIEWS, Predictor, split_views
 from lpd.ct.methods.tv_weight import choose_weight
 from lpd.methods.tuning import maximise
 from lpd.methods.tv import TV
@@ -21,7 +21,7 @@ def choose_setting(method: Tuned, sinogram: Tensor, geometry: Geometry) -> float
     """The value with which five views in six best predict the others."""
     if isinstance(method, TV):
         return choose_weight(sinogram, geometry)
-    if len(geometry.angles) < FEWEST_VIEWS or not sinogram.any():
+    if len(geometry.angles) < MIN_VIEWS or not sinogram.any():
         return method.first_guess
     require_fit(method, Linear(geometry))
     geometry = covering(sinogram.cpu().numpy(), geometry)

@@ -12,18 +12,18 @@ from lpd.core.noise import local_noise
 from lpd.ct.geometry import Geometry
 from lpd.ct.methods.general.pyramid import Level
 
-FEWEST_VIEWS = 6
+MIN_VIEWS = 6
 
 
 def split_views(
     geometry: Geometry, one_in: int = 6, fold: int | None = None
 ) -> tuple[Array, Array]:
     """The views to keep, and those to leave out. None left out has its opposite kept."""
-    if len(geometry.angles) < FEWEST_VIEWS:
-        raise LpdError(f"Leaving views out needs at least {FEWEST_VIEWS} of them.")
+    if len(geometry.angles) < MIN_VIEWS:
+        raise LpdError(f"Leaving views out needs at least {MIN_VIEWS} of them.")
     folded = np.round(geometry.angles % geometry.period, 4) % round(geometry.period, 4)
     distinct, direction = np.unique(folded, return_inverse=True)
-    if len(distinct) < FEWEST_VIEWS:
+    if len(distinct) < MIN_VIEWS:
         direction = np.arange(len(folded))
     is_left_out = direction % one_in == (one_in // 2 if fold is None else fold)
     return np.flatnonzero(~is_left_out), np.flatnonzero(is_left_out)

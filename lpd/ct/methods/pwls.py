@@ -63,16 +63,16 @@ def minimise(
     direction, last_slope = torch.zeros_like(f), torch.zeros_like(f)
     for _ in range(iterations):
         steps = gradient(f, spacing)
-        curvature = beta / torch.maximum(steps.square().sum(1, keepdim=True).sqrt(), delta)
+        penalty_weights = beta / torch.maximum(steps.square().sum(1, keepdim=True).sqrt(), delta)
         slope = op.adjoint_derivative(f, weights * residual)
-        slope += gradient_adjoint(curvature * steps, spacing)
+        slope += gradient_adjoint(penalty_weights * steps, spacing)
         carried = ratio(dot(slope, slope - last_slope), dot(last_slope, last_slope)).clamp(min=0)
         direction = carried * direction - slope
         last_slope = slope
         projected = op(direction)
         turned = gradient(direction, spacing)
-        bend = dot(projected, weights * projected) + dot(turned, curvature * turned)
-        length = -ratio(dot(slope, direction), bend)
+        curvature = dot(projected, weights * projected) + dot(turned, penalty_weights * turned)
+        length = -ratio(dot(slope, direction), curvature)
         f, residual = f + length * direction, residual + length * projected
     warn_if_diverged("PWLS", op, g, start, f)
     return f

@@ -14,7 +14,7 @@ from lpd.core.tensors import as_batch, require_finite, unbatch
 from lpd.ct.extent import covering, noise_level
 from lpd.ct.forward_models import Linear
 from lpd.ct.geometry import Geometry
-from lpd.ct.methods.left_out import FEWEST_VIEWS, Predictor, split_views
+from lpd.ct.methods.left_out import MIN_VIEWS, Predictor, split_views
 from lpd.ct.projectors.choice import cpu_backend
 from lpd.methods.tv import TV, Converging, minimise
 
@@ -58,7 +58,7 @@ def choose_weight(sinogram: Tensor, geometry: Geometry) -> float:
     rows, geometry = geometry.middle_rows(_ROWS)
     sinogram = sinogram[rows]
     guess = first_guess(sinogram.cpu().numpy(), geometry)
-    if len(geometry.angles) < FEWEST_VIEWS or not sinogram.any():
+    if len(geometry.angles) < MIN_VIEWS or not sinogram.any():
         return guess
     geometry = covering(sinogram.cpu().numpy(), geometry)
     kept, left_out = split_views(geometry)

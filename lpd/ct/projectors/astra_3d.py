@@ -14,7 +14,7 @@ from lpd.ct.geometry.orbit import Orbit, orbit_in_pixels, unit
 from lpd.ct.projectors.astra_calls import call_astra, handed_to_astra
 
 LONGEST_SIDE = 16384  # of the one CUDA texture that holds all views
-_MOST_SLICES = 1024  # in one call
+_MAX_SLICES = 1024  # in one call
 
 
 def astra_orbit(geometry: Geometry, slices: int) -> Orbit:
@@ -49,7 +49,7 @@ class Astra3dProjector:
         results = source.new_zeros(len(source), *shape)
         # Any other rays would cross from one sample into the next.
         is_stackable = not (self.geometry.is_divergent or self.geometry.rays_cross_slices)
-        at_once = _MOST_SLICES if is_stackable else 1
+        at_once = _MAX_SLICES if is_stackable else 1
         with handed_to_astra(self.device):
             for first in range(0, len(source), at_once):
                 given, result = source[first : first + at_once], results[first : first + at_once]

@@ -16,7 +16,7 @@ from lpd.ct.projectors.gridding import Gridding, blocks, lanes_for
 from lpd.ct.projectors.gridding_kernels import LANES
 
 # Below these, tracing rays is about as fast.
-_LEAST_SIDE, _FEWEST_VIEWS = 384, 96
+_MIN_SIDE, _MIN_VIEWS = 384, 96
 # In cycles per pixel. Joseph's method lets through some of what lies above 0.5, as aliases.
 _JOSEPHS_BAND = 0.75
 _CLEARANCE = 8  # cells, for the ripples of a shadow whose highest frequencies are left out
@@ -26,8 +26,8 @@ def suits_fourier(geometry: Geometry) -> bool:
     """Whether the Fourier projector fits the geometry, and is the faster one."""
     if geometry.rays_cross_slices:
         return False
-    is_large = min(geometry.image_shape[-2:]) >= _LEAST_SIDE
-    return is_large and len(geometry.angles) >= _FEWEST_VIEWS and not geometry.is_divergent
+    is_large = min(geometry.image_shape[-2:]) >= _MIN_SIDE
+    return is_large and len(geometry.angles) >= _MIN_VIEWS and not geometry.is_divergent
 
 
 class FourierProjector:

@@ -17,7 +17,7 @@ from lpd.io.reading.hdf5 import reads_whole_frames
 from lpd.io.reading.limits import check_stack, reading
 
 BLOCK_VALUES = 2**22
-_FEWEST_VIEWS = 8
+_MIN_VIEWS = 8
 Crop = tuple[slice, slice]  # rows, cells
 
 
@@ -161,7 +161,7 @@ def open_stack(
         if views in (None, shape[order.index("a")]) and cells in (None, shape[order.index("d")])
     ]
     if views is None:  # An axis this short holds slices.
-        fitting = [o for o in fitting if o == default or shape[o.index("a")] >= _FEWEST_VIEWS]
+        fitting = [o for o in fitting if o == default or shape[o.index("a")] >= _MIN_VIEWS]
     if is_raw and "asd" in fitting and (default not in fitting or _holds_frames(stack)):
         return StoredScan(frames, "asd")
     if fitting and default not in fitting:

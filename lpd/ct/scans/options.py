@@ -1,11 +1,13 @@
-"""What a user can say about a scan: the flags of `lpd reconstruct`, as typed values."""
+"""What a user can say about a scan. Flags, keywords and config keys are all made from this."""
 
 import dataclasses
 import glob
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from lpd.common.errors import (
     LpdError,
@@ -15,109 +17,161 @@ from lpd.common.errors import (
     suggest,
     whole_number,
 )
+from lpd.common.spelling import Spelling, flag
 
-CHOICES = {
-    "beam": ("parallel", "fan", "cone"),
-    "detector": ("flat", "curved"),
-    "angle_unit": ("degrees", "radians"),
-    "direction": ("auto", "forward", "reverse"),
-    "flux": ("air", "off"),
-    "input": ("line-integrals", "transmitted", "counts"),
-}
-_POSITIVE = (
-    "pixel_size",
-    "detector_spacing",
-    "row_spacing",
-    "source_distance",
-    "source_detector_distance",
-    "photons",
-    "thickness",
-    "mu",
-)
-_POSITIVE_OR_ZERO = ("detector_distance", "paganin", "scatter")
+BEAMS = "parallel", "fan", "cone"
 _STEEPEST_ROLL = 20  # degrees
 
 
-@dataclass(frozen=True)
+class Kind(NamedTuple):
+    """How an option is typed on a command line, and checked."""
+
+    parsing: dict[str, Any]  # for argparse
+    check: Callable[[str, Any], object] = lambda name, value: None
+
+
+def _require_bool(name: str, value: Any) -> None:
+    if not isinstance(value, bool):
+        raise LpdError(f"{name} must be true or false, not {value!r}.")
+
+
+def _choice(*words: str) -> Kind:
+    return Kind({"type": str.lower, "choices": words}, partial(one_of, choices=words))
+
+
+TEXT, OR_AUTO = Kind({}), Kind({"type": str.lower})
+PATH, PATHS = Kind({"type": Path}), Kind({"action": "append"})
+SWITCH = Kind({"action": "store_true"}, _require_bool)
+COUNT = Kind({"type": int}, whole_number)
+NUMBER, POSITIVE = Kind({"type": float}, finite_number), Kind({"type": float}, positive_number)
+NOT_NEGATIVE = Kind({"type": float}, partial(positive_number, or_zero=True))
+
+MOST_USED = "the flags that most scans need, if any"
+_FILES, _ALIGN, _ARTEFACTS = "to read the files", "to align it", "to remove artefacts"
+_SCANNER = "to describe the scanner (flags count first, then --geometry, INPUT, model)"
+_PART = "to take a part, or a coarser grid"
+
+
+def _option(group: str, kind: Kind, value: str = "", help: str = "", default: Any = None) -> Any:
+    """`value` stands for it in the help, where it is listed under `group`."""
+    metadata = {"group": group, "kind": kind, "value": value, "help": help}
+    return dataclasses.field(default=False if kind is SWITCH else default, metadata=metadata)
+
+
+@dataclass(frozen=True, kw_only=True)
 class ScanOptions:
     """Building them checks all that can be checked without opening the scan."""
 
-    geometry: Any = None  # a file of YAML, vectors or XML; or a Geometry
-    size: int | None = None
-    pixel_size: float | None = None
-    beam: str | None = None
-    angles: Any = None  # FIRST:LAST, a file, a count or the angles themselves
-    angle_unit: str | None = None
-    detector: str | None = None
-    detector_spacing: float | None = None
-    detector_offset: float | None = None
-    row_spacing: float | None = None
-    row_offset: float | None = None
-    source_distance: float | None = None
-    detector_distance: float | None = None
-    axis: Any = None  # a column, or auto
-    key: str | None = None
-    layout: str | None = None
-    raw: str | None = None  # WIDTHxHEIGHT[:TYPE[:HEADER]]
-    input: str | None = None
-    photons: float | None = None
-    mu: float | None = None
-    flats: Any = None  # a file, folder or glob, or several
-    darks: Any = None
-    rings: bool = False
-    no_repair: bool = False
-    slices: Any = None  # N or START:STOP
-    views: int | None = None
-    bin: int = 1
-    source_detector_distance: float | None = None
-    direction: str | None = None
-    roll: Any = None  # degrees, or auto
-    shifts: Any = None  # a file, or auto
-    flux: str | None = None
-    hardening: Any = None  # C in p + C p^2, or auto
-    paganin: float | None = None
-    metal: Any = None  # the attenuation per mm above which a voxel is metal, or auto
-    scatter: float | None = None
-    bin_rows: int = 1
-    view_range: Any = None  # FIRST:STOP
-    feed: float | None = None
-    tilt: float | None = None
-    slant: float | None = None
-    centre: Any = None  # X,Y or X,Y,Z
-    crop: Any = None  # FIRST:STOP,FIRST:STOP, of the detector's rows and cells
-    thickness: float | None = None
-    as_stated: bool = False
+    angles: Any = _option(
+        MOST_USED, TEXT, help="FIRST:LAST, a text, CSV or .npy file, or a count of midpoints"
+    )
+    flats: Any = _option(MOST_USED, PATHS, "PATH", "open-beam images: a file, folder or glob")
+    darks: Any = _option(MOST_USED, PATHS, "PATH", "the same, without the beam")
+    detector_spacing: float | None = _option(MOST_USED, POSITIVE, "MM", "from one cell to the next")
+    axis: Any = _option(MOST_USED, TEXT, "COLUMN", "the rotation axis's column, from 0, or auto")
+    slices: Any = _option(MOST_USED, TEXT, "START:STOP", "only these, for a quick look")
+    rings: bool = _option(MOST_USED, SWITCH, help="remove stripes, which become rings")
+
+    key: str | None = _option(_FILES, TEXT, help="the array's name, in a file that holds several")
+    layout: str | None = _option(
+        _FILES, TEXT, help="axis order, with s slice, a angle, d detector: ad, da, sad, asd"
+    )
+    raw: str | None = _option(
+        _FILES, TEXT, "WxH[:TYPE[:HEADER]]", "of raw frames, as in 2048x1536:uint16"
+    )
+    input: str | None = _option(
+        _FILES, _choice("line-integrals", "transmitted", "counts"), help="what the values are"
+    )
+    photons: float | None = _option(_FILES, POSITIVE, "N", "counts per cell in the open beam")
+
+    geometry: Any = _option(_SCANNER, PATH, "FILE", "YAML, ASTRA's vectors or RTK's XML")
+    beam: str | None = _option(_SCANNER, _choice(*BEAMS))
+    angle_unit: str | None = _option(_SCANNER, _choice("degrees", "radians"))
+    source_distance: float | None = _option(_SCANNER, POSITIVE, "MM", "from the rotation axis")
+    detector_distance: float | None = _option(
+        _SCANNER, NOT_NEGATIVE, "MM", "from the rotation axis"
+    )
+    source_detector_distance: float | None = _option(
+        _SCANNER, POSITIVE, "MM", "instead of one of those"
+    )
+    detector: str | None = _option(_SCANNER, _choice("flat", "curved"), help="a fan's or cone's")
+    row_spacing: float | None = _option(_SCANNER, POSITIVE, "MM", "if it differs from the cells'")
+    feed: float | None = _option(
+        _SCANNER, NUMBER, "MM", "a helix's rise a turn, towards the higher rows"
+    )
+    tilt: float | None = _option(
+        _SCANNER, NUMBER, "DEGREES", "of the source towards the higher rows"
+    )
+
+    detector_offset: float | None = _option(_ALIGN, NUMBER, "MM", "the same as --axis, as a shift")
+    row_offset: float | None = _option(
+        _ALIGN, NUMBER, "MM", "of a cone's detector from the mid-plane"
+    )
+    direction: str | None = _option(
+        _ALIGN, _choice("auto", "forward", "reverse"), help="reverse negates the angles"
+    )
+    roll: Any = _option(_ALIGN, OR_AUTO, "DEGREES", "of the detector in its plane, or auto")
+    slant: float | None = _option(
+        _ALIGN, NUMBER, "DEGREES", "of the higher cells away from the source"
+    )
+    shifts: Any = _option(
+        _ALIGN, TEXT, "FILE", "of the detector in each view, as `rows cells`; or auto"
+    )
+
+    flux: str | None = _option(
+        _ARTEFACTS, _choice("air", "off"), help="level each view by its air, or never"
+    )
+    hardening: Any = _option(_ARTEFACTS, OR_AUTO, "C", "undo cupping by p + C p^2; auto; or off")
+    paganin: float | None = _option(
+        _ARTEFACTS, NOT_NEGATIVE, "ALPHA", "divide spectra by 1 + ALPHA k^2; in mm^2"
+    )
+    metal: Any = _option(
+        _ARTEFACTS, OR_AUTO, "LEVEL", "distrust rays through more per mm; auto; or off"
+    )
+    scatter: float | None = _option(
+        _ARTEFACTS, NOT_NEGATIVE, "SHARE", "take out an even haze; of the open beam"
+    )
+    as_stated: bool = _option(
+        _ARTEFACTS, SWITCH, help="estimate and correct nothing, and never stop"
+    )
+    no_repair: bool = _option(
+        _ARTEFACTS, SWITCH, help="keep stuck cells, bright spots and blank views"
+    )
+
+    size: int | None = _option(_PART, COUNT, "N", "the image has N x N pixels")
+    pixel_size: float | None = _option(_PART, POSITIVE, "MM")
+    centre: Any = _option(
+        _PART, TEXT, "X,Y[,Z]", "of the result; x with its columns, y against its rows"
+    )
+    thickness: float | None = _option(
+        _PART, POSITIVE, "MM", "of a plate that is wider than the view"
+    )
+    crop: Any = _option(_PART, TEXT, "ROWS,CELLS", "of the detector, as in 10:200,30:-30")
+    views: int | None = _option(_PART, COUNT, "N", "keep N evenly spread views")
+    view_range: Any = _option(_PART, TEXT, "FIRST:STOP", "only these views, as of a time series")
+    bin: int = _option(_PART, COUNT, "N", "average every N detector cells", default=1)
+    bin_rows: int = _option(_PART, COUNT, "N", "average every N rows of a stack", default=1)
+    mu: float | None = _option(
+        _FILES, POSITIVE, help="the attenuation per mm that a model should see as 1"
+    )
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> Self:
-        names = [field.name for field in dataclasses.fields(cls)]
         for key in keywords:
-            if key not in names:
-                hint = suggest(key, names) or f" They are {', '.join(names)}."
+            if key not in _FIELDS:
+                hint = suggest(key, _FIELDS) or f" They are {', '.join(_FIELDS)}."
                 raise LpdError(f"{key} is not an option of a scan.{hint}")
         return cls(**{key: value for key, value in keywords.items() if value is not None})
 
     @classmethod
     def taken_from(cls, flags: dict[str, Any]) -> Self:
         """The scan's options among the `flags`, from which it removes them."""
-        names = [field.name for field in dataclasses.fields(cls)]
-        return cls(**{name: flags.pop(name) for name in names if name in flags})
+        return cls(**{name: flags.pop(name) for name in _FIELDS if name in flags})
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            flag = f"--{name.replace('_', '-')}"
-            if value is None:
-                continue
-            if name in CHOICES:
-                one_of(flag, value, CHOICES[name])
-            elif name in _POSITIVE or name in _POSITIVE_OR_ZERO:
-                positive_number(flag, value, or_zero=name in _POSITIVE_OR_ZERO)
-            elif name in ("size", "views", "bin", "bin_rows"):
-                whole_number(flag, value)
-            elif name.endswith("_offset") or name in ("feed", "tilt", "slant"):
-                finite_number(flag, value)
-            elif name in ("rings", "no_repair", "as_stated") and not isinstance(value, bool):
-                raise LpdError(f"{name} must be true or false, not {value!r}.")
+        for field in dataclasses.fields(self):
+            if getattr(self, field.name) is not None:
+                field.metadata["kind"].check(flag(field.name), getattr(self, field.name))
         if self.axis is not None and self.detector_offset is not None:
             raise LpdError("--axis and --detector-offset say the same. Give one of them.")
         if self.layout and sorted(self.layout.lower()) not in (["a", "d"], ["a", "d", "s"]):
@@ -253,6 +307,10 @@ class ScanOptions:
     def field_paths(self, name: str) -> list[Path]:
         given = getattr(self, name)
         return [Path(path) for path in ([given] if is_path(given) else given or [])]
+
+
+_FIELDS = {field.name: field.metadata["kind"] for field in dataclasses.fields(ScanOptions)}
+KEYWORDS = Spelling(list(_FIELDS), [name for name, kind in _FIELDS.items() if kind is SWITCH])
 
 
 def _span(text: object) -> slice:

@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from lpd.common.errors import LpdError
+from lpd.common.spelling import Spelling
 from lpd.ct.scans.calibrating import calibrate
 from lpd.ct.scans.description import describe
 from lpd.ct.scans.normalising import normalise
 from lpd.ct.scans.notes import refuse_objections
-from lpd.ct.scans.options import ScanOptions
+from lpd.ct.scans.options import KEYWORDS, ScanOptions
 from lpd.ct.scans.scan import Scan
 from lpd.ct.scans.source import Source
 from lpd.ct.scans.steps import FrameCorrection, UserStep
@@ -32,10 +33,18 @@ def read_scan(path: str | Path, corrections: Sequence[FrameCorrection] = (), **f
     for step in steps:
         if not isinstance(step, FrameCorrection):
             raise LpdError(f"corrections must be instances of lpd.FrameCorrection, not {step!r}.")
-    user_steps = [UserStep(step) for step in steps]
-    return open_scan(
-        Path(path).expanduser(), ScanOptions.from_keywords(flags), user_steps=user_steps
-    )
+    return read_spelling(KEYWORDS, path, flags, [UserStep(step) for step in steps])
+
+
+def read_spelling(
+    spelling: Spelling, path: str | Path, flags: dict[str, Any], user_steps: Sequence[UserStep] = ()
+) -> Scan:
+    """For an interface that has no flags: its errors and notes name options by that `spelling`."""
+    with spelling.in_messages():
+        options = ScanOptions.from_keywords(flags)
+        scan = open_scan(Path(path).expanduser(), options, user_steps=user_steps)
+    scan.spelling = spelling
+    return scan
 
 
 def open_scan(

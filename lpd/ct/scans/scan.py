@@ -10,6 +10,7 @@ from torch import Tensor
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError, whole_number
+from lpd.common.spelling import Spelling
 from lpd.ct.extent import is_cut_off
 from lpd.ct.scans import geometry, survey
 from lpd.ct.scans.calibrating import Calibrated
@@ -30,6 +31,8 @@ class Scan:
     >>> len(scan), scan[0].shape, scan.geometry.beam
     (64, torch.Size([90, 96]), 'cone')
     """
+
+    spelling: Spelling | None = None
 
     def __init__(self, scan: Description, normalised: Normalised, calibrated: Calibrated) -> None:
         self._chain, self._options, self._axis = calibrated.chain, scan.options, calibrated.axis
@@ -80,7 +83,8 @@ class Scan:
     @property
     def notes(self) -> list[str]:
         """A line for whatever was found. Repairs are counted over the slices read so far."""
-        return self.findings + self.repair_notes
+        notes = self.findings + self.repair_notes
+        return [self.spelling(note) for note in notes] if self.spelling else notes
 
     @property
     def repairs(self) -> dict[int, Repairs]:

@@ -11,7 +11,7 @@ from lpd.ct.geometry_files.angles_file import read_angles
 from lpd.ct.geometry_files.geometry_file import read_geometry_values, to_radians
 from lpd.ct.scans.layout import StoredScan
 from lpd.ct.scans.notes import Assumption
-from lpd.ct.scans.options import CHOICES, ScanOptions, is_path
+from lpd.ct.scans.options import BEAMS, ScanOptions, is_path
 from lpd.ct.scans.readers.frames import Frames
 from lpd.io.reading.raw_frames import RawFormat
 
@@ -69,7 +69,7 @@ def _values_of(geometry: Geometry, options: ScanOptions) -> Values:
     changed = [name for name in flags if getattr(options, name) is not None]
     if not changed:
         return geometry.to_dict() | {"whole": geometry}
-    if geometry.beam not in (*CHOICES["beam"], "vectors"):
+    if geometry.beam not in (*BEAMS, "vectors"):
         raise LpdError(f"{changed[0]} cannot change a {geometry.beam} beam. Change the geometry.")
     return geometry.to_dict()
 

@@ -10,8 +10,8 @@ from lpd.common.errors import LpdError
 from lpd.ct.scans.options import ScanOptions
 from lpd.ct.scans.readers.frames import Frames
 
-_FEWEST_COUNTS = 100
-_MOST_ATTENUATION = 15  # No detector measures a larger line integral.
+_MIN_COUNTS = 100
+_MAX_ATTENUATION = 15  # No detector measures a larger line integral.
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Units:
 
 def choose_units(frames: Frames, data: Array, options: ScanOptions, model: ModelDefaults) -> Units:
     is_counted = options.photons is not None or options.darks is not None
-    is_counted |= bool(options.flux) and bool(np.nanmedian(data) > _MOST_ATTENUATION)
+    is_counted |= bool(options.flux) and bool(np.nanmedian(data) > _MAX_ATTENUATION)
     kind = options.input or frames.kind or ("counts" if is_counted else None)
     kind = kind or _tell_kind(np.nan_to_num(data, posinf=0, neginf=0), model.is_pre_log)
     if (frames.flats or options.darks) and kind != "counts":
@@ -90,7 +90,7 @@ def _looks_shaded(sinogram: Array) -> bool:
     """
     profile = np.median(sinogram, 0)
     top = float(np.percentile(sinogram, 99))
-    if top < _FEWEST_COUNTS or sinogram.min() < -0.05 * top:
+    if top < _MIN_COUNTS or sinogram.min() < -0.05 * top:
         return False
     is_steady = sinogram.std(0) < 0.03 * top + 2 * top**0.5
     lit = np.where(is_steady & (profile > 0.85 * top), profile, 0)

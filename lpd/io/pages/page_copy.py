@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from lpd.common.array_type import Array
-from lpd.io.volumes.image_file import Grid
+from lpd.io.volumes.grid import Grid
 
-MOST_LETTERS = 14_000_000  # of all packed voxels
-MOST_VOXELS = 2_550_000  # Two such volumes fit in those letters, even if they do not compress.
-_FEWEST_VOXELS = 300_000  # of a copy that has made room for the middle cuts
-_MOST_CUT_VOXELS = 13_000_000  # Three cuts through 2048^3 are fewer.
+MAX_BASE64_CHARS = 14_000_000  # of all packed voxels
+MAX_VOXELS = 2_550_000  # Two such volumes fit in those letters, even if they do not compress.
+_MIN_VOXELS = 300_000  # of a copy that has made room for the middle cuts
+_MAX_CUT_VOXELS = 13_000_000  # Three cuts through 2048^3 are fewer.
 _CUT_BITS = 16, 12, 10, 8, 7, 6, 5
 
 
@@ -56,11 +56,11 @@ class PageCopy:
         """A copy that `is_beside` the result, as FBP's is, needs only the slices of its `whole`."""
         self.grid = grid
         self.shape = grid.volume_shape
-        is_small = math.prod(self.shape) <= MOST_VOXELS
+        is_small = math.prod(self.shape) <= MAX_VOXELS
         cuts = [] if is_small else self._middle_cuts()
         cut_voxels = _voxels(*cuts)
-        self.whole = Block(self._thinned(max(MOST_VOXELS - cut_voxels, _FEWEST_VOXELS)))
-        if is_beside and cut_voxels + _FEWEST_VOXELS > MOST_VOXELS:
+        self.whole = Block(self._thinned(max(MAX_VOXELS - cut_voxels, _MIN_VOXELS)))
+        if is_beside and cut_voxels + _MIN_VOXELS > MAX_VOXELS:
             cuts = []  # There is room for the result's alone.
         elif is_beside:
             for upright_cut in cuts[1:]:
@@ -103,7 +103,7 @@ class PageCopy:
                 yield kept
 
         step = 1
-        while _voxels(*cuts(step)) > _MOST_CUT_VOXELS:
+        while _voxels(*cuts(step)) > _MAX_CUT_VOXELS:
             step += 1
         return list(cuts(step))
 
@@ -115,7 +115,7 @@ def _voxels(*blocks: list[range]) -> int:
 def packed(copies: list[PageCopy]) -> list[list[dict[str, Any]]]:
     """Each copy's blocks. The cuts get as many bits as there is room for."""
     wholes = [copy.whole.packed(16) for copy in copies]
-    room = MOST_LETTERS - sum(len(block["data"]) for block in wholes)
+    room = MAX_BASE64_CHARS - sum(len(block["data"]) for block in wholes)
     for bits in _CUT_BITS:
         cuts = [[cut.packed(bits) for cut in copy.cuts] for copy in copies]
         if sum(len(block["data"]) for blocks in cuts for block in blocks) <= room:

@@ -10,7 +10,7 @@ from lpd.common.text_table import printable
 from lpd.io.pages import write_page
 from lpd.io.pages.page_copy import PageCopy, packed
 
-_MOST_LETTERS, _MOST_LINES = 1000, 40  # so that a record cannot add a megabyte
+_MAX_BASE64_CHARS, _MAX_LINES = 1000, 40  # so that a record cannot add a megabyte
 
 
 def write_volume_page(
@@ -48,8 +48,8 @@ def write_volume_page(
         clipped_voxels=record.get("clipped_voxels"),
         volumes=packed([copy, fbp] if fbp else [copy]),
         command=_short(record["command"]),
-        corrections=[_short(line) for line in record["corrections"][:_MOST_LINES]],
-        record=list(_lines(rest))[: 2 * _MOST_LINES],
+        corrections=[_short(line) for line in record["corrections"][:_MAX_LINES]],
+        record=list(_lines(rest))[: 2 * _MAX_LINES],
     )
 
 
@@ -89,5 +89,5 @@ def _plain(value: Any) -> str:
 
 
 def _short(text: str) -> str:
-    shown = printable(text[:_MOST_LETTERS])
-    return f"{shown}..." if len(text) > _MOST_LETTERS else shown
+    shown = printable(text[:_MAX_BASE64_CHARS])
+    return f"{shown}..." if len(text) > _MAX_BASE64_CHARS else shown

@@ -12,8 +12,8 @@ import numpy as np
 
 from lpd.common.errors import LpdError
 
-_MOST_NAMES, _DEEPEST = 100_000, 20
-_MOST_ALIASES = 8  # of a group. Groups of links to groups of links have endless names.
+_MAX_NAMES, _DEEPEST = 100_000, 20
+_MAX_ALIASES = 8  # of a group. Groups of links to groups of links have endless names.
 
 
 class BrokenLink:
@@ -45,11 +45,11 @@ def datasets(file: h5py.File) -> dict[str, Any]:
 
     def visit(group: h5py.Group, prefix: str, above: tuple[h5py.Group, ...]) -> None:
         visits[group] += 1
-        if visits[group] > _MOST_ALIASES:
+        if visits[group] > _MAX_ALIASES:
             return
         for name in group:
-            if len(found) + len(visits) > _MOST_NAMES:
-                raise LpdError(f"it holds over {_MOST_NAMES} names")
+            if len(found) + len(visits) > _MAX_NAMES:
+                raise LpdError(f"it holds over {_MAX_NAMES} names")
             try:
                 item = group[name]
             except (KeyError, OSError, RuntimeError):

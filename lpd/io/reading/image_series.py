@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from natsort import natsort_keygen, ns
 from PIL import Image
 
 from lpd.common.array_type import Array
@@ -27,8 +28,8 @@ FITS_ENDINGS = (".fits", ".fit", ".fts")
 # They hold no angles.
 PICTURE_ENDINGS = (".png", ".bmp", *JPEG_ENDINGS, *DICOM_ENDINGS, ".edf", *FITS_ENDINGS)
 OTHER_FRAME_ENDINGS = (".edf", *FITS_ENDINGS, *DICOM_ENDINGS, *_HDF5_ENDINGS, *JPEG_ENDINGS)
-_FEWEST_FRAMES = 8
-_MOST_FRAMES = 2**20
+_MIN_FRAMES = 8
+_MAX_FRAMES = 2**20
 _NUMBER = r"\d+(?:\.\d+)?"
 
 
@@ -48,25 +49,22 @@ def frame_files(source: Path) -> list[Path]:
     """Previews and volumes in other formats lie beside the frames, and are none themselves."""
     found = image_files(source, FRAME_ENDINGS)
     usual = [path for path in found if path.suffix.lower() in IMAGE_ENDINGS]
-    found = usual if len(usual) >= min(_FEWEST_FRAMES, len(found) / 2) else found
-    if len(found) >= _FEWEST_FRAMES:
+    found = usual if len(usual) >= min(_MIN_FRAMES, len(found) / 2) else found
+    if len(found) >= _MIN_FRAMES:
         return found
     others = image_files(source, OTHER_FRAME_ENDINGS)
     lossless = [path for path in others if path.suffix.lower() not in JPEG_ENDINGS]
-    others = lossless if len(lossless) >= min(_FEWEST_FRAMES, len(others) / 2) else others
-    return others if len(others) >= _FEWEST_FRAMES or not found else found
+    others = lossless if len(lossless) >= min(_MIN_FRAMES, len(others) / 2) else others
+    return others if len(others) >= _MIN_FRAMES or not found else found
 
 
 def in_natural_order(paths: list[Path]) -> list[Path]:
     names = [str(path.with_suffix("")).lower() for path in paths]
     # A dash is a minus sign only if some of the names lack it, as when they hold angles.
     is_signed = len({len(re.findall(r"-\d", name)) for name in names}) > 1
-    number = re.compile(f"(-?{_NUMBER})" if is_signed else f"({_NUMBER})")
-    keys = [[float(p) if i % 2 else p for i, p in enumerate(number.split(n))] for n in names]
-    if len(set(map(tuple, keys))) < len(set(names)):  # 1.1 and 1.10: the dot is no decimal point
-        keys = [
-            [int(p) if i % 2 else p for i, p in enumerate(re.split(r"(\d+)", n))] for n in names
-        ]
+    keys = list(map(natsort_keygen(alg=ns.FLOAT | ns.NOEXP | ns.SIGNED * is_signed), names))
+    if len(set(keys)) < len(set(names)):  # 1.1 and 1.10: the dot is no decimal point
+        keys = list(map(natsort_keygen(), names))
     return [path for _, path in sorted(zip(keys, paths, strict=True))]
 
 
@@ -136,7 +134,7 @@ class ImageSeries:
         if len({getattr(image, "number", None) for _, image in images}) == len(images) > 1:
             images.sort(key=lambda pair: getattr(pair[1], "number", 0))
         for path, image in images:
-            if len(image.shape) not in (1, 2, 3) or math.prod(image.shape[:-2]) > _MOST_FRAMES:
+            if len(image.shape) not in (1, 2, 3) or math.prod(image.shape[:-2]) > _MAX_FRAMES:
                 raise LpdError(f"{path} has shape {image.shape}, not that of an image")
             sizes.setdefault((1, *image.shape)[-2:], path)
             self.frames += [(path, image, page) for page in np.ndindex(image.shape[:-2])]

@@ -1,6 +1,5 @@
 """Text files, however people save them."""
 
-import json
 import re
 from pathlib import Path
 
@@ -11,12 +10,10 @@ _LONGEST_WORD = 200
 
 
 def decode(raw: bytes) -> str:
-    """UTF-8, -16 or -32 with or without a mark; anything else is taken for Windows' code page."""
-    try:
-        text = raw.decode(json.detect_encoding(raw))
-    except UnicodeError:
-        text = raw.decode("cp1252", errors="replace")
-    return re.sub("[\ufeff\u200b\x1a]", "", text)
+    from bs4 import UnicodeDammit
+
+    text = UnicodeDammit(raw or b"\n", user_encodings=["utf-8", "cp1252"]).unicode_markup or ""
+    return re.sub("[\ufeff\u200b\x1a\0]", "", text)
 
 
 def read_typed(path: Path, most: int = MAX_BYTES) -> str:

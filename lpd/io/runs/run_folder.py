@@ -10,12 +10,12 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import filelock
 import yaml
 
 from lpd.common.atomic import remove_partial_files, write_text
 from lpd.common.errors import LpdError, first_line
 from lpd.common.formats import VERSIONS, check_version
+from lpd.common.locks import locked
 from lpd.common.quoting import shell_override
 from lpd.io.names import MODEL_FILE
 
@@ -79,16 +79,9 @@ def _refuse_users_files(folder: Path) -> None:
 
 @contextmanager
 def claimed(folder: Path, resuming: bool, overrides: list[str]) -> Iterator[None]:
-    """Keeps other runs out of the folder, and leaves the reason for a failure in it.
-
-    The system frees the lock when the process dies.
-    """
-    lock = filelock.FileLock(folder / ".lock", timeout=0)
-    try:
-        lock.acquire()
-    except filelock.Timeout as error:
-        raise FolderTaken(f"Another run is writing to {folder}. Choose another out=DIR.") from error
-    try:
+    """Keeps other runs out of the folder, and leaves the reason for a failure in it."""
+    taken = FolderTaken(f"Another run is writing to {folder}. Choose another out=DIR.")
+    with locked(folder / ".lock", taken):
         if holds_a_run(folder) and not resuming:
             raise FolderTaken(
                 f"{folder} already holds a run. Choose another out=DIR, or go on with "
@@ -104,8 +97,6 @@ def claimed(folder: Path, resuming: bool, overrides: list[str]) -> Iterator[None
             if not (folder / METRICS_FILE).exists():
                 _write_error(folder, overrides, error)
             raise
-    finally:
-        lock.release()
 
 
 def note_refusal(folder: Path, overrides: list[str], error: Exception) -> None:

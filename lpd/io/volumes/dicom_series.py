@@ -6,16 +6,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lpd import __version__
 from lpd.common.array_type import Array
+from lpd.io.volumes.grid import Grid
 from lpd.io.volumes.slice_folder import slice_name
-
-if TYPE_CHECKING:
-    from lpd.io.volumes.image_file import Grid
 
 HALF_RANGE = 2**15  # The files hold 16-bit levels less this, as signed numbers.
 # Each stored number is then its own value in HU.
@@ -29,7 +26,7 @@ _UNKNOWN = (
 
 
 @contextmanager
-def dicom_series(folder: Path, grid: "Grid") -> Iterator[Callable[[int, Array], None]]:
+def dicom_series(folder: Path, grid: Grid) -> Iterator[Callable[[int, Array], None]]:
     """Yields a writer of 16-bit slabs. Columns run to the patient's left, rows to the back."""
     from lpd.io.reading.dicom_library import pydicom
 

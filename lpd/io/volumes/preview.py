@@ -12,11 +12,11 @@ from lpd.common.array_type import Array
 from lpd.common.atomic import replacing
 from lpd.common.text_table import printable
 from lpd.io.pages.page_copy import PageCopy
-from lpd.io.volumes.image_file import Grid
+from lpd.io.volumes.grid import Grid
 from lpd.io.volumes.side_files import PREVIEW_MARK
 
 _SIDE, _GAP, _TITLE = 508, 9, 48  # of a panel, in pixels
-_MOST_SLICES = 512
+_MAX_SLICES = 512
 
 
 class Cuts:
@@ -25,7 +25,7 @@ class Cuts:
     def __init__(self, grid: Grid) -> None:
         self.grid, self.copy = grid, PageCopy(grid)
         self.slices, self.rows, self.columns = grid.volume_shape
-        step = math.ceil(self.slices / _MOST_SLICES)
+        step = math.ceil(self.slices / _MAX_SLICES)
         self.shown = range(self.slices // 2 % step, self.slices, step)
         self.wanted = {*self.shown, *self.copy.wanted}
         self.across = np.zeros((self.rows, self.columns), np.float32)

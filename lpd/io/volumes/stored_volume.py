@@ -11,7 +11,7 @@ from lpd.common.array_type import Array
 from lpd.io.names import ending, is_dicom_folder
 from lpd.io.reading.tiff import TiffStack
 from lpd.io.volumes.dicom_series import HALF_RANGE
-from lpd.io.volumes.image_file import Grid
+from lpd.io.volumes.grid import Grid
 from lpd.io.volumes.slice_folder import slice_name
 
 _SLICES_AT_ONCE = 16

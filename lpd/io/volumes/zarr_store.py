@@ -12,14 +12,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 
 from lpd.common.array_type import Array
 from lpd.common.atomic import write_text
 from lpd.common.errors import LpdError, first_line
 from lpd.common.formats import VERSIONS, check_version
-from lpd.io.volumes.image_file import Grid
+from lpd.common.locks import locked
+from lpd.io.volumes.grid import Grid
 from lpd.io.volumes.zarr_pyramid import add_levels, write_slices
 
 _UNFINISHED, _JOB = "unfinished", "job.json"
@@ -71,12 +71,7 @@ class VolumeStore:
         job = json.loads(json.dumps({"format_version": VERSIONS["volume store"], **job}))
         with self._writing():
             self.work.mkdir(parents=True, exist_ok=True)
-            lock = filelock.FileLock(self.work / "lock", timeout=0)
-            try:
-                lock.acquire()
-            except filelock.Timeout as error:
-                raise LpdError(f"Another job is writing to {self.path}.") from error
-        try:
+        with locked(self.work / "lock", LpdError(f"Another job is writing to {self.path}.")):
             old = unfinished_job(self.path)
             if old not in (None, job) and not overwrite:
                 was = old or {}
@@ -91,8 +86,6 @@ class VolumeStore:
                     self._start(job)
                 self.array: Any = zarr.open_array(self.path / "0", mode="r+")
             yield
-        finally:
-            lock.release()
 
     def done(self, slab: range) -> Any:
         """What was noted with the slab, or None if it has yet to be written."""
@@ -170,7 +163,7 @@ class VolumeStore:
             yield
         except (OSError, LpdError) as error:
             cause = error if isinstance(error, OSError) else error.__cause__
-            if not isinstance(cause, OSError) or isinstance(cause, filelock.Timeout):
+            if not isinstance(cause, OSError):
                 raise
             raise LpdError(
                 f"Cannot write {self.path}: {cause.strerror or first_line(cause)}. Finished slabs "

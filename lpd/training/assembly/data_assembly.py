@@ -1,6 +1,5 @@
 """Builds the DataModule that `data.*` describes."""
 
-import dataclasses
 import inspect
 import logging
 from typing import Any
@@ -9,9 +8,10 @@ from pytorch_lightning import LightningDataModule
 
 import lpd
 from lpd.common.errors import LpdError, one_of
+from lpd.common.spelling import as_data_key
 from lpd.core.forward_model import ForwardModel
 from lpd.ct.forward_models import require_line_integrals
-from lpd.ct.scans.options import ScanOptions
+from lpd.ct.scans.options import KEYWORDS
 from lpd.ct.scores import CtScores
 from lpd.data.stream import BatchStream
 from lpd.io.runs.run_folder import override_key
@@ -34,7 +34,6 @@ _KINDS = {
     "pet": "PETData",
 }
 _FOR_THE_MODEL = ("downscale", "start")
-_SCAN_KEYS = [field.name for field in dataclasses.fields(ScanOptions)]
 log = logging.getLogger(__name__)
 
 
@@ -44,16 +43,10 @@ def scan_of(values: dict[str, Any]) -> "lpd.Scan | None":
         return None
     if values["path"] is None:
         raise LpdError("data=scan needs data.path=SCAN: a file, folder or glob of projections.")
-    flags: dict[str, Any] = {key: values.get(key) for key in _SCAN_KEYS}
-    try:
-        return lpd.read_scan(values["path"], **flags)
-    except LpdError as error:
-        hint = (
-            "\nHere a flag such as --angle-unit X is written data.angle_unit=X."
-            if "--" in str(error)
-            else ""
-        )
-        raise LpdError(f"{error}{hint}") from error
+    from lpd.ct.scans.reading import read_spelling
+
+    flags = {key: values.get(key) for key in KEYWORDS.options}
+    return read_spelling(KEYWORDS._replace(written=as_data_key), values["path"], flags)
 
 
 def build_data(
@@ -75,7 +68,7 @@ def build_data(
         values = {key: value for key, value in values.items() if key not in ("size", "coils")}
     if scan is not None:
         require_line_integrals(op, "scan")
-        values = {k: v for k, v in values.items() if k not in [*_SCAN_KEYS, "path"]} | {
+        values = {k: v for k, v in values.items() if k not in [*KEYWORDS.options, "path"]} | {
             "scan": scan
         }
     kind = getattr(lpd, _KINDS[name])

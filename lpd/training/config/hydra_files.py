@@ -2,16 +2,20 @@
 
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import yaml
-from hydra._internal.sources_registry import SourcesRegistry
+from hydra.core.config_search_path import ConfigSearchPath
+from hydra.core.config_store import ConfigStore
+from hydra.core.object_type import ObjectType
 from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigLoadError, ConfigResult, ConfigSource
+from hydra.plugins.search_path_plugin import SearchPathPlugin
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from lpd.common.errors import LpdError, first_line
+from lpd.ct.scans.options import ScanOptions
 from lpd.io.reading.text import decode
 from lpd.io.runs.run_folder import CONFIG_FILE, read_config
 
@@ -21,21 +25,65 @@ _PACKAGE = Path(__file__).parents[2]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
 
-def read_files_leniently() -> None:
-    """Hydra reads UTF-8 alone, and misses the `@package` line behind a byte-order mark."""
-    Plugins.instance()  # It loads Hydra's sources anew, which would undo an earlier change.
-    source: Any = SourcesRegistry.instance().resolve("file")
-    source.load_config = _load_config
+ConfigStore.instance().store("scan_options", vars(ScanOptions()), package="data")
+
+
+class LenientFiles(ConfigSource):
+    """Hydra's own reads UTF-8 alone, and misses the `@package` line behind a byte-order mark."""
+
+    @staticmethod
+    def scheme() -> str:
+        return "lpd"
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        if not self.is_config(config_path):
+            raise ConfigLoadError(f"Config not found : {self._file(config_path)}")
+        config, package = _read(self._file(config_path))
+        return ConfigResult(self.provider, self.full_path(), config, {"package": package})
+
+    def available(self) -> bool:
+        return self.is_group("")
+
+    def is_group(self, config_path: str) -> bool:
+        return Path(self.path, config_path).is_dir()
+
+    def is_config(self, config_path: str) -> bool:
+        return self._file(config_path).is_file()
+
+    def list(self, config_path: str, results_filter: ObjectType | None) -> list[str]:
+        entries = list(Path(self.path, config_path).iterdir())
+        groups = [each.name for each in entries if each.is_dir()]
+        configs = [each.stem for each in entries if each.suffix == ".yaml"]
+        chosen = {ObjectType.GROUP: groups, ObjectType.CONFIG: configs, None: groups + configs}
+        return sorted(chosen[results_filter])
+
+    def _file(self, config_path: str) -> Path:
+        return Path(self.path, config_path.removesuffix(".yaml") + ".yaml")
+
+
+class LenientSearchPath(SearchPathPlugin):
+    users_folders: ClassVar[list[str]] = []  # Hydra would add --config-dir too late for this.
+
+    def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
+        for element in search_path.get_path():
+            if element.provider == "main" and not element.path.startswith("pkg://"):
+                element.path = f"lpd://{element.path.removeprefix('file://')}"
+        for folder in self.users_folders:
+            search_path.append("command-line", f"lpd://{folder}")
+
+
+def read_files_leniently(users_folders: list[str]) -> None:
+    LenientSearchPath.users_folders = users_folders
+    for plugin in (LenientFiles, LenientSearchPath):
+        Plugins.instance().register(plugin)
 
 
 def is_saved_run(path: Path) -> bool:
     return path.is_file() and path.read_bytes().startswith(b"format_version:")
 
 
-def _load_config(source: ConfigSource, config_path: str) -> ConfigResult:
-    path = Path(source.path, source._normalize_file_name(config_path))
-    if not path.is_file():
-        raise ConfigLoadError(f"Config not found : {path}")
+def _read(path: Path) -> tuple[Any, str | None]:
+    """The file's keys, and its `@package`."""
     text = re.sub(r"\r\n?", "\n", decode(path.read_bytes())).replace("\u00a0", " ")
     package = re.search(r"^\s*#\s*@package\s+([\w.]+)", text, re.MULTILINE)
     try:
@@ -48,8 +96,7 @@ def _load_config(source: ConfigSource, config_path: str) -> ConfigResult:
             f"line {mark.line + 1}: {getattr(error, 'problem', '')}" if mark else first_line(error)
         )
         raise LpdError(f"Cannot read {path} as YAML ({reason}).") from error
-    header = {"package": package[1] if package else None}
-    return ConfigResult(source.provider, f"file://{source.path}", config, header)
+    return config, package[1] if package else None
 
 
 def _runnable(path: Path) -> dict[str, Any]:

@@ -97,7 +97,7 @@ def settle(cfg: DictConfig, overrides: list[str]) -> tuple[Settings, list[str]]:
     return settings, overrides
 
 
-def going_on(folder: Path, settings: Settings, overrides: list[str]) -> Settings | None:
+def settings_to_resume(folder: Path, settings: Settings, overrides: list[str]) -> Settings | None:
     """The settings to resume with, if this very command left an unfinished run in the folder."""
     is_finished = (folder / METRICS_FILE).exists() and not slurm.was_requeued()
     if settings["resume"] is not None or is_finished:

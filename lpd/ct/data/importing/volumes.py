@@ -9,6 +9,7 @@ from typing import Any
 
 import nibabel
 import numpy as np
+from natsort import natsort_keygen
 
 from lpd.common.array_type import Array
 from lpd.common.errors import LpdError
@@ -106,14 +107,9 @@ class VolumeIndex:
 
     def series(self) -> Iterator[Series]:
         for template, entries in self.groups.values():
-            entries.sort(key=_with_padded_numbers)
+            entries.sort(key=natsort_keygen(lambda entry: entry.name))
             count = template.count * len(entries)
             yield replace(template, count=count, slices=partial(_slices, entries, self.to_hu))
-
-
-def _with_padded_numbers(entry: Entry) -> str:
-    """Its name, in a form that sorts 9 before 10."""
-    return re.sub(r"\d+", lambda number: number[0].zfill(20), entry.name)
 
 
 def _in_hu(plane: Array, to_hu: Rescale | None) -> Array:

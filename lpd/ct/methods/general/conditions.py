@@ -1,4 +1,4 @@
-"""What the general network is told of a scan on one grid: the noise, and what the views cover."""
+"""The general network's conditioning on one grid: the noise, and what the views cover."""
 
 import math
 from typing import Any, NamedTuple
@@ -11,8 +11,8 @@ from torch.nn.functional import avg_pool1d, interpolate, pad
 from lpd.core.noise import local_noise, noise_growth
 from lpd.ct.methods.general.pyramid import Level
 
-FACTS = 8
-_FEWEST_SLICES = 8  # A thinner volume is cut across its axis alone.
+SCAN_CONDITIONS = 8
+_MIN_SLICES = 8  # A thinner volume is cut across its axis alone.
 
 
 class Slicing(NamedTuple):
@@ -20,7 +20,7 @@ class Slicing(NamedTuple):
 
     axis: int
     maps: Tensor  # at half size: the noise, the share of views that see a pixel, what weights gain
-    facts: Tensor
+    conditioning: Tensor
 
 
 class Task(NamedTuple):
@@ -52,9 +52,9 @@ class Conditions:
         self.ray_noise = local_noise(line_integrals.detach())
         self.growth = noise_growth(line_integrals.detach(), self.ray_noise) if weighted else None
         variance = _resized(self.ray_noise.square(), coarsest.geometry.sinogram_shape)
-        mean_variance, sight = coarsest.ray_means(variance)
+        mean_variance, coverage = coarsest.ray_means(variance)
         noise = mean_variance.clamp(min=0).sqrt()
-        self.maps = torch.cat([noise, sight.expand_as(noise)], 1)
+        self.maps = torch.cat([noise, coverage.expand_as(noise)], 1)
         self._weight_maps: tuple[Tensor, Tensor] | None = None
 
     def task_on(self, level: Level) -> Task:
@@ -69,7 +69,7 @@ class Conditions:
             mean_weight, benefit = self._weights_per_pixel(level, weights)
             maps = torch.cat([_resized(maps, benefit.shape[2:]), benefit], 1)
         has_three_cuts = level.geometry.is_volume and not self.uses_neighbours
-        axes = (-3, -2, -1) if has_three_cuts and shape[0] >= _FEWEST_SLICES else (-3,)
+        axes = (-3, -2, -1) if has_three_cuts and shape[0] >= _MIN_SLICES else (-3,)
         slicings = [_slicing(level, axis, maps, level is self.coarsest) for axis in axes]
         return Task(
             level, _blended_rows(g) if has_three_cuts else g, slicings, weights, mean_weight
@@ -107,22 +107,22 @@ def _slicing(level: Level, axis: int, maps: Tensor, is_first: bool) -> Slicing:
     shape = geometry.image_shape
     half = tuple(n if at == axis else math.ceil(n / 2) for at, n in enumerate(shape, -len(shape)))
     maps = as_slices(_resized(maps, half), axis)
-    noise, sight, benefit = maps.tensor_split([1, 2], 1)
+    noise, coverage, benefit = maps.tensor_split([1, 2], 1)
     gain = level.filter.noise_gain / (
         geometry.pixel_size * math.sqrt(level.merged / geometry.row_in_pixels)
     )
     noise = log_scaled(noise * gain + 1e-3)
     # Zero unless some directions are missing.
     crowding = np.average(np.exp(2j * geometry.angles), weights=level.view_weights)
-    facts = [
+    conditioning = [
         math.log(max(level.filter.coverage, 0.01)) / 2 + 0.5,
         2 * math.log(geometry.cell_in_pixels),
         *(2 * part for part in (crowding.real, crowding.imag, abs(crowding))),
         float(is_first),
         float(level.merged > 1),
     ]
-    known = noise.new_tensor(facts).expand(len(noise), -1)
-    maps = torch.cat([noise / 2, sight - 1, benefit], 1)
+    known = noise.new_tensor(conditioning).expand(len(noise), -1)
+    maps = torch.cat([noise / 2, coverage - 1, benefit], 1)
     return Slicing(axis, maps, torch.cat([known, noise.mean((2, 3))], 1))
 
 

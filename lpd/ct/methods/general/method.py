@@ -9,7 +9,7 @@ only adds grids, on each of which the task looks as it did in training.
         for i in 1..iterations:
             r <- g - A f
             u <- A* P r
-            f, memory <- network(f, u, memory, f and u of neighbouring slices | facts of the scan)
+            f, memory <- network(f, u, memory, f and u of neighbouring slices | conditioning)
 """
 
 import math
@@ -32,7 +32,7 @@ from lpd.ct.methods.general.restoring import given_back
 from lpd.ct.methods.general.safeguard import Safeguard, prevailing_sign, without_zingers
 from lpd.methods.unrolled_network import memory_channels as checked_channels
 
-_HURRIED_SHARE = 0.25  # of training steps
+_SKIPPING_SHARE = 0.25  # of training steps
 
 
 class General(Unrolled):
@@ -110,7 +110,7 @@ class General(Unrolled):
             residual = task.g - level.project(f)
             safeguard.begin(task, residual)
 
-            stride = 2 if self._is_hurried(level, pyramid) else 1
+            stride = 2 if self._skips_alternate_steps(level, pyramid) else 1
             first = (self.iterations - 1) % stride  # so that the last step always runs
             for i in range(first, self.iterations, stride):
                 step = partial(self._step, i, stride, task, safeguard)
@@ -137,28 +137,30 @@ class General(Unrolled):
         residual: Tensor,
     ) -> tuple[Tensor, list[Tensor], Tensor]:
         trusted = without_zingers(residual) if self.uses_neighbours else residual
-        told = self.proximal.told(i, stride, task, f, trusted)
+        step_conditioning = self.proximal.step_conditioning(i, stride, task, f, trusted)
         u = task.updates(trusted)
         del trusted  # At real size, each array is hundreds of megabytes.
         lift = safeguard.lift(i / self.iterations, f, u[:, :1])
-        proposal, memory = self.proximal(f if lift is None else f + lift, u, memory, told, task)
+        proposal, memory = self.proximal(
+            f if lift is None else f + lift, u, memory, step_conditioning, task
+        )
         if lift is not None:
             proposal = proposal - lift
         left = task.g - task.level.project(proposal)
         f, residual = safeguard.shortened(f, residual, proposal, left)
         return f, memory, residual
 
-    def _is_hurried(self, level: Level, pyramid: Pyramid) -> bool:
+    def _skips_alternate_steps(self, level: Level, pyramid: Pyramid) -> bool:
         """Whether every other step is left out. Training practises that on small images."""
         if not self.uses_neighbours or level is pyramid.levels[0]:
             return False
         finest = pyramid.levels[-1]
         # A cone's coarser grids take too little of its time to matter.
         follows_finest = self.brisk and not level.geometry.rays_cross_slices
-        if level.allows_hurry or (follows_finest and finest.allows_hurry):
+        if level.may_skip_steps or (follows_finest and finest.may_skip_steps):
             return True
         is_practising = self.training and torch.is_grad_enabled() and level is finest
-        return is_practising and bool(torch.rand(()) < _HURRIED_SHARE)
+        return is_practising and bool(torch.rand(()) < _SKIPPING_SHARE)
 
     def _pyramid_of(self, op: ForwardModel) -> Pyramid:
         """The operator's grids. Those of the last geometry are kept, for a stack's next slice."""

@@ -15,7 +15,7 @@ from lpd.ct.geometry import Geometry
 from lpd.networks import bfloat16
 
 DIRECTIONS = ("to_above", "to_below", "to_far", "to_near_update")
-VOLUME_FACTS = 10
+VOLUME_CONDITIONS = 10
 
 
 def differences(
@@ -92,8 +92,8 @@ def _weighted_sum(weights: list[Tensor], slices: list[Tensor]) -> Tensor:
 
 
 @torch.no_grad()
-def volume_facts(geometry: Geometry, f: Tensor, residual: Tensor) -> Tensor:
-    """`VOLUME_FACTS` numbers a slice, from `(volumes, 1, *shape)` images and residuals."""
+def volume_conditioning(geometry: Geometry, f: Tensor, residual: Tensor) -> Tensor:
+    """`VOLUME_CONDITIONS` numbers a slice, from `(volumes, 1, *shape)` images and residuals."""
     f, residual = (each.reshape(len(f), -1, *each.shape[-2:]) for each in (f, residual))
     depth = f.shape[1]
     numbers = torch.arange(depth, device=f.device)
@@ -105,7 +105,7 @@ def volume_facts(geometry: Geometry, f: Tensor, residual: Tensor) -> Tensor:
         for neighbours in (slice(-1), slice(1, None))
     ]
     none = f.new_zeros(len(f), 1)
-    facts = [
+    conditioning = [
         numbers < depth - 1,
         numbers > 0,
         torch.cat([unlike[0], none], 1),
@@ -115,7 +115,7 @@ def volume_facts(geometry: Geometry, f: Tensor, residual: Tensor) -> Tensor:
         4 * geometry.cone_angles(),
         *interpolate(_correlations(residual), depth, mode="linear").unbind(1),
     ]
-    columns = [torch.as_tensor(fact).to(f).expand(len(f), depth) for fact in facts]
+    columns = [torch.as_tensor(each).to(f).expand(len(f), depth) for each in conditioning]
     return torch.stack(columns, 2).flatten(0, 1)
 
 

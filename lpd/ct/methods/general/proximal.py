@@ -9,8 +9,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, pad, pixel_shuffle, pixel_unshuffle
 
-from lpd.ct.methods.general.conditions import FACTS, Slicing, Task, as_slices, log_scaled
-from lpd.ct.methods.general.neighbours import DIRECTIONS, VOLUME_FACTS, differences, volume_facts
+from lpd.ct.methods.general.conditions import SCAN_CONDITIONS, Slicing, Task, as_slices, log_scaled
+from lpd.ct.methods.general.neighbours import (
+    DIRECTIONS,
+    VOLUME_CONDITIONS,
+    differences,
+    volume_conditioning,
+)
 from lpd.ct.methods.general.network import MIXERS, ConditionedUNet
 from lpd.ct.methods.general.tiles import in_layers, in_tiles
 
@@ -31,7 +36,7 @@ class _State(NamedTuple):
     near: Tensor | None  # how far the slices above and below are trusted
 
 
-class _Seen(NamedTuple):
+class _Inputs(NamedTuple):
     inputs: dict[str, Tensor]
     units: dict[str, Tensor]  # in which each direction is seen
     correction_unit: Tensor
@@ -48,7 +53,7 @@ class Proximal:
         self.inputs = {"image": _BLOCK, "detail": _BLOCK, "update": _BLOCK}
         self.inputs |= {"noise": 1, "sight": 1, "memory": memory}
         self.outputs = {"correction": _BLOCK, "update": _BLOCK, "memory": memory}
-        facts = FACTS + 1 + iterations
+        conditioning = SCAN_CONDITIONS + 1 + iterations
         if weighted:
             self.inputs |= {"to_weighted_update": _BLOCK, "benefit": 1}
             self.outputs |= {"to_weighted_update": _BLOCK}
@@ -56,11 +61,14 @@ class Proximal:
             self.inputs |= dict.fromkeys(DIRECTIONS, _BLOCK)
             self.outputs |= dict.fromkeys(DIRECTIONS, _BLOCK)
             self.trust = nn.Linear(_CONDITIONS, 2 * (1 + MIXERS))
-            facts += VOLUME_FACTS + 1
+            conditioning += VOLUME_CONDITIONS + 1
         channels = sum(self.inputs.values()), sum(self.outputs.values())
         self.network = ConditionedUNet(*channels, width, _CONDITIONS, reach)
         self.describe = nn.Sequential(
-            nn.Linear(facts, _CONDITIONS), nn.SiLU(), nn.Linear(_CONDITIONS, _CONDITIONS), nn.SiLU()
+            nn.Linear(conditioning, _CONDITIONS),
+            nn.SiLU(),
+            nn.Linear(_CONDITIONS, _CONDITIONS),
+            nn.SiLU(),
         )
 
     def layers(self) -> dict[str, nn.Module]:
@@ -73,19 +81,23 @@ class Proximal:
             for _, maps, _ in task.slicings
         ]
 
-    def told(self, i: int, stride: int, task: Task, f: Tensor, residual: Tensor) -> Tensor:
-        """The facts that change from step to step: a row for each slice, or one for all."""
+    def step_conditioning(
+        self, i: int, stride: int, task: Task, f: Tensor, residual: Tensor
+    ) -> Tensor:
+        """The part that changes from step to step: a row for each slice, or one for all."""
         step = torch.eye(self.iterations).to(f)[i : i + 1]
         if not self.reach:
             return step
-        facts = pad(volume_facts(task.level.geometry, f, residual), (0, 1), value=stride - 1)
-        return torch.cat([step.expand(len(facts), -1), facts], 1)
+        conditioning = pad(
+            volume_conditioning(task.level.geometry, f, residual), (0, 1), value=stride - 1
+        )
+        return torch.cat([step.expand(len(conditioning), -1), conditioning], 1)
 
     def __call__(
-        self, f: Tensor, u: Tensor, memory: list[Tensor], told: Tensor, task: Task
+        self, f: Tensor, u: Tensor, memory: list[Tensor], step_conditioning: Tensor, task: Task
     ) -> tuple[Tensor, list[Tensor]]:
         cuts = [
-            self._on_slices(f, u, kept, told, slicing)
+            self._on_slices(f, u, kept, step_conditioning, slicing)
             for slicing, kept in zip(task.slicings, memory, strict=True)
         ]
         images = [image for image, _ in cuts]
@@ -93,18 +105,20 @@ class Proximal:
         return mean, [kept for _, kept in cuts]
 
     def _on_slices(
-        self, f: Tensor, u: Tensor, memory: Tensor, told: Tensor, slicing: Slicing
+        self, f: Tensor, u: Tensor, memory: Tensor, step_conditioning: Tensor, slicing: Slicing
     ) -> tuple[Tensor, Tensor]:
         """Cuts the volumes into slices, and takes as many at once as memory allows."""
         volumes = f.movedim(slicing.axis, -3)
         f, u = as_slices(f, slicing.axis), as_slices(u, slicing.axis)
         misfit = u[:, :1].detach().square().mean((1, 2, 3), keepdim=True).sqrt() + 1e-3
-        told = told.expand(len(f), -1)
-        facts = torch.cat([slicing.facts, log_scaled(misfit)[:, 0, 0], told], 1)
+        step_conditioning = step_conditioning.expand(len(f), -1)
+        conditioning = torch.cat(
+            [slicing.conditioning, log_scaled(misfit)[:, 0, 0], step_conditioning], 1
+        )
 
         depth = volumes.shape[-3] if self.reach else 1
         at_once = depth * max(1, _PIXELS_AT_ONCE // (depth * math.prod(f.shape[-2:])))
-        planes = f, facts, misfit, u, slicing.maps, memory
+        planes = f, conditioning, misfit, u, slicing.maps, memory
         results = [
             in_layers(self._on_layer, depth, math.ceil(self.reach / 2), *part)
             for part in zip(*(plane.split(at_once) for plane in planes), strict=True)
@@ -113,9 +127,9 @@ class Proximal:
         return images.reshape(volumes.shape).movedim(-3, slicing.axis), memory
 
     def _on_layer(
-        self, depth: int, f: Tensor, facts: Tensor, misfit: Tensor, *planes: Tensor
+        self, depth: int, f: Tensor, conditioning: Tensor, misfit: Tensor, *planes: Tensor
     ) -> tuple[Tensor, Tensor]:
-        step = partial(self._refine, depth, facts, misfit)
+        step = partial(self._refine, depth, conditioning, misfit)
         if not self.reach:
             return step(f, *planes)
         return in_tiles(step, f, *planes, is_frugal=_goes_by_slices(f, depth))
@@ -123,7 +137,7 @@ class Proximal:
     def _refine(
         self,
         depth: int,
-        facts: Tensor,
+        conditioning: Tensor,
         misfit: Tensor,
         f: Tensor,
         u: Tensor,
@@ -132,25 +146,25 @@ class Proximal:
     ) -> tuple[Tensor, Tensor]:
         """The step itself, on the slices of volumes that are `depth` slices deep."""
         with torch.autocast(f.device.type, enabled=False):
-            conditions = self.describe(facts)
+            conditions = self.describe(conditioning)
             logits = self.trust(conditions / 4)[..., None, None] if self.reach else None
         trust = [] if logits is None else list((2 * logits.sigmoid()).split(2, 1))
         near = trust.pop() if trust else None
         state = _State(_folded(f + 0.5 * u[:, :1]), _folded(u), maps, memory, misfit, near)
 
         if _goes_by_slices(f, depth):
-            seen, seen_again = tee(self._seen(state, depth, z) for z in range(depth))
+            seen, seen_again = tee(self._network_inputs(state, depth, z) for z in range(depth))
             outputs = self.network.by_slices(map(self._in_order, seen), conditions, trust)
             results = map(self._moved, seen_again, outputs)
             image, memory = (_joined(parts) for parts in zip(*results, strict=True))
         else:
-            sight = self._seen(state, depth)
-            y = self.network(torch.cat(self._in_order(sight), 1), conditions, depth, trust)
-            image, memory = self._moved(sight, y)
+            inputs = self._network_inputs(state, depth)
+            y = self.network(torch.cat(self._in_order(inputs), 1), conditions, depth, trust)
+            image, memory = self._moved(inputs, y)
         rows, columns = f.shape[2:]
         return pixel_shuffle(image, 2)[..., :rows, :columns], memory
 
-    def _seen(self, state: _State, depth: int, z: int | None = None) -> _Seen:
+    def _network_inputs(self, state: _State, depth: int, z: int | None = None) -> _Inputs:
         """The network's inputs for all slices, or for slice `z`."""
         chosen = slice(None) if z is None else slice(z, z + 1)
         image, misfit = state.image[chosen], state.misfit[chosen]
@@ -175,12 +189,12 @@ class Proximal:
             updates = differences(state.updates[:, :_BLOCK], depth, 1, near / (4 * misfit), z)
             seen["to_near_update"] = torch.add(*updates)
             units |= dict.fromkeys(DIRECTIONS, unit) | {"to_near_update": 2 * misfit}
-        return _Seen(seen, units, 4 * unit)
+        return _Inputs(seen, units, 4 * unit)
 
-    def _in_order(self, seen: _Seen) -> list[Tensor]:
+    def _in_order(self, seen: _Inputs) -> list[Tensor]:
         return [seen.inputs[name] for name in self.inputs]
 
-    def _moved(self, seen: _Seen, y: Tensor) -> tuple[Tensor, Tensor]:
+    def _moved(self, seen: _Inputs, y: Tensor) -> tuple[Tensor, Tensor]:
         """The image and the memory, after the network's outputs `y`."""
         image = seen.inputs["image"]
         parts = y.to(image.dtype).contiguous().split(list(self.outputs.values()), 1)

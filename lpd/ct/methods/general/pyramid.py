@@ -34,7 +34,7 @@ class Level:
         large_side = _LARGE_CONE_SIDE if geometry.rays_cross_slices else _LARGE_SIDE
         self.is_large = max(geometry.image_shape[-2:]) >= large_side
         # With dense views half the steps do, which counts where most of the time goes.
-        self.allows_hurry = self.is_large and self.filter.coverage > DENSE
+        self.may_skip_steps = self.is_large and self.filter.coverage > DENSE
 
     @cached_property
     def view_weights(self) -> Array:

@@ -18,7 +18,7 @@ from lpd.ct.methods.general.pyramid import own_axes
 _ZINGER = 10  # in mean sizes of the residual: eight sigmas of Gaussian noise
 # A residual is harmless up to this many times the noise, plus this share of the data.
 _HARMLESS_NOISE, _HARMLESS_SHARE = 2.0, 0.03
-_MOST_GROWTH = 1.5  # of any other, over the least so far on its grid
+_MAX_GROWTH = 1.5  # of any other, over the least so far on its grid
 _DIVERGED = 30  # the residual over the data. Stripes with no object have left one of 8.
 # The data ask for a value below zero if they pull this far below it, and this many sigmas.
 _NEGATIVE, _NEGATIVE_SIGMAS = 0.08, 7
@@ -69,7 +69,7 @@ class Safeguard:
         if not self.is_on:
             return proposal, left
         misfit = self._rms(left)
-        is_allowed = misfit <= torch.maximum(_MOST_GROWTH * self.least, self.harmless)
+        is_allowed = misfit <= torch.maximum(_MAX_GROWTH * self.least, self.harmless)
         self.allowed.append(is_allowed)
         if not is_allowed.all():
             change = (left - residual).nan_to_num(0, 0, 0)

@@ -18,7 +18,7 @@ from lpd.ct.extent import noise_level
 from lpd.ct.geometry import Geometry
 from lpd.ct.scans.sinograms import stripes
 
-_MOST_VIEWS = 360  # per half turn
+_MAX_VIEWS = 360  # per half turn
 _BLURS = (1, 2.5, 6)
 _EDGE = 6  # half columns at each end that overlap too little to tell
 
@@ -72,7 +72,7 @@ def along_the_arc(angles: Array, sinogram: Array) -> tuple[Array, Array]:
     gaps = np.diff(along[order])
     is_gap = gaps > 1e-5
     step = np.median(gaps[is_gap]) if is_gap.any() else 1.0
-    angles_per_group = max(1, int(np.pi / _MOST_VIEWS / step))
+    angles_per_group = max(1, int(np.pi / _MAX_VIEWS / step))
     group_starts = np.flatnonzero(np.r_[True, is_gap])[::angles_per_group]
     counts = np.diff(group_starts, append=len(order))
     means = np.add.reduceat(sinogram[order], group_starts) / counts[:, None]

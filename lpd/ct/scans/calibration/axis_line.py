@@ -10,7 +10,7 @@ from lpd.ct.scans.calibration.axis import estimate_axis
 from lpd.ct.scans.steps import Axis
 
 _CHANCE = 0.002
-_LEAST_DRIFT = 0.6  # cells, from the first row to the last
+_MIN_DRIFT = 0.6  # cells, from the first row to the last
 
 
 class _Trend(NamedTuple):
@@ -45,7 +45,7 @@ def estimated(samples: dict[int, Array], geometry: Geometry) -> tuple[Axis, bool
 
 def _trend(rows: Array, columns: Array) -> _Trend | None:
     """The line through the rows' columns, if they drift by clearly more than they scatter."""
-    if len(rows) < 4 or not np.ptp(columns) > _LEAST_DRIFT / 2:
+    if len(rows) < 4 or not np.ptp(columns) > _MIN_DRIFT / 2:
         return None
     from scipy.stats import linregress, theilslopes  # slow to import, and seldom needed
 
@@ -53,7 +53,7 @@ def _trend(rows: Array, columns: Array) -> _Trend | None:
     scatter = np.median(np.abs(columns - at_row_zero - tilt * rows))
     # Among a handful of rows, half can lie on a line by chance.
     is_significant = linregress(rows, columns).pvalue < _CHANCE
-    if is_significant and abs(tilt) * np.ptp(rows) > max(_LEAST_DRIFT, 10 * scatter):
+    if is_significant and abs(tilt) * np.ptp(rows) > max(_MIN_DRIFT, 10 * scatter):
         return _Trend(float(tilt), float(at_row_zero), float(scatter))
     return None
 

@@ -10,8 +10,8 @@ from lpd.common.array_type import Array
 from lpd.ct.scans.frames.alignment import Alignment
 from lpd.ct.scans.steps import Axis
 
-_MOST_VALUES = 2**25
-_FEWEST_ROWS = 16
+_MAX_VALUES = 2**25
+_MIN_ROWS = 16
 _THINNED_ROWS = 128
 _BANDS = 5
 
@@ -67,9 +67,9 @@ def binned(
     If it `is_thinned`, each bin's middle row stands for it, so a large scan is not read whole.
     """
     rows, views, cells = shape
-    excess = rows * views * cells / _MOST_VALUES
+    excess = rows * views * cells / _MAX_VALUES
     factor = max(math.ceil(cells / side), math.ceil(math.sqrt(excess)))
-    row_factor = max(min(factor, rows // _FEWEST_ROWS), math.ceil(rows / (2 * side)))
+    row_factor = max(min(factor, rows // _MIN_ROWS), math.ceil(rows / (2 * side)))
     if is_thinned:
         row_factor = max(row_factor, rows // _THINNED_ROWS) | 1  # odd, to have a middle
     factor = min(max(factor, math.ceil(excess / row_factor)), cells)

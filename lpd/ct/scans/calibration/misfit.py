@@ -19,7 +19,7 @@ from lpd.ct.ray_transform import RayTransform
 from lpd.ct.scans.geometry import with_grid
 from lpd.ct.scans.rays import about_its_middle
 
-_FEWEST_CELLS, _FEWEST_ROWS, _MOST_ROWS, _MOST_VIEWS = 12, 12, 24, 128
+_MIN_CELLS, _MIN_ROWS, _MAX_ROWS, _MAX_VIEWS = 12, 12, 24, 128
 _ITERATIONS = 16
 _PREDICTED = 5  # one view in so many
 _BLUR = 0.9  # cells; it keeps the grid's own errors small
@@ -93,16 +93,16 @@ def misfit(frames: Array, rays: Geometry, most_cells: int) -> Misfit:
 def _coarse(frames: Array, rays: Any, most_cells: int) -> tuple[Tensor, Geometry]:
     count = len(rays.angles)
     # Uneven steps, so that neither a flying spot nor golden angles fall into a pattern.
-    views = np.unique((np.arange(_MOST_VIEWS) * 0.618034 % 1 * count).astype(int))
-    views = np.arange(count) if count <= _MOST_VIEWS else views
+    views = np.unique((np.arange(_MAX_VIEWS) * 0.618034 % 1 * count).astype(int))
+    views = np.arange(count) if count <= _MAX_VIEWS else views
     # With far more cells than views, anything fits.
-    cells = min(rays.detector_count, most_cells, max(count // 2, _FEWEST_CELLS))
+    cells = min(rays.detector_count, most_cells, max(count // 2, _MIN_CELLS))
     stretch = rays.detector_count / cells
     data = merge_cells(torch.from_numpy(np.ascontiguousarray(frames[:, views])), cells)
-    coarse, rows = rays.views(views), min(len(frames), _FEWEST_ROWS)
+    coarse, rows = rays.views(views), min(len(frames), _MIN_ROWS)
     if crosses_slices(rays):
         height = rays.detector_rows * rays.row_spacing / rays.detector_spacing  # in cells
-        rows = max(rows, min(round(height / stretch), len(frames), _MOST_ROWS))
+        rows = max(rows, min(round(height / stretch), len(frames), _MAX_ROWS))
         coarse = coarse.with_detector((rows, cells), stretch=(rays.detector_rows / rows, stretch))
         coarse = about_its_middle(coarse)
     else:

@@ -32,7 +32,7 @@ _GOOD, _BAD, _PLAUSIBLE, _HOPELESS = 0.04, 0.3, 0.6, 0.75
 _CELLS = 40, 24, 14  # Noisier scans are fitted on fewer.
 _VISIBLE = 0.02  # of the whole scan; a smaller misfit does not change the volume
 _NEAR = np.radians(25)  # between views that should look alike
-_FEWEST_VIEWS = 24  # from which others can be predicted
+_MIN_VIEWS = 24  # from which others can be predicted
 log = logging.getLogger(__name__)
 
 
@@ -148,7 +148,7 @@ class Search:
                 return [Objection(f"{text} Give each frame's angle with --angles FILE.")]
         is_hopeless = stated.share > _HOPELESS and stated.left > (5 * _VISIBLE) ** 2 * stated.whole
         is_bad = stated.share > _BAD and min(stated.left, stated.moving) > 1.5 * stated.roughness
-        is_bad &= self.copy.values.shape[1] >= _FEWEST_VIEWS
+        is_bad &= self.copy.values.shape[1] >= _MIN_VIEWS
         if is_bad and (is_hopeless or self._is_out_of_order(first)):
             text = f"No object fits these views: {stated.share:.0%} of their change is unexplained."
             advice = (

@@ -18,7 +18,7 @@ from lpd.ct.scans.steps import Row
 
 _SIDE = 128  # pixels, at most
 _SECTORS = 8
-_LEAST_DISAGREEMENT = 0.007  # of the views' sums
+_MIN_DISAGREEMENT = 0.007  # of the views' sums
 
 
 class Hardening(NamedTuple):
@@ -57,7 +57,7 @@ class Disagreement(NamedTuple):
 
     @property
     def loses_dense_rays(self) -> bool:
-        return self.spread > _LEAST_DISAGREEMENT and self.correlation < -0.3
+        return self.spread > _MIN_DISAGREEMENT and self.correlation < -0.3
 
     @property
     def is_hardening(self) -> bool:

@@ -8,7 +8,7 @@ from lpd.ct.extent import noise_level
 from lpd.ct.scans.steps import Axis, Row
 
 REMOVED = "Removed stripes, which would have been rings."
-_MOST_VIEWS = 256
+_MAX_VIEWS = 256
 _EVERYWHERE = 0.02  # the usual cell's offset, over the object's depth
 
 
@@ -24,7 +24,7 @@ def _broad(line_integrals: Array, narrow: Array) -> Array:
     Circles about the axis look the same, but they are few, and those that faint are lost anyway.
     """
     usual = 1.48 * float(np.median(np.abs(narrow)))
-    some = line_integrals[:: -(-len(line_integrals) // _MOST_VIEWS)]
+    some = line_integrals[:: -(-len(line_integrals) // _MAX_VIEWS)]
     by_chance = noise_level(some) / np.sqrt(len(some))
     if usual < max(3 * by_chance, _EVERYWHERE * np.percentile(np.abs(some), 99)):
         return np.zeros(len(narrow), np.float32)
@@ -41,7 +41,7 @@ def offsets(line_integrals: Array, axis: float | None = None) -> Array:
     views, cells = line_integrals.shape
     if cells < 16:
         return np.zeros(cells, np.float32)
-    steps = np.sort(np.diff(line_integrals[:: -(-views // _MOST_VIEWS)]), 0)
+    steps = np.sort(np.diff(line_integrals[:: -(-views // _MAX_VIEWS)]), 0)
     quarter = len(steps) // 4
     step = steps[quarter : len(steps) - quarter].mean(0)
     width = max(11, cells // 60 | 1)
@@ -65,7 +65,7 @@ def are_seen(line_integrals: Array, axis: float) -> bool:
     if len(line_integrals) < 45:
         return False
     lasting = np.abs(_lasting(line_integrals, axis)[0])
-    by_chance = noise_level(line_integrals) / np.sqrt(min(len(line_integrals) / 3, _MOST_VIEWS))
+    by_chance = noise_level(line_integrals) / np.sqrt(min(len(line_integrals) / 3, _MAX_VIEWS))
     visible = 0.005 * np.percentile(np.abs(line_integrals), 99)
     strong = lasting > max(3 * by_chance, visible)
     return bool(strong.sum() >= 4 or lasting.max() > 8 * visible + 4 * by_chance)
@@ -85,7 +85,7 @@ def _without_passing(found: Array, line_integrals: Array) -> Array:
     """A dense detail near the axis lingers on a few cells, but leaves them in some third."""
     if len(line_integrals) < 12:
         return found
-    lasting, spread = _lasting(line_integrals[:: -(-len(line_integrals) // _MOST_VIEWS)])
+    lasting, spread = _lasting(line_integrals[:: -(-len(line_integrals) // _MAX_VIEWS)])
     is_beyond_chance = np.abs(found - lasting) > 3 * np.median(spread)
     is_passing = is_beyond_chance & (np.abs(lasting) < np.abs(found) / 4)
     return np.where(maximum_filter1d(is_passing, 3), lasting, found)
