@@ -21,7 +21,12 @@ from omegaconf.errors import OmegaConfBaseException
 from lpd.cli import log_to_terminal, plain_errors
 from lpd.common.errors import LpdError, first_line, out_of_memory
 from lpd.io.runs.run_folder import note_refusal
-from lpd.training.config.hydra_files import CONF, is_saved_run, read_files_leniently
+from lpd.training.config.hydra_files import (
+    CONF,
+    is_saved_run,
+    read_files_leniently,
+    with_lenient_folders,
+)
 from lpd.training.config.sweeps import Sweep, sweep_of
 
 # These need no + for a new key: Lightning's arguments, and the networks' less usual ones.
@@ -176,7 +181,7 @@ def main() -> None:
     arguments = [
         re.sub(r"^\+(?=callbacks=[a-z]|callbacks=\[[a-z])", "", text) for text in sys.argv[1:]
     ]
-    arguments, folders = _located(arguments)
+    arguments, folders = _located(list(map(with_lenient_folders, arguments)))
     read_files_leniently(folders)
     arguments = [f"++{text}" if text.startswith(free) else text for text in arguments]
     has_direction = any("hydra.sweeper.direction=" in text for text in arguments)

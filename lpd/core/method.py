@@ -120,6 +120,10 @@ class Counted(Tuned):
     def cost(self) -> Cost:
         return iterative(self.iterations)
 
+    def iterates(self, op: ForwardModel, g: Tensor) -> Iterator[Tensor] | None:
+        """The image after each iteration, without end, if one run can give all counts."""
+        return None
+
 
 class Unrolled(Method):
     """A fixed number of steps on a primal state `f`, whose first channels are the image, and `h`.

@@ -1,5 +1,8 @@
 """Conjugate gradients for least squares, from zero. Stopping early is its only regularisation."""
 
+from collections.abc import Iterator
+from itertools import islice
+
 import torch
 from torch import Tensor
 
@@ -27,15 +30,24 @@ class CGLS(Counted):
         warn_if_diverged("CGLS", op, g, zero, f)
         return from_real(f, domain)
 
+    def iterates(self, op: ForwardModel, g: Tensor) -> Iterator[Tensor]:
+        return _steps(op, g, op.blank_image(g), op.blank_image(g), 0.0)
+
 
 def least_squares(
     op: ForwardModel, g: Tensor, f: Tensor, prior: Tensor, damping: Tensor | float, steps: int
 ) -> Tensor:
     """Steps from `f` towards the least |A f - g|^2 + damping |f - prior|^2, for each sample."""
+    return next(islice(_steps(op, g, f, prior, damping), steps - 1, None))
+
+
+def _steps(
+    op: ForwardModel, g: Tensor, f: Tensor, prior: Tensor, damping: Tensor | float
+) -> Iterator[Tensor]:
     residual = g - op(f)
     direction = torch.zeros_like(f)
     last_size = None
-    for _ in range(steps):
+    while True:
         descent = op.adjoint_derivative(f, residual) - damping * (f - prior)
         size = dot(descent, descent)
         direction = descent if last_size is None else descent + ratio(size, last_size) * direction
@@ -46,7 +58,7 @@ def least_squares(
         f = f + length * direction
         residual = residual - length * projected
         last_size = size
-    return f
+        yield f
 
 
 def dot(first: Tensor, second: Tensor) -> Tensor:

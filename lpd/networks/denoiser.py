@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad, pixel_shuffle, pixel_unshuffle
 
-from lpd.networks.conv_block import ConvBlock
+from lpd.networks.conv_block import ConvBlock, channels_last
 
 # scripts/train_denoiser.py made it.
 WEIGHTS = Path(__file__).parents[1] / "pretrained/denoisers/gaussian-1.safetensors"
@@ -36,7 +36,8 @@ class Denoiser(nn.Module):
         )
         detail = (blocks - local_mean) / sigma
         level = (sigma.log() / 2 + 1.8).expand_as(local_mean)
-        features = self.enter(blocks, detail * (1 + detail.abs()).rsqrt(), level)
+        inputs = torch.cat([blocks, detail * (1 + detail.abs()).rsqrt(), level], 1)
+        features = self.enter(channels_last(inputs))  # The blocks then keep that layout.
         for block in self.blocks:
             features = features + block(features)
         noise = pixel_shuffle(self.leave(features), 2)[..., :rows, :columns]

@@ -1,13 +1,14 @@
 import os
 from pathlib import Path
 
+import filelock
 import h5py
 import numpy as np
 import pytest
 import tifffile
 from helpers import discs, parallel
 
-from lpd.ct.inference import claim, slabs
+from lpd.ct.inference import slabs
 
 FLAGS = ["--angles", "0:176.25", "--model", "fbp", "--axis", "31.5"]
 SINOGRAM = discs(parallel(np.arange(48) * 3.75, 64), 28)[1]
@@ -102,7 +103,7 @@ def test_an_input_that_is_rewritten_stops_the_job(cli, views, monkeypatch):
 
 
 def test_a_second_job_on_one_output_is_refused(cli, views):
-    with claim._locked(Path("out.npy").resolve()), pytest.raises(SystemExit, match="Another job"):
+    with filelock.FileLock(".lock-out.npy"), pytest.raises(SystemExit, match="Another job"):
         cli("reconstruct", "scan.npy", "out.npy", *FLAGS)
     cli("reconstruct", "scan.npy", "out.npy", *FLAGS)
     assert np.load("out.npy").shape == (3, 64, 64) and not list(Path().glob(".*"))

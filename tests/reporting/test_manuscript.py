@@ -60,7 +60,7 @@ def test_a_patient_counts_once(train, cli, patients):
     for cutoff in (1, 0.5):
         train(f"runs/{cutoff}", *keys, f"method.cutoff={cutoff}")
     said = " ".join(cli("report", "runs", "--against", "1").split())
-    row = rows("runs/report.csv")[1]
+    row = rows("runs/report.csv")[0]
     if patients == "[b]":
         assert row["p_value"] == row["psnr_low"] == "" and "not independent" in said
     else:

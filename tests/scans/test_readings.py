@@ -79,7 +79,7 @@ def test_golden_angles_in_radians():
     np.save("s.npy", discs(parallel(np.degrees(radians), 48), 20)[1])
     scan = lpd.read_scan("s.npy", angles="angles.txt", layout="ad")
     np.testing.assert_allclose(scan.geometry.angles, radians)
-    with pytest.raises(lpd.LpdError, match="angle_unit=.radians"):
+    with pytest.raises(lpd.LpdError, match=r"angle_unit=.radians"):
         lpd.read_scan("s.npy", angles="angles.txt", layout="ad", angle_unit="degrees")
 
 

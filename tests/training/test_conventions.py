@@ -21,7 +21,7 @@ from lpd.io.runs.run_folder import read_curves
 from lpd.simd.jit import kernel
 from lpd.training.assembly import slurm, speed
 from lpd.training.callbacks.checkpoints import Stopped
-from lpd.training.config.hydra_files import CONF, read_files_leniently
+from lpd.training.config.hydra_files import CONF, read_files_leniently, with_lenient_folders
 from lpd.training.config.settings import settle
 from lpd.training.module import ReconstructionModule
 
@@ -91,11 +91,10 @@ EXPERIMENT = "# @package _global_\n# 5 µm\nrecipe:\n  lr: 0.125\n"
 def composed(content):
     Path("own/experiment").mkdir(parents=True)
     Path("own/experiment/mine.yaml").write_bytes(content)
-    read_files_leniently()
+    read_files_leniently([])
+    folders = with_lenient_folders(f"hydra.searchpath=[file://{Path('own').absolute()}]")
     with initialize_config_dir(str(CONF), version_base="1.3"):
-        return compose(
-            "config", [f"hydra.searchpath=[file://{Path('own').absolute()}]", "experiment=mine"]
-        )
+        return compose("config", [folders, "experiment=mine"])
 
 
 @pytest.mark.parametrize(

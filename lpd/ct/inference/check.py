@@ -1,5 +1,6 @@
 """`--check`: how well FBP, TV and a model predict views of this scan that they never saw."""
 
+import functools
 import warnings
 from pathlib import Path
 
@@ -14,13 +15,14 @@ from lpd.ct.extent import covering, cropped
 from lpd.ct.fbp.reconstruction import fbp
 from lpd.ct.forward_models import as_measured
 from lpd.ct.geometry import Geometry
-from lpd.ct.inference import tv_rival
 from lpd.ct.inference.choice import Choice
 from lpd.ct.inference.detail import unexplained
 from lpd.ct.methods.left_out import Predictor, split_views
+from lpd.ct.methods.tv_weight import Trials, first_guess
 from lpd.ct.ray_transform import RayTransform
 from lpd.io.volumes.preview import save_panels
 from lpd.io.volumes.side_files import side_files
+from lpd.methods.tuning import climb
 
 RIVALS = "fbp", "tv"
 _FILTERS = [("ramp", 1.0), *(("hann", cutoff) for cutoff in (1.0, 0.7, 0.5, 0.35, 0.25))]
@@ -115,10 +117,13 @@ class _Trial:
 
     def tv(self, weight: float | None) -> Tensor:
         """`weight` is for all the views. Without one, TV gets its best."""
-        if weight is None:
-            return tv_rival.at_its_best(self.given, self.geometry, self.score)
-        kept_share = len(self.kept) / len(self.whole.angles)
-        return tv_rival.at_weight(self.given, self.geometry, weight * kept_share**0.5)
+        trials = Trials(self.given, self.geometry)
+        if weight is not None:
+            return trials.closely_at(weight * (len(self.kept) / len(self.whole.angles)) ** 0.5)
+        image_at = functools.cache(trials.at)
+        guess = first_guess(self.given.cpu().numpy(), self.geometry)
+        tried = climb(lambda weight: self.score(image_at(weight)), [guess])
+        return image_at(max(tried, key=tried.__getitem__))
 
     def result_of(self, tested: Choice) -> Tensor:
         network = tested.build(geometry=self.geometry, backend=self.backend).to(self.given.device)

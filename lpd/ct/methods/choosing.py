@@ -1,18 +1,19 @@
 """A classical method's setting for a measured scan, whose own views are its validation data."""
 
 import copy
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
 from lpd.core.compatibility import require_fit
-from lpd.core.method import Tuned
+from lpd.core.method import Counted, Tuned
 from lpd.ct.extent import covering
 from lpd.ct.forward_models import Linear
 from lpd.ct.geometry import Geometry
 from lpd.ct.methods.left_out import MIN_VIEWS, Predictor, split_views
 from lpd.ct.methods.tv_weight import choose_weight
-from lpd.methods.tuning import maximise
+from lpd.methods.tuning import Quality, climb, peak
 from lpd.methods.tv import TV
 
 
@@ -30,8 +31,23 @@ def choose_setting(method: Tuned, sinogram: Tensor, geometry: Geometry) -> float
     g = (sinogram[..., kept, :] * op.scale)[None, None]
     trial = copy.deepcopy(method)
 
+    def score(image: Tensor) -> float:
+        return float(predictor.decibels(image, sinogram[..., left_out, :]))
+
     def quality(value: float) -> float:
         trial.arguments[trial.setting] = value
-        return float(predictor.decibels(trial(op, g), sinogram[..., left_out, :]))
+        return score(trial(op, g))
 
-    return maximise(quality, method)
+    iterates = method.iterates(op, g) if isinstance(method, Counted) else None
+    if iterates:
+        # One run serves all counts, so small steps cost nothing, and stop soon after the peak.
+        tried = climb(_by_count(iterates, score), [1, 2], [1.3], method.largest, True)
+    else:
+        tried = climb(quality, [method.first_guess], [2], method.largest, method.is_count)
+    return round(peak(tried)) if method.is_count else float(f"{peak(tried):.3g}")
+
+
+def _by_count(iterates: Iterator[Tensor], score: Callable[[Tensor], float]) -> Quality:
+    """Counts must rise."""
+    numbered = enumerate(iterates, 1)
+    return lambda count: score(next(image for number, image in numbered if number >= count))

@@ -3,6 +3,8 @@
 f <- f + C A* R (g - A f), where R and C hold one over the sums of A's rows and columns.
 """
 
+from collections.abc import Iterator
+from itertools import islice
 from typing import ClassVar
 
 import torch
@@ -26,15 +28,17 @@ class SIRT(Counted):
     @torch.no_grad()
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
         op, g = op.linearised(g)
+        f = next(islice(self.iterates(op, g), self.iterations - 1, None))
+        warn_if_diverged("SIRT", op, g, torch.zeros_like(f), f)
+        return f
+
+    def iterates(self, op: ForwardModel, g: Tensor) -> Iterator[Tensor]:
         f = op.blank_image(g)
         per_ray = _inverse(op(torch.ones_like(f[:1])))
         per_pixel = _inverse(op.adjoint_derivative(f[:1], torch.ones_like(g[:1])))
-        for _ in range(self.iterations):
-            f += per_pixel * op.adjoint_derivative(f, per_ray * (g - op(f)))
-            if self.positive:
-                f.clamp_(min=0)
-        warn_if_diverged("SIRT", op, g, torch.zeros_like(f), f)
-        return f
+        while True:
+            f.addcmul_(per_pixel, op.adjoint_derivative(f, per_ray * (g - op(f))))
+            yield f.clamp_(min=0) if self.positive else f
 
 
 def _inverse(sums: Tensor) -> Tensor:

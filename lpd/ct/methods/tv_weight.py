@@ -1,5 +1,6 @@
 """`lpd.tv`, and the choice of TV's weight from a scan's own views."""
 
+import copy
 import math
 from typing import Any
 
@@ -15,12 +16,12 @@ from lpd.ct.extent import covering, noise_level
 from lpd.ct.forward_models import Linear
 from lpd.ct.geometry import Geometry
 from lpd.ct.methods.left_out import MIN_VIEWS, Predictor, split_views
-from lpd.ct.projectors.choice import cpu_backend
-from lpd.methods.tv import TV, Converging, minimise
+from lpd.ct.preconditioner import DENSE, Preconditioner
+from lpd.methods.tuning import climb, peak
+from lpd.methods.tv import TV, Converging
 
-# The trials of one round share the projector's vectors, so they cost little more than one.
-_TRIALS, _RATIO, _ITERATIONS = 6, 2.0, 200
-_LARGE_SIDE, _ROUGHLY = 384, 2e-3  # Plain iterations converge too slowly on larger images.
+_DENSE_ITERATIONS, _SPARSE_ITERATIONS = 60, 200  # They leave a score about 0.1 dB from its last.
+_ROUGHLY = 3e-3
 _TIE = 0.2  # dB
 _ROWS = 12  # of a volume
 
@@ -62,33 +63,33 @@ def choose_weight(sinogram: Tensor, geometry: Geometry) -> float:
         return guess
     geometry = covering(sinogram.cpu().numpy(), geometry)
     kept, left_out = split_views(geometry)
-    op = Linear(geometry.views(kept), cpu_backend(geometry))
-    g = (sinogram[..., kept, :] * op.scale).expand(_TRIALS, 1, *op.data_shape)
+    trials = Trials(sinogram[..., kept, :], geometry.views(kept))
     judge = _Judge(geometry.views(left_out), sinogram[..., left_out, :])
-
-    is_large = max(geometry.image_shape[-2:]) >= _LARGE_SIDE
-
-    def solve(weights: Tensor) -> Tensor:
-        copies = g[: len(weights)]
-        if is_large:
-            return Converging(op, copies).solve(weights, _ROUGHLY)
-        return minimise(op, copies, weights, _ITERATIONS)
-
-    errors: dict[int, float] = {}
-    powers = range(-2, _TRIALS - 2)
-    for _ in range(3):
-        weights = g.new_tensor([guess * _RATIO**power for power in powers])
-        found = judge.errors(solve(weights))
-        errors |= dict(zip(powers, found, strict=True))
-        best, low, high = judge.best(errors), min(errors), max(errors)
-        if best > high - 0.1:
-            powers = range(high + 1, high + 4)
-        elif best < low + 0.5:
-            powers = range(low - 3, low)
-        else:
-            break
+    tried = climb(lambda weight: judge.quality(trials.at(weight)), [guess], tie=judge.tie)
     more_views = math.sqrt(len(geometry.angles) / len(kept))
-    return float(f"{guess * _RATIO**best * more_views:.3g}")
+    return float(f"{peak(tried, judge.tie(max(tried.values()))) * more_views:.3g}")
+
+
+class Trials:
+    """Fast, approximate TV of one scan. A weight goes on from the first image or the last."""
+
+    def __init__(self, data: Tensor, geometry: Geometry) -> None:
+        op = Linear(geometry).with_exact_transpose(data.device)
+        self.fresh = Converging(op, (data * op.scale)[None, None])
+        self.solved: dict[float, Converging] = {}
+        sparseness = max(DENSE / Preconditioner(geometry).coverage, 1)
+        self.iterations = round(min(_DENSE_ITERATIONS * sparseness, _SPARSE_ITERATIONS))
+
+    def at(self, weight: float) -> Tensor:
+        nearest = min(self.solved, key=lambda old: abs(math.log(old / weight)), default=0.0)
+        solver = copy.copy(self.solved.get(nearest, self.fresh))
+        most = self.iterations // 2 if self.solved else self.iterations
+        self.solved = dict([*self.solved.items()][:1]) | {weight: solver}
+        return solver.solve(solver.g.new_tensor([weight]), _ROUGHLY, most)[0, 0]
+
+    def closely_at(self, weight: float) -> Tensor:
+        solver = copy.copy(self.fresh)
+        return solver.solve(solver.g.new_tensor([weight]), most=3 * self.iterations)[0, 0]
 
 
 class _Judge:
@@ -102,23 +103,17 @@ class _Judge:
         self.wanted = self.predictor.weighted(views)
         self.noise = float(self.predictor.noise_like(views).double().square().mean())
 
-    def errors(self, images: Tensor) -> list[float]:
-        """Each image's error in predicting the views, in decibels."""
-        missed = mirror_filtered(self.predictor(images), self.predictor.blur**-2) - self.wanted
-        errors = missed.double().square().flatten(1).mean(1).clamp(min=1e-300)
-        if not errors.isfinite().all():
+    def quality(self, image: Tensor) -> float:
+        """Minus its error in predicting the views, in decibels."""
+        predicted = mirror_filtered(self.predictor(image[None, None]), self.predictor.blur**-2)
+        error = float((predicted - self.wanted).double().square().mean())
+        if not math.isfinite(error):
             raise LpdError("TV's weight cannot be chosen from these data. Give one.")
-        return (10 * errors.log10()).tolist()
+        return -10 * math.log10(max(error, 1e-300))
 
-    def best(self, errors: dict[int, float]) -> float:
-        from scipy.interpolate import CubicSpline
-
-        powers = sorted(errors)
-        between = np.arange(powers[0], powers[-1] + 0.01, 0.05)
-        curve = CubicSpline(powers, [errors[power] for power in powers])(between)
-        # Noise flattens the curve, so the more of the error it makes, the nearer a tie must be.
-        signal = max(0.0, 1 - self.noise / 10 ** (curve.min() / 10))
-        return float(between[curve <= curve.min() + _TIE * signal**2].max())
+    def tie(self, best: float) -> float:
+        """Noise flattens the curve, so the more of the error it makes, the nearer a tie must be."""
+        return _TIE * max(0.0, 1 - self.noise * 10 ** (best / 10)) ** 2
 
 
 def first_guess(sinogram: Array, g: Geometry) -> float:

@@ -10,7 +10,7 @@ from lpd.common.text_table import printable
 from lpd.io.pages import write_page
 from lpd.io.pages.page_copy import PageCopy, packed
 
-_MAX_BASE64_CHARS, _MAX_LINES = 1000, 40  # so that a record cannot add a megabyte
+_MAX_CHARS, _MAX_LINES = 1000, 40  # so that a record cannot add a megabyte
 
 
 def write_volume_page(
@@ -89,5 +89,5 @@ def _plain(value: Any) -> str:
 
 
 def _short(text: str) -> str:
-    shown = printable(text[:_MAX_BASE64_CHARS])
-    return f"{shown}..." if len(text) > _MAX_BASE64_CHARS else shown
+    shown = printable(text[:_MAX_CHARS])
+    return f"{shown}..." if len(text) > _MAX_CHARS else shown

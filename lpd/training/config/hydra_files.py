@@ -78,6 +78,11 @@ def read_files_leniently(users_folders: list[str]) -> None:
         Plugins.instance().register(plugin)
 
 
+def with_lenient_folders(override: str) -> str:
+    is_search_path = override.lstrip("+").startswith("hydra.searchpath=")
+    return override.replace("file://", "lpd://") if is_search_path else override
+
+
 def is_saved_run(path: Path) -> bool:
     return path.is_file() and path.read_bytes().startswith(b"format_version:")
 
@@ -96,6 +101,9 @@ def _read(path: Path) -> tuple[Any, str | None]:
             f"line {mark.line + 1}: {getattr(error, 'problem', '')}" if mark else first_line(error)
         )
         raise LpdError(f"Cannot read {path} as YAML ({reason}).") from error
+    if "searchpath" in text and OmegaConf.select(config, "hydra.searchpath"):
+        folders = OmegaConf.to_yaml(config.hydra.searchpath).replace("file://", "lpd://")
+        config.hydra.searchpath = OmegaConf.create(folders)
     return config, package[1] if package else None
 
 
