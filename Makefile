@@ -55,7 +55,7 @@ lint: setup
 	touch $@
 
 benchmarks: .venv/peers
-	for name in projector stacks volumes sizes corrections cone network scaling waiting; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in defaults mri projector stacks volumes sizes corrections cone network scaling waiting; do $(BIN)/python benchmarks/$$name.py || exit; done
 	for part in speed length mayo; do $(BIN)/python benchmarks/any_orbit.py $$part || exit; done
 
 # LPD_TEST_DATA names the folder above measured/; docs/general.md says where to get those scans.

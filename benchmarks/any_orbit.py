@@ -3,6 +3,7 @@
 import shutil
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numba
@@ -59,8 +60,6 @@ def _there_and_back(g: lpd.ConeBeam) -> float:
 
 def speed() -> None:
     """On one thread."""
-    from rtk_oracle import Rtk
-
     torch.set_num_threads(1)
     for rows, turns in [(32, 4), (96, 2)]:
         angles, times = np.arange(120 * turns) * np.pi / 60, []
@@ -72,17 +71,20 @@ def speed() -> None:
             f"{rows} rows: a circle {times[0]:.3f} s, a helix {times[1] / times[0]:.2f} times that"
         )
 
-    g = lpd.ConeBeam((128,) * 3, 1, 60, (160, 160), 2, 400, 400, tilt=30)
-    ray, x = lpd.RayTransform(g), torch.rand(g.image_shape)
-    y, padded = ray(x), np.pad(x.flip(1).numpy(), (1, 2))
-    plain, vectors = np.zeros(g.sinogram_shape, "f"), g.orbit.vectors.reshape(-1, 4, 3).copy()
-    ours, back = seconds(lambda: ray(x)), seconds(lambda: ray.adjoint(y))
-    scalar, rtk = seconds(lambda: scalar_joseph(padded, vectors, plain)), Rtk(g)
-    np.testing.assert_allclose(plain, y, atol=0.05)
-    theirs = seconds(lambda: rtk.project(x), warm_up=False)
-    print(f"Laminography: {ours:.3f} s, and {back:.3f} s back")
-    print(f"A scalar tracer: {scalar:.2f} s ({scalar / ours:.1f}x)")
-    print(f"RTK: {theirs:.2f} s ({theirs / ours:.1f}x)")
+    spiral = np.arange(270) * np.pi / 45
+    orbits_of_a_cube = {
+        "A helix": lpd.ConeBeam((128,) * 3, 1, spiral, (64, 176), 2, 400, 400, feed=42),
+        "A tilt of 35 degrees": lpd.ConeBeam((128,) * 3, 1, 90, (160, 176), 2, 400, 400, tilt=35),
+    }
+    for name, g in orbits_of_a_cube.items():
+        x, plain = torch.rand(g.image_shape), np.zeros(g.sinogram_shape, "f")
+        padded, vectors = np.pad(x.flip(1).numpy(), (1, 2)), g.orbit.vectors.reshape(-1, 4, 3)
+        ours = _there_and_back(g)
+        scalar = 2 * seconds(partial(scalar_joseph, padded, vectors.copy(), plain))
+        np.testing.assert_allclose(plain, lpd.RayTransform(g)(x), atol=0.1)
+        print(
+            f"{name}: {ours:.2f} s; a scalar tracer, twice: {scalar:.2f} s ({scalar / ours:.1f}x)"
+        )
 
 
 CONE = lpd.ConeBeam((40, 64, 64), 1, 60, (56, 72), 2, 200, 200)

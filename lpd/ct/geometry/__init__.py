@@ -12,6 +12,7 @@ from lpd.ct.geometry.cone import ConeBeam
 from lpd.ct.geometry.fan import DivergentBeam, FanBeam
 from lpd.ct.geometry.orbit import Orbit
 from lpd.ct.geometry.parallel import ParallelBeam
+from lpd.ct.geometry.stack import Stack
 from lpd.ct.geometry.vector import VectorBeam
 from lpd.ct.geometry.volume import VolumeBeam, crosses_slices
 
@@ -25,6 +26,7 @@ __all__ = [
     "Geometry",
     "Orbit",
     "ParallelBeam",
+    "Stack",
     "VectorBeam",
     "VolumeBeam",
     "crosses_slices",

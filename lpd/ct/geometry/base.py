@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -29,6 +30,7 @@ class Geometry:
     is_volume: ClassVar[bool] = False  # Images are (slices, rows, columns).
     is_divergent: ClassVar[bool] = False  # The rays come from a point.
     rays_cross_slices: ClassVar[bool] = False
+    stack_type: ClassVar[Callable[..., "Geometry"]]  # The subclass `Stack` names itself here.
     astra_type: ClassVar[str] = "parallel_vec"
 
     image_shape: tuple[int, ...]
@@ -271,9 +273,7 @@ class Geometry:
 
     def stacked(self, slices: int, spacing: float | None = None) -> "Geometry":
         """The same scan of several slices, `spacing` mm apart: by default, a pixel."""
-        from lpd.ct.geometry.stack import Stack
-
-        return Stack(self, slices, spacing)
+        return Geometry.stack_type(self, slices, spacing)
 
     def coarser(self) -> Self:
         """The same rays through pixels twice as wide."""

@@ -98,3 +98,6 @@ class Stack(Geometry):
 
     def __repr__(self) -> str:
         return f"{self.plane!r}.stacked({self.image_shape[0]}, spacing={self.slice_spacing!r})"
+
+
+Geometry.stack_type = Stack

@@ -47,11 +47,14 @@ class ConeSlabs(SliceBySlice):
 
         while first < len(slices):
             left = len(slices) - first
-            counts = range(1, min(left, self.thickness) + 1)
             step = abs(slices.step)
-            count = bisect.bisect(counts, self.thickness, key=lambda n: len(self.crossed(slab(n))))
-            if count < min(self.thickness / 4 / step, left):
-                count = math.ceil(self.thickness / 2 / step)
+            fewest = math.ceil(min(self.thickness / 4 / step, left))
+            if self.is_coarse_outside(slab(fewest)):
+                count = math.ceil(self.thickness / 2 / step)  # Thinner margins cost detail.
+            else:
+                counts = range(fewest + 1, min(left, self.thickness) + 1)
+                more = bisect.bisect(counts, False, key=lambda n: self.is_coarse_outside(slab(n)))
+                count = fewest + more
             slabs.append(slab(count))
             first += len(slabs[-1].slices)
         return slabs

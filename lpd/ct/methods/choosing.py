@@ -1,7 +1,9 @@
 """A classical method's setting for a measured scan, whose own views are its validation data."""
 
 import copy
+import math
 from collections.abc import Callable, Iterator
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -41,13 +43,22 @@ def choose_setting(method: Tuned, sinogram: Tensor, geometry: Geometry) -> float
     iterates = method.iterates(op, g) if isinstance(method, Counted) else None
     if iterates:
         # One run serves all counts, so small steps cost nothing, and stop soon after the peak.
-        tried = climb(_by_count(iterates, score), [1, 2], [1.3], method.largest, True)
+        first = math.ceil(method.first_guess / 16)
+        tried = climb(_by_count(iterates, score), [first, 2 * first], [1.3], method.largest, True)
     else:
         tried = climb(quality, [method.first_guess], [2], method.largest, method.is_count)
     return round(peak(tried)) if method.is_count else float(f"{peak(tried):.3g}")
 
 
 def _by_count(iterates: Iterator[Tensor], score: Callable[[Tensor], float]) -> Quality:
-    """Counts must rise."""
-    numbered = enumerate(iterates, 1)
-    return lambda count: score(next(image for number, image in numbered if number >= count))
+    """A count that the run has passed scores worst."""
+    done = 0
+
+    def quality(count: float) -> float:
+        nonlocal done
+        if count <= done:
+            return -math.inf
+        image, done = next(islice(iterates, int(count) - done - 1, None)), int(count)
+        return score(image)
+
+    return quality

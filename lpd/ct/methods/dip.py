@@ -7,6 +7,8 @@ ramp-filtered.
 """
 
 import math
+from collections.abc import Iterator
+from itertools import count, islice
 from typing import ClassVar
 
 import torch
@@ -44,16 +46,19 @@ class DeepImagePrior(Counted):
 
     def forward(self, op: ForwardModel, g: Tensor) -> Tensor:
         op, g = op.linearised(g.detach())
-        size = object_size(op, g)
-        # It trains, even where the caller has turned gradients off.
-        with torch.inference_mode(False), torch.enable_grad():
-            images = [self._fitted(op, scan) for scan in (g / size).split(1)]
-        return torch.cat(images) * size
+        runs = (self.iterates(op, scan) for scan in g.split(1))
+        return torch.cat([next(islice(run, self.iterations - 1, None)) for run in runs])
 
-    def _fitted(self, op: ForwardModel, g: Tensor) -> Tensor:
+    # It trains, even where the caller has turned gradients off.
+    @torch.inference_mode(False)
+    @torch.enable_grad()
+    def iterates(self, op: ForwardModel, g: Tensor) -> Iterator[Tensor]:
+        """Of one scan."""
+        size = object_size(op, g)
+        g = g / size
         mean = op.blank_image(g)
-        if not g.any():
-            return mean
+        while not g.any():
+            yield mean
         with torch.random.fork_rng(devices=[]):  # The same scan always gives the same image.
             torch.default_generator.manual_seed(0)
             network = _Generator(self.width).to(g)
@@ -64,7 +69,7 @@ class DeepImagePrior(Counted):
         inputs = torch.cat([guide, _NOISE * noise[:, 1:]], 1)
         filtered = Preconditioner(op.geometry.plane) if type(op) is Linear else op.precondition
         optimizer = torch.optim.Adam(network.parameters(), self.lr)
-        for step in range(self.iterations):
+        for step in count():
             image = (guide + network(inputs)).reshape(mean.shape)
             residual = op(image) - g
             optimizer.zero_grad()
@@ -72,7 +77,7 @@ class DeepImagePrior(Counted):
             residual.backward(filtered(residual.detach()) / op.scale**2)
             optimizer.step()
             mean.lerp_(image.detach(), max(1 - _MEMORY, 1 / (step + 1)))
-        return mean
+            yield mean * size
 
 
 class _Generator(nn.Module):

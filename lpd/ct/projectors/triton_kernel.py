@@ -9,17 +9,17 @@ import triton
 import triton.language as tl
 
 # Where a view's numbers start in its row of the table. The first five are vectors.
-POINT, DIRECTION, ACROSS, UP, BEND = (tl.constexpr(3 * n) for n in range(5))
+POINT, DIRECTION, ACROSS, UP, RADIAL = (tl.constexpr(3 * n) for n in range(5))
 SHRINK, SPREAD, FIRST_TURN, TURN, PIXEL_SIZE, COLUMNS = (tl.constexpr(n) for n in range(15, 21))
 
 
 @triton.jit
 def _ray(
-    view: tl.tensor, axis: tl.constexpr, across: tl.tensor, up: tl.tensor, bend: tl.tensor
+    view: tl.tensor, axis: tl.constexpr, across: tl.tensor, up: tl.tensor, radial: tl.tensor
 ) -> tuple[tl.tensor, tl.tensor]:
     """One coordinate of a point on each ray, and of its direction."""
     offset = across * tl.load(view + ACROSS + axis) + up * tl.load(view + UP + axis)
-    offset += bend * tl.load(view + BEND + axis)
+    offset += radial * tl.load(view + RADIAL + axis)
     point = tl.load(view + POINT + axis) + tl.load(view + SHRINK) * offset
     return point, tl.load(view + DIRECTION + axis) + tl.load(view + SPREAD) * offset
 
@@ -66,13 +66,13 @@ def trace(
     view = table + ray // cells % views * COLUMNS
     across = (ray % cells).to(real) - (cells - 1).to(real) / 2
     up = (ray // cells // views).to(real) - (rows - 1).to(real) / 2
-    bend = 0 * across
+    radial = 0 * across
     if CURVED:
         turn = tl.load(view + FIRST_TURN) + across * tl.load(view + TURN)
-        across, bend = tl.sin(turn), tl.cos(turn) - 1
-    z, dz = _ray(view, 0, across, up, bend)
-    y, dy = _ray(view, 1, across, up, bend)
-    x, dx = _ray(view, 2, across, up, bend)
+        across, radial = tl.sin(turn), tl.cos(turn) - 1
+    z, dz = _ray(view, 0, across, up, radial)
+    y, dy = _ray(view, 1, across, up, radial)
+    x, dx = _ray(view, 2, across, up, radial)
 
     is_z = tl.abs(dz) > tl.maximum(tl.abs(dy), tl.abs(dx))
     is_x = (tl.abs(dx) > tl.abs(dy)) & ~is_z

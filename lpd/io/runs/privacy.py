@@ -102,8 +102,8 @@ def may_upload(settings: dict[str, Any], what: str) -> bool:
         return bool(asked)
     if what == "model" and is_private("weights", settings["weights"]):
         return False  # It may have learned from anything.
-    is_ours = "_target_" not in data and data["name"] in ("ellipses", "ellipsoids", "varied")
-    return is_ours and not data.get("path") and not data.get("volumes")
+    is_synthetic = "_target_" not in data and data["name"] in ("ellipses", "ellipsoids", "varied")
+    return is_synthetic and not data.get("path") and not data.get("volumes")
 
 
 def _words(command: str) -> list[str]:
