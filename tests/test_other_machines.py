@@ -59,7 +59,7 @@ def test_a_small_job_imports_little_and_prints_any_name(command):
 def test_the_doctor_says_what_is_used_and_checks_it(cli):
     said = cli("doctor")
     assert all(f"\n{topic} " in said for topic in ("Device", "Projector", "Convolutions"))
-    assert said.count(": right") == 3 and sys.prefix not in said
+    assert said.count(": right") == 4 and sys.prefix not in said
 
 
 def test_the_doctor_fails_on_a_wrong_result(cli, monkeypatch, capsys):

@@ -14,7 +14,7 @@ def test_the_wheel_runs_away_from_the_checkout(tmp_path):
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall("site")
         endings = {Path(name).suffix for name in archive.namelist()}
-    assert {".c", ".h", ".j2", ".js", ".safetensors", ".yaml"} <= endings
+    assert {".j2", ".js", ".pyi", ".safetensors", ".yaml"} <= endings
 
     def run(line):
         environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}

@@ -67,7 +67,7 @@ def test_without_an_output_nothing_stays_and_a_notebook_gets_a_picture(monkeypat
     ("flags", "message"),
     [
         ({"ring": True}, "Did you mean rings"),
-        ({"weight": 1}, "goes with --model"),
+        ({"weight": 1}, "`weight` goes with `model`"),
         ({"bits": 8}, "16 or 32"),
         ({"overwrite": "no"}, "true or false"),
         ({"device": "gpu"}, "one of auto"),

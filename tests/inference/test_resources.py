@@ -95,9 +95,10 @@ def test_a_gpu_takes_slabs_that_it_has_room_for(cli, gpu, monkeypatch, is_forese
     assert relative_error(np.load("out.npy"), lpd.fbp(DATA, CONE)) < 1e-4
 
 
-def test_a_gpu_without_astra_says_so(cli, gpu):
+def test_a_gpu_without_a_projector_says_so(cli, gpu, monkeypatch):
+    monkeypatch.setattr("lpd.ct.projectors.choice.import_problem", lambda _: "no such module")
     line = [*LINE, "--bin", 4, "--model", "sirt", "--iterations", 2]
-    assert re.search("projections run on the CPU.*ASTRA is missing", cli(*line))
+    assert re.search("projections run on the CPU.*Triton cannot be imported", cli(*line))
     record = json.loads(Path("out.json").read_text())
     assert (record["operator"], record["device"]) == ("native", "cuda")
     assert "on the CPU" not in cli(*line, "--operator", "native")

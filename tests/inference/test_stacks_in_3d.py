@@ -11,7 +11,6 @@ from helpers import DISCS, discs, parallel, psnr_inside, relative_error
 
 import lpd
 from lpd.core import cost
-from lpd.core import method as base
 from lpd.ct.extent import covering
 from lpd.ct.inference import choice
 from lpd.io.volumes.zarr_store import VolumeStore
@@ -114,7 +113,9 @@ def test_the_check_of_a_stack_has_3d_tv(cli):
 
 def test_slabs_share_a_grid_that_holds_the_object_at_every_height(cli, monkeypatch):
     grids = []
-    monkeypatch.setattr(base, "covering", lambda *a: grids.append(covering(*a)) or grids[-1])
+    monkeypatch.setattr(
+        "lpd.ct.forward_models.covering", lambda *a: grids.append(covering(*a)) or grids[-1]
+    )
     np.save("scan.npy", [discs(G, 4 if z < 30 else 11)[1] for z in range(40)] + NOISY - CLEAN)
     cli(*LINE, *TV, "--size", 10, "--pixel-size", 1, "--neighbours")
     sides = {grid.image_shape[-1] for grid in grids}

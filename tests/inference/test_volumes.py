@@ -113,7 +113,7 @@ def test_a_full_disk_keeps_the_finished_slabs(cli, monkeypatch, solved):
     put = zarr.Array.__setitem__
 
     def filling(array, index, values):
-        if index.start == 48:
+        if index[0] == 48:
             raise OSError(errno.ENOSPC, "No space left on device")
         put(array, index, values)
 

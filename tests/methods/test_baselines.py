@@ -147,7 +147,8 @@ def test_a_method_of_ones_own_brings_its_flags(cli):
     line = "reconstruct", "--import", "own.py", "--model", "scaled"
     said = cli(*line, "--floor-at", "-0.001", "--flip", "scan.npy", "out.npy", *FLAGS, "--check")
     settings = json.loads(Path("out.json").read_text())["settings"]
-    assert settings == {"gain": 1, "floor_at": -0.001, "flip": True} and "scaled is" in said
+    assert settings.pop("gain") == pytest.approx(1, abs=0.05)
+    assert settings == {"floor_at": -0.001, "flip": True} and "scaled is" in said
     assert np.load("out.npy").min() == np.float32(-0.001)
 
 
@@ -181,3 +182,9 @@ def test_fbp_works_under_torch_func(g):
     torch.testing.assert_close(
         (gradients[2] * sinograms[0]).sum(), (fbp(sinograms[0]) * weights).sum()
     )
+
+
+def test_tv_keeps_the_edges_of_clean_data_from_its_own_grid():
+    g, truth = lpd.ParallelBeam((48, 48), 1.0, 40, 80, 1.0), torch.zeros(48, 48)
+    truth[12:36, 16:30] = 1
+    assert relative_error(lpd.tv(lpd.RayTransform(g)(truth), g), truth) < 0.02

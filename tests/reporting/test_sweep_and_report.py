@@ -108,7 +108,7 @@ def test_the_report_holds_results_failures_and_unfinished_jobs(sweep, cli):
     psnr = json.loads(Path("runs/2/metrics.json").read_text())["psnr"]
     assert rows[1]["method"] == "Learned Primal-Dual, method.iterations=2"
     assert float(rows[1]["psnr"]) == psnr and rows[1]["published_psnr"] == ""
-    assert f"{psnr:.2f} $\\pm$" in Path("runs/report.tex").read_text()
+    assert f"{psnr:.2f} \\ensuremath{{\\pm}}" in Path("runs/report.tex").read_text()
 
     page = Path("runs/report.html").read_text()
     assert "<script>" not in page and "&lt;script&gt;" in page

@@ -22,6 +22,8 @@ from lpd.methods.tv import TV, Converging
 
 _DENSE_ITERATIONS, _SPARSE_ITERATIONS = 60, 200  # They leave a score about 0.1 dB from its last.
 _ROUGHLY = 3e-3
+_HANDICAP = 1.5  # of the fit with the projector's blur
+_CLOSE_ENOUGH = 0.005  # of the views. Without noise, ever smaller weights would fit ever better.
 _TIE = 0.2  # dB
 _ROWS = 12  # of a volume
 
@@ -95,21 +97,25 @@ class Trials:
 class _Judge:
     """Views hardly show an image's finest noise, so prediction favours too small a weight.
 
-    The projector's blur is therefore undone, and a near tie goes to the larger weight.
+    The projector's blur is therefore undone, and a near tie goes to the larger weight. But data
+    that were simulated on this very grid have that blur too, and then fit far better with it.
     """
 
     def __init__(self, geometry: Geometry, views: Tensor) -> None:
         self.predictor = Predictor(geometry)
         self.wanted = self.predictor.weighted(views)
+        self.floor = _CLOSE_ENOUGH**2 * float(self.wanted.double().square().mean())
         self.noise = float(self.predictor.noise_like(views).double().square().mean())
 
     def quality(self, image: Tensor) -> float:
         """Minus its error in predicting the views, in decibels."""
-        predicted = mirror_filtered(self.predictor(image[None, None]), self.predictor.blur**-2)
-        error = float((predicted - self.wanted).double().square().mean())
-        if not math.isfinite(error):
+        predicted, blur = self.predictor(image[None, None]), self.predictor.blur
+        sharp = mirror_filtered(predicted, blur**-2) - self.wanted
+        blurred = predicted - mirror_filtered(self.wanted, 1 / blur)
+        errors = [float(each.double().square().mean()) for each in (sharp, _HANDICAP * blurred)]
+        if not np.isfinite(errors).all():
             raise LpdError("TV's weight cannot be chosen from these data. Give one.")
-        return -10 * math.log10(max(error, 1e-300))
+        return -10 * math.log10(max(min(errors), self.floor, 1e-300))
 
     def tie(self, best: float) -> float:
         """Noise flattens the curve, so the more of the error it makes, the nearer a tie must be."""
