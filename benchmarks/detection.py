@@ -108,10 +108,10 @@ def reconstructed(method: Callable[[Tensor], Tensor], case: Trial) -> Tensor:
 
 ROWS = [
     *((Spot(width), 1e5) for width in (2, 4, 8, 14)),
-    *((Spot(4), photons) for photons in (1e3, 1e7)),
+    *((Spot(width), photons) for photons in (1e3, 1e7) for width in (2, 4, 8, 14)),
     *((Spot(*size), 1e4) for size in [(2, 2), (4, 4), (8, 8), (8, 1)]),
 ]
-SHOWN = [ROWS[n] for n in (1, 2, 9)]
+SHOWN = [ROWS[n] for n in (1, 2, -1)]
 
 
 def main(picture: str | None = None, model: str = "general") -> None:

@@ -15,7 +15,10 @@ def by_fbp_and_the_network(spot, photons, draws):
     [
         (Spot(2), 1e5),
         (Spot(4), 1e3),
+        (Spot(8), 1e5),
         (Spot(14), 1e5),
+        (Spot(14), 1e3),
+        (Spot(4), 1e7),
         pytest.param(Spot(4, 4), 1e4, marks=pytest.mark.slow),
     ],
 )

@@ -11,9 +11,11 @@ from torch.nn.functional import avg_pool2d, interpolate, max_pool2d, pad
 _OCTAVES = 4
 # In deviations of the noise, from where a gate begins to open to where it is open.
 _PROVEN = 4.0, 5.0  # by what was taken away alone
-_SEEN = 3.0, 3.8  # by that and what the network kept
+_SEEN = 2.5, 3.3  # by that and what the network kept
 _SEEN_FINEST = 3.6, 4.4  # The finest octave has the most places for chance to strike.
 _TEXTURE = 0.8, 1.1  # of the surroundings, among which a bump is no feature of its own
+# In shares of the object's top value. Where the noise is that small, all is given back.
+_HARMLESS = 5e-4, 1.5e-3
 _EDGE = 2.0  # One strong edge nearby counts for no more than this in the texture.
 # Noise and texture are means over three blocks a side, of this many of an octave's pixels.
 _NOISE_BLOCK, _TEXTURE_BLOCK = 8, 4
@@ -58,6 +60,7 @@ def _given_back(
     seen = _ramp(deviations, _SEEN_FINEST if is_finest else _SEEN) * (1 - _ramp(texture, _TEXTURE))
     gate = torch.maximum(seen, _ramp(softer_u.abs() / noise, _PROVEN))
     gate = (_WIDENING * _blurred(_blurred(max_pool2d(gate, 3, 1, 1), 2), 3)).clamp(max=1)
+    gate = gate + (1 - gate) * (1 - _ramp(noise, _HARMLESS))
     given = gate * (soft_u if is_finest else u)  # No sharper than FBP with a Hann window.
     if octaves > 1 and min(half_f.shape[-2:]) >= 2 * _NOISE_BLOCK:
         coarser = _given_back(half_f, half_u, octaves - 1, is_across_slices, is_finest=False)
