@@ -14,6 +14,7 @@ def locked(path: Path, if_taken: LpdError) -> Iterator[bool]:
     """Yields false on a file system that has no locks. The system frees one if the process dies."""
     lock = filelock.FileLock(path, timeout=0)
     try:
+        path.parent.mkdir(parents=True, exist_ok=True)
         lock.acquire()
     except filelock.Timeout as error:
         raise if_taken from error
