@@ -11,6 +11,7 @@ from lpd.common.draws import Rng
 from lpd.common.errors import LpdError, positive_number
 from lpd.ct.data.synthetic.objects import random_phantom
 from lpd.data.volume_slices import VolumeSlices
+from lpd.mri.fastmri import fastmri_files
 from lpd.mri.masks import ColumnMasks
 from lpd.mri.operator import MRI
 
@@ -37,6 +38,8 @@ class MRIData(VolumeSlices):
     ) -> None:
         if not isinstance(forward_model, MRI):
             raise LpdError("data=mri needs forward_model=mri, or an lpd.MRI.")
+        if shared.get("path") and fastmri_files(shared["path"]):
+            raise LpdError(f"{shared['path']} holds .h5 files. For fastMRI's, use lpd.FastMRIData.")
         super().__init__(forward_model, **shared)
         self.masks = ColumnMasks(acceleration, mask)
         self.noise_level = positive_number("noise_level", noise_level, or_zero=True)

@@ -123,7 +123,7 @@ def test_deterministic_sums_do_not_depend_on_the_order(deterministic, size):
     y = size * torch.randn(2, *g.sinogram_shape)
     y[1] = 0
     sums = []
-    for tile in [(256, 4), (1024, 16)]:  # Each adds in an order of its own.
+    for tile in [(128, 4), (256, 8)]:  # Each adds in an order of its own.
         ours = projector(g)
         ours.tile = tile
         sums.append(ours.backproject(y))
