@@ -16,7 +16,7 @@ from lpd.ct.geometry import Geometry
 from lpd.ct.geometry.fan import farthest_corner
 
 # A few views are filtered at a time, so that their spectra stay in the cache.
-_CACHED_CELLS = 2**18
+_CACHED_CELLS = 2**19
 
 
 class Filter(NamedTuple):

@@ -85,8 +85,8 @@ class FourierProjector:
         spectra = np.zeros((len(self.maps), self.period // 2 + 1, lanes), gridding.dtype)
 
         def transform(lines: slice) -> None:
-            side_by_side = np.moveaxis(views[:, lines], 0, -1)
-            spectra[lines, :, : len(views)] = fft.rfft(side_by_side, self.period, 1, "forward")
+            spectrum = fft.rfft(views[:, lines], self.period, norm="forward")
+            spectra[lines, :, : len(views)] = np.moveaxis(spectrum, 0, -1)
 
         list(pool.map(transform, blocks(len(self.maps), lanes * self.period)))
         gridding.spread(spectra, images, pool)

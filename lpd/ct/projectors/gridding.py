@@ -21,7 +21,7 @@ from lpd.simd.lanes import aligned_zeros
 
 _PADDING = 1.25
 _BETA = math.pi * math.sqrt((TAPS * (1 - 0.5 / _PADDING)) ** 2 - 0.8)
-_CACHED_VALUES = 2**19
+_CACHED_VALUES = 2**18
 
 
 class Gridding:
@@ -49,6 +49,7 @@ class Gridding:
 
         self.factors, self.window = factors, _window().astype(factors.real.dtype)
         self.places = kernels.places_in_grid(steps, factors.shape[1], rows, columns)
+        self.runs = kernels.runs_by_tile(self.places)
         # Per point, the bin that it folds onto. It is negative for a conjugate.
         folded = np.arange(factors.shape[1]) % period
         self.bins = np.where(folded > period // 2, folded - period, folded)
@@ -79,8 +80,11 @@ class Gridding:
         """The spectra on some of the lines: `(lines, period / 2 + 1, lanes)`."""
         places, lanes = self.places[lines], grid.shape[2]
         spectra = np.zeros((len(places), self.period // 2 + 1, lanes), self.dtype)
-        sample = kernels.sample_one if lanes == 1 else kernels.sample_lanes
-        sample(_real(grid), _real(spectra), self.factors[lines], places, self.bins, self.window)
+        arrays = _real(grid), _real(spectra), self.factors[lines], places, self.bins, self.window
+        if lanes == 1:
+            kernels.sample_one(*arrays)
+        else:
+            kernels.sample_lanes(*arrays, kernels.runs_by_tile(places))
         return spectra
 
     def spread(self, spectra: Array, images: Array, pool: Executor) -> None:
@@ -92,7 +96,11 @@ class Gridding:
         # Threads own rows, so the result is the same on any number of them.
         shares = np.arange(1, threads) * self.places.size / threads
         edges = [0, *np.searchsorted(self._points_above, shares).tolist(), len(grid)]
-        list(pool.map(lambda top, bottom: spread(*arrays, top, bottom), edges[:-1], edges[1:]))
+        list(
+            pool.map(
+                lambda top, bottom: spread(*arrays, self.runs, top, bottom), edges[:-1], edges[1:]
+            )
+        )
         grid[:TAPS] += grid[-TAPS:]
         grid = fft.ifft(grid[:-TAPS], axis=0, norm="forward", overwrite_x=True, workers=threads)
         grid[:, self.mirrors] += grid[:, self.margins].conj()

@@ -8,6 +8,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numba.np.unsafe.ndarray import to_fixed_tuple
 
 from lpd.common.array_type import Array
 from lpd.simd.jit import kernel, kernel_part
@@ -21,7 +22,7 @@ LANES = MARGIN = WIDTH // 2  # A vector holds this many complex numbers.
 _PLACE = np.dtype(
     [("row", np.uint16), ("column", np.uint16), ("down", np.uint16), ("across", np.int16)]
 )
-_BLOCK_LINES, _BLOCK_POINTS = 16, 128
+_RUN, _TILE = 128, 8  # points, and the side in samples
 
 
 @kernel()
@@ -41,16 +42,16 @@ def places_in_grid(steps: Array, points: int, rows: int, columns: int) -> Array:
     return places
 
 
-@kernel()
-def _runs(places: Array) -> list[tuple[int, int, int]]:
-    """A line, and the start and stop of some of its points. Runs that share taps come together."""
-    lines, points = places.shape
-    runs = []
-    for first_line in range(0, lines, _BLOCK_LINES):
-        for start in range(0, points, _BLOCK_POINTS):
-            for line in range(first_line, min(first_line + _BLOCK_LINES, lines)):
-                runs.append((line, start, min(start + _BLOCK_POINTS, points)))
-    return runs
+def runs_by_tile(places: Array) -> Array:
+    """`(runs, 3)`: a line, and the start and stop of some of its points.
+
+    Runs in one tile of the grid come together, so that it is fetched from memory once.
+    """
+    lines, starts = np.mgrid[: len(places), : places.shape[1] : _RUN].reshape(2, -1)
+    stops = np.minimum(starts + _RUN, places.shape[1])
+    middles = places[lines, (starts + stops) // 2]
+    order = np.lexsort((middles["column"] // _TILE, middles["row"] // _TILE))
+    return np.stack([lines, starts, stops], 1)[order]
 
 
 @kernel_part
@@ -107,10 +108,16 @@ def sample_one(
 
 @kernel(fastmath={"contract"})
 def sample_lanes(
-    grid: Array, spectra: Array, factors: Array, places: Array, bins: Array, window: Array
+    grid: Array,
+    spectra: Array,
+    factors: Array,
+    places: Array,
+    bins: Array,
+    window: Array,
+    runs: Array,
 ) -> None:
     signs = _signs(grid)
-    for line, start, stop in _runs(places):
+    for line, start, stop in runs:
         for point in range(start, stop):
             place = places[line, point]
             values = _sum_of_taps(grid, place, window)
@@ -142,13 +149,14 @@ def spread_one(
     places: Array,
     bins: Array,
     window: Array,
+    runs: Array,
     top: int,
     bottom: int,
 ) -> None:
     """Adds to the grid's rows from `top` to `bottom`."""
     pitch, is_real = grid.shape[1] * 2, (1 + _signs(grid)) / 2
     numbers = spectra.view(factors.dtype)
-    for line, start, stop in _runs(places):
+    for line, start, stop in runs:
         for point in range(start, stop):
             place = places[line, point]
             if not top - TAPS < place.row < bottom:
@@ -173,12 +181,13 @@ def spread_lanes(
     places: Array,
     bins: Array,
     window: Array,
+    runs: Array,
     top: int,
     bottom: int,
 ) -> None:
     """Adds to the grid's rows from `top` to `bottom`."""
     signs = _signs(grid)
-    for line, start, stop in _runs(places):
+    for line, start, stop in runs:
         for point in range(start, stop):
             place = places[line, point]
             if not top - TAPS < place.row < bottom:
@@ -195,9 +204,16 @@ def _add_to_taps(
     grid: Array, values: Any, place: Any, window: Array, top: int, bottom: int
 ) -> None:
     first, across = _first_tap(grid, place), _across(place)
+    # Read before any store, which might change them for all that the compiler knows.
+    weights = _weights(window, across)
     for tap in range(TAPS):
         if top <= place.row + tap < bottom:
             row = values * _weight(window, place.down * WIDTH, tap)
             for column in range(TAPS):
                 at = first + (tap * grid.shape[1] + column) * WIDTH
-                store(grid, at, load(grid, at) + row * _weight(window, across, column))
+                store(grid, at, load(grid, at) + row * weights[column])
+
+
+@kernel_part
+def _weights(window: Array, first: int) -> Any:
+    return to_fixed_tuple(window[first : first + 2 * TAPS : 2], TAPS)
