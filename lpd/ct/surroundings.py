@@ -37,7 +37,7 @@ def without_surroundings(line_integrals: Tensor, geometry: Geometry) -> Tensor:
         return line_integrals
     warnings.warn(
         "The object is far wider than the detector, so its densities may be off by a smooth "
-        "amount. It was taken for a cylinder; --model fbp assumes another width.",
+        "amount. It was taken for a cylinder; FBP assumes another width.",
         Doubtful,
         stacklevel=2,
     )

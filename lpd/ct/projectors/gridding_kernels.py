@@ -216,4 +216,4 @@ def _add_to_taps(
 
 @kernel_part
 def _weights(window: Array, first: int) -> Any:
-    return to_fixed_tuple(window[first : first + 2 * TAPS : 2], TAPS)
+    return to_fixed_tuple(window[first : first + 2 * TAPS : 2], TAPS)  # type: ignore[call-arg]

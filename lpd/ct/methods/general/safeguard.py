@@ -117,15 +117,14 @@ class Safeguard:
         was_held_back = (allowed.float().mean(0) < 0.5).any()
         if is_wild or not (misfit <= _DIVERGED * size)[size > 0].all():
             warnings.warn(
-                "The network diverged: its steps lead away from the data. Use another model, such "
-                "as --model tv or --model fbp.",
+                "The network diverged: its steps lead away from the data. Use TV or FBP.",
                 Diverged,
                 stacklevel=2,
             )
         elif was_held_back or self._leaves_structure(residual, has_data):
             warnings.warn(
                 "The network's result leaves much of the data unexplained, so it may be worse "
-                "than FBP's. Compare it with --model tv or --model fbp, or pass --keep-detail 1.",
+                "than FBP's. Compare it with TV's and FBP's.",
                 Doubtful,
                 stacklevel=2,
             )
