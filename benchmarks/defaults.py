@@ -26,7 +26,7 @@ import lpd
 from lpd.common.array_type import Array
 from lpd.ct.data.synthetic.phantoms import random_ellipses
 
-SLICE_SIZES, STACK_SIZES = [(1, 70, 88), (1, 210, 280)], [(6, 70, 88), (160, 330, 440)]
+SLICE_SIZES, STACK_SIZES = [(1, 70, 88), (1, 420, 560)], [(6, 70, 88), (160, 330, 440)]
 METHODS = "fbp", "general", "tv", "sirt", "cgls", "pwls", "pnp", "dip"
 ENDINGS = ".tif", ".npy", ".h5", ".nii", ".nii.gz", ".mrc", ".zarr", ".dcm/", "/"
 OPEN_BEAM = 30000

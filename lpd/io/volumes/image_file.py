@@ -1,6 +1,5 @@
 """Writes reconstructions slab by slab and in order, with row 0 on top."""
 
-import gzip
 import math
 import os
 from collections.abc import Callable, Iterator
@@ -102,6 +101,7 @@ def _hdf5(path: Path, grid: Grid) -> Iterator[Write]:
 @contextmanager
 def _nifti(path: Path, grid: Grid) -> Iterator[Write]:
     import nibabel
+    from isal import igzip  # Python's own gzip would take longer than the FBP.
 
     header: Any = nibabel.Nifti1Header()
     header.set_data_shape(grid.volume_shape[::-1])
@@ -113,7 +113,8 @@ def _nifti(path: Path, grid: Grid) -> Iterator[Write]:
     affine = np.diag([-1, -1, 1, 1]) @ grid.to_lps
     header.set_qform(affine, code="aligned")
     header.set_sform(affine, code="aligned")
-    with gzip.open(path, "wb", 1) if path.suffix.lower() == ".gz" else path.open("wb") as file:
+    opened: Any = igzip.open if path.suffix.lower() == ".gz" else open
+    with opened(path, "wb") as file:
         header.write_to(file)
         yield _appending(file, grid)
 
