@@ -19,7 +19,7 @@ def add_method_flags(parser: argparse.ArgumentParser) -> None:
     usual = {
         "filter": (str, "FBP's: ramp, shepp-logan, cosine, hamming or hann (the default)"),
         "cutoff": (float, "FBP's highest frequency over Nyquist (default: 1)"),
-        "weight": (float, "of tv, pwls and pnp (default: chosen on views left out)"),
+        "weight": (float, "of tv, pwls and pnp (default: chosen on data left out)"),
         "iterations": (int, "sirt, cgls and dip choose it on views left out; tv converges"),
     }
     for name, (kind, text) in usual.items():

@@ -63,6 +63,18 @@ def is_cut_off(line_integrals: Array, geometry: Geometry) -> bool:
     return bool(np.max(shares) > 0.08)
 
 
+def _passes_an_end(views: Array) -> bool:
+    """Whether something thin, such as a holder's post, moves in and out of the view."""
+    at_ends, further_in = (
+        np.stack([views[..., n : n + 3], views[..., ::-1][..., n : n + 3]]).mean(-1)
+        for n in (0, min(views.shape[-1] // 48, 3))
+    )
+    least = max(0.05 * np.percentile(np.abs(views), 99), 3 * noise_level(views))
+    rises = at_ends - np.median(at_ends, -1, keepdims=True) > least
+    rises &= at_ends >= _STEEP * further_in
+    return bool((rises[0] ^ rises[1]).mean() > 0.08)  # A beam that flickers raises both ends.
+
+
 def goes_on(line_integrals: Array) -> bool:
     """Whether the object reaches a detector's first or last row."""
     return bool(shadow(line_integrals)[0][..., [0, -1], :, :].mean((-2, -1)).max() > 0.02)
@@ -92,7 +104,7 @@ def needed_margin(line_integrals: Array, geometry: Geometry) -> int:
         return step * max(math.ceil((_plate_reach(geometry) - min(rows, columns) / 2) / step), 0)
     matter, views = shadow(line_integrals)
     distances = geometry.ray_distances()
-    is_wider = is_cut_off(line_integrals, geometry)
+    is_wider = is_cut_off(line_integrals, geometry) or _passes_an_end(line_integrals[..., views, :])
     distances[[0, -1]] *= _BEYOND if is_wider else 1
     turned = geometry.angles[views, None] - geometry.fan_angles()
     cos, sin = np.cos(turned), np.sin(turned)

@@ -113,12 +113,15 @@ def converged(op: ForwardModel, g: Tensor, weights: Tensor, positive: bool = Fal
 
 class Converging:
     """PDHG to convergence. The data's dual step is a filter, so fine detail is fitted as fast as
-    coarse. Each `solve` goes on from the last, which makes a nearby weight quick.
+    coarse. Each `solve` goes on from the last, which makes a nearby weight quick. With a mask of
+    `fitted` rays, the others count only in the first image.
     """
 
     @torch.no_grad()
-    def __init__(self, op: ForwardModel, g: Tensor, positive: bool = False) -> None:
-        self.op, self.g, self.positive = op, g, positive
+    def __init__(
+        self, op: ForwardModel, g: Tensor, positive: bool = False, fitted: Tensor | None = None
+    ) -> None:
+        self.op, self.g, self.positive, self.fitted = op, g, positive, fitted
         self.start = op.best_inverse(g)
         self.ramp = op.ramp(self.start)
         self.f = self.start
@@ -148,12 +151,18 @@ class Converging:
                 if not is_moving.any():
                     break
             f_bar = f.sub(change, alpha=2)
-            h += mirror_filtered(op(f_bar).sub_(g).sub_(h), gain)
+            h += self._filtered(op(f_bar).sub_(g).sub_(h), gain)
             p.lerp_(_bounded(gradient(f_bar, spacing).mul_(sigma_tv).add_(p), bound), _RELAXATION)
             f = f.sub(change, alpha=_RELAXATION)
         self.f, self.h, self.unit_p = f, h, p.div_(bound)
         warn_if_diverged("TV", op, g, self.start, result)
         return result
+
+    def _filtered(self, residual: Tensor, gain: Tensor) -> Tensor:
+        if self.fitted is None:
+            return mirror_filtered(residual, gain)
+        # The mask's edges can double the norm of a filter that favours fine detail.
+        return mirror_filtered(residual.mul_(self.fitted), gain / 2).mul_(self.fitted)
 
 
 def _gradient_steps(op: ForwardModel, tau: Tensor) -> tuple[float, Tensor]:

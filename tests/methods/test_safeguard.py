@@ -84,7 +84,7 @@ def wild_network():
 def test_a_result_that_leaves_structure_in_the_data_is_doubted():
     idle = lpd.load("general", geometry=EVEN)
     idle.method.proximal._refine = lambda depth, facts, misfit, f, u, maps, memory: (f, memory)
-    with pytest.warns(Doubtful, match="unexplained.*--model tv"):
+    with pytest.warns(Doubtful, match="unexplained.*TV"):
         idle(discs(EVEN, 28, [(1, 0.3, 0.2, 0.05), (1, -0.5, 0, 0.05)])[1])
 
 
@@ -94,7 +94,7 @@ def test_a_wild_network_is_held_to_the_data_and_refused(cli):
     with pytest.warns(Diverged):
         assert relative_error(wild_network()(sinogram), truth) < 0.5
     lpd.save(wild_network(), "wild.safetensors")
-    with pytest.raises(SystemExit, match=r"diverged.*--model tv"):
+    with pytest.raises(SystemExit, match=r"diverged.*TV"):
         cli(
             "reconstruct", "scan.npy", "out.npy", "--angles", "0:178", "--model", "wild.safetensors"
         )

@@ -151,5 +151,5 @@ def tuned(choice: Classical, scan: Scan, neighbours: bool) -> Classical:
             *(name, setting, setting),
         )
     value = choose_setting(choice.method, scan[rows], geometry)
-    log.info("%s %s %g, chosen on views left out; --%s sets it.", name, setting, value, setting)
+    log.info("%s %s %g, chosen on data left out; --%s sets it.", name, setting, value, setting)
     return choice.at(value)

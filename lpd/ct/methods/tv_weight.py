@@ -1,4 +1,4 @@
-"""`lpd.tv`, and the choice of TV's weight from a scan's own views."""
+"""`lpd.tv`, and the choice of TV's weight from a scan's own rays."""
 
 import copy
 import math
@@ -15,7 +15,7 @@ from lpd.core.tensors import as_batch, require_finite, unbatch
 from lpd.ct.extent import covering, noise_level
 from lpd.ct.forward_models import Linear
 from lpd.ct.geometry import Geometry
-from lpd.ct.methods.left_out import MIN_VIEWS, Predictor, split_views
+from lpd.ct.methods.left_out import MIN_VIEWS, Predictor
 from lpd.ct.preconditioner import DENSE, Preconditioner
 from lpd.methods.tuning import climb, peak
 from lpd.methods.tv import TV, Converging
@@ -26,6 +26,8 @@ _HANDICAP = 1.5  # of the fit with the projector's blur
 _CLOSE_ENOUGH = 0.005  # of the views. Without noise, ever smaller weights would fit ever better.
 _TIE = 0.2  # dB
 _ROWS = 12  # of a volume
+_GAP = 1 / 6  # of each view
+_GOLDEN = (3 - math.sqrt(5)) / 2
 
 
 def tv(
@@ -38,7 +40,7 @@ def tv(
 ) -> Tensor:
     """Minimises |A f - sinogram|^2 + weight * TV(f), for line integrals `(..., *sinogram_shape)`.
 
-    The default weight is the one that best predicts views left out, on the busiest sinogram.
+    The default weight is the one that best predicts rays left out, on the busiest sinogram.
     Without `iterations` it runs until it has converged. TV is 3D for a stack or a cone.
     `positive` allows no value below zero.
 
@@ -57,27 +59,38 @@ def tv(
 
 @torch.no_grad()
 def choose_weight(sinogram: Tensor, geometry: Geometry) -> float:
-    """The weight that best predicts views left out, for one scan of `geometry.sinogram_shape`."""
+    """The weight that best predicts rays left out, for one scan of `geometry.sinogram_shape`."""
     rows, geometry = geometry.middle_rows(_ROWS)
     sinogram = sinogram[rows]
     guess = first_guess(sinogram.cpu().numpy(), geometry)
     if len(geometry.angles) < MIN_VIEWS or not sinogram.any():
         return guess
     geometry = covering(sinogram.cpu().numpy(), geometry)
-    kept, left_out = split_views(geometry)
-    trials = Trials(sinogram[..., kept, :], geometry.views(kept))
-    judge = _Judge(geometry.views(left_out), sinogram[..., left_out, :])
+    order = np.argsort(geometry.angles)
+    fitted = _fitted_rays(order, geometry.detector_count).to(sinogram)
+    # The first image must not see the gaps either, so the next view fills them.
+    following = np.r_[order[1:], order[-2]][order.argsort()]
+    trials = Trials(torch.lerp(sinogram[..., following, :], sinogram, fitted), geometry, fitted)
+    judge = _Judge(geometry, sinogram, order)
     tried = climb(lambda weight: judge.quality(trials.at(weight)), [guess], tie=judge.tie)
-    more_views = math.sqrt(len(geometry.angles) / len(kept))
-    return float(f"{peak(tried, judge.tie(max(tried.values()))) * more_views:.3g}")
+    return float(f"{peak(tried, judge.tie(max(tried.values()))) / math.sqrt(1 - _GAP):.3g}")
+
+
+def _fitted_rays(order: Array, cells: int) -> Tensor:
+    """`(views, cells)`: all but a gap in each view, which moves on from each angle to the next.
+
+    Whole views would not do: a lattice shows in so few that those left out can miss it.
+    """
+    places = (np.arange(cells) + 0.5) / cells + _GOLDEN * order.argsort()[:, None]
+    return torch.from_numpy(places % 1 >= _GAP)
 
 
 class Trials:
     """Fast, approximate TV of one scan. A weight goes on from the first image or the last."""
 
-    def __init__(self, data: Tensor, geometry: Geometry) -> None:
+    def __init__(self, data: Tensor, geometry: Geometry, fitted: Tensor | None = None) -> None:
         op = Linear(geometry).with_exact_transpose(data.device)
-        self.fresh = Converging(op, (data * op.scale)[None, None])
+        self.fresh = Converging(op, (data * op.scale)[None, None], fitted=fitted)
         self.solved: dict[float, Converging] = {}
         sparseness = max(DENSE / Preconditioner(geometry).coverage, 1)
         self.iterations = round(min(_DENSE_ITERATIONS * sparseness, _SPARSE_ITERATIONS))
@@ -101,18 +114,22 @@ class _Judge:
     that were simulated on this very grid have that blur too, and then fit far better with it.
     """
 
-    def __init__(self, geometry: Geometry, views: Tensor) -> None:
+    def __init__(self, geometry: Geometry, views: Tensor, order: Array) -> None:
         self.predictor = Predictor(geometry)
         self.wanted = self.predictor.weighted(views)
+        self.gaps = ~_fitted_rays(order, self.wanted.shape[-1]).to(views.device)
         self.floor = _CLOSE_ENOUGH**2 * float(self.wanted.double().square().mean())
         self.noise = float(self.predictor.noise_like(views).double().square().mean())
 
     def quality(self, image: Tensor) -> float:
-        """Minus its error in predicting the views, in decibels."""
+        """Minus its error in predicting the gaps, in decibels."""
         predicted, blur = self.predictor(image[None, None]), self.predictor.blur
         sharp = mirror_filtered(predicted, blur**-2) - self.wanted
         blurred = predicted - mirror_filtered(self.wanted, 1 / blur)
-        errors = [float(each.double().square().mean()) for each in (sharp, _HANDICAP * blurred)]
+        errors = [
+            float(each[..., self.gaps].double().square().mean())
+            for each in (sharp, _HANDICAP * blurred)
+        ]
         if not np.isfinite(errors).all():
             raise LpdError("TV's weight cannot be chosen from these data. Give one.")
         return -10 * math.log10(max(min(errors), self.floor, 1e-300))
