@@ -29,10 +29,10 @@ from lpd.data.volume_windows import VolumeWindows
 _VOXELS, _MAX_SLICES = 2**15, 14
 _STACK_SIDES = (48, 48, 52, 56, 56, 64, 64, 64, 72, 80, 96)
 _CONE_SHAPES = ((16, 48), (18, 48), (22, 48), (32, 32))  # slices, side
-_CONES, _THICK = 0.25, 0.2  # shares of slabs, and of stacks
+_CONES, _THICK = 0.5, 0.2  # shares of slabs, and of stacks
 _WINDOWS = 0.36  # of objects, if there are volumes
 _IN_MEDIUM = 0.6  # of objects that the detector cuts off
-_IDEAL = {"stack": 0.1, "cone": 0.4}  # sharp edges and one ray a cell, as in most simulations
+_IDEAL = {"stack": 0.1, "cone": 0.6}  # sharp edges and one ray a cell, as in most simulations
 
 
 def random_stack(rng: Rng, protocol: ScanProtocol = MICRO) -> Geometry:
