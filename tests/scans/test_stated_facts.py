@@ -153,3 +153,15 @@ def test_shifts_under_unknown_headings_are_refused(heading):
     Path("s.csv").write_text(f"{heading}\n1,2\n3,4\n")
     with pytest.raises(lpd.LpdError, match="Head them"):
         read_shifts(Path("s.csv"), 2)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_centred_tubes_wall_is_no_broad_ring(seed):
+    cells = np.arange(160) - 79.5
+    outer, inner = (2 * np.sqrt((radius**2 - cells**2).clip(0)) for radius in (50, 46))
+    true = np.tile(0.03 * (outer - 0.9 * inner), (72, 1))
+    np.save("s.npy", np.float32(true + np.random.default_rng(seed).normal(0, 0.025, 160)))
+    scan = lpd.read_scan("s.npy", angles="0:355", layout="ad", rings=True, axis=79.5)
+    left, radii = (scan[0].numpy() - true).mean(0), np.abs(cells)
+    halo = left[(radii > 51) & (radii < 57)].mean() - left[(radii > 44) & (radii < 50)].mean()
+    assert abs(halo) < 0.05

@@ -10,6 +10,7 @@ from lpd.ct.scans.steps import Axis, Row
 REMOVED = "Removed stripes, which would have been rings."
 _MAX_VIEWS = 256
 _EVERYWHERE = 0.02  # the usual cell's offset, over the object's depth
+_STEEPEST_BAND = 0.7  # from one cell to the next, over the usual cell's offset
 
 
 def remove(row: Row, axis: Axis) -> None:
@@ -28,12 +29,20 @@ def _broad(line_integrals: Array, narrow: Array) -> Array:
     by_chance = noise_level(some) / np.sqrt(len(some))
     if usual < max(3 * by_chance, _EVERYWHERE * np.percentile(np.abs(some), 99)):
         return np.zeros(len(narrow), np.float32)
-    mean = some.mean(0)
-    width = min(len(mean) / 20, 12)
+    width = min(len(narrow) / 20, 12)
+    mean = _without_edges(some.mean(0), _STEEPEST_BAND * usual, width)
     trend = gaussian_filter1d(mean, width, mode="nearest")
     trend += gaussian_filter1d(mean - trend, 2 * width, mode="nearest")
     bands: Array = (mean - trend).clip(-2 * usual, 2 * usual)
     return bands
+
+
+def _without_edges(profile: Array, steepest: float, width: float) -> Array:
+    """Steeper steps are the object's rim or wall. They get the slope of their surroundings."""
+    steps = np.diff(profile)
+    is_gentle = ~maximum_filter1d(np.abs(gaussian_filter1d(steps, 1)) > steepest, 5)
+    sums, counts = gaussian_filter1d([steps * is_gentle, is_gentle], width)
+    return np.asarray(np.r_[0, np.where(is_gentle, steps, sums / (counts + 1e-6)).cumsum()], "f")
 
 
 def offsets(line_integrals: Array, axis: float | None = None) -> Array:
