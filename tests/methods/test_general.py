@@ -27,9 +27,9 @@ GEOMETRIES = {
 FAN = GEOMETRIES["fan"]
 
 
-def noisy_discs(g, noise=0.03):
+def noisy_discs(g, noise=0.03, seed=1):
     truth, clean = discs(g, 0.46 * min(g.image_shape) * g.pixel_size)
-    draw = np.random.default_rng(1).standard_normal(clean.shape, "f")
+    draw = np.random.default_rng(seed).standard_normal(clean.shape, "f")
     return truth, torch.tensor(clean + noise * clean.mean() * draw)
 
 
@@ -146,9 +146,9 @@ def test_a_model_of_one_geometry_says_what_it_assumes_and_can_be_forced(cli):
 @pytest.mark.parametrize(("views", "noise"), [(30, 0.01), (60, 0.05), (200, 0.2)])
 def test_tvs_default_weight_is_near_the_best(views, noise):
     g = lpd.ParallelBeam((48, 48), 0.3, views, 48, 0.3)
-    truth, sinogram = noisy_discs(g, noise)
+    draws = [noisy_discs(g, noise, seed) for seed in (1, 2, 3)]  # Few rays are left out of one.
     scores = [
-        psnr_inside(lpd.tv(sinogram, g, weight, 300), truth, g)
+        np.mean([psnr_inside(lpd.tv(y, g, weight, 300), truth, g) for truth, y in draws])
         for weight in [None, *np.geomspace(0.002, 1, 10).tolist()]
     ]
     assert scores[0] > max(scores) - 0.5 and 1 < np.argmax(scores[1:]) + 1 < 10
