@@ -4,11 +4,14 @@ A network that is trained for the least error shrinks whatever it is unsure of. 
 stands out of the noise gets the contrast that the data give it.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate, max_pool2d, pad
 
 _OCTAVES = 4
+_PIXELS_AT_ONCE = 2**18
 # In deviations of the noise, from where a gate begins to open to where it is open.
 _PROVEN = 4.0, 5.0  # by what was taken away alone
 _SEEN = 2.5, 3.3  # by that and what the network kept
@@ -49,6 +52,30 @@ def _given_back(
     """Of `(batch, slices, rows, columns)`, at this octave and the coarser ones."""
     if is_across_slices:
         f, u = _blurred(f, 1), _blurred(u, 1)
+    # A few slices at a time, since a gate takes a dozen arrays of their size.
+    at_once = max(1, _PIXELS_AT_ONCE // f[:, 0].numel()) if f.is_cpu else f.shape[1]
+    parts = [
+        _octave(*part, is_finest)
+        for part in zip(f.split(at_once, 1), u.split(at_once, 1), strict=True)
+    ]
+    del f, u
+    half_f, half_u = (
+        torch.cat(each, 1) for each in zip(*(part.halves for part in parts), strict=True)
+    )
+    if octaves > 1 and min(half_f.shape[-2:]) >= 2 * _NOISE_BLOCK:
+        coarser = _given_back(half_f, half_u, octaves - 1, is_across_slices, is_finest=False)
+        for part, more in zip(parts, coarser.split(at_once, 1), strict=True):
+            part.given.add_((1 - part.gate) * _doubled(more, part.gate))
+    return torch.cat([part.given for part in parts], 1)
+
+
+class _Octave(NamedTuple):
+    gate: Tensor
+    given: Tensor
+    halves: tuple[Tensor, Tensor]  # the next octave's image, and what was taken from it
+
+
+def _octave(f: Tensor, u: Tensor, is_finest: bool) -> _Octave:
     # In FBP's noise, a feature shows best through a blur that is wider than itself.
     soft_f, soft_u = (_blurred(_blurred(each, 2), 3) for each in (f, u))
     softer_f, softer_u = (_blurred(_blurred(each, 2), 3) for each in (soft_f, soft_u))
@@ -62,10 +89,7 @@ def _given_back(
     gate = (_WIDENING * _blurred(_blurred(max_pool2d(gate, 3, 1, 1), 2), 3)).clamp(max=1)
     gate = gate + (1 - gate) * (1 - _ramp(noise, _HARMLESS))
     given = gate * (soft_u if is_finest else u)  # No sharper than FBP with a Hann window.
-    if octaves > 1 and min(half_f.shape[-2:]) >= 2 * _NOISE_BLOCK:
-        coarser = _given_back(half_f, half_u, octaves - 1, is_across_slices, is_finest=False)
-        given = given + (1 - gate) * _doubled(coarser, f)
-    return given
+    return _Octave(gate, given, (half_f, half_u))
 
 
 def _blurred(values: Tensor, axis: int) -> Tensor:
