@@ -44,3 +44,13 @@ def test_no_more_is_given_back_than_was_taken(shape):
     taken[..., : shape[-1] * 9 // 10] -= 1
     given = given_back(torch.zeros_like(taken), taken)
     assert given.shape == taken.shape and given.abs().max() <= taken.abs().max()
+
+
+def test_slices_taken_a_few_at_a_time_give_the_same(monkeypatch):
+    taken = 0.02 * torch.randn(2, 1, 7, 67, 70, generator=torch.Generator().manual_seed(0))
+    taken[..., 2:5, 20:26, 20:26] += 0.05
+    image = torch.ones_like(taken)
+    whole = given_back(image, taken)
+    monkeypatch.setattr("lpd.ct.methods.general.restoring._PIXELS_AT_ONCE", 2**15)
+    torch.testing.assert_close(given_back(image, taken), whole)
+    assert whole[..., 3, 21:25, 21:25].mean() > 0.03
