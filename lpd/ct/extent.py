@@ -15,6 +15,7 @@ from lpd.ct.geometry import Geometry, VolumeBeam, crosses_slices
 _BEYOND = 1.35
 # A round object's shadow that falls to this share over the last cells ends within two more.
 _STEEP = 0.65
+_OFTEN = 0.08  # the share of views in which matter must reach an end of the detector
 _WIDEST_PLATE = 2.0  # in radii of the field of view
 _MAX_VIEWS = 96
 
@@ -51,28 +52,32 @@ def shadow(line_integrals: Array, along_views: bool = False) -> tuple[Array, sli
 def is_cut_off(line_integrals: Array, geometry: Geometry) -> bool:
     """Whether the object is wider than what the detector sees of it."""
     matter, views = shadow(line_integrals, along_views=True)
-    inward = min(line_integrals.shape[-1] // 48, 3)
     at_ends, further_in = (
         np.abs(uniform_filter(line_integrals[..., views, [n, -1 - n]], 9, mode="nearest", axes=-2))
-        for n in (0, inward)
+        for n in _end_and_further_in(line_integrals)
     )
     ends = matter[..., [0, -1]] & (at_ends >= _STEEP * further_in)
     shares = ends.mean(-2).reshape(-1, 2).max(0)
     if is_whole_turn(geometry) and abs(geometry.detector_offset) > geometry.detector_spacing:
         shares = shares[int(geometry.detector_offset > 0)]  # The far end covers for the near one.
-    return bool(np.max(shares) > 0.08)
+    return bool(np.max(shares) > _OFTEN)
+
+
+def _end_and_further_in(views: Array) -> tuple[int, int]:
+    """The two cells, counted from an end, between which a shadow's fall is judged."""
+    return 0, min(views.shape[-1] // 48, 3)
 
 
 def _passes_an_end(views: Array) -> bool:
     """Whether something thin, such as a holder's post, moves in and out of the view."""
     at_ends, further_in = (
         np.stack([views[..., n : n + 3], views[..., ::-1][..., n : n + 3]]).mean(-1)
-        for n in (0, min(views.shape[-1] // 48, 3))
+        for n in _end_and_further_in(views)
     )
     least = max(0.05 * np.percentile(np.abs(views), 99), 3 * noise_level(views))
     rises = at_ends - np.median(at_ends, -1, keepdims=True) > least
     rises &= at_ends >= _STEEP * further_in
-    return bool((rises[0] ^ rises[1]).mean() > 0.08)  # A beam that flickers raises both ends.
+    return bool((rises[0] ^ rises[1]).mean() > _OFTEN)  # A beam that flickers raises both ends.
 
 
 def goes_on(line_integrals: Array) -> bool:

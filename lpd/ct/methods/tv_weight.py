@@ -67,21 +67,21 @@ def choose_weight(sinogram: Tensor, geometry: Geometry) -> float:
         return guess
     geometry = covering(sinogram.cpu().numpy(), geometry)
     order = np.argsort(geometry.angles)
-    fitted = _fitted_rays(order, geometry.detector_count).to(sinogram)
+    fitted = _fitted_rays(geometry.angles, geometry.detector_count).to(sinogram)
     # The first image must not see the gaps either, so the next view fills them.
     following = np.r_[order[1:], order[-2]][order.argsort()]
     trials = Trials(torch.lerp(sinogram[..., following, :], sinogram, fitted), geometry, fitted)
-    judge = _Judge(geometry, sinogram, order)
+    judge = _Judge(geometry, sinogram)
     tried = climb(lambda weight: judge.quality(trials.at(weight)), [guess], tie=judge.tie)
     return float(f"{peak(tried, judge.tie(max(tried.values()))) / math.sqrt(1 - _GAP):.3g}")
 
 
-def _fitted_rays(order: Array, cells: int) -> Tensor:
+def _fitted_rays(angles: Array, cells: int) -> Tensor:
     """`(views, cells)`: all but a gap in each view, which moves on from each angle to the next.
 
     Whole views would not do: a lattice shows in so few that those left out can miss it.
     """
-    places = (np.arange(cells) + 0.5) / cells + _GOLDEN * order.argsort()[:, None]
+    places = (np.arange(cells) + 0.5) / cells + _GOLDEN * angles.argsort().argsort()[:, None]
     return torch.from_numpy(places % 1 >= _GAP)
 
 
@@ -114,10 +114,10 @@ class _Judge:
     that were simulated on this very grid have that blur too, and then fit far better with it.
     """
 
-    def __init__(self, geometry: Geometry, views: Tensor, order: Array) -> None:
+    def __init__(self, geometry: Geometry, views: Tensor) -> None:
         self.predictor = Predictor(geometry)
         self.wanted = self.predictor.weighted(views)
-        self.gaps = ~_fitted_rays(order, self.wanted.shape[-1]).to(views.device)
+        self.gaps = ~_fitted_rays(geometry.angles, self.wanted.shape[-1]).to(views.device)
         self.floor = _CLOSE_ENOUGH**2 * float(self.wanted.double().square().mean())
         self.noise = float(self.predictor.noise_like(views).double().square().mean())
 

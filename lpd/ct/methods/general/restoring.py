@@ -58,7 +58,7 @@ def _given_back(
         _octave(*part, is_finest)
         for part in zip(f.split(at_once, 1), u.split(at_once, 1), strict=True)
     ]
-    del f, u
+    del f, u  # Across slices, these are copies of the whole slab.
     half_f, half_u = (
         torch.cat(each, 1) for each in zip(*(part.halves for part in parts), strict=True)
     )
